@@ -1,0 +1,1 @@
+# Every setting at its default. docs/settings.md lists the keys.

@@ -1,0 +1,23 @@
+"""MRI reconstruction with g-factor, SNR and noise maps.
+
+The names in `__all__`, and `pico_recon.gadget.PicoGadget`, are the public interface.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError
+
+if TYPE_CHECKING:
+    from .api import Result, reconstruct
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Result", "__version__", "reconstruct"]
+
+
+def __getattr__(name: str) -> Any:
+    # torch takes seconds to import, and `--help` must not wait for it.
+    if name in __all__:
+        from . import api
+
+        return getattr(api, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

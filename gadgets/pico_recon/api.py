@@ -1,0 +1,159 @@
+"""The Python door: arrays in, arrays out."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+import torch
+
+from .arrays import Array, Shape
+from .calibration.noise_estimate import estimate_noise
+from .calibration.whitening import Whitening, whitening
+from .encoding.noncartesian import NonCartesianSampling
+from .encoding.sampling import KSpace
+from .errors import InputError
+from .frame import Frame, cartesian_kspace, check_samples, check_size, without_chance_zeros
+from .reconstructor import Reconstructor
+from .results import ImageResult, MapsResult
+from .settings import Settings
+from .settings_files import with_preset
+
+
+@dataclass(frozen=True)
+class Result:
+    """An image (complex64) and its maps (float32), each ([z,] y, x)."""
+
+    image: Array
+    g: Array
+    snr: Array
+    noise: Array
+    estimator: str
+    samples: int
+    estimated_error: float
+    converged: bool
+    warnings: tuple[str, ...]
+
+
+def reconstruct(
+    kspace: npt.ArrayLike,
+    coil_maps: npt.ArrayLike | None = None,
+    *,
+    mask: npt.ArrayLike | None = None,
+    trajectory: npt.ArrayLike | None = None,
+    weights: npt.ArrayLike | None = None,
+    shape: tuple[int, ...] | None = None,
+    noise_covariance: npt.ArrayLike | None = None,
+    preset: str | None = None,
+    settings: Mapping[str, object] | None = None,
+) -> Result:
+    """Reconstruct one frame, with its g-factor, SNR and noise maps.
+
+    Args:
+        kspace: Cartesian, (coil, [z,] y, x), centred at n // 2 and zero where not sampled;
+            or (coil, ..., sample) with a `trajectory`.
+        coil_maps: (coil, [z,] y, x), before whitening. Estimated from `kspace` if absent.
+        mask: The Cartesian samples to use, broadcast to ([z,] y, x). The others still serve
+            the coil maps.
+        trajectory: (..., sample, 2 or 3): kx, ky[, kz] in cycles per voxel, within ±0.5.
+        weights: Density weights (..., sample), of any scale. Computed if absent.
+        shape: ([z,] y, x) of the image, for a trajectory without coil maps.
+        noise_covariance: E[n nᴴ] of one k-space sample: (coil, coil), or one variance for white
+            noise. Estimated from `kspace`, with a warning, if absent.
+        preset: The name of a preset, which `settings` override.
+        settings: Nested or with dotted keys, such as {"recon.lambda": 0.01}.
+
+    Raises:
+        InputError: For data or settings that cannot be used.
+    """
+    chosen = (with_preset(Settings(), preset) if preset else Settings()).updated(settings or {})
+    data = _array(kspace).astype(np.complex64)
+    maps = None if coil_maps is None else _array(coil_maps)
+    check_samples(data)
+    if not data.any():
+        raise InputError("kspace is all zero")
+    if trajectory is None:
+        if weights is not None or shape is not None:
+            raise InputError("weights and shape go with a trajectory")
+        frame, shape = _cartesian(data, mask), data.shape[1:]
+    else:
+        if mask is not None:
+            raise InputError("mask is for Cartesian data; leave the samples out instead")
+        shape = shape or (() if maps is None else maps.shape[1:])
+        frame = _along_trajectory(data, _array(trajectory), weights, tuple(shape))
+    image, noise = Reconstructor(chosen, maps).run(frame, _whitening(data, noise_covariance))
+    assert isinstance(image, ImageResult) and isinstance(noise, MapsResult)
+    return Result(
+        image=image.image.reshape(shape),
+        g=noise.g.reshape(shape),
+        snr=noise.snr.reshape(shape),
+        noise=noise.noise.reshape(shape),
+        estimator=noise.estimator,
+        samples=noise.samples,
+        estimated_error=noise.error,
+        converged=image.converged,
+        warnings=image.warnings + noise.warnings,
+    )
+
+
+def _array(values: npt.ArrayLike) -> Array:
+    return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
+
+
+def _cartesian(data: Array, mask: npt.ArrayLike | None) -> Frame:
+    if data.ndim not in (3, 4):
+        raise InputError(f"Cartesian kspace must be (coil, [z,] y, x), not {data.shape}")
+    shape = (1, *data.shape[1:])[-3:]
+    check_size(shape, len(data), cartesian=True)
+    lines = data.reshape(len(data), -1, shape[2])
+
+    def select(acquired: Array) -> KSpace:
+        used = acquired.any(axis=1)
+        kept = np.ascontiguousarray(lines[:, used] * acquired[used])
+        return cartesian_kspace(kept, acquired[used].astype(np.float32), used.reshape(shape[:2]))
+
+    everything = select(without_chance_zeros(lines.any(axis=0)))
+    if mask is None:
+        return Frame(everything, shape)
+    try:
+        chosen = np.broadcast_to(_array(mask).astype(bool), data.shape[1:])
+    except ValueError:
+        raise InputError(f"mask does not broadcast to {data.shape[1:]}") from None
+    if not (chosen & data.any(axis=0)).any():
+        raise InputError("mask selects no data")
+    return Frame(select(chosen.reshape(lines.shape[1:])), shape, calibration=everything)
+
+
+def _along_trajectory(
+    data: Array, trajectory: Array, weights: npt.ArrayLike | None, shape: Shape
+) -> Frame:
+    if len(shape) not in (2, 3):
+        raise InputError("a trajectory needs coil_maps, or shape=([z,] y, x)")
+    if trajectory.shape != (*data.shape[1:], len(shape)):
+        raise InputError(
+            f"trajectory has shape {trajectory.shape}, not {(*data.shape[1:], len(shape))}"
+        )
+    if not np.abs(trajectory).max() <= 0.55:
+        raise InputError("trajectory must be in cycles per voxel, within ±0.5")
+    grid = (1, *shape)[-3:]
+    check_size(grid, len(data), cartesian=False)
+    k = np.zeros((math.prod(data.shape[1:]), 3), np.float32)
+    k[:, -len(shape) :] = trajectory.reshape(len(k), -1)[:, ::-1]
+    if weights is not None:
+        weights = _array(weights).astype(np.float32).ravel()
+        if len(weights) != len(k) or not (weights.min() >= 0 and 0 < weights.max() < np.inf):
+            raise InputError("weights must be one finite number ≥ 0 for each sample, not all zero")
+    sampling = NonCartesianSampling(grid, k, weights)
+    return Frame(KSpace(torch.from_numpy(data).flatten(1), sampling), grid)
+
+
+def _whitening(data: Array, covariance: npt.ArrayLike | None) -> Whitening:
+    channels = len(data)
+    if covariance is None:
+        readouts = data.reshape(channels, -1, data.shape[-1]).transpose(1, 0, 2)
+        return estimate_noise([line for line in readouts if line.any()]).whitening()
+    matrix = _array(covariance).astype(np.complex128)
+    if matrix.shape not in ((), (channels, channels)):
+        raise InputError(f"noise_covariance must be a number or {channels}×{channels}")
+    return whitening(matrix if matrix.ndim else matrix * np.eye(channels), "scan")

@@ -1,0 +1,108 @@
+"""A fully sampled Cartesian block from the centre of any k-space."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from ..arrays import SPACE, Array, centred_range, power, resize
+from ..compute import Compute
+from ..encoding.cartesian import CartesianSampling
+from ..encoding.noncartesian import NonCartesianSampling
+from ..encoding.operator import Encoding
+from ..encoding.sampling import KSpace
+from ..errors import InputError
+from ..solvers.cg import conjugate_gradients
+
+SMALLEST_BLOCK = 6
+NO_CALIBRATION = (
+    "the centre of k-space is undersampled and there are no calibration lines; "
+    "acquire some, or give coil maps with --coil-maps"
+)
+_NARROWEST_GRIDDED = 12
+_NYQUIST_GAP = 0.8  # grid cells from any point to the nearest sample
+
+
+@dataclass(frozen=True)
+class Centre:
+    """`block` (coil, z, y, x), whose samples have `variance` × the noise variance of the data."""
+
+    block: Tensor
+    variance: float
+    undersampled: bool = False
+
+
+def calibration_centre(kspace: KSpace, size: int, compute: Compute) -> Centre:
+    """At most `size` samples along each axis."""
+    if isinstance(kspace.sampling, CartesianSampling):
+        return _cut(kspace.data, kspace.sampling, size)
+    assert isinstance(kspace.sampling, NonCartesianSampling)
+    return _grid(kspace.data, kspace.sampling, size, compute)
+
+
+def full_block(mask: Array, seed: tuple[int, ...], size: int) -> tuple[slice, ...] | None:
+    """The box of True that grows from `seed`, up to `size`; None if too small to calibrate."""
+    box = [slice(index, index + 1) for index in seed]
+    for _ in range(size):
+        for axis in range(mask.ndim):
+            for below, above in ((1, 0), (0, 1)):
+                start, stop = box[axis].start - below, box[axis].stop + above
+                trial = [*box[:axis], slice(start, stop), *box[axis + 1 :]]
+                fits = start >= 0 and stop <= mask.shape[axis] and stop - start <= size
+                if fits and mask[tuple(trial)].all():
+                    box = trial
+    sides = zip(box, mask.shape, strict=True)
+    wide = all(side.stop - side.start >= min(SMALLEST_BLOCK, (n + 1) // 2) for side, n in sides)
+    return tuple(box) if wide else None
+
+
+def _cut(data: Tensor, sampling: CartesianSampling, size: int) -> Centre:
+    index = np.full(sampling.shape, -1, np.int32)
+    index[np.broadcast_to(sampling.mask, sampling.shape)] = np.arange(data.shape[1])
+    measured = (index >= 0) & (sampling.variance[index] > 0)
+    middle = tuple(n // 2 for n in sampling.shape)
+    peak = np.argwhere(index == int(sum(map(power, data), torch.zeros((), device="cpu")).argmax()))[
+        0
+    ]
+    # The echo is not always where the header says.
+    near = np.abs(peak - middle).max() <= size // 4
+    for seed in (middle, tuple(peak)) if near else (tuple(peak), middle):
+        if box := full_block(measured, seed, size):
+            chosen = index[box]
+            block = data[:, torch.from_numpy(chosen).long()]
+            return Centre(block, float(sampling.variance[chosen].mean()))
+    raise InputError(NO_CALIBRATION)
+
+
+def _grid(data: Tensor, sampling: NonCartesianSampling, size: int, compute: Compute) -> Centre:
+    """Fit a small image of each coil to the central samples, and take its spectrum."""
+    cells = sampling.k * sampling.shape
+    size, undersampled = _nyquist_width(cells, sampling.shape, size)
+    block = tuple(min(n, size) for n in sampling.shape)
+    small = tuple(min(n, size + 12) for n in sampling.shape)
+    near = (np.abs(cells) <= np.array(small) / 2).all(axis=1)
+    centre = NonCartesianSampling(small, cells[near] / small)
+    ones = torch.ones((1, *small), dtype=torch.complex64, device=compute.device)
+    encoding = Encoding(ones, centre, compute)
+    rhs = centre.adjoint(data[:, torch.from_numpy(near)].to(compute.device) * encoding.weights)
+    images = conjugate_gradients(
+        lambda x: encoding.normal(x) + 1e-3 * x, rhs, encoding.sensitivity, 1e-4, 40
+    ).images
+    spectrum = torch.fft.fftn(torch.fft.ifftshift(images, SPACE), dim=SPACE, norm="ortho")
+    inside = (np.abs(cells) <= np.array(block) / 2).all(axis=1)
+    variance = min(1.0, math.prod(block) / max(1, inside.sum())) * float(sampling.variance.mean())
+    return Centre(resize(torch.fft.fftshift(spectrum, SPACE), block), variance, undersampled)
+
+
+def _nyquist_width(cells: Array, shape: tuple[int, ...], size: int) -> tuple[int, bool]:
+    near = cells[(np.abs(cells) <= size).all(axis=1)]
+    if len(near) < size:
+        raise InputError(NO_CALIBRATION)
+    axes = np.meshgrid(*[centred_range(min(n, size)) for n in shape], indexing="ij")
+    points = np.stack(axes, axis=-1).reshape(-1, 3)
+    gaps = cKDTree(near).query(points)[0] > _NYQUIST_GAP
+    width = 2 * int(np.linalg.norm(points[gaps], axis=1).min(initial=size))
+    return min(size, max(width, _NARROWEST_GRIDDED)), width < SMALLEST_BLOCK

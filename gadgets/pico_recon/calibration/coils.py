@@ -1,0 +1,88 @@
+"""From a frame and its noise to the coil model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import Array, resize
+from ..compute import Compute
+from ..encoding.operator import sensitivity
+from ..encoding.sampling import KSpace
+from ..errors import InputError
+from ..frame import Frame
+from ..settings import CoilSettings
+from .centre import calibration_centre
+from .compression import principal_coils
+from .espirit import espirit
+from .whitening import WHITE_VARIANCE, Whitening
+
+_COMPRESSION_SAMPLES = 200_000
+
+
+@dataclass(frozen=True)
+class Coils:
+    """The model `transform · data = F · maps · image / unit`, with white noise.
+
+    `maps` (coil, z, y, x) peak at 1, so that no scale of the input can overflow float32.
+    """
+
+    transform: Tensor  # (coil, channel), on the host: whitening, then compression
+    maps: Tensor
+    unit: float = 1.0
+    warnings: tuple[str, ...] = ()
+
+
+def calibrate(
+    frame: Frame, noise: Whitening, given: Array | None, settings: CoilSettings, compute: Compute
+) -> Coils:
+    """`given` are the user's maps (channel, [z,] y, x), for the channels before whitening."""
+    source = frame.calibration or frame.kspace
+    transform = torch.from_numpy(noise.matrix.astype(np.complex64))
+    if settings.virtual and settings.virtual < len(transform):
+        stride = max(1, source.data.shape[1] // _COMPRESSION_SAMPLES) | 1
+        whitened = transform @ source.data[:, ::stride]
+        transform = principal_coils(whitened, settings.virtual) @ transform
+    if given is not None:
+        return _given(given, frame, transform)
+    shape = frame.kspace.sampling.shape
+    if len(transform) == 1:
+        return Coils(
+            transform, torch.ones((1, *shape), dtype=torch.complex64, device=compute.device)
+        )
+
+    whitened_source = KSpace(transform @ source.data, source.sampling)
+    centre = calibration_centre(whitened_source, settings.calibration_size, compute)
+    variance = WHITE_VARIANCE * frame.relative_variance * centre.variance
+    block = centre.block.to(compute.device)
+    maps, eigenvalue = espirit(block, variance, shape, frame.calibration_zoom, settings, compute)
+    warnings = []
+    if centre.undersampled:
+        warnings.append(
+            "the centre of k-space is undersampled, so the coil maps may be poor; "
+            "give coil maps with --coil-maps"
+        )
+    support = eigenvalue > settings.crop
+    if resize(support, frame.image_shape).any():
+        maps *= support
+    else:
+        warnings.append("the calibration data show no object, so the coil maps are arbitrary")
+    return Coils(transform, maps, warnings=tuple(warnings))
+
+
+def _given(given: Array, frame: Frame, transform: Tensor) -> Coils:
+    grid, channels = frame.kspace.sampling.shape, transform.shape[1]
+    shape = (given.shape[0], 1, *given.shape[1:]) if given.ndim == 3 else given.shape
+    if shape not in ((channels, *frame.image_shape), (channels, *grid)):
+        wanted = (channels, *frame.image_shape[frame.image_shape[0] == 1 :])
+        raise InputError(f"the coil maps have shape {given.shape}; this scan needs {wanted}")
+    peak = float(np.abs(given).max())
+    if not 0 < peak < np.inf:
+        raise InputError("the coil maps are all zero, or hold NaN or infinite values")
+    gain = float(transform.abs().max())
+    maps = torch.from_numpy((given / peak).astype(np.complex64, copy=False).reshape(shape))
+    maps = torch.tensordot(transform / gain, maps, 1)
+    strength = sensitivity(maps).sqrt()
+    maps *= (strength > 1e-7 * strength.max()) / strength.max()
+    return Coils(transform, resize(maps, grid), unit=1 / (peak * gain * float(strength.max())))

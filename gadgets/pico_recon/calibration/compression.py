@@ -1,0 +1,16 @@
+"""Coil compression by principal components."""
+
+import torch
+from torch import Tensor
+
+
+def principal_coils(data: Tensor, count: int) -> Tensor:
+    """The `count` strongest virtual coils of whitened data (coil, sample), as orthonormal rows.
+
+    Orthonormal rows keep the noise white.
+    """
+    data = data / data.abs().max()
+    rows: Tensor = torch.linalg.eigh(data @ data.mH)[1].flip(1)[:, :count].mH
+    # Fix each row's free phase, so that every device gives the same one.
+    largest = rows.gather(1, rows.abs().argmax(1, keepdim=True))
+    return rows * torch.sgn(largest).conj()

@@ -1,0 +1,80 @@
+"""Noise whitening, and what the noise says about the channels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+
+WHITE_VARIANCE = 2.0  # per complex sample, as after Gadgetron's NoiseAdjustGadget
+
+_DEAD = 1e-4  # of the median noise level
+_OUTLIER = 3.0
+_DUPLICATE = 0.995
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """`matrix` (whitened channel, channel) makes the noise white, of variance 2."""
+
+    matrix: Array
+    source: str  # scan, upstream or estimated
+    covariance: Array | None = None  # (channel, channel) before whitening, where known
+    warnings: tuple[str, ...] = ()
+
+
+def sample_covariance(noise: Array) -> Array:
+    """E[n nᴴ] from noise samples (channel, sample), normalised as in Gadgetron."""
+    channels, count = noise.shape
+    if count <= channels:
+        raise InputError(
+            f"{count} noise samples cannot give the covariance of {channels} channels; "
+            "acquire a longer noise scan"
+        )
+    noise = noise.astype(np.complex128)
+    covariance: Array = noise @ noise.conj().T / (count - 1)
+    return covariance
+
+
+def whitening(covariance: Array, source: str, warnings: Sequence[str] = ()) -> Whitening:
+    """√2 · chol(Ψ)⁻¹ on the channels that carry noise of their own; the others are left out."""
+    level = np.sqrt(np.abs(np.diag(covariance)))
+    if not np.isfinite(covariance).all() or not level.any():
+        raise InputError("the noise data are all zero or not finite")
+    kept = np.flatnonzero(level > _DEAD * np.median(level[level > 0]))
+    correlation = covariance[np.ix_(kept, kept)] / np.outer(level[kept], level[kept])
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] < -1e-4 or not np.allclose(correlation, correlation.conj().T, atol=1e-4):
+        raise InputError("the noise covariance is not Hermitian and positive")
+    independent = values > 1e-6
+    if independent.all():
+        inverse = np.linalg.inv(np.linalg.cholesky(correlation))
+    else:
+        inverse = (vectors[:, independent] / np.sqrt(values[independent])).conj().T
+    matrix = np.zeros((len(inverse), len(covariance)), np.complex128)
+    matrix[:, kept] = np.sqrt(WHITE_VARIANCE) * inverse / level[kept]
+    return Whitening(matrix, source, covariance, tuple(warnings))
+
+
+def correlation_of(covariance: Array) -> Array:
+    """|Ψ_ij| / √(Ψ_ii Ψ_jj); 0 for a dead channel."""
+    level = np.sqrt(np.abs(np.diag(covariance)))
+    scale = np.outer(level, level)
+    result: Array = np.abs(covariance) / np.where(scale > 0, scale, 1)
+    return result
+
+
+def channel_faults(level: Array, correlation: Array, names: Sequence[str]) -> list[str]:
+    """Sentences on dead, noisy, quiet and duplicated channels. `level` is a standard deviation."""
+    faults = []
+    relative = level / np.median(level[level > 0])
+    for name, ratio in zip(names, relative, strict=True):
+        if ratio <= _DEAD:
+            faults.append(f"channel {name} is dead and is left out")
+        elif not 1 / _OUTLIER < ratio < _OUTLIER:
+            faults.append(f"channel {name} has {ratio:.2g} times the median noise level")
+    for first, second in np.argwhere(np.triu(correlation, 1) > _DUPLICATE):
+        faults.append(f"channel {names[second]} duplicates channel {names[first]}")
+    return faults

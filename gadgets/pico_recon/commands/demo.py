@@ -1,0 +1,30 @@
+"""`pico-recon demo`: two simulated scans, from raw data to a picture."""
+
+from argparse import Namespace
+
+from ..mrd.saved import read_frames
+from ..report.figures import frames_png
+from ..safe_files import replacing, write_bytes
+from ..settings import Settings
+from ..simulate.examples import cartesian_example, spiral_example
+from .recon import replay
+
+
+def run(arguments: Namespace) -> int:
+    folder = arguments.output
+    folder.mkdir(parents=True, exist_ok=True)
+    examples = {
+        "cartesian": ("Cartesian, R = 3", cartesian_example(192, 12, 3)),
+        "spiral": ("Spiral, R = 2", spiral_example(160, 12, 2)),
+    }
+    frames, status = {}, 0
+    for name, (label, scan) in examples.items():
+        raw, output = folder / f"{name}_raw.h5", folder / f"{name}.h5"
+        print(label)
+        with replacing(raw) as partial:
+            scan.write(partial)
+        status |= replay(raw, output, Settings())
+        (frames[label],) = read_frames(output)
+    write_bytes(folder / "demo.png", frames_png(frames))
+    print(f"Wrote the raw data, the results and {folder / 'demo.png'}")
+    return status

@@ -1,0 +1,49 @@
+"""Where the work runs, and how much of it at once."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+import torch
+
+from .errors import InputError
+
+# A CPU is fastest when its temporaries stay in cache; a GPU wants them large.
+_CPU_BATCH_BYTES = 4 << 20
+_GPU_BATCH_BYTES = 1 << 30
+
+
+@dataclass(frozen=True)
+class Compute:
+    """A torch device and the bytes that may be planned on."""
+
+    device: torch.device
+    memory: int
+
+    def batch(self, item_bytes: int) -> int:
+        """How many items to put in one temporary array, of which several live at once."""
+        preferred = _CPU_BATCH_BYTES if self.device.type == "cpu" else _GPU_BATCH_BYTES
+        return max(1, min(preferred, self.memory // 16) // max(1, item_bytes))
+
+
+def select(name: str) -> Compute:
+    """The device for the setting `auto`, `cpu`, `cuda` or `cuda:N`, with its free memory."""
+    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+        return Compute(torch.device("cpu"), host_memory())
+    index = int(name.partition(":")[2] or 0)
+    count = torch.cuda.device_count()
+    if index >= count:
+        raise InputError(f"device is {name}, but torch sees {count} CUDA devices; try device=cpu")
+    device = torch.device("cuda", index)
+    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return Compute(device, torch.cuda.mem_get_info(device)[0] + idle)
+
+
+def host_memory() -> int:
+    """Bytes of host memory that are free, within a container's limit if there is one."""
+    free = int(psutil.virtual_memory().available)
+    try:
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+    except (OSError, ValueError):
+        return free
+    return max(0, min(free, limit - int(psutil.Process().memory_info().rss)))

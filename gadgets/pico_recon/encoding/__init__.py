@@ -1,0 +1,1 @@
+"""Sampling operators: forward, adjoint and normal."""

@@ -1,0 +1,64 @@
+"""The sets of voxels that Cartesian sampling folds together."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import Array, Shape
+
+
+@dataclass(frozen=True)
+class AliasSets:
+    """A split of the image into equal sets that the normal operator does not couple.
+
+    They are R voxels for a lattice, and an image column for irregular lines.
+    """
+
+    voxels: Tensor  # (set, member) flat indices into the image
+    offsets: Array  # (member, 3) from a set's first voxel
+
+    def coupling(self, spectrum: Tensor) -> Tensor:
+        """T (member, member), complex128: the convolution with `spectrum` inside one set."""
+        spread = _spread(spectrum)
+        distance = (self.offsets[:, None] - self.offsets[None]) % spread.shape
+        aligned = np.ones(distance.shape[:2], bool)
+        for axis in np.flatnonzero(np.array(spread.shape) == 1):
+            aligned &= self.offsets[:, None, axis] == self.offsets[None, :, axis]
+        matrix = spread[distance[..., 0], distance[..., 1], distance[..., 2]] * aligned
+        return torch.from_numpy(matrix).to(spectrum.device)
+
+
+def alias_sets(spectrum: Tensor, shape: Shape, largest: int) -> AliasSets | None:
+    """The cosets of the group of shifts in the point-spread function; None if over `largest`."""
+    spread = np.abs(_spread(spectrum))
+    wanted = spread > 1e-9 * spread.max()
+    reached = np.zeros(spread.shape, bool)
+    reached[0, 0, 0] = True
+    while (missing := wanted & ~reached).any():
+        shift = np.argwhere(missing)[0]
+        while not reached[tuple(shift % spread.shape)]:
+            reached |= np.roll(reached, shift, (0, 1, 2))
+            shift = 2 * shift
+        if np.count_nonzero(reached) > largest:
+            return None
+    offsets = np.argwhere(reached)
+
+    # One voxel of each set lies in a box: as long, on each axis, as the shortest shift along it.
+    box = []
+    for axis, size in enumerate(shape):
+        along = offsets[~offsets[:, :axis].any(axis=1), axis]
+        box.append(math.gcd(size, *along.tolist()))
+    firsts = np.ix_(*map(np.arange, box))
+    voxels = np.zeros((*box, len(offsets)), np.int64)
+    for axis, size in enumerate(shape):
+        voxels = voxels * size + (firsts[axis][..., None] + offsets[:, axis]) % size
+    return AliasSets(
+        torch.from_numpy(voxels.reshape(-1, len(offsets))).to(spectrum.device), offsets
+    )
+
+
+def _spread(spectrum: Tensor) -> Array:
+    return np.fft.ifftn(spectrum.numpy(force=True).astype(np.float64))

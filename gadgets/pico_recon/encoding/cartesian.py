@@ -1,0 +1,93 @@
+"""Sampling on a Cartesian grid."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import SPACE, Array, Shape, fingerprint
+from .coverage import Coverage, Limits, coverage
+
+
+class CartesianSampling:
+    """The centred unitary FFT at the points of a mask, in row-major order.
+
+    `mask` is boolean (z, y, 1) for whole readouts, else (z, y, x). Samples that were filled
+    with zeros inside a readout have `variance` 0.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        mask: Array,
+        variance: Array | None = None,
+        limits: Limits = (None, None, None),
+    ) -> None:
+        self.shape = shape
+        self.mask = mask
+        self.limits = limits
+        count = int(np.count_nonzero(mask)) * (shape[2] // mask.shape[2])
+        self.weights = np.ones(count, np.float32)
+        self.variance = self.weights if variance is None else variance.astype(np.float32).ravel()
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        return coverage(self.mask, self.limits)
+
+    @property
+    def acceleration(self) -> float:
+        """R: grid points in the covered region over the points used."""
+        return self.coverage.points / int(np.count_nonzero(self.mask))
+
+    @property
+    def reference(self) -> float:
+        covered = self.coverage.points / self.mask.size
+        return self.acceleration * covered * float(self.variance.mean(dtype=np.float64))
+
+    @property
+    def default_lambda(self) -> float:
+        return 0.0 if self.coverage.uniform else 0.01
+
+    @cached_property
+    def identity(self) -> bytes:
+        return fingerprint(self.shape, self.mask, self.variance, self.coverage.weights)
+
+    def forward(self, images: Tensor) -> Tensor:
+        index, phase = (part.to(images.device) for part in self._points)
+        spectrum: Tensor = torch.fft.fftn(images, dim=SPACE, norm="ortho")
+        return spectrum.flatten(1)[:, index] * phase
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        index, phase = (part.to(samples.device) for part in self._points)
+        grid = samples.new_zeros((len(samples), math.prod(self.shape)))
+        grid[:, index] = samples * phase.conj()
+        images: Tensor = torch.fft.ifftn(grid.view(-1, *self.shape), dim=SPACE, norm="ortho")
+        return images
+
+    def spectra(self, extent: Shape) -> tuple[Tensor, Tensor]:
+        noise = np.zeros(self.shape, np.float32)
+        noise[np.broadcast_to(self.mask, self.shape)] = self.variance
+        return _multiplier(self.coverage.weights), _multiplier(noise)
+
+    @cached_property
+    def _points(self) -> tuple[Tensor, Tensor]:
+        """Each sample's place in a plain FFT, and the phase that centres it: no array shifts."""
+        positions = np.nonzero(np.broadcast_to(self.mask, self.shape))
+        index = np.zeros(len(self.weights), np.int64)
+        phase = np.ones(len(self.weights), np.complex64)
+        for position, size in zip(positions, self.shape, strict=True):
+            k = (np.arange(size) - size // 2) % size
+            index = index * size + k[position]
+            phase *= np.exp(2j * np.pi * k * (size // 2) / size).astype(np.complex64)[position]
+        return torch.from_numpy(index), torch.from_numpy(phase)
+
+
+def _multiplier(grid: Array) -> Tensor:
+    """A centred grid in FFT order, cut to length 1 along the axes on which it is constant."""
+    for axis in (2, 1, 0):
+        first = grid.take([0], axis)
+        if (grid == first).all():
+            grid = first
+    return torch.from_numpy(np.fft.ifftshift(grid))

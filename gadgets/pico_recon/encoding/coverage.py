@@ -1,0 +1,98 @@
+"""The region of a Cartesian grid that a scan covers, and how the rest is zero-filled."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, centred_range
+
+Limits = tuple[tuple[int, int] | None, ...]
+
+# The corners of a rectangle lie at √2; sampling that stays inside this has a shutter.
+_SHUTTER_RADIUS = 1.15
+_RIM = 0.85
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """How a mask enters the normal operator.
+
+    Outside the covered region the data count as measured zeros, at the density of the inside,
+    so that the coils cannot extrapolate them. A lattice is continued as a lattice, which keeps
+    classical SENSE for it.
+    """
+
+    weights: Array  # shaped like the mask: 1 where sampled, the zero filling outside
+    points: float  # grid points in the covered region
+    uniform: bool
+
+
+def coverage(mask: Array, limits: Limits = (None, None, None)) -> Coverage:
+    """Analyse a boolean mask (z, y, x). `limits` are the first and last index meant, by axis."""
+    used = np.argwhere(mask)
+    region = np.ones(mask.shape, bool)
+    for axis, size in enumerate(mask.shape):
+        inside = _covered_along(np.unique(used[:, axis]), size, limits[axis])
+        region &= np.expand_dims(inside, tuple({0, 1, 2} - {axis}))
+    radius = _radius(used, mask.shape)
+    body = region
+    if np.count_nonzero(np.ptp(used, axis=0) >= 8) > 1 and radius[mask].max() < _SHUTTER_RADIUS:
+        region = region & (radius <= radius[mask].max())
+        body = region & (radius < _RIM)
+
+    lattice, spacing = _lattice_through(used, mask.shape)
+    if not (lattice & body & ~mask).any():
+        whole = len(used) == np.count_nonzero(lattice)
+        points = mask.size if whole else min(mask.size, spacing * len(used))
+        return Coverage(lattice.astype(np.float32), points, uniform=True)
+    points = int(np.count_nonzero(region))
+    weights = np.where(region, mask, len(used) / points).astype(np.float32)
+    return Coverage(weights, points, uniform=False)
+
+
+def _covered_along(lines: Array, size: int, limits: tuple[int, int] | None) -> Array:
+    """A gap at an edge is covered if it is like the gaps between the lines."""
+    steps = np.diff(lines) if len(lines) > 1 else np.ones(1, int)
+    step = int(steps.max())
+    slack = step - 1 if step == steps.min() else 3 * (step - 1)
+    first, last = int(lines[0]), int(lines[-1])
+    low, high = limits if limits and limits[0] <= first and last <= limits[1] else (0, size - 1)
+    first = low if first - low <= slack else first
+    last = high if high - last <= slack else last
+    index = np.arange(size)
+    return ((index >= first) | (first < step)) & ((index <= last) | (size - 1 - last < step))
+
+
+def _radius(used: Array, shape: tuple[int, ...]) -> Array:
+    """Distance from the centre of k-space, 1 at the sampled extent of each axis."""
+    reach = np.maximum(np.abs(used - np.array(shape) // 2).max(axis=0), 1)
+    axes = np.ix_(*[centred_range(size) / r for size, r in zip(shape, reach, strict=True)])
+    radius: Array = np.sqrt(axes[0] ** 2 + axes[1] ** 2 + axes[2] ** 2)
+    return radius
+
+
+def _lattice_through(used: Array, shape: tuple[int, ...]) -> tuple[Array, int]:
+    """The coarsest lattice that holds the points: its mask, and grid points per lattice point."""
+    vectors = used - used[0]
+    rest = np.indices(shape).reshape(3, -1).T - used[0]
+    member = np.ones(len(rest), bool)
+    spacing = []
+    for axis in range(3):
+        basis, vectors = _eliminate(vectors, axis)
+        member &= rest[:, axis] % basis[axis] == 0
+        rest = rest - (rest[:, axis] // basis[axis])[:, None] * basis
+        spacing.append(abs(int(basis[axis])))
+    return member.reshape(shape), math.prod(spacing)
+
+
+def _eliminate(vectors: Array, axis: int) -> tuple[Array, Array]:
+    """Euclid's algorithm on one column: a basis vector, and the others with 0 in that column."""
+    while len(rows := np.flatnonzero(vectors[:, axis])):
+        row = rows[np.abs(vectors[rows, axis]).argmin()]
+        pivot = vectors[row]
+        vectors = vectors - (vectors[:, axis] // pivot[axis])[:, None] * pivot
+        if not vectors[:, axis].any():
+            return pivot, vectors
+        vectors[row] = pivot
+    return np.eye(3, dtype=int)[axis], vectors

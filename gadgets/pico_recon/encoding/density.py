@@ -1,0 +1,44 @@
+"""Density weights, and the k-space area that they cover."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array, Shape, centred_range
+from .nufft import Nufft
+
+_ITERATIONS = 12
+
+
+def density_weights(k: Array, shape: Shape) -> Array:
+    """Pipe and Menon's iteration w ← w / (w ∗ kernel), for `k` (sample, 3) in cycles per voxel.
+
+    The kernel is the transform of a triangle, so it is never negative. The scale is arbitrary.
+    """
+    grid = tuple(size if size == 1 else 2 * size for size in shape)
+    z, y, x = np.ix_(*[1 - np.abs(centred_range(size)) / (size / 2) for size in grid])
+    window = (z * y * x).astype(np.float32)
+    nufft = Nufft(k, grid, accuracy=1e-3)
+    weights = np.ones(len(k), np.float32)
+    for _ in range(_ITERATIONS):
+        weights /= np.abs(nufft.to_samples(window * nufft.to_grid(weights))) / window.sum()
+    return weights
+
+
+def covered_area(k: Array, shape: Shape) -> float:
+    """The smallest box, cylinder or ellipsoid about the samples, as a share of the grid's cell."""
+    axes = [axis for axis in range(3) if shape[axis] > 1]
+    sides = {axis: min(1.0, float(np.ptp(k[:, axis])) + 1 / shape[axis]) for axis in axes}
+    areas = [math.prod(sides.values())]
+    if axes[-2:] == [1, 2]:
+        areas.append(math.pi * _ellipsoid_axes(k[:, 1:]) * sides.get(0, 1.0))
+    if len(axes) == 3:
+        areas.append(4 / 3 * math.pi * _ellipsoid_axes(k))
+    return min(area for area in areas if area > 0)
+
+
+def _ellipsoid_axes(k: Array) -> float:
+    """The product of the semi-axes of a centred ellipsoid that holds the points."""
+    reach = np.maximum(np.abs(k).max(axis=0), np.finfo(np.float32).tiny)
+    stretched = np.linalg.norm(k / reach, axis=1).max() * reach
+    return min(float(stretched.prod()), float(np.linalg.norm(k, axis=1).max() ** k.shape[1]))

@@ -1,0 +1,33 @@
+"""Non-uniform Fourier sums on the host, by FINUFFT."""
+
+import finufft
+import numpy as np
+
+from ..arrays import Array, Shape
+
+
+class Nufft:
+    """Unscaled sums between a centred grid (z, y, x) and points `k` (sample, 3), as complex64.
+
+    `k` is (kz, ky, kx) in cycles per voxel. One plan serves many calls, but one thread only.
+    """
+
+    def __init__(self, k: Array, shape: Shape, accuracy: float = 1e-5) -> None:
+        self._shape = shape
+        axes = [axis for axis in range(3) if shape[axis] > 1]
+        self._modes = tuple(shape[axis] for axis in axes)
+        # Single precision cannot reach the accuracy on large grids. Threads would add in a
+        # varying order, and one seed must give one result.
+        self._plan = finufft.Plan(1, self._modes, eps=accuracy, isign=1, nthreads=1)
+        self._plan.setpts(*[2 * np.pi * k[:, axis].astype(np.float64) for axis in axes])
+
+    def to_grid(self, samples: Array) -> Array:
+        """Σ_k samples · exp(+2πi k·r): (sample,) to (z, y, x)."""
+        grid: Array = self._plan.execute(np.ascontiguousarray(samples, np.complex128))
+        return grid.reshape(self._shape).astype(np.complex64)
+
+    def to_samples(self, grid: Array) -> Array:
+        """Σ_r grid · exp(-2πi k·r): (z, y, x) to (sample,)."""
+        modes = np.ascontiguousarray(grid, np.complex128).reshape(self._modes)
+        samples: Array = self._plan.execute_adjoint(modes)
+        return samples.astype(np.complex64)

@@ -1,0 +1,55 @@
+"""What every kind of Fourier sampling offers."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from ..arrays import Array, Shape
+
+
+class Sampling(Protocol):
+    """F: an image (z, y, x) to its k-space samples, exp(-2πi k·r) / √voxels, r = 0 at n // 2.
+
+    A sampling holds geometry on the host. Its operators answer on the device of their input.
+    """
+
+    shape: Shape
+    variance: Array  # (sample,) noise variance relative to σ², such as 1 / averages
+
+    @property
+    def weights(self) -> Array:
+        """W, (sample,)."""
+
+    @property
+    def reference(self) -> float:
+        """R σ_ref² of the g-factor, for σ² = 1 and a coil sensitivity of 1."""
+
+    @property
+    def default_lambda(self) -> float:
+        """The Tikhonov weight to use when none is set."""
+
+    @property
+    def identity(self) -> bytes:
+        """Equal for samplings that have the same noise map."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        """F: (batch, z, y, x) to (batch, sample)."""
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Fᴴ: (batch, sample) to (batch, z, y, x)."""
+
+    def spectra(self, extent: Shape) -> tuple[Tensor, Tensor]:
+        """The multipliers that make FᴴWF and FᴴW²·variance·F circular convolutions.
+
+        They hold for images that fit in `extent`, are in FFT order, and have length 1 along
+        an axis that they do not couple.
+        """
+
+
+@dataclass(frozen=True)
+class KSpace:
+    """Measured samples (coil, sample), on the host, and where they lie."""
+
+    data: Tensor
+    sampling: Sampling

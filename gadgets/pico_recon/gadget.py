@@ -1,0 +1,43 @@
+"""The Gadgetron door: <execute name="pico_recon.gadget" target="PicoGadget" type="python"/>."""
+
+from gadgetron.external.connection import Connection
+
+from .inline.replies import ChainReplies
+from .inline.spool import Spool
+from .limits import IDLE_SECONDS
+from .messages import Source, Write
+from .settings import INLINE
+from .settings_files import with_properties
+
+__all__ = ["PicoGadget"]
+
+
+class PicoGadget:
+    """Gadgetron starts one process for each scan, and hands it the connection."""
+
+    def handle(self, connection: Connection) -> None:
+        # The package's own reader spins when the peer drops, and crashes on some buckets.
+        socket = connection.socket.socket
+        socket.settimeout(IDLE_SECONDS)
+        spool = Spool(socket, IDLE_SECONDS)
+        try:
+            _reconstruct(
+                connection.raw_bytes.config, connection.raw_bytes.header, spool, socket.sendall
+            )
+        finally:
+            spool.close()  # the package then sends CLOSE
+
+
+def _reconstruct(config: bytes, header: bytes, spool: Spool, write: Write) -> None:
+    # The scan is read while torch loads.
+    from .inline.session import answer, reporting
+    from .mrd.header import parse_header
+    from .mrd.scan import Scan
+    from .mrd.wire import Stream
+    from .pipeline import Pipeline
+
+    stream, replies = Stream(Source(spool.read, spool.waiting)), ChainReplies(write)
+    with reporting(stream, spool, replies):
+        settings = with_properties(INLINE, config)
+        scan = Scan(parse_header(header), stream.readouts(), after_noise_adjust=True)
+        answer(Pipeline(scan, settings), replies)

@@ -1,0 +1,1 @@
+"""Inline use: one scan on a socket, from Gadgetron or from a client."""

@@ -1,0 +1,39 @@
+"""Telling the operator, in the form that each kind of peer accepts."""
+
+import logging
+from typing import Protocol
+
+from ..messages import Message, Write, pack
+from ..text import printable
+
+logger = logging.getLogger(__name__)
+
+_LISTED_ERRORS = 20
+
+
+class Replies(Protocol):
+    write: Write
+
+    def log(self, level: int, text: str) -> None: ...
+
+    def finish(self) -> None:
+        """Called once the input has ended, just before CLOSE."""
+
+
+class ChainReplies:
+    """Gadgetron dies of TEXT, and its client of an ERROR during the scan: errors go last."""
+
+    def __init__(self, write: Write) -> None:
+        self.write = write
+        self._errors: list[str] = []
+
+    def log(self, level: int, text: str) -> None:
+        logger.log(level, "%s", printable(text))
+        if level >= logging.ERROR:
+            self._errors.append(printable(text))
+
+    def finish(self) -> None:
+        if self._errors:
+            listed, more = self._errors[:_LISTED_ERRORS], len(self._errors) - _LISTED_ERRORS
+            text = "; ".join(listed + [f"and {more} more"] * (more > 0))
+            self.write(pack(Message.ERROR, f"pico-recon: {text}".encode()))

@@ -1,0 +1,19 @@
+"""The largest input that is accepted. Each limit is checked before anything is allocated."""
+
+from .errors import InputError
+
+CHANNELS = 256
+MATRIX = 4096  # along one axis
+VOXELS = 1 << 29
+READOUT_SAMPLES = 65_535  # the format's own limit
+TRAJECTORY_COLUMNS = 16
+TEXT_BYTES = 16 << 20  # a header, a configuration or a text message
+MESSAGE_BYTES = 64 << 30  # a bucket or a buffer
+READOUTS = 50_000_000  # in a file or a message
+SETTINGS_BYTES = 1 << 20
+IDLE_SECONDS = 600.0  # of silence on a connection; a scan may wait for contrast or a breath
+
+
+def check(what: str, value: float, limit: int) -> None:
+    if not value <= limit:
+        raise InputError(f"{what} is {value:,.0f}, above the limit of {limit:,}")

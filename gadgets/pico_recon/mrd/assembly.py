@@ -1,0 +1,106 @@
+"""Readouts to frames: each readout is used once, and a frame leaves as soon as it is whole."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+from ..errors import TruncatedInput
+from .collection import Collection
+from .header import Header
+from .readout import AUXILIARY, FrameKey, Readout
+
+_FEWEST_READOUTS = 4
+
+
+@dataclass(frozen=True)
+class RawFrame:
+    key: FrameKey
+    readouts: list[Readout]
+    fault: str = ""  # why it cannot be reconstructed
+    warnings: tuple[str, ...] = ()
+
+
+def assemble(
+    header: Header, readouts: Iterable[Readout | None], counts: Mapping[FrameKey, int] | None = None
+) -> Iterator[RawFrame]:
+    """Group `readouts`, among which None marks a pause in their arrival.
+
+    A file knows the `counts` of readouts in its frames; a stream has only flags and limits.
+    If the input breaks off, the frames so far are yielded before the error is raised again.
+    """
+    frames = _OpenFrames(header)
+    ending: FrameKey | None = None  # whole, unless the very next readout adds to it
+    try:
+        for readout in readouts:
+            key = None if readout is None else FrameKey.of(readout.head)
+            if readout is not None and readout.has(AUXILIARY):
+                continue
+            if ending is not None and ending != key:
+                yield frames.close(ending)
+            ending = None
+            if readout is None or key is None:
+                continue
+            collection = frames.add(key, readout)
+            if counts is not None:
+                if len(collection.readouts) == counts.get(key):
+                    yield frames.close(key)
+                continue
+            yield from map(frames.close, frames.left_behind(key.repetition))
+            if collection.ends_with_last and collection.is_whole():
+                ending = key
+    except TruncatedInput:
+        yield from frames.close_all(truncated=True)
+        raise
+    yield from frames.close_all(truncated=False)
+
+
+class _OpenFrames:
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._open: dict[FrameKey, Collection] = {}
+        self._closed: set[FrameKey] = set()
+        self._usual = 0  # imaging readouts in the largest frame
+        self._repetition = 0
+        self._in_order = True
+
+    def add(self, key: FrameKey, readout: Readout) -> Collection:
+        if key not in self._open:
+            self._open[key] = Collection(self._header.encoding(key.encoding))
+        self._open[key].add(readout)
+        return self._open[key]
+
+    def left_behind(self, repetition: int) -> list[FrameKey]:
+        """Frames that a scan has moved on from, if it has run its repetitions in order."""
+        self._in_order &= repetition >= self._repetition
+        if not self._in_order or repetition == self._repetition:
+            return []
+        self._repetition = repetition
+        return [
+            key
+            for key, collection in self._open.items()
+            if key.repetition < repetition - (not collection.ends_with_last)
+            and len(collection.readouts) >= _FEWEST_READOUTS
+            and (collection.has_every_average or not collection.imaging)
+        ]
+
+    def close(self, key: FrameKey, broken: bool = False) -> RawFrame:
+        collection = self._open.pop(key)
+        fault, warnings = "", []
+        if broken or collection.is_cut_short(self._usual):
+            fault = f"the frame is incomplete: only {collection.imaging} of its readouts came"
+        if key in self._closed:
+            warnings.append(
+                "these readouts came after their frame had ended, and form one of their own"
+            )
+        if collection.imaging:
+            self._closed.add(key)
+        self._usual = max(self._usual, collection.imaging)
+        return RawFrame(key, collection.readouts, fault, tuple(warnings))
+
+    def close_all(self, truncated: bool) -> Iterator[RawFrame]:
+        known_whole = self._usual
+        self._usual = max([self._usual, *(c.imaging for c in self._open.values())])
+        # Calibration scans go first, so that the frames find them.
+        for key in sorted(self._open, key=lambda key: (self._open[key].imaging > 0, key)):
+            collection = self._open[key]
+            broken = truncated and collection.imaging > 0
+            yield self.close(key, broken and not collection.survives_truncation(known_whole))

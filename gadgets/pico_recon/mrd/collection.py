@@ -1,0 +1,89 @@
+"""The readouts of one frame as they come in, and whether they are all there."""
+
+from collections import Counter
+
+import numpy as np
+
+from .header import EncodingSpace
+from .readout import FIRST, LAST, Readout
+
+_STEPS = ("kspace_encode_step_2", "kspace_encode_step_1")
+
+
+class Collection:
+    """Flags alone are never trusted: scanners leave them out and repeat them."""
+
+    def __init__(self, space: EncodingSpace) -> None:
+        self.readouts: list[Readout] = []
+        self.imaging = 0
+        self._space = space
+        self._lines: set[tuple[int, int]] = set()
+        self._averages: Counter[int] = Counter()
+        self._segment = self._firsts = self._lasts = 0
+
+    def add(self, readout: Readout) -> None:
+        self.readouts.append(readout)
+        self._firsts += readout.has(FIRST)
+        self._lasts += readout.has(LAST)
+        if readout.is_imaging:
+            self.imaging += 1
+            self._lines.add(readout.line)
+            self._averages[readout.counter("average")] += 1
+            self._segment = max(self._segment, readout.counter("segment"))
+
+    @property
+    def ends_with_last(self) -> bool:
+        return self.readouts[-1].has(LAST)
+
+    @property
+    def has_every_average(self) -> bool:
+        limit = self._space.limits.get("average")
+        return limit is None or len(self._averages) > limit.last - limit.first
+
+    def is_whole(self) -> bool:
+        """Every line, segment and average that the header promises is here."""
+        limits = self._space.limits
+        if _STEPS[1] not in limits or not self.has_every_average:
+            return False
+        if "segment" in limits and self._segment < limits["segment"].last:
+            return False
+        extents = [limits[s].last - limits[s].first + 1 if s in limits else 1 for s in _STEPS]
+        z, y = (max(1, n // r) for n, r in zip(extents, self._space.acceleration, strict=True))
+        even = len(set(self._averages.values())) == 1
+        return (
+            even and len(self._lines) >= z * y > 1 and self._is_regular() and self.reaches_limits()
+        )
+
+    def reaches_limits(self) -> bool:
+        """The lines come as near to the header's limits as they do to each other."""
+        for axis, name in enumerate(_STEPS):
+            lines = np.unique([line[axis] for line in self._lines])
+            limit = self._space.limits.get(name)
+            if (
+                limit is None
+                or not len(lines)
+                or (axis == 0 and len(lines) == 1 and limit.last < 2)
+            ):
+                continue
+            steps = np.diff(lines) if len(lines) > 1 else np.ones(1)
+            slack = steps.max() * (1 if steps.min() == steps.max() else 3)
+            if max(lines[0] - limit.first, limit.last - lines[-1]) >= slack:
+                return False
+        return True
+
+    def is_cut_short(self, usual: int) -> bool:
+        """It began like a whole frame, or others hold `usual` readouts, and it never ended."""
+        if self._lasts or not self.imaging:
+            return False
+        promised = self._firsts == 1 or self.imaging < usual
+        return promised and not self.reaches_limits()
+
+    def survives_truncation(self, usual: int) -> bool:
+        """It is known to be whole although the input broke off."""
+        ended = self.ends_with_last or 0 < usual <= self.imaging
+        return self.is_whole() or (ended and self.has_every_average and self.reaches_limits())
+
+    def _is_regular(self) -> bool:
+        """No line is missing between others: the gaps are at most the acceleration."""
+        widest = self._space.acceleration[0] * self._space.acceleration[1]
+        return bool(np.diff(np.unique([y for _, y in self._lines])).max(initial=1) <= widest)

@@ -1,0 +1,114 @@
+"""A frame's readouts to the clean form that the numerics take."""
+
+import dataclasses
+
+import numpy as np
+
+from ..encoding.sampling import KSpace
+from ..errors import InputError
+from ..frame import Frame, check_samples
+from ..settings import Settings
+from .assembly import RawFrame
+from .cartesian import grid_readouts, readout_stretch, seen_matrix
+from .geometry import Geometry, geometry
+from .header import EncodingSpace, Header, Limit, Space
+from .readout import Readout
+from .references import Reference
+from .trajectory import is_cartesian, trajectory_kspace
+
+
+def imaging_readouts(raw: RawFrame, header: Header, settings: Settings) -> list[Readout]:
+    """The readouts that make the image, checked."""
+    if raw.fault:
+        raise InputError(raw.fault)
+    embedded = header.encoding(raw.key.encoding).calibration_mode not in ("separate", "external")
+    everything = settings.recon.use_calibration_lines and embedded
+    readouts = [r for r in raw.readouts if (everything or r.is_imaging) and r.data[:, r.kept].size]
+    if not readouts:
+        raise InputError("the readouts hold no samples")
+    channels = {len(readout.data) for readout in readouts}
+    if len(channels) > 1:
+        raise InputError(f"the readouts differ in their number of channels: {sorted(channels)}")
+    for readout in readouts:
+        check_samples(readout.data[:, readout.kept])
+    return readouts
+
+
+def build_frame(
+    raw: RawFrame, readouts: list[Readout], reference: Reference, header: Header, settings: Settings
+) -> tuple[Frame, Geometry]:
+    """`readouts` are the imaging readouts of `raw`."""
+    space = header.encoding(raw.key.encoding)
+    warnings = list(raw.warnings)
+    if space.multiband:
+        raise InputError(
+            "this is a simultaneous multi-slice scan, which is not supported; "
+            "separate the slices upstream"
+        )
+    stretch = 1.0
+    if is_cartesian(readouts):
+        _refuse_missing_trajectory(readouts, space)
+        seen = seen_matrix(readouts)
+        shape = geometry(space, seen, seen[0] > 1, warnings)
+        stretch = readout_stretch(readouts, shape, warnings)
+        kspace = grid_readouts(readouts, space, shape, stretch, warnings)
+    else:
+        kspace, shape = trajectory_kspace(
+            readouts, space, settings.input.trajectory_units, warnings
+        )
+    frame = Frame(kspace, shape.image.matrix, None, (1.0, 1.0, 1.0), reference.identity)
+    if reference.readouts:
+        if {len(readout.data) for readout in reference.readouts} != {len(kspace.data)}:
+            raise InputError(
+                "the calibration lines and the data differ in their number of channels"
+            )
+        fov = np.multiply(kspace.sampling.shape, shape.voxel)
+        calibration, own_fov = _calibration(reference.readouts, header, shape, stretch, settings)
+        zoom = tuple(1.0 if abs(z - 1) < 0.01 else float(z) for z in fov / own_fov)
+        frame = dataclasses.replace(frame, calibration=calibration, calibration_zoom=zoom)
+    return dataclasses.replace(frame, warnings=tuple(warnings)), shape
+
+
+def _refuse_missing_trajectory(readouts: list[Readout], space: EncodingSpace) -> None:
+    if any(readout.trajectory.any() for readout in readouts):
+        return
+    if space.trajectory == "epi":
+        raise InputError(
+            "this is an EPI scan without a trajectory; regrid and phase-correct it upstream and "
+            "mark it as cartesian, or attach the trajectory to each acquisition"
+        )
+    if space.trajectory in ("radial", "goldenangle", "spiral"):
+        raise InputError(
+            f"this is a {space.trajectory} scan, but its readouts carry no trajectory; attach kx "
+            "and ky to each acquisition, in the converter or with SpiralToGenericGadget"
+        )
+
+
+def _calibration(
+    readouts: list[Readout], header: Header, frame: Geometry, stretch: float, settings: Settings
+) -> tuple[KSpace, tuple[float, ...]]:
+    """Calibration k-space on a grid of its own, and that grid's field of view in mm.
+
+    Coil maps do not depend on where in k-space the lines lie, so their limits are not needed.
+    """
+    space = header.encoding(int(readouts[0].head["encoding_space_ref"]))
+    if not is_cartesian(readouts):
+        kspace, shape = trajectory_kspace(readouts, space, settings.input.trajectory_units, [])
+        return kspace, shape.encoded.fov
+    stated = space.encoded.fov if space.encoded else (0.0, 0.0, 0.0)
+    fov = [own or other for own, other in zip(stated, frame.encoded.fov, strict=True)]
+    fov[2] *= stretch
+    lines = np.array([readout.line for readout in readouts])
+    first, sides = lines.min(axis=0), np.ptp(lines, axis=0) + 1
+    if (sides[0] > 1) != (frame.grid[0] > 1):
+        raise InputError("one of the calibration scan and the image is 2D and the other 3D")
+    matrix = (*sides.tolist(), max(readout.data.shape[1] for readout in readouts))
+    narrow = min(matrix[2], round(matrix[2] * frame.image.fov[2] / fov[2]) or 1)
+    inner = Space((*matrix[:2], narrow), (*fov[:2], fov[2] * narrow / matrix[2]))
+    limits = {
+        f"kspace_encode_step_{2 - axis}": Limit(low, low + side - 1, low + side // 2)
+        for axis, (low, side) in enumerate(zip(first.tolist(), matrix, strict=False))
+    }
+    own = Geometry(Space(matrix, tuple(fov)), inner, matrix)
+    kspace = grid_readouts(readouts, EncodingSpace(limits=limits), own, 1.0, [])
+    return kspace, tuple(np.multiply(kspace.sampling.shape, own.voxel))

@@ -1,0 +1,140 @@
+"""Results to ISMRMRD images, with geometry and meta attributes."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import ismrmrd
+import numpy as np
+
+from .. import __version__
+from ..arrays import Array, Shape
+from ..results import ImageResult, MapsResult
+from ..settings import Settings
+from ..text import printable
+from .geometry import Geometry
+from .header import Header
+from .readout import FrameKey, Readout
+from .series import G_FACTOR, IMAGE, NOISE, SNR, Series
+
+_COPIED = ("measurement_uid", "acquisition_time_stamp")
+_COPIED_VECTORS = (
+    "position",
+    "patient_table_position",
+    "physiology_time_stamp",
+    "user_int",
+    "user_float",
+)
+_DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
+
+
+class Numbering:
+    """Image numbers and series for the frames of one scan."""
+
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._shapes: list[Shape] = []
+        self._taken: set[int] = set()
+
+    def number(self, key: FrameKey) -> int:
+        """From the counters, so that workers that each see some slices agree."""
+        limits = self._header.encoding(key.encoding).limits
+        number = key.repetition
+        for name in ("set", "phase", "contrast", "slice"):
+            number = number * (limits[name].last + 1 if name in limits else 1) + getattr(key, name)
+        number = max(self._taken) + 1 if number in self._taken else number
+        self._taken.add(number)
+        return number % 0xFFFF + 1
+
+    def series_offset(self, shape: Shape) -> int:
+        """Images of another size go to the next series: a file cannot hold both in one."""
+        if shape not in self._shapes:
+            self._shapes.append(shape)
+        return self._shapes.index(shape)
+
+
+@dataclass(frozen=True)
+class FrameImages:
+    """Makes the four images of one frame."""
+
+    key: FrameKey
+    head: Any  # of the readout whose position and time stand for the frame
+    geometry: Geometry
+    number: int
+    series_offset: int
+    settings: Settings
+
+    def image(self, result: ImageResult) -> ismrmrd.Image:
+        pixels = result.image if self.settings.output.complex else np.abs(result.image)
+        return self._make(IMAGE, pixels, self._attributes(result, result.warnings))
+
+    def maps(self, image: ImageResult, maps: MapsResult) -> list[ismrmrd.Image]:
+        attributes = self._attributes(image, image.warnings + maps.warnings) | {
+            "PICO_Estimator": maps.estimator,
+            "PICO_Samples": maps.samples,
+            "PICO_EstimatedError": f"{maps.error:.4g}",
+            "PICO_StoppedBy": maps.stop,
+            "PICO_Smoothed": int(maps.smoothed),
+            "Skip_processing_after_recon": 1,
+        }
+        return [
+            self._make(G_FACTOR, maps.g, attributes),
+            self._make(SNR, maps.snr, attributes),
+            self._make(NOISE, maps.noise, attributes),
+        ]
+
+    def _attributes(self, result: ImageResult, warnings: tuple[str, ...]) -> dict[str, object]:
+        attributes: dict[str, object] = {
+            "PICO_Version": __version__,
+            "PICO_Settings": json.dumps(self.settings.flat()),
+            "PICO_Method": result.method,
+            "PICO_Lambda": result.weight,
+            "PICO_Converged": int(result.converged),
+            "PICO_Iterations": result.iterations,
+            "PICO_UnexplainedSignal": f"{result.unexplained:.3g}",
+            "PICO_NoiseSource": result.noise_source,
+            "PICO_Device": result.device,
+        }
+        if warnings:
+            attributes["PICO_Warning"] = [printable(warning) for warning in warnings]
+        return attributes
+
+    def _make(self, series: Series, pixels: Array, attributes: dict[str, object]) -> ismrmrd.Image:
+        head = ismrmrd.ImageHeader()
+        head.version, head.channels = 1, 1
+        head.data_type = ismrmrd.image.get_data_type_from_dtype(pixels.dtype)
+        head.image_type = (
+            ismrmrd.IMTYPE_COMPLEX if np.iscomplexobj(pixels) else ismrmrd.IMTYPE_MAGNITUDE
+        )
+        head.matrix_size[:] = pixels.shape[::-1]
+        head.field_of_view[:] = self.geometry.image.fov[::-1]
+        head.image_index, head.image_series_index = self.number, series.index + self.series_offset
+        for name in FrameKey._fields[:-1]:
+            setattr(head, name, getattr(self.key, name))
+        for name in _COPIED:
+            setattr(head, name, int(self.head[name]))
+        for name in _COPIED_VECTORS:
+            getattr(head, name)[:] = self.head[name].tolist()
+        directions = np.array([self.head[name] for name in _DIRECTIONS])
+        directions = directions if directions.any() else np.eye(3)
+        for name, direction in zip(_DIRECTIONS, directions.tolist(), strict=True):
+            getattr(head, name)[:] = direction
+        meta = ismrmrd.Meta(
+            GADGETRON_DataRole=series.role,
+            GADGETRON_ImageNumber=self.number,
+            GADGETRON_ImageComment=series.label,
+            GADGETRON_SeqDescription=series.label,
+            ImageRowDir=directions[0].tolist(),
+            ImageColumnDir=directions[1].tolist(),
+            **attributes,
+        )
+        # `Image.from_array` transposes in some versions of ismrmrd and not in others.
+        image = ismrmrd.Image(head, meta.serialize())
+        image.data[0] = pixels
+        return image
+
+
+def central_head(readouts: list[Readout]) -> Any:
+    """The header of the readout that is acquired in the middle of the frame."""
+    ordered = sorted(readouts, key=lambda r: (int(r.head["acquisition_time_stamp"]), r.line))
+    return ordered[len(ordered) // 2].head

@@ -1,0 +1,185 @@
+"""A scan's noise: from noise readouts, from upstream whitening, or estimated."""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Array
+from ..calibration.noise_estimate import NoiseEstimate, estimate_noise
+from ..calibration.whitening import (
+    WHITE_VARIANCE,
+    Whitening,
+    channel_faults,
+    correlation_of,
+    sample_covariance,
+    whitening,
+)
+from ..errors import InputError
+from .header import Header
+from .readout import Readout
+
+_MAX_SAMPLES = 1 << 20  # per channel; more would not change a map
+_GADGETRON_BANDWIDTH = 0.793
+
+
+@dataclass
+class NoiseScan:
+    """Noise readouts, and the header of the measurement that they came in."""
+
+    header: Header
+    readouts: list[Readout] = field(default_factory=list)
+    _samples: int = 0
+
+    def add(self, readout: Readout) -> None:
+        samples = readout.data[:, readout.kept]
+        if self._samples < _MAX_SAMPLES and samples.any():
+            self.readouts.append(readout)
+            self._samples += samples.shape[1]
+
+
+class ScanNoise:
+    """Settles the whitening at a scan's first frame, and keeps it for the others.
+
+    `prewhitened` is True or False if known, and None if only the data can tell.
+    """
+
+    def __init__(
+        self, header: Header, separate: NoiseScan | None, prewhitened: bool | None
+    ) -> None:
+        self.own = NoiseScan(header)
+        self.first_dwell: float | None = None
+        self._header = header
+        self._separate = separate
+        self._prewhitened = prewhitened
+        self._settled: tuple[Whitening, float] | None = None
+
+    def for_frame(self, readouts: list[Readout]) -> tuple[Whitening, float]:
+        """The whitening, and the frame's noise variance relative to the whitened one."""
+        dwells = {readout.dwell for readout in readouts}
+        dwell = max(dwells)
+        if min(dwells) < 0.99 * dwell:
+            raise InputError("the readouts of one frame differ in dwell time, and so in noise")
+        if self._settled is None:
+            result, made_for = self._settle(readouts, dwell)
+            if result.covariance is not None:
+                level = np.sqrt(np.abs(np.diag(result.covariance)))
+                names = channel_names(self._header, len(level))
+                faults = channel_faults(level, correlation_of(result.covariance), names)
+                result = dataclasses.replace(result, warnings=(*result.warnings, *faults))
+            self._settled = result, made_for
+        result, made_for = self._settled
+        return result, made_for / dwell if made_for and dwell else 1.0
+
+    def _settle(self, readouts: list[Readout], dwell: float) -> tuple[Whitening, float]:
+        channels = len(readouts[0].data)
+        scan = self._separate or (self.own if self.own.readouts else None)
+        if scan is not None:
+            return _from_noise_scan(scan, self._header, channels, dwell), dwell
+        # NoiseAdjustGadget scales once, for the first readout that it sees.
+        first = self.first_dwell or dwell
+        upstream = _upstream(self._header, channels, dwell)
+        if self._prewhitened:
+            return upstream, first
+        estimate = estimate_noise([readout.data[:, readout.kept] for readout in readouts])
+        if self._prewhitened is None:
+            expected = (
+                WHITE_VARIANCE / abs(upstream.matrix[0, 0]) ** 2 * (first / dwell if dwell else 1)
+            )
+            if _could_be_white(estimate, expected):
+                return upstream, first
+        return estimate.whitening(), dwell
+
+
+def channel_names(header: Header, count: int) -> list[str]:
+    """Each channel's index from 0, with its label if the header has one."""
+    labels = header.coil_names if len(header.coil_names) == count else [""] * count
+    return [f"{index} ({label})" if label else str(index) for index, label in enumerate(labels)]
+
+
+def _from_noise_scan(scan: NoiseScan, header: Header, channels: int, dwell: float) -> Whitening:
+    warnings = []
+    readouts = [r for r in scan.readouts if np.isfinite(r.data).all()]
+    if len(readouts) < len(scan.readouts):
+        warnings.append(
+            f"{len(scan.readouts) - len(readouts)} noise readouts hold NaN and are left out"
+        )
+    if not readouts:
+        raise InputError("every noise readout holds NaN or infinite samples")
+    order = _matching_channels(scan.header, header, channels)
+    wanted = channels if order is None else len(scan.header.coil_names)
+    matching = [readout for readout in readouts if len(readout.data) == wanted]
+    if not matching:
+        raise InputError(
+            f"the noise has {len(readouts[0].data)} channels, but the data have {channels}"
+        )
+    if not dwell or not all(readout.dwell for readout in matching):
+        warnings.append("a dwell time is 0, so noise and imaging dwell times are taken as equal")
+    parts = [
+        r.data[:, r.kept] * np.sqrt(r.dwell / dwell if r.dwell and dwell else 1) for r in matching
+    ]
+    noise = np.concatenate(parts, axis=1)
+    noise = noise if order is None else noise[order]
+    bandwidth = header.noise_bandwidth or scan.header.noise_bandwidth or _measured_bandwidth(parts)
+    covariance = sample_covariance(noise) / bandwidth
+    # Whitening with a sample covariance leaves n / (n - channels) times the variance assumed.
+    bias = channels / (noise.shape[1] - channels)
+    if bias > 0.06:
+        warnings.append(
+            f"the noise scan has only {noise.shape[1]} samples for {channels} channels, so SNR "
+            f"is overstated by about {bias:.0%}"
+        )
+    return whitening(covariance, "scan", warnings)
+
+
+def _matching_channels(noise: Header, scan: Header, channels: int) -> list[int] | None:
+    """For each channel of the scan, the noise scan's channel with the same label."""
+    have, want = noise.coil_names, scan.coil_names
+    if have == want or not have or len(set(want)) != channels or len(want) != channels:
+        return None
+    if missing := [name for name in want if name not in have]:
+        raise InputError(f"the noise scan has no channel labelled {', '.join(missing[:4])}")
+    return [have.index(name) for name in want]
+
+
+def _measured_bandwidth(parts: list[Array]) -> float:
+    """The mean of the noise spectrum over its passband, for a header that does not give it."""
+    spectra = [
+        np.abs(np.fft.fft(part.astype(np.complex128))) ** 2 / part.shape[1] for part in parts
+    ]
+    passband = [s[:, np.abs(np.fft.fftfreq(s.shape[1])) <= 0.25] for s in spectra]
+    whole, centre = (np.concatenate(group, axis=1) for group in (spectra, passband))
+    alive = centre.any(axis=1)
+    ratio = float(np.mean(whole.mean(axis=1)[alive] / centre.mean(axis=1)[alive]))
+    return ratio if ratio < 1 - 4 / np.sqrt(whole.size) else 1.0
+
+
+def _upstream(header: Header, channels: int, dwell: float) -> Whitening:
+    scale, warnings = 1.0, []
+    if not dwell:
+        # NoiseAdjustGadget then leaves out its whole factor √(2 · dwell ratio · bandwidth).
+        scale = np.sqrt(WHITE_VARIANCE * (header.noise_bandwidth or 1))
+        warnings.append("a dwell time is 0, so noise and imaging dwell times are taken as equal")
+    elif header.noise_bandwidth is None:
+        warnings.append(
+            "the header has no relativeReceiverNoiseBandwidth, so NoiseAdjustGadget assumed "
+            f"{_GADGETRON_BANDWIDTH}; for unfiltered noise, SNR is 11% too low"
+        )
+    return Whitening(scale * np.eye(channels), "upstream", warnings=tuple(warnings))
+
+
+def _could_be_white(estimate: NoiseEstimate, variance: float) -> bool:
+    """NoiseAdjustGadget passes data on unmarked when it has no noise; only the data show it."""
+    level = np.abs(np.diag(estimate.covariance)) / variance
+    alive = level > 0
+    if not estimate.clean:
+        # Signal only adds, and least in the weakest direction.
+        values = np.linalg.eigvalsh(estimate.covariance[np.ix_(alive, alive)]) / variance
+        return bool(values[-1] > 0.6 and 0.2 < values[0] < 4)
+    others = correlation_of(estimate.covariance)[np.triu_indices(len(level), 1)]
+    slack = 1 + 4 / np.sqrt(estimate.samples)
+    even = level[alive].max() < 1.6 * slack**2 * level[alive].min()
+    uncorrelated = not others.size or np.sqrt(np.mean(others**2)) < 0.1 + 2 / np.sqrt(
+        estimate.samples
+    )
+    return bool(0.7 / slack < level[alive].mean() < 1.3 * slack and even and uncorrelated)

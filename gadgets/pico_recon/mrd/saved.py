@@ -1,0 +1,85 @@
+"""Frames from an output file, ours or that of Gadgetron's client, in true units."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..text import parse_xml
+from .readout import FrameKey
+from .series import SERIES, Series
+
+
+@dataclass(frozen=True)
+class SavedImage:
+    pixels: Array  # (z, y, x)
+    head: Any  # an image header record
+    meta: dict[str, list[str]]
+
+    def attribute(self, name: str, default: str = "") -> str:
+        return (self.meta.get(name) or [default])[0]
+
+
+@dataclass(frozen=True)
+class SavedFrame:
+    key: FrameKey
+    images: dict[Series, SavedImage]  # the maps are absent if they failed
+
+
+def read_frames(path: Path) -> Iterator[SavedFrame]:
+    """One at a time, in the order of their counters."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            places = _places(file)
+            if not places:
+                raise InputError(f"{path} holds no images from pico-recon; run `recon` first")
+            for (_, key, *_), rows in sorted(places.items()):
+                yield SavedFrame(key, {s: _image(*rows[s]) for s in SERIES if s in rows})
+    except (OSError, KeyError, IndexError) as error:
+        raise InputError(f"cannot read images from {path}: {error}") from None
+
+
+_Places = dict[tuple[str, FrameKey, int, int], dict[Series, tuple[h5py.Group, int]]]
+
+
+def _places(file: h5py.File) -> _Places:
+    """Where each frame's images are. The client adds a group to the file for each run."""
+    places: _Places = {}
+    for run, group in file.items():
+        for name, images in group.items() if isinstance(group, h5py.Group) else ():
+            index = name.removeprefix("image_")
+            if not index.isdecimal() or not int(index) or not isinstance(images, h5py.Group):
+                continue
+            series = [series for series in SERIES if series.index <= int(index)][-1]
+            if "PICO_Version" not in _meta(images, 0):
+                continue
+            for row, head in enumerate(images["header"][:]):
+                key = FrameKey._make([*(int(head[name]) for name in FrameKey._fields[:-1]), 0])
+                place = (run, key, int(index) - series.index, int(head["image_index"]))
+                places.setdefault(place, {})[series] = (images, row)
+    return places
+
+
+def _meta(images: h5py.Group, row: int) -> dict[str, list[str]]:
+    raw = images["attributes"][row]
+    if not raw:
+        return {}
+    root = parse_xml(raw.encode() if isinstance(raw, str) else raw, "an image's meta attributes")
+    return {
+        item.findtext("name", ""): [value.text or "" for value in item.iter("value")]
+        for item in root.iter("meta")
+    }
+
+
+def _image(images: h5py.Group, row: int) -> SavedImage:
+    pixels, meta = images["data"][row, 0], _meta(images, row)
+    if pixels.dtype.names:
+        pixels = pixels["real"] + 1j * pixels["imag"]
+    if "RescaleSlope" in meta:
+        pixels = pixels * np.float32(meta["RescaleSlope"][0])
+    return SavedImage(pixels, images["header"][row], meta)

@@ -1,0 +1,15 @@
+"""A scan as every source hands it over."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from .header import Header
+from .readout import FrameKey, Readout
+
+
+@dataclass(frozen=True)
+class Scan:
+    header: Header
+    readouts: Iterable[Readout | None]  # None marks a pause in their arrival
+    counts: Mapping[FrameKey, int] | None = None  # readouts in each frame, where known ahead
+    after_noise_adjust: bool = False  # it may have been whitened upstream

@@ -1,0 +1,1 @@
+"""Estimators of the noise variance, and the maps that follow from it."""

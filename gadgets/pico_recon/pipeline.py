@@ -1,0 +1,124 @@
+"""Acquisitions → frame → calibration → image → maps → ISMRMRD images."""
+
+import dataclasses
+import logging
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import ismrmrd
+import numpy as np
+
+from .arrays import Array
+from .errors import describe
+from .mrd.assembly import RawFrame, assemble
+from .mrd.frames import build_frame, imaging_readouts
+from .mrd.images import FrameImages, Numbering, central_head
+from .mrd.noise import NoiseScan, ScanNoise
+from .mrd.readout import NOISE, Readout
+from .mrd.references import Reference, with_references
+from .mrd.scan import Scan
+from .reconstructor import Reconstructor
+from .results import ImageResult, MapsResult
+from .settings import Settings
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a frame ended. It follows the frame's images."""
+
+    text: str  # the frame's name, then its figures or what went wrong
+    failed: bool = False
+    warnings: tuple[str, ...] = ()  # those that no earlier frame had
+
+    def messages(self) -> list[tuple[int, str]]:
+        """Log levels and lines."""
+        last = (logging.ERROR if self.failed else logging.INFO, self.text)
+        return [*((logging.WARNING, warning) for warning in self.warnings), last]
+
+
+class Pipeline:
+    """One scan. Iterate over it for each frame's image, its three maps and its `Outcome`."""
+
+    def __init__(
+        self,
+        scan: Scan,
+        settings: Settings,
+        noise: NoiseScan | None = None,
+        coil_maps: Array | None = None,
+    ) -> None:
+        prewhitened = settings.input.prewhitened
+        if prewhitened is None and not scan.after_noise_adjust:
+            prewhitened = False
+        self.noise = ScanNoise(scan.header, noise, prewhitened)
+        self._scan = scan
+        self._settings = settings
+        self._needs_calibration = coil_maps is None
+        self._reconstructor = Reconstructor(settings, coil_maps)
+        self._numbering = Numbering(scan.header)
+        self._warned: set[str] = set()
+
+    def __iter__(self) -> Iterator[ismrmrd.Image | Outcome]:
+        frames = assemble(self._scan.header, self._without_noise(), self._scan.counts)
+        for raw, reference in with_references(frames, self._needs_calibration):
+            yield from self._frame(raw, reference)
+            del raw, reference  # or they would live until the next frame is whole
+
+    def _without_noise(self) -> Iterator[Readout | None]:
+        for readout in self._scan.readouts:
+            if readout is not None and readout.has(NOISE):
+                self.noise.own.add(readout)
+                continue
+            if readout is not None and self.noise.first_dwell is None:
+                self.noise.first_dwell = readout.dwell
+            yield readout
+
+    def _frame(self, raw: RawFrame, reference: Reference) -> Iterator[ismrmrd.Image | Outcome]:
+        started = time.perf_counter()
+        image: ImageResult | None = None
+        try:
+            readouts = imaging_readouts(raw, self._scan.header, self._settings)
+            frame, geometry = build_frame(
+                raw, readouts, reference, self._scan.header, self._settings
+            )
+            whitening, variance = self.noise.for_frame(readouts)
+            frame = dataclasses.replace(frame, relative_variance=variance)
+            output = FrameImages(
+                raw.key,
+                central_head(readouts),
+                geometry,
+                self._numbering.number(raw.key),
+                self._numbering.series_offset(frame.image_shape),
+                self._settings,
+            )
+            for result in self._reconstructor.run(frame, whitening):
+                if isinstance(result, ImageResult):
+                    yield output.image(result)
+                    image = result
+                elif image is not None:
+                    yield from output.maps(image, result)
+                    text = _summary(result, time.perf_counter() - started)
+                    yield self._outcome(
+                        f"{raw.key}: {text}", False, image.warnings + result.warnings
+                    )
+        except Exception as error:  # one bad frame must not cost the others
+            logger.debug("frame failed", exc_info=True)
+            lost = "no image" if image is None else "no maps"
+            text = f"{raw.key}: {lost}: {describe(error)}"
+            yield self._outcome(text, True, image.warnings if image else ())
+
+    def _outcome(self, text: str, failed: bool, warnings: tuple[str, ...]) -> Outcome:
+        new = tuple(warning for warning in warnings if warning not in self._warned)
+        self._warned.update(new)
+        return Outcome(text, failed, new)
+
+
+def _summary(maps: MapsResult, seconds: float) -> str:
+    inside = maps.noise > 0
+    g, snr = (float(np.median(m[inside])) if inside.any() else 0.0 for m in (maps.g, maps.snr))
+    method = maps.estimator
+    if maps.samples:
+        method += f", {maps.samples} samples, error {maps.error:.2%}"
+    return f"median g {g:.2f}, median SNR {snr:.1f} ({method}), {seconds:.2f} s"

@@ -1,0 +1,1 @@
+"""Reconstructions, each with the propagation of noise through it."""

@@ -1,0 +1,85 @@
+"""x = (M + λ'I)⁻¹ AᴴW b: SENSE with Tikhonov regularisation."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..encoding.aliasing import alias_sets
+from ..encoding.cartesian import CartesianSampling
+from ..encoding.operator import Encoding
+from ..errors import InputError
+from ..solvers.blocks import BlockSolver
+from ..solvers.cg import conjugate_gradients
+from ..solvers.solution import Solution
+
+LARGEST_BLOCK = 1024
+
+
+class Sense:
+    """Solved directly where the sampling separates into small blocks, else by CG.
+
+    λ' = `weight` × the norm of the encoding. Σ = (M + λ'I)⁻¹ M₂ (M + λ'I)⁻¹.
+    """
+
+    def __init__(
+        self, encoding: Encoding, weight: float, tolerance: float, max_iterations: int
+    ) -> None:
+        self.encoding = encoding
+        self.weight = weight
+        self._tolerance = tolerance
+        self._max_iterations = max_iterations
+        self._shift = weight * encoding.norm if weight else 0.0
+        diagonal = encoding.sensitivity * encoding.normal.spectrum.mean() + self._shift
+        self._scaling = torch.where(encoding.support, 1 / diagonal, 0)
+        self._sets = None
+        self._blocks = None
+        if isinstance(encoding.sampling, CartesianSampling):
+            spectrum = encoding.normal.spectrum
+            self._sets = alias_sets(spectrum, encoding.sampling.shape, LARGEST_BLOCK)
+        if self._sets is not None:
+            coupling = self._sets.coupling(encoding.normal.spectrum)
+            self._blocks = BlockSolver(
+                encoding.maps, self._sets.voxels, coupling, self._shift, encoding.compute
+            )
+
+    @property
+    def nbytes(self) -> int:
+        images = 16 * self._scaling.nbytes  # spectra, weights and the noise map, roughly
+        return images + (self._blocks.nbytes if self._blocks else 0)
+
+    def solve(self, rhs: Tensor, tolerance: float | None = None) -> Solution:
+        """(M + λ'I)⁻¹ rhs, for a batch of adjoint images."""
+        if self._blocks:
+            return Solution(self._blocks.solve(rhs))
+        return conjugate_gradients(
+            lambda x: self.encoding.normal(x).add_(x, alpha=self._shift),
+            rhs,
+            self._scaling,
+            tolerance or self._tolerance,
+            self._max_iterations,
+        )
+
+    def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
+        return self._respond(self.encoding.noise_normal(self._respond(probes, accuracy)), accuracy)
+
+    def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
+        # The reconstruction is linear, so the measured data cancel from the difference.
+        rhs = torch.stack([self.encoding.adjoint(data) for data in noise])
+        return self._respond(rhs, accuracy)
+
+    def exact_variance(self) -> Tensor | None:
+        if self._blocks is None or self._sets is None:
+            return None
+        return self._blocks.variance(self._sets.coupling(self.encoding.noise_normal.spectrum))
+
+    def _respond(self, rhs: Tensor, accuracy: float) -> Tensor:
+        # A residual weighs more in a badly conditioned system; the tests check this bound.
+        tolerance = accuracy * max(15 * math.sqrt(min(self.weight, 0.1)), 0.05)
+        solution = self.solve(rhs, max(tolerance, self._tolerance))
+        if not solution.converged:
+            raise InputError(
+                f"CG did not converge on the probes in {self._max_iterations} iterations, so a "
+                "map would be wrong; raise recon.lambda or recon.max_iterations"
+            )
+        return solution.images

@@ -1,0 +1,170 @@
+"""Frame → calibration → image → maps."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import compute as devices
+from .arrays import Array, resize
+from .cache import Cache, Calibrated, Model
+from .calibration.coils import calibrate
+from .calibration.whitening import WHITE_VARIANCE, Whitening
+from .compute import Compute
+from .encoding.operator import Encoding
+from .errors import InputError
+from .frame import Frame
+from .noise.estimators import estimate_variance, reference_variance
+from .noise.maps import noise_maps
+from .recon.misfit import unexplained_signal
+from .recon.sense import Sense
+from .results import ImageResult, MapsResult
+from .settings import Settings
+from .solvers.blocks import SingularSystem
+from .solvers.solution import Solution
+
+MISFIT_WARNING = 0.1
+_MISFIT_FLOOR = 0.03
+_RESCUE_LAMBDA = 0.01
+
+
+@dataclass(frozen=True)
+class _Solved:
+    calibrated: Calibrated
+    model: Model
+    solution: Solution
+    unexplained: float
+
+
+class Reconstructor:
+    """Reconstructs the frames of one scan, and shares between them what they have in common."""
+
+    def __init__(self, settings: Settings, coil_maps: Array | None = None) -> None:
+        self._settings = settings
+        self._coil_maps = coil_maps
+        self._cache = Cache()
+        devices.select(settings.device)
+
+    def run(self, frame: Frame, noise: Whitening) -> Iterator[ImageResult | MapsResult]:
+        """Yield the image, then compute and yield its maps."""
+        channels = len(frame.kspace.data)
+        if noise.matrix.shape[1] != channels:
+            raise InputError(
+                f"the noise has {noise.matrix.shape[1]} channels, but the data have {channels}"
+            )
+        compute = devices.select(self._settings.device)
+        solved = self._solve(frame, noise, compute)
+        yield self._image(frame, noise, solved)
+        yield self._maps(frame, solved)
+
+    def _solve(self, frame: Frame, noise: Whitening, compute: Compute) -> _Solved:
+        slot, version = frame.calibration_id
+        key = (version, frame.kspace.sampling.shape)
+        own_centre = frame.calibration is None and self._coil_maps is None
+        calibrated = self._cache.get(slot, key)
+        solved = None
+        if calibrated and (self._settings.coils.reuse or not own_centre):
+            solved = self._fit(frame, calibrated, compute)
+            # Maps from an earlier frame no longer fit when the patient has moved.
+            if own_centre and solved.unexplained > max(_MISFIT_FLOOR, 1.5 * calibrated.unexplained):
+                solved = None
+        if solved is None:
+            coils = calibrate(frame, noise, self._coil_maps, self._settings.coils, compute)
+            solved = self._fit(frame, Calibrated(key, coils), compute)
+            solved.calibrated.unexplained = solved.unexplained
+        self._cache.put(slot, solved.calibrated, compute.memory)
+        return solved
+
+    def _fit(self, frame: Frame, calibrated: Calibrated, compute: Compute) -> _Solved:
+        sampling = frame.kspace.sampling
+        model = calibrated.models.get(sampling.identity)
+        if model is None:
+            model = self._model(Encoding(calibrated.coils.maps, sampling, compute))
+            calibrated.remember(sampling.identity, model)
+        encoding = model.method.encoding
+        data = calibrated.coils.transform @ frame.kspace.data
+        rhs = encoding.adjoint(data)
+        solution = model.method.solve(rhs[None])
+        if not torch.isfinite(solution.images).all():
+            raise ArithmeticError("the image is not finite")
+        variance = WHITE_VARIANCE * frame.relative_variance
+        image = solution.images[0]
+        unexplained = unexplained_signal(encoding, data, rhs, image, variance, _MISFIT_FLOOR)
+        return _Solved(calibrated, model, solution, unexplained)
+
+    def _model(self, encoding: Encoding) -> Model:
+        recon = self._settings.recon
+        weight = encoding.sampling.default_lambda if recon.lambda_ is None else recon.lambda_
+        try:
+            return Model(Sense(encoding, weight, recon.tolerance, recon.max_iterations))
+        except SingularSystem:
+            if recon.lambda_ is not None:
+                raise
+        warning = (
+            f"the coils cannot unfold this undersampling; recon.lambda={_RESCUE_LAMBDA} is used"
+        )
+        return Model(
+            Sense(encoding, _RESCUE_LAMBDA, recon.tolerance, recon.max_iterations), (warning,)
+        )
+
+    def _image(self, frame: Frame, noise: Whitening, solved: _Solved) -> ImageResult:
+        coils, solution = solved.calibrated.coils, solved.solution
+        warnings = [*noise.warnings, *frame.warnings, *coils.warnings, *solved.model.warnings]
+        if not solution.converged:
+            warnings.append(
+                f"the image did not converge in {solution.iterations} iterations; "
+                "raise recon.lambda or recon.max_iterations"
+            )
+        if solved.unexplained > MISFIT_WARNING:
+            warnings.append(
+                f"the residual shows that the model does not explain {solved.unexplained:.0%} of "
+                "the signal, so the image has errors that the maps do not show; check for an "
+                "object larger than the field of view, motion, wrong coil maps or a wrong trajectory"
+            )
+        return ImageResult(
+            image=_deliver(solution.images[0] * coils.unit, frame),
+            method=self._settings.recon.method,
+            weight=solved.model.method.weight,
+            converged=solution.converged,
+            iterations=solution.iterations,
+            unexplained=solved.unexplained,
+            noise_source=noise.source,
+            device=str(solution.images.device),
+            warnings=tuple(warnings),
+        )
+
+    def _maps(self, frame: Frame, solved: _Solved) -> MapsResult:
+        settings, model = self._settings.noise_map, solved.model
+        if model.estimate is None:
+            model.estimate = estimate_variance(
+                model.method, frame.image_shape, settings, self._settings.seed
+            )
+        estimate = model.estimate
+        maps = noise_maps(
+            solved.solution.images[0],
+            estimate.variance,
+            reference_variance(model.method.encoding),
+            WHITE_VARIANCE * frame.relative_variance,
+        )
+        warnings = []
+        if estimate.stop.endswith("budget"):
+            warnings.append(
+                f"the {estimate.stop.replace('_', ' ')} stopped the probing early, "
+                f"at an error of {estimate.error:.1%}"
+            )
+        return MapsResult(
+            g=_deliver(maps.g, frame),
+            snr=_deliver(maps.snr, frame),
+            noise=_deliver(maps.noise * solved.calibrated.coils.unit, frame),
+            estimator=estimate.estimator,
+            samples=estimate.samples,
+            error=estimate.error,
+            stop=estimate.stop,
+            smoothed=estimate.smoothed,
+            warnings=tuple(warnings),
+        )
+
+
+def _deliver(values: Tensor, frame: Frame) -> Array:
+    return resize(values, frame.image_shape).contiguous().numpy(force=True)

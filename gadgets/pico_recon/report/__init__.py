@@ -1,0 +1,1 @@
+"""Figures and statistics from saved maps."""

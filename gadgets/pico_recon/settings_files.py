@@ -1,0 +1,94 @@
+"""Settings from YAML files, presets and chain properties."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import yaml
+
+from . import limits
+from .errors import InputError
+from .settings import Settings
+from .text import decode, parse_xml
+
+
+def config_folder() -> Path:
+    """config/: inside the package once installed, at the top level in a checkout."""
+    packaged = Path(__file__).parent / "config"
+    return packaged if packaged.is_dir() else Path(__file__).parents[2] / "config"
+
+
+def presets() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((config_folder() / "presets").glob("*.yaml"))}
+
+
+def with_preset(settings: Settings, name: str) -> Settings:
+    """`name` is looked up among the presets, and is never used as a path."""
+    path = presets().get(name.strip().lower())
+    if path is None:
+        raise InputError(f"unknown preset {name[:80]!r}; the presets are {', '.join(presets())}")
+    return with_file(settings, path)
+
+
+def with_file(settings: Settings, path: Path) -> Settings:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limits.SETTINGS_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    limits.check(f"the size of {path} in bytes", len(raw), limits.SETTINGS_BYTES)
+    return with_yaml(settings, raw, str(path))
+
+
+def with_yaml(settings: Settings, raw: bytes, origin: str) -> Settings:
+    # Composing keeps every value as text, with its line; `Settings` gives it its type.
+    try:
+        root = yaml.compose(decode(raw).expandtabs(4).replace("\xa0", " "), yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"{origin}, line {line}: {error.problem}") from None
+    except (yaml.YAMLError, RecursionError, ValueError, OverflowError):
+        raise InputError(f"{origin} is not YAML text") from None
+    seen = set()
+    for key, node in _entries(root, origin):
+        try:
+            if not isinstance(node, yaml.ScalarNode):
+                raise InputError(f"{key} needs a single value")
+            if key in seen:
+                raise InputError(f"{key} is set twice")
+            seen.add(key)
+            settings = settings.updated({key: node.value})
+        except InputError as error:
+            raise InputError(f"{origin}, line {node.start_mark.line + 1}: {error}") from None
+    return settings
+
+
+def _entries(
+    node: yaml.Node | None, origin: str, prefix: str = ""
+) -> Iterator[tuple[str, yaml.Node]]:
+    if node is None or node.value == "":
+        return
+    if not isinstance(node, yaml.MappingNode):
+        raise InputError(f"{origin}, line {node.start_mark.line + 1}: expected `key: value`")
+    for name, child in node.value:
+        key = prefix + (name.value.lower() if isinstance(name, yaml.ScalarNode) else "?")
+        is_section = not prefix and hasattr(getattr(Settings(), key, None), "__dataclass_fields__")
+        if is_section or (not prefix and isinstance(child, yaml.MappingNode)):
+            yield from _entries(child, origin, key + ".")
+        else:
+            yield key, child
+
+
+def with_properties(settings: Settings, xml: bytes) -> Settings:
+    """Apply the <property> elements of an external node. The property `preset` comes first."""
+    if not decode(xml).strip():
+        return settings
+    root = parse_xml(xml, "the chain's configuration")
+    # In a whole chain, the other gadgets have properties too.
+    nodes = [root] if root.find("stream") is None else root.iter("external")
+    properties = {}
+    for element in (element for node in nodes for element in node.iter("property")):
+        name = element.get("name") or element.findtext("name") or ""
+        properties[name.strip()] = element.get("value") or element.findtext("value") or ""
+    if "preset" in properties:
+        settings = with_preset(settings, properties.pop("preset"))
+    return settings.updated(properties)

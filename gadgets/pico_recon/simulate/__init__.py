@@ -1,0 +1,1 @@
+"""Phantoms, coils and scans for the demo, the tests and the benchmarks."""

@@ -1,0 +1,71 @@
+"""A phantom, receive coils and their noise. Shapes are ([z,] y, x)."""
+
+import numpy as np
+
+from ..arrays import Array, Shape, centred_range
+
+# Value, centre (z, y, x) and semi-axes, in half fields of view. No mirror image looks the same.
+_ELLIPSOIDS = (
+    (1.0, (0, 0, 0), (0.85, 0.88, 0.72)),
+    (-0.35, (0, -0.01, 0), (0.78, 0.81, 0.65)),
+    (-0.35, (0, -0.05, 0.2), (0.4, 0.3, 0.11)),
+    (-0.35, (0.1, 0, -0.22), (0.4, 0.4, 0.15)),
+    (0.25, (-0.1, -0.5, 0.05), (0.4, 0.16, 0.22)),
+    (0.3, (0, 0.58, -0.12), (0.3, 0.06, 0.09)),
+    (0.2, (0, 0.5, 0.2), (0.3, 0.1, 0.05)),
+)
+_RING_RADIUS = 1.25
+_WIRE_PIECES = 16
+
+
+def phantom(shape: Shape) -> Array:
+    """Ellipsoids with a peak of 1 and a smooth phase."""
+    r = _positions(shape)
+    image = sum(
+        value * (sum(((p - c) / a) ** 2 for p, c, a in zip(r, centre, axes, strict=True)) < 1)
+        for value, centre, axes in _ELLIPSOIDS
+    )
+    phase: Array = np.exp(1j * (0.6 * r[1] - 0.9 * r[2] ** 2))
+    return np.asarray(image * phase, np.complex64).reshape(shape)
+
+
+def loop_coils(count: int, shape: Shape) -> Array:
+    """B_x + i B_y (coil, *shape) of loops on a cylinder about z, by Biot and Savart.
+
+    For a volume they alternate between two rings. The root sum of squares peaks at 1.
+    """
+    z, y, x = _positions(shape)
+    turn = 2 * np.pi * np.arange(_WIRE_PIECES) / _WIRE_PIECES
+    size = min(0.7, 4.5 / count)
+    maps = np.zeros((count, *np.broadcast_shapes(z.shape, y.shape, x.shape)), np.complex64)
+    for coil in range(count):
+        angle = 2 * np.pi * (coil + 0.3) / count
+        outward = np.array([0, np.sin(angle), np.cos(angle)])
+        along, across = np.array([1.0, 0, 0]), np.array([0, np.cos(angle), -np.sin(angle)])
+        centre = _RING_RADIUS * outward + along * (-1) ** coil * (0.45 if z.size > 1 else 0.05)
+        for t in turn:
+            wire = (centre + size * (np.cos(t) * across + np.sin(t) * along)).tolist()
+            step = (np.cos(t) * along - np.sin(t) * across).tolist()
+            dz, dy, dx = z - wire[0], y - wire[1], x - wire[2]
+            distance2 = dz * dz + dy * dy + dx * dx + 0.1  # the corners must stay finite
+            falloff = 1 / (distance2 * np.sqrt(distance2))
+            maps[coil].real += (step[1] * dz - step[0] * dy) * falloff
+            maps[coil].imag += (step[0] * dx - step[2] * dz) * falloff
+    maps /= np.linalg.norm(maps, axis=0).max()
+    return maps.reshape(count, *shape)
+
+
+def channel_covariance(count: int, level: float, seed: int = 0) -> Array:
+    """E[n nᴴ] (channel, channel) with unequal gains and correlated neighbours.
+
+    `level` is the typical standard deviation of a complex sample.
+    """
+    random = np.random.default_rng(seed)
+    distance = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
+    gain = level * random.uniform(0.75, 1.3, count) * np.exp(2j * np.pi * random.random(count))
+    covariance: Array = 0.35**distance * np.outer(gain, gain.conj())
+    return covariance
+
+
+def _positions(shape: Shape) -> tuple[Array, ...]:
+    return np.ix_(*[(2 * centred_range(n) / n).astype(np.float32) for n in (1, *shape)[-3:]])

@@ -1,0 +1,1 @@
+"""Solvers on batches of complex64 images."""

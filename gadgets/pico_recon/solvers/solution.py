@@ -1,0 +1,17 @@
+"""What solvers take and give."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Images (batch, z, y, x), and whether every one of them met its tolerance."""
+
+    images: Tensor
+    converged: bool = True
+    iterations: int = 0
