@@ -1,1 +1,1 @@
-# Every setting at its default. docs/settings.md lists the keys.
+# Changes nothing: every setting keeps its default. docs/settings.md lists them.

@@ -109,11 +109,11 @@ def _cartesian(data: Array, mask: npt.ArrayLike | None) -> Frame:
     lines = data.reshape(len(data), -1, shape[2])
 
     def select(acquired: Array) -> KSpace:
-        used = acquired.any(axis=1)
+        used = np.asarray(acquired.any(axis=1))
         kept = np.ascontiguousarray(lines[:, used] * acquired[used])
         return cartesian_kspace(kept, acquired[used].astype(np.float32), used.reshape(shape[:2]))
 
-    everything = select(without_chance_zeros(lines.any(axis=0)))
+    everything = select(without_chance_zeros(np.asarray(lines.any(axis=0))))
     if mask is None:
         return Frame(everything, shape)
     try:

@@ -18,7 +18,7 @@ from .frame import Frame
 from .noise.estimators import estimate_variance, reference_variance
 from .noise.maps import noise_maps
 from .recon.misfit import unexplained_signal
-from .recon.sense import Sense
+from .recon.sense import Sense, default_weight
 from .results import ImageResult, MapsResult
 from .settings import Settings
 from .solvers.blocks import SingularSystem
@@ -95,7 +95,7 @@ class Reconstructor:
 
     def _model(self, encoding: Encoding) -> Model:
         recon = self._settings.recon
-        weight = encoding.sampling.default_lambda if recon.lambda_ is None else recon.lambda_
+        weight = default_weight(encoding) if recon.lambda_ is None else recon.lambda_
         try:
             return Model(Sense(encoding, weight, recon.tolerance, recon.max_iterations))
         except SingularSystem:

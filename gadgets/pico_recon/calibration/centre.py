@@ -16,14 +16,16 @@ from ..encoding.operator import Encoding
 from ..encoding.sampling import KSpace
 from ..errors import InputError
 from ..solvers.cg import conjugate_gradients
+from .joint import joint_fit
 
 SMALLEST_BLOCK = 6
 NO_CALIBRATION = (
     "the centre of k-space is undersampled and there are no calibration lines; "
     "acquire some, or give coil maps with --coil-maps"
 )
-_NARROWEST_GRIDDED = 12
-_NYQUIST_GAP = 0.8  # grid cells from any point to the nearest sample
+# Grid cells from a point to the nearest sample: fully sampled, and too sparse to trust.
+_NYQUIST_GAP = 0.75
+_WIDEST_GAP = 1.6
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def _cut(data: Tensor, sampling: CartesianSampling, size: int) -> Centre:
 def _grid(data: Tensor, sampling: NonCartesianSampling, size: int, compute: Compute) -> Centre:
     """Fit a small image of each coil to the central samples, and take its spectrum."""
     cells = sampling.k * sampling.shape
-    size, undersampled = _nyquist_width(cells, sampling.shape, size)
+    radius, gap = _gaps(cells, sampling.shape, size)
     block = tuple(min(n, size) for n in sampling.shape)
     small = tuple(min(n, size + 12) for n in sampling.shape)
     near = (np.abs(cells) <= np.array(small) / 2).all(axis=1)
@@ -88,21 +90,28 @@ def _grid(data: Tensor, sampling: NonCartesianSampling, size: int, compute: Comp
     ones = torch.ones((1, *small), dtype=torch.complex64, device=compute.device)
     encoding = Encoding(ones, centre, compute)
     rhs = centre.adjoint(data[:, torch.from_numpy(near)].to(compute.device) * encoding.weights)
-    images = conjugate_gradients(
-        lambda x: encoding.normal(x) + 1e-3 * x, rhs, encoding.sensitivity, 1e-4, 40
+    images = torch.zeros_like(rhs)
+    if gap[radius <= size / 2].max() > _NYQUIST_GAP:
+        images = joint_fit(encoding.normal, rhs)
+    images += conjugate_gradients(
+        lambda x: encoding.normal(x) + 0.01 * x,
+        rhs - encoding.normal(images),
+        encoding.sensitivity,
+        1e-3,
+        20,
     ).images
+    undersampled = bool(gap[radius <= SMALLEST_BLOCK / 2].max() > _WIDEST_GAP)
     spectrum = torch.fft.fftn(torch.fft.ifftshift(images, SPACE), dim=SPACE, norm="ortho")
     inside = (np.abs(cells) <= np.array(block) / 2).all(axis=1)
     variance = min(1.0, math.prod(block) / max(1, inside.sum())) * float(sampling.variance.mean())
     return Centre(resize(torch.fft.fftshift(spectrum, SPACE), block), variance, undersampled)
 
 
-def _nyquist_width(cells: Array, shape: tuple[int, ...], size: int) -> tuple[int, bool]:
+def _gaps(cells: Array, shape: tuple[int, ...], size: int) -> tuple[Array, Array]:
+    """Each central grid point's distance from the centre, and from the nearest sample."""
     near = cells[(np.abs(cells) <= size).all(axis=1)]
     if len(near) < size:
         raise InputError(NO_CALIBRATION)
     axes = np.meshgrid(*[centred_range(min(n, size)) for n in shape], indexing="ij")
     points = np.stack(axes, axis=-1).reshape(-1, 3)
-    gaps = cKDTree(near).query(points)[0] > _NYQUIST_GAP
-    width = 2 * int(np.linalg.norm(points[gaps], axis=1).min(initial=size))
-    return min(size, max(width, _NARROWEST_GRIDDED)), width < SMALLEST_BLOCK
+    return np.linalg.norm(points, axis=1), cKDTree(near).query(points)[0]

@@ -46,10 +46,6 @@ class CartesianSampling:
         covered = self.coverage.points / self.mask.size
         return self.acceleration * covered * float(self.variance.mean(dtype=np.float64))
 
-    @property
-    def default_lambda(self) -> float:
-        return 0.0 if self.coverage.uniform else 0.01
-
     @cached_property
     def identity(self) -> bytes:
         return fingerprint(self.shape, self.mask, self.variance, self.coverage.weights)

@@ -16,8 +16,6 @@ from .nufft import Nufft
 class NonCartesianSampling:
     """Samples at `k` (sample, 3): (kz, ky, kx) in cycles per voxel, so within ±0.5."""
 
-    default_lambda = 0.03
-
     def __init__(
         self, shape: Shape, k: Array, weights: Array | None = None, variance: Array | None = None
     ) -> None:
@@ -28,12 +26,17 @@ class NonCartesianSampling:
         self._scale = 1 / math.sqrt(math.prod(shape))
 
     @cached_property
+    def area(self) -> float:
+        """The share of the grid's k-space that is covered: π/4 for a disc, π/6 for a ball."""
+        return covered_area(self.k, self.shape)
+
+    @cached_property
     def weights(self) -> Array:
         """Scaled to the covered area in grid cells, so that FᴴWF is near 1 where it samples."""
         weights = self.given_weights
         if weights is None:
             weights = density_weights(self.k, self.shape)
-        cells = covered_area(self.k, self.shape) * math.prod(self.shape)
+        cells = self.area * math.prod(self.shape)
         scaled: Array = (weights * (cells / weights.sum(dtype=np.float64))).astype(np.float32)
         return scaled
 

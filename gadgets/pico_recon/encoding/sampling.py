@@ -26,10 +26,6 @@ class Sampling(Protocol):
         """R σ_ref² of the g-factor, for σ² = 1 and a coil sensitivity of 1."""
 
     @property
-    def default_lambda(self) -> float:
-        """The Tikhonov weight to use when none is set."""
-
-    @property
     def identity(self) -> bytes:
         """Equal for samplings that have the same noise map."""
 

@@ -49,9 +49,8 @@ class FrameKey(NamedTuple):
     @classmethod
     def of(cls, head: Any) -> "FrameKey":
         counters = head["idx"]
-        return cls(
-            *[int(counters[name]) for name in cls._fields[:-1]], int(head["encoding_space_ref"])
-        )
+        named = [int(counters[name]) for name in cls._fields[:-1]]
+        return cls._make([*named, int(head["encoding_space_ref"])])
 
     def __str__(self) -> str:
         named = reversed(list(self._asdict().items()))

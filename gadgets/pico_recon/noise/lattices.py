@@ -100,7 +100,7 @@ def _merit(chain: _Chain) -> float:
 
 def _search(displacements: Array, energy: Array, factors: Sequence[int]) -> _Chain:
     """Beam search for the chain that leaves the least energy within each colour."""
-    coupled = displacements.any(axis=0)
+    coupled = np.abs(displacements).max(axis=0) > 0
     coupled[2] |= not coupled.any()
     beam = [_Chain(Colouring((), ()), np.eye(3)[:, coupled], displacements[:, coupled], energy)]
     for factor in factors:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..encoding.aliasing import alias_sets
 from ..encoding.cartesian import CartesianSampling
+from ..encoding.noncartesian import NonCartesianSampling
 from ..encoding.operator import Encoding
 from ..errors import InputError
 from ..solvers.blocks import BlockSolver
@@ -14,6 +15,21 @@ from ..solvers.cg import conjugate_gradients
 from ..solvers.solution import Solution
 
 LARGEST_BLOCK = 1024
+
+
+def default_weight(encoding: Encoding) -> float:
+    """recon.lambda when none is set: 0 for a lattice, which is classical SENSE."""
+    sampling = encoding.sampling
+    if isinstance(sampling, CartesianSampling):
+        return 0.0 if sampling.coverage.uniform else 0.01
+    assert isinstance(sampling, NonCartesianSampling)
+    # Coils extrapolate, noisily, into a shell about a disc or ball of samples. Its share grows
+    # as the matrix shrinks, and these weights keep g near 1 for full sampling in spite of it.
+    size = math.sqrt(math.prod(sampling.shape[1:]))
+    ball = sampling.shape[0] > 1 and sampling.area < 0.65
+    shell = min(8 / size, 0.3) if ball else min(6 / size, 0.1) * (sampling.area < 0.9)
+    inside = encoding.sensitivity[encoding.support]
+    return round(max(0.02, max(0.03, shell) * float(inside.median() / inside.max())), 3)
 
 
 class Sense:

@@ -47,8 +47,9 @@ def along(trajectory: Array, coil_images: Array) -> Array:
     k = np.zeros((math.prod(trajectory.shape[:-1]), 3))
     k[:, -trajectory.shape[-1] :] = trajectory.reshape(len(k), -1)[:, ::-1]
     nufft = Nufft(k, shape, accuracy=1e-7)
-    samples = np.stack([nufft.to_samples(image) for image in coil_images])
-    return samples.reshape(-1, *trajectory.shape[:-1]) / math.sqrt(math.prod(shape))
+    samples: Array = np.stack([nufft.to_samples(image) for image in coil_images])
+    samples /= math.sqrt(math.prod(shape))
+    return samples.reshape(-1, *trajectory.shape[:-1])
 
 
 def _columns(k: Array) -> Array:

@@ -39,7 +39,9 @@ class RawScan:
 
     def repeated(self, count: int, counter: str = "repetition") -> "RawScan":
         """The same readouts for each of `count` repetitions, slices, contrasts or averages."""
-        copies = [copy_of(a, **{counter: n}) for n in range(count) for a in self.acquisitions]
+        copies = [
+            copy_of(a, None, None, **{counter: n}) for n in range(count) for a in self.acquisitions
+        ]
         encoding = self.header.encoding[0]
         limits = dataclasses.replace(encoding.encodingLimits, **{counter: _limit(count, 0)})
         encoding = dataclasses.replace(encoding, encodingLimits=limits)

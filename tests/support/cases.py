@@ -1,0 +1,42 @@
+"""Small simulated problems."""
+
+import numpy as np
+
+from pico_recon.simulate.kspace import along, on_grid
+from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom
+from pico_recon.simulate.scans import cartesian_scan, trajectory_scan
+
+COILS = 6
+COVARIANCE = channel_covariance(COILS, 0.004)
+
+
+def coil_images(shape, coils=COILS):
+    return phantom(shape) * loop_coils(coils, shape)
+
+
+def cartesian(shape=(40, 36), acceleration=(1, 2), calibration=16, oversampling=1):
+    """Without noise."""
+    kspace = on_grid(coil_images(shape), (*shape[:-1], oversampling * shape[-1]))
+    return cartesian_scan(kspace, None, calibration, shape, acceleration)
+
+
+def non_cartesian(trajectory, shape):
+    return trajectory_scan(along(trajectory, coil_images(shape)), trajectory, shape)
+
+
+def assert_matches_repeats(reply, tolerance=0.03):
+    """The noise and SNR maps agree with the spread over the frames, region by region.
+
+    The regions are the quartiles of the map, so a flat or transposed map fails too.
+    """
+    assert not reply.errors
+    frames = np.abs(reply.stack(1))
+    spread, mean = frames.std(0, ddof=1), frames.mean(0)
+    noise, snr = reply.stack(3000).mean(0), reply.stack(300).mean(0)
+    bright = (snr > 6) & (mean > 0.1 * mean.max())
+    assert bright.mean() > 0.1
+    for region in np.array_split(np.argsort(noise[bright], kind="stable"), 4):
+        measured = np.sqrt(np.mean((spread[bright] / noise[bright])[region] ** 2))
+        from_snr = np.sqrt(np.mean((spread[bright] * snr[bright] / mean[bright])[region] ** 2))
+        assert abs(measured - 1) < tolerance, measured
+        assert abs(from_snr - 1) < tolerance, from_snr

@@ -1,0 +1,84 @@
+"""A pretend GPU. Its tensors live on the CPU, carry a mark, and obey CUDA's rules on mixing."""
+
+import contextlib
+from unittest import mock
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+CUDA = torch.device("cuda", 0)
+
+
+def on_gpu(tensor):
+    return tensor.__dict__.get("on_fake_gpu", False)
+
+
+def _is_cuda(value):
+    return (isinstance(value, torch.device) and value.type == "cuda") or (
+        isinstance(value, str) and value.startswith("cuda")
+    )
+
+
+def _tensors(tree):
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
+
+
+class FakeCuda(TorchFunctionMode):
+    """`largest` is the most bytes that one tensor on the GPU may take."""
+
+    def __init__(self, largest=float("inf")):
+        super().__init__()
+        self.largest = largest
+        self.operations = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        name = getattr(function, "__name__", "")
+        if function is torch.device:
+            return function(*args, **kwargs)
+        if function == torch.Tensor.device.__get__:
+            return CUDA if on_gpu(args[0]) else function(*args)
+        if name in ("numpy", "__array__") and on_gpu(args[0]) and not kwargs.get("force"):
+            raise TypeError("can't convert a cuda tensor to numpy")
+        tensors = _tensors((args, kwargs))
+        devices = [v for v in (*args, kwargs.get("device")) if isinstance(v, torch.device | str)]
+        if name in ("to", "cpu") or "device" in kwargs:
+            known = devices or tensors[1:] or name == "cpu"
+            gpu = any(map(_is_cuda, devices)) or any(map(on_gpu, tensors[bool(known) :]))
+        else:
+            gpu = self._placement(name, tensors, args)
+        args, kwargs = tree_map(lambda v: "cpu" if _is_cuda(v) else v, (args, kwargs))
+        result = function(*args, **kwargs)
+        if name in ("to", "cpu") and result is args[0] and gpu != on_gpu(result):
+            result = result.clone()
+        for tensor in _tensors(result) if gpu else ():
+            if tensor.untyped_storage().nbytes() > self.largest:
+                raise torch.OutOfMemoryError("CUDA out of memory")
+            tensor.on_fake_gpu = True
+        self.operations += gpu
+        return result
+
+    def _placement(self, name, tensors, args):
+        if name in ("__getitem__", "__setitem__"):
+            if not on_gpu(args[0]) and any(map(on_gpu, _tensors(args[1]))):
+                raise RuntimeError("indices on cuda for a tensor on the cpu")
+            tensors = _tensors((args[0], args[2:]))
+        gpu = any(map(on_gpu, tensors))
+        if gpu and any(tensor.ndim and not on_gpu(tensor) for tensor in tensors):
+            raise RuntimeError(f"{name}: expected all tensors on one device, found cuda and cpu")
+        return gpu
+
+
+@contextlib.contextmanager
+def fake_cuda(free=8 << 30, largest=float("inf")):
+    answers = {
+        "is_available": lambda: True,
+        "device_count": lambda: 1,
+        "mem_get_info": lambda device: (free, free),
+        "memory_reserved": lambda device: 0,
+        "memory_allocated": lambda device: 0,
+        "empty_cache": lambda: None,
+    }
+    with mock.patch.multiple(torch.cuda, **answers), FakeCuda(largest) as mode:
+        yield mode

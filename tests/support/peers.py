@@ -1,0 +1,57 @@
+"""Stand-ins for Gadgetron and for clients, on loopback."""
+
+import socket
+import struct
+import subprocess
+import sys
+import threading
+
+from support.replay import read_reply
+
+
+def configuration(**properties):
+    """The CONFIG message of an external node."""
+    body = "".join(f'<property name="{k}" value="{v}"/>' for k, v in properties.items())
+    return text_message(2, f"<configuration>{body}</configuration>".encode())
+
+
+def text_message(identifier, text):
+    return struct.pack("<HI", identifier, len(text)) + text
+
+
+def recording(shared, name, **properties):
+    """A recorded stream, with our properties in place of its own."""
+    raw = (shared / "streams" / f"{name}.bin").read_bytes()
+    return configuration(**properties) + raw[6 + struct.unpack_from("<I", raw, 2)[0] :]
+
+
+def exchange(connection, raw, hang_up=False):
+    """Send while reading, as real peers do."""
+
+    def send():
+        connection.sendall(raw)
+        if hang_up:
+            connection.shutdown(socket.SHUT_WR)
+
+    connection.settimeout(120)
+    sender = threading.Thread(target=send)
+    sender.start()
+    with connection, connection.makefile("rb") as file:
+        reply = read_reply(file)
+        sender.join()
+    return reply
+
+
+def through_gadget(raw, hang_up=False):
+    """Start the module as Gadgetron's <execute> does."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(120)
+        port = str(listener.getsockname()[1])
+        command = [sys.executable, "-m", "gadgetron", port, "pico_recon.gadget", "PicoGadget"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as module:
+            try:
+                reply = exchange(listener.accept()[0], raw, hang_up)
+                assert module.communicate(timeout=60)[0] == b"", "stdout must stay clean"
+            finally:
+                module.kill()
+    return reply

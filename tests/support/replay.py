@@ -1,0 +1,100 @@
+"""Running scans through the pipeline, and reading what comes back with `ismrmrd` alone."""
+
+import io
+import struct
+from dataclasses import dataclass, field
+
+import h5py
+import ismrmrd
+import numpy as np
+
+from pico_recon.messages import Source
+from pico_recon.mrd.header import parse_header
+from pico_recon.mrd.scan import Scan
+from pico_recon.mrd.wire import Stream
+from pico_recon.pipeline import Outcome, Pipeline
+from pico_recon.settings import Settings
+
+IMAGE, G, SNR, NOISE = 1, 20, 300, 3000
+
+
+@dataclass
+class Reply:
+    images: list = field(default_factory=list)
+    errors: list = field(default_factory=list)
+    texts: list = field(default_factory=list)
+    order: list = field(default_factory=list)  # message identifiers
+
+    def series(self, index):
+        return [image for image in self.images if image.image_series_index == index]
+
+    def stack(self, index):
+        """(frame, [z,] y, x)."""
+        pixels = np.stack([image.data[0] for image in self.series(index)])
+        return pixels[:, 0] if pixels.shape[1] == 1 else pixels
+
+    def __getitem__(self, index):
+        return self.stack(index)[0]
+
+    def meta(self, index=NOISE, frame=0):
+        return ismrmrd.Meta.deserialize(self.series(index)[frame].attribute_string)
+
+    @property
+    def warnings(self):
+        metas = [ismrmrd.Meta.deserialize(image.attribute_string) for image in self.images]
+        found = [np.ravel(meta.get("PICO_Warning", [])) for meta in metas]
+        return "\n".join(dict.fromkeys(np.concatenate(found)))
+
+
+def replay(scan, settings=None, coil_maps=None, whitened=False):
+    """`scan` is a RawScan, or the bytes of a stream."""
+    raw = scan if isinstance(scan, bytes) else scan.stream()
+    stream = Stream(Source(io.BytesIO(raw).read))
+    source = Scan(parse_header(stream.opening().header), stream.readouts(), None, whitened)
+    reply = Reply()
+    for item in Pipeline(source, Settings().updated(settings or {}), coil_maps=coil_maps):
+        if not isinstance(item, Outcome):
+            reply.images.append(item)
+        elif item.failed:
+            reply.errors.append(item.text)
+    return reply
+
+
+def read_reply(file):
+    """Messages from a binary file or socket file, up to CLOSE."""
+    reply = Reply()
+
+    def read(count):
+        raw = file.read(count)
+        assert len(raw) == count, "the reply ends without CLOSE"
+        return raw
+
+    while (message := struct.unpack("<H", read(2))[0]) != 4:
+        reply.order.append(message)
+        if message == 1022:
+            reply.images.append(ismrmrd.Image.deserialize_from(read))
+        elif message == 5:
+            reply.texts.append(read(*struct.unpack("<I", read(4))).decode())
+        else:
+            assert message == 8
+            reply.errors.append(read(*struct.unpack("<Q", read(8))).decode())
+    return reply
+
+
+def read_file(path, group="dataset"):
+    with h5py.File(path, "r") as file:
+        counts = {n: len(g["data"]) for n, g in file[group].items() if n.startswith("image_")}
+    dataset = ismrmrd.Dataset(str(path), group, create_if_needed=False)
+    images = [dataset.read_image(name, n) for name, count in counts.items() for n in range(count)]
+    dataset.close()
+    return Reply(images)
+
+
+def assert_same_maps(reply, reference, tolerance=1e-3):
+    """The same SNR and g in every frame, and the same image up to a scale."""
+    assert not reply.errors
+    for series in (IMAGE, G, SNR):
+        ours, theirs = reply.stack(series), reference.stack(series)
+        assert ours.shape == theirs.shape
+        scale = theirs.max() / ours.max() if series == IMAGE else 1
+        assert np.linalg.norm(ours * scale - theirs) <= tolerance * np.linalg.norm(theirs), series

@@ -1,0 +1,59 @@
+"""Every path on a pretend GPU, which refuses tensors on the wrong device, and on a real one."""
+
+import contextlib
+
+import pytest
+import torch
+
+from pico_recon import InputError
+from pico_recon.compute import select
+from pico_recon.simulate.kspace import radial
+from pico_recon.simulate.objects import loop_coils
+from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
+from support.fake_cuda import fake_cuda
+from support.replay import NOISE, assert_same_maps, replay
+
+SHAPE = (24, 20)
+SCANS = {
+    "cartesian": lambda: cartesian(SHAPE, (1, 2), 12),
+    "3d": lambda: cartesian((12, 12, 10), (2, 2), 8),
+    "radial": lambda: non_cartesian(radial(11, 48), SHAPE),
+}
+CASES = [
+    ("cartesian", {}),
+    ("cartesian", {"recon.lambda": 0.01, "coils.virtual": 4}),
+    ("cartesian", {"noise_map.estimator": "pmr", "noise_map.smoothing": "auto"}),
+    ("3d", {}),
+    ("radial", {}),
+    ("radial", {"noise_map.estimator": "pico"}),
+    ("radial", {"noise_map.estimator": "pmr"}),
+]
+
+
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.cuda)])
+@pytest.mark.parametrize("given_maps", [False, True])
+@pytest.mark.parametrize(("name", "settings"), CASES)
+def test_the_gpu_gives_what_the_cpu_gives(name, settings, given_maps, real):
+    scan = SCANS[name]().with_noise(COVARIANCE)
+    maps = loop_coils(COILS, (12, 12, 10) if name == "3d" else SHAPE) if given_maps else None
+    settings = {"noise_map.samples": 6, "coils.crop": 0, **settings}
+    with contextlib.nullcontext() if real else fake_cuda():
+        reply = replay(scan, settings, maps)
+    assert not reply.errors
+    assert reply.meta(NOISE)["PICO_Device"] == "cuda:0"
+    assert_same_maps(reply, replay(scan, {**settings, "device": "cpu"}, maps), 5e-3)
+
+
+def test_the_pretend_gpu_refuses_what_cuda_refuses():
+    with fake_cuda():
+        there, here = torch.ones(3, device="cuda"), torch.ones(3)
+        assert (there * 2).device.type == here.to(there).device.type == "cuda"
+        assert there.cpu().device.type == "cpu"
+        for fault in (lambda: there * here, there.numpy, lambda: here[there > 0]):
+            with pytest.raises((RuntimeError, TypeError), match="cuda"):
+                fault()
+
+
+def test_a_missing_gpu_is_named():
+    with pytest.raises(InputError, match="cuda:99"):
+        select("cuda:99")

@@ -1,0 +1,43 @@
+"""The gadget, started as Gadgetron starts it, on streams recorded from Gadgetron."""
+
+import numpy as np
+import pytest
+
+from pico_recon.cli import main
+from support.cases import COVARIANCE, cartesian
+from support.dense import error
+from support.peers import configuration, recording, through_gadget
+from support.replay import NOISE, SNR, read_file
+
+
+@pytest.mark.parametrize(
+    ("name", "source"),
+    [
+        ("a_noiseadjust", "cartesian_r2"),
+        ("b_remove_oversampling", "cartesian_r2"),
+        ("e_radial", "radial"),
+        ("f_waveforms", "cartesian_r2_waveforms"),
+    ],
+)
+def test_a_recording_gives_the_snr_of_replay(shared, tmp_path, name, source):
+    reply = through_gadget(recording(shared, name, **{"noise_map.samples": 24}))
+    assert [image.image_series_index for image in reply.images] == [1, 20, 300, 3000]
+    assert reply.order == [1022] * 4
+    assert reply.meta(NOISE)["PICO_NoiseSource"] == "upstream"
+    raw, output = shared / "streams" / f"{source}.h5", tmp_path / "out.h5"
+    assert main(["recon", str(raw), "-o", str(output), "--set", "noise_map.samples=24"]) == 0
+    assert error(reply[SNR], read_file(output)[SNR]) < 0.01
+
+
+def test_a_bad_property_is_an_error_after_the_whole_scan():
+    scan = cartesian().repeated(200)
+    reply = through_gadget(configuration(**{"recon.lamda": 1}) + scan.stream())
+    assert reply.order == [8] and "the nearest is recon.lambda" in reply.errors[0]
+
+
+def test_a_dropped_connection_keeps_the_whole_frames_and_ends_the_process():
+    raw = configuration() + cartesian().repeated(3).with_noise(COVARIANCE).stream()
+    reply = through_gadget(raw[:-20_000], hang_up=True)
+    assert [image.repetition for image in reply.series(SNR)] == [0, 1]
+    assert "repetition 2" in reply.errors[0] and "truncated" in reply.errors[0]
+    assert np.median(reply[SNR][reply[SNR] > 0]) > 10
