@@ -1,5 +1,7 @@
 """Where the work runs, and how much of it at once."""
 
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,10 +9,13 @@ import psutil
 import torch
 
 from .errors import InputError
+from .threads import WORKERS, Item, Value, parallel_map
 
 # A CPU is fastest when its temporaries stay in cache; a GPU wants them large.
+_CPU_CACHE_BYTES = 1 << 20
 _CPU_BATCH_BYTES = 4 << 20
 _GPU_BATCH_BYTES = 1 << 30
+_WORTH_THREADS = 1 << 19  # bytes
 
 
 @dataclass(frozen=True)
@@ -20,10 +25,22 @@ class Compute:
     device: torch.device
     memory: int
 
-    def batch(self, item_bytes: int) -> int:
+    @property
+    def workers(self) -> int:
+        return WORKERS if self.device.type == "cpu" else 1
+
+    def batch(self, item_bytes: int, in_cache: bool = False) -> int:
         """How many items to put in one temporary array, of which several live at once."""
-        preferred = _CPU_BATCH_BYTES if self.device.type == "cpu" else _GPU_BATCH_BYTES
+        on_cpu = _CPU_CACHE_BYTES if in_cache else _CPU_BATCH_BYTES
+        preferred = on_cpu if self.device.type == "cpu" else _GPU_BATCH_BYTES
         return max(1, min(preferred, self.memory // 16) // max(1, item_bytes))
+
+    def map(
+        self, work: Callable[[Item], Value], items: Iterable[Item], nbytes: float = math.inf
+    ) -> Iterator[Value]:
+        """Like `map`, and side by side on a CPU if the `nbytes` to work on are worth it."""
+        worth_it = self.workers > 1 and nbytes >= _WORTH_THREADS
+        return parallel_map(work, items) if worth_it else map(work, items)
 
 
 def select(name: str) -> Compute:

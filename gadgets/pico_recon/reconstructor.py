@@ -23,6 +23,7 @@ from .results import ImageResult, MapsResult
 from .settings import Settings
 from .solvers.blocks import SingularSystem
 from .solvers.solution import Solution
+from .threads import single_threaded
 
 MISFIT_WARNING = 0.1
 _MISFIT_FLOOR = 0.03
@@ -58,6 +59,7 @@ class Reconstructor:
         yield self._image(frame, noise, solved)
         yield self._maps(frame, solved)
 
+    @single_threaded()
     def _solve(self, frame: Frame, noise: Whitening, compute: Compute) -> _Solved:
         slot, version = frame.calibration_id
         key = (version, frame.kspace.sampling.shape)
@@ -120,7 +122,7 @@ class Reconstructor:
             warnings.append(
                 f"the residual shows that the model does not explain {solved.unexplained:.0%} of "
                 "the signal, so the image has errors that the maps do not show; check for an "
-                "object larger than the field of view, motion, wrong coil maps or a wrong trajectory"
+                "object larger than the field of view, motion, or wrong coil maps or trajectory"
             )
         return ImageResult(
             image=_deliver(solution.images[0] * coils.unit, frame),
@@ -134,6 +136,7 @@ class Reconstructor:
             warnings=tuple(warnings),
         )
 
+    @single_threaded()
     def _maps(self, frame: Frame, solved: _Solved) -> MapsResult:
         settings, model = self._settings.noise_map, solved.model
         if model.estimate is None:

@@ -15,7 +15,7 @@ def run(arguments: Namespace) -> int:
     folder.mkdir(parents=True, exist_ok=True)
     examples = {
         "cartesian": ("Cartesian, R = 3", cartesian_example(192, 12, 3)),
-        "spiral": ("Spiral, R = 2", spiral_example(160, 12, 2)),
+        "spiral": ("Spiral, R = 2", spiral_example(128, 8, 2)),
     }
     frames, status = {}, 0
     for name, (label, scan) in examples.items():

@@ -1,43 +1,76 @@
 """The product with a normal operator, which is nearly all of the run time."""
 
+import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..arrays import SPACE
 from ..compute import Compute
 
+_TASKS = 4  # pieces of one product, which may run side by side
+
 
 class CoilConvolution:
     """x ↦ Σ_c conj(S_c) · IFFT(spectrum · FFT(S_c x)) on images (batch, z, y, x).
 
     `maps` (coil, z, y, x) are the coil maps inside `box`, outside which they are zero.
+
+    Along an axis that is padded to twice its length, the even and the odd frequencies are each
+    a plain FFT of the unpadded image, times a phase ramp. That keeps the work in cache.
     """
 
     def __init__(
         self, maps: Tensor, box: tuple[slice, ...], spectrum: Tensor, compute: Compute
     ) -> None:
         self.spectrum = spectrum.to(compute.device)
-        self._maps = maps
         self._box = (slice(None), *box)
-        self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1]
+        self._extent = maps.shape[1:]
+        self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
         self._compute = compute
-        self._coil_bytes = 8 * math.prod(map(max, spectrum.shape, maps.shape[1:]))
+        sides = list(zip(spectrum.shape, self._extent, strict=True))
+        self._folds = [2 if n % 2 == 0 and n >= 2 * extent else 1 for n, extent in sides]
+        self._shape = tuple(max(n // f, e) for (n, e), f in zip(sides, self._folds, strict=True))
+        self._maps = maps
 
     def __call__(self, images: Tensor) -> Tensor:
+        inside = images[self._box]
+        parities = list(itertools.product(*map(range, self._folds)))
+        groups = self._maps.chunk(max(1, _TASKS // len(parities)))
+        parts = self._compute.map(
+            lambda task: self._part(inside, *task),
+            itertools.product(parities, groups),
+            inside.nbytes * len(self._maps),
+        )
         result = torch.zeros_like(images)
-        inside = images[self._box].unsqueeze(1)
-        for maps in self._maps.split(self._compute.batch(self._coil_bytes * len(images))):
-            result[self._box] += (self._convolve(maps * inside) * maps.conj()).sum(1)
+        for part in parts:
+            result[self._box] += part
         return result
 
-    def _convolve(self, images: Tensor) -> Tensor:
-        # One axis at a time, so that rows of padding are never transformed.
-        extent = images.shape
-        for axis in self._axes:
-            images = torch.fft.fft(images, n=self.spectrum.shape[axis], dim=axis)
-        images = images * self.spectrum
-        for axis in reversed(self._axes):
-            images = torch.fft.ifft(images, dim=axis).narrow(axis, 0, extent[axis])
-        return images
+    def _part(self, images: Tensor, parity: tuple[int, ...], maps: Tensor) -> Tensor:
+        ramp = self._ramp(parity)
+        comb = tuple(map(slice, parity, [None] * 3, self._folds))
+        points = math.prod(self._folds) * math.prod(self._shape[axis] for axis in self._axes)
+        spectrum = (self.spectrum[comb] / points).to(images.dtype)
+        images = (images * ramp)[:, None]
+        step = self._compute.batch(8 * math.prod(self._shape) * len(images), in_cache=True)
+        padded = images.new_zeros((len(images), min(step, len(maps)), *self._shape))
+        total = torch.zeros_like(images)
+        for coils in maps.split(step):
+            corner = (slice(None), slice(len(coils)), *map(slice, self._extent))
+            torch.mul(coils, images, out=padded[corner])
+            spectra = torch.fft.fftn(padded[corner[:2]], dim=self._axes).mul_(spectrum)
+            back = torch.fft.ifftn(spectra, dim=self._axes, norm="forward")[corner]
+            # conj(S) · y = conj(S · conj(y)), and S is not copied.
+            back = back.conj_physical_().mul_(coils)
+            total += back if len(coils) == 1 else back.sum(1, keepdim=True)
+        return total[:, 0].mul_(ramp).conj_physical_()
+
+    def _ramp(self, parity: tuple[int, ...]) -> Tensor:
+        z, y, x = (
+            torch.from_numpy(np.exp(-2j * np.pi * odd * np.arange(extent) / n)).to(self._maps)
+            for odd, extent, n in zip(parity, self._extent, self.spectrum.shape, strict=True)
+        )
+        return z[:, None, None] * y[:, None] * x

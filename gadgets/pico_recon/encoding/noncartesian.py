@@ -1,11 +1,11 @@
 """Sampling along any 2D or 3D trajectory."""
 
+import itertools
 import math
 from functools import cached_property
 
 import numpy as np
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ..arrays import SPACE, Array, Shape, fingerprint
@@ -72,5 +72,10 @@ class NonCartesianSampling:
         return multiplier(self.weights), multiplier(self.weights**2 * self.variance)
 
 
+def _fast_length(size: int) -> int:
+    """The next multiple of 4 with no prime factor above 7."""
+    return next(n for n in itertools.count(size) if n % 4 == 0 and 210**12 % n == 0)
+
+
 def _padded(extent: int, size: int) -> int:
-    return 1 if size == 1 else int(next_fast_len(2 * extent))
+    return 1 if size == 1 else 2 * _fast_length(extent)
