@@ -57,3 +57,13 @@ def test_the_pretend_gpu_refuses_what_cuda_refuses():
 def test_a_missing_gpu_is_named():
     with pytest.raises(InputError, match="cuda:99"):
         select("cuda:99")
+
+
+@pytest.mark.parametrize(("largest", "device"), [(150_000, "cuda:0"), (1000, "cpu")])
+def test_running_out_of_memory_takes_smaller_batches_and_then_the_cpu(largest, device):
+    scan, maps = SCANS["radial"]().repeated(2).with_noise(COVARIANCE), loop_coils(COILS, SHAPE)
+    with fake_cuda(free=32 << 20, largest=largest):
+        reply = replay(scan, {"noise_map.samples": 24}, maps)
+    assert len(reply.images) == 8 and reply.meta(NOISE)["PICO_Device"] == device
+    assert ("smaller batches" if device == "cuda:0" else "the CPU is used") in reply.warnings
+    assert_same_maps(reply, replay(scan, {"noise_map.samples": 24}, maps), 5e-3)

@@ -93,7 +93,7 @@ def reconstruct(
         samples=noise.samples,
         estimated_error=noise.error,
         converged=image.converged,
-        warnings=image.warnings + noise.warnings,
+        warnings=tuple(dict.fromkeys(image.warnings + noise.warnings)),
     )
 
 

@@ -8,9 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from . import __version__
+from .commands.options import CHAIN_PORT, CLIENT_PORT
 from .errors import InputError
+from .limits import IDLE_SECONDS
 
 logger = logging.getLogger("pico_recon")
+
+_LOOPBACK = "127.0.0.1"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,7 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger.handlers[:] = [handler]
     logger.setLevel(logging.DEBUG if arguments.verbose else logging.INFO)
     try:
-        command = importlib.import_module(f".commands.{arguments.command}", __package__)
+        module = ".commands." + arguments.command.replace("-", "_")
+        command = importlib.import_module(module, __package__)
         return int(command.run(arguments))
     except (InputError, OSError) as error:
         logger.error("%s", error, exc_info=arguments.verbose)
@@ -51,6 +56,35 @@ def _parser() -> argparse.ArgumentParser:
     _add_overwrite(recon)
     _add_settings(recon)
     _add_calibration(recon)
+
+    serve = add("serve", "answer Gadgetron's <connect>, or MRD clients, and stay warm")
+    serve.add_argument("--host", default=_LOOPBACK, help="the address to bind (%(default)s)")
+    serve.add_argument(
+        "--port", type=int, metavar="N", help=f"{CHAIN_PORT}, or {CLIENT_PORT} with --standalone"
+    )
+    serve.add_argument("--standalone", action="store_true", help="speak MRD to clients directly")
+    serve.add_argument(
+        "--max-scans", type=int, default=4, metavar="N", help="computed at once (%(default)s)"
+    )
+    serve.add_argument(
+        "--idle-timeout",
+        type=float,
+        default=IDLE_SECONDS,
+        metavar="SECONDS",
+        help="of silence before a connection is ended (%(default)s)",
+    )
+    _add_settings(serve)
+
+    health = add("health", "ask a server whether it is ready")
+    health.add_argument("--host", default=_LOOPBACK)
+    health.add_argument("--port", type=int, default=CHAIN_PORT, metavar="N")
+
+    chains = add("install-chains", "copy the chains into a Gadgetron installation")
+    chains.add_argument("folder", type=Path, nargs="?", metavar="FOLDER", help="found if absent")
+    chains.add_argument("--preset", default="default", metavar="NAME", help="for the chains to use")
+    _add_overwrite(chains)
+
+    add("doctor", "print versions and devices, and check each GPU against the CPU")
     return parser
 
 

@@ -43,15 +43,22 @@ class Compute:
         return parallel_map(work, items) if worth_it else map(work, items)
 
 
-def select(name: str) -> Compute:
-    """The device for the setting `auto`, `cpu`, `cuda` or `cuda:N`, with its free memory."""
+def device_of(name: str) -> torch.device:
+    """The device for the setting `auto`, `cpu`, `cuda` or `cuda:N`."""
     if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
-        return Compute(torch.device("cpu"), host_memory())
+        return torch.device("cpu")
     index = int(name.partition(":")[2] or 0)
     count = torch.cuda.device_count()
     if index >= count:
         raise InputError(f"device is {name}, but torch sees {count} CUDA devices; try device=cpu")
-    device = torch.device("cuda", index)
+    return torch.device("cuda", index)
+
+
+def select(name: str) -> Compute:
+    """A device with its free memory."""
+    device = device_of(name)
+    if device.type == "cpu":
+        return Compute(device, host_memory())
     idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return Compute(device, torch.cuda.mem_get_info(device)[0] + idle)
 

@@ -18,7 +18,6 @@ class PicoGadget:
     def handle(self, connection: Connection) -> None:
         # The package's own reader spins when the peer drops, and crashes on some buckets.
         socket = connection.socket.socket
-        socket.settimeout(IDLE_SECONDS)
         spool = Spool(socket, IDLE_SECONDS)
         try:
             _reconstruct(

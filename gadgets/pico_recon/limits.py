@@ -11,6 +11,10 @@ TEXT_BYTES = 16 << 20  # a header, a configuration or a text message
 MESSAGE_BYTES = 64 << 30  # a bucket or a buffer
 READOUTS = 50_000_000  # in a file or a message
 SETTINGS_BYTES = 1 << 20
+CONNECTIONS = 64  # open at once
+PEER_SECONDS = 300.0  # the longest time budget that a peer may ask for
+PEER_ITERATIONS = 2000
+OPENING_SECONDS = 30.0  # before a connection's first byte
 IDLE_SECONDS = 600.0  # of silence on a connection; a scan may wait for contrast or a breath
 
 

@@ -4,13 +4,15 @@ import dataclasses
 import logging
 import time
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import ismrmrd
 import numpy as np
 
 from .arrays import Array
-from .errors import describe
+from .errors import InputError, describe
 from .mrd.assembly import RawFrame, assemble
 from .mrd.frames import build_frame, imaging_readouts
 from .mrd.images import FrameImages, Numbering, central_head
@@ -18,6 +20,7 @@ from .mrd.noise import NoiseScan, ScanNoise
 from .mrd.readout import NOISE, Readout
 from .mrd.references import Reference, with_references
 from .mrd.scan import Scan
+from .mrd.scanner import ScannerFormat
 from .reconstructor import Reconstructor
 from .results import ImageResult, MapsResult
 from .settings import Settings
@@ -39,6 +42,9 @@ class Outcome:
         return [*((logging.WARNING, warning) for warning in self.warnings), last]
 
 
+Output: TypeAlias = ismrmrd.Image | Outcome
+
+
 class Pipeline:
     """One scan. Iterate over it for each frame's image, its three maps and its `Outcome`."""
 
@@ -48,23 +54,37 @@ class Pipeline:
         settings: Settings,
         noise: NoiseScan | None = None,
         coil_maps: Array | None = None,
+        turn: AbstractContextManager[object] | None = None,
     ) -> None:
+        """`turn` is held while computing, but not while waiting for the input or the caller."""
+        if settings.output.complex and settings.output.format == "scanner":
+            raise InputError("output.complex needs output.format=float")
         prewhitened = settings.input.prewhitened
         if prewhitened is None and not scan.after_noise_adjust:
             prewhitened = False
-        self.noise = ScanNoise(scan.header, noise, prewhitened)
+        self.noise = ScanNoise(scan.header, noise, scan.earlier_noise, prewhitened)
         self._scan = scan
         self._settings = settings
         self._needs_calibration = coil_maps is None
         self._reconstructor = Reconstructor(settings, coil_maps)
         self._numbering = Numbering(scan.header)
+        self._scanner = ScannerFormat() if settings.output.format == "scanner" else None
+        self._turn = turn or nullcontext()
         self._warned: set[str] = set()
 
-    def __iter__(self) -> Iterator[ismrmrd.Image | Outcome]:
+    def __iter__(self) -> Iterator[Output]:
         frames = assemble(self._scan.header, self._without_noise(), self._scan.counts)
         for raw, reference in with_references(frames, self._needs_calibration):
-            yield from self._frame(raw, reference)
+            yield from self._in_turns(self._frame(raw, reference))
             del raw, reference  # or they would live until the next frame is whole
+
+    def _in_turns(self, steps: Iterator[Output]) -> Iterator[Output]:
+        while True:
+            with self._turn:
+                item = next(steps, None)
+            if item is None:
+                return
+            yield item
 
     def _without_noise(self) -> Iterator[Readout | None]:
         for readout in self._scan.readouts:
@@ -75,7 +95,7 @@ class Pipeline:
                 self.noise.first_dwell = readout.dwell
             yield readout
 
-    def _frame(self, raw: RawFrame, reference: Reference) -> Iterator[ismrmrd.Image | Outcome]:
+    def _frame(self, raw: RawFrame, reference: Reference) -> Iterator[Output]:
         started = time.perf_counter()
         image: ImageResult | None = None
         try:
@@ -92,6 +112,7 @@ class Pipeline:
                 self._numbering.number(raw.key),
                 self._numbering.series_offset(frame.image_shape),
                 self._settings,
+                self._scanner,
             )
             for result in self._reconstructor.run(frame, whitening):
                 if isinstance(result, ImageResult):
@@ -110,7 +131,7 @@ class Pipeline:
             yield self._outcome(text, True, image.warnings if image else ())
 
     def _outcome(self, text: str, failed: bool, warnings: tuple[str, ...]) -> Outcome:
-        new = tuple(warning for warning in warnings if warning not in self._warned)
+        new = tuple(warning for warning in dict.fromkeys(warnings) if warning not in self._warned)
         self._warned.update(new)
         return Outcome(text, failed, new)
 

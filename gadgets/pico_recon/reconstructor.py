@@ -1,12 +1,12 @@
 """Frame → calibration → image → maps."""
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from . import compute as devices
 from .arrays import Array, resize
 from .cache import Cache, Calibrated, Model
 from .calibration.coils import calibrate
@@ -14,6 +14,7 @@ from .calibration.whitening import WHITE_VARIANCE, Whitening
 from .compute import Compute
 from .encoding.operator import Encoding
 from .errors import InputError
+from .fallback import Fallback
 from .frame import Frame
 from .noise.estimators import estimate_variance, reference_variance
 from .noise.maps import noise_maps
@@ -45,7 +46,7 @@ class Reconstructor:
         self._settings = settings
         self._coil_maps = coil_maps
         self._cache = Cache()
-        devices.select(settings.device)
+        self._fallback = Fallback(settings.device)
 
     def run(self, frame: Frame, noise: Whitening) -> Iterator[ImageResult | MapsResult]:
         """Yield the image, then compute and yield its maps."""
@@ -54,10 +55,23 @@ class Reconstructor:
             raise InputError(
                 f"the noise has {noise.matrix.shape[1]} channels, but the data have {channels}"
             )
-        compute = devices.select(self._settings.device)
-        solved = self._solve(frame, noise, compute)
-        yield self._image(frame, noise, solved)
-        yield self._maps(frame, solved)
+        held = [self._fallback.run(lambda on: self._solve(frame, noise, on), self._cache.clear)]
+        yield self._image(frame, noise, held[0])
+
+        # Another attempt at the maps must use the coil maps of the image that has left.
+        key, coils = held[0].calibrated.key, held[0].calibrated.coils
+
+        def release() -> None:
+            nonlocal coils
+            coils = dataclasses.replace(coils, maps=coils.maps.cpu())
+            held.clear()
+            self._cache.clear()
+
+        def maps(compute: Compute) -> MapsResult:
+            solved = held[0] if held else self._fit(frame, Calibrated(key, coils), compute)
+            return self._maps(frame, solved)
+
+        yield self._fallback.run(maps, release)
 
     @single_threaded()
     def _solve(self, frame: Frame, noise: Whitening, compute: Compute) -> _Solved:
@@ -113,6 +127,7 @@ class Reconstructor:
     def _image(self, frame: Frame, noise: Whitening, solved: _Solved) -> ImageResult:
         coils, solution = solved.calibrated.coils, solved.solution
         warnings = [*noise.warnings, *frame.warnings, *coils.warnings, *solved.model.warnings]
+        warnings += self._fallback.warnings
         if not solution.converged:
             warnings.append(
                 f"the image did not converge in {solution.iterations} iterations; "
@@ -150,7 +165,7 @@ class Reconstructor:
             reference_variance(model.method.encoding),
             WHITE_VARIANCE * frame.relative_variance,
         )
-        warnings = []
+        warnings = list(self._fallback.warnings)
         if estimate.stop.endswith("budget"):
             warnings.append(
                 f"the {estimate.stop.replace('_', ' ')} stopped the probing early, "

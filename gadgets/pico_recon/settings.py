@@ -98,6 +98,7 @@ class InputSettings:
 @dataclass(frozen=True)
 class OutputSettings:
     complex: bool = _setting(False, _flag)
+    format: str = _setting("float", _choice("float", "scanner"))
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Settings:
     def updated(self, changes: Mapping[str, object]) -> "Settings":
         """A checked copy with `changes`, given nested or with dotted keys, as values or text."""
         settings = self
-        for key, value in _flatten(changes):
+        for key, value in flatten(changes):
             path, field = _find(key)
             settings = _replace(settings, path, _parse(key, field, value))
         return settings
@@ -137,11 +138,11 @@ KEYS = tuple(_FIELDS)
 INLINE = Settings(noise_map=NoiseMapSettings(time_budget=20.0))
 
 
-def _flatten(tree: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+def flatten(tree: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
     for name, value in tree.items():
         key = prefix + str(name).strip().lower()
         if isinstance(value, Mapping) and not prefix:
-            yield from _flatten(value, key + ".")
+            yield from flatten(value, key + ".")
         else:
             yield key, value
 

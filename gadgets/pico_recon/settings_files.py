@@ -8,7 +8,7 @@ import yaml
 from . import limits
 from .errors import InputError
 from .settings import Settings
-from .text import decode, parse_xml
+from .text import decode, parse_xml, xml_body
 
 
 def config_folder() -> Path:
@@ -19,6 +19,10 @@ def config_folder() -> Path:
 
 def presets() -> dict[str, Path]:
     return {path.stem: path for path in sorted((config_folder() / "presets").glob("*.yaml"))}
+
+
+def chains() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((config_folder() / "chains").glob("*.xml"))}
 
 
 def with_preset(settings: Settings, name: str) -> Settings:
@@ -80,11 +84,12 @@ def _entries(
 
 def with_properties(settings: Settings, xml: bytes) -> Settings:
     """Apply the <property> elements of an external node. The property `preset` comes first."""
-    if not decode(xml).strip():
+    if not xml_body(xml):
         return settings
     root = parse_xml(xml, "the chain's configuration")
     # In a whole chain, the other gadgets have properties too.
-    nodes = [root] if root.find("stream") is None else root.iter("external")
+    whole_chain = root.find(".//gadget") is not None or root.find("stream") is not None
+    nodes = root.iter("external") if whole_chain else [root]
     properties = {}
     for element in (element for node in nodes for element in node.iter("property")):
         name = element.get("name") or element.findtext("name") or ""

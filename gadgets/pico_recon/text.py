@@ -30,9 +30,14 @@ def decode(raw: bytes) -> str:
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
 
+def xml_body(raw: bytes) -> str:
+    """A document without its declaration, whose encoding no longer holds for text."""
+    return re.sub(r"^<\?xml[^>]*>", "", decode(raw).lstrip()).strip()
+
+
 def parse_xml(raw: bytes, what: str) -> ElementTree.Element:
     """The tree of an XML document, with tags in lower case and without namespaces."""
-    text = re.sub(r"^<\?xml[^>]*>", "", decode(raw).lstrip())
+    text = xml_body(raw)
     if "<!ENTITY" in text:
         raise InputError(f"{what} declares XML entities, which are not accepted")
     try:

@@ -1,5 +1,8 @@
 """Stand-ins for Gadgetron and for clients, on loopback."""
 
+import contextlib
+import json
+import re
 import socket
 import struct
 import subprocess
@@ -17,6 +20,17 @@ def configuration(**properties):
 
 def text_message(identifier, text):
     return struct.pack("<HI", identifier, len(text)) + text
+
+
+def config_name(name):
+    return struct.pack("<H1024s", 1, name.encode())
+
+
+def as_fire_sends(scan, name="default", **parameters):
+    """A configuration name, then header and JSON text that end in a NUL, then the data."""
+    text = text_message(5, json.dumps({"parameters": parameters}).encode() + b"\0")
+    data = scan.stream()[6 + len(scan.xml) :]
+    return config_name(name) + text_message(3, scan.xml + b"\0") + text + data
 
 
 def recording(shared, name, **properties):
@@ -55,3 +69,30 @@ def through_gadget(raw, hang_up=False):
             finally:
                 module.kill()
     return reply
+
+
+class RunningServer:
+    def __init__(self, process):
+        self.process = process
+        self.log = []
+        while not (match := re.search(r"listening on (.*):(\d+)", process.stderr.readline())):
+            assert process.poll() is None
+        self.host, self.port = match[1], int(match[2])
+        threading.Thread(target=self.log.extend, args=(process.stderr,), daemon=True).start()
+
+    def connect(self):
+        return socket.create_connection(("127.0.0.1", self.port))
+
+    def ask(self, raw, hang_up=False):
+        return exchange(self.connect(), raw, hang_up)
+
+
+@contextlib.contextmanager
+def serving(*options):
+    command = [sys.executable, "-m", "pico_recon", "serve", "--port", "0", *options]
+    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+    try:
+        yield RunningServer(process)
+    finally:
+        process.kill()
+        process.wait()

@@ -83,6 +83,7 @@ def read_reply(file):
 
 def read_file(path, group="dataset"):
     with h5py.File(path, "r") as file:
+        group = group or next(iter(file))
         counts = {n: len(g["data"]) for n, g in file[group].items() if n.startswith("image_")}
     dataset = ismrmrd.Dataset(str(path), group, create_if_needed=False)
     images = [dataset.read_image(name, n) for name, count in counts.items() for n in range(count)]
@@ -96,5 +97,5 @@ def assert_same_maps(reply, reference, tolerance=1e-3):
     for series in (IMAGE, G, SNR):
         ours, theirs = reply.stack(series), reference.stack(series)
         assert ours.shape == theirs.shape
-        scale = theirs.max() / ours.max() if series == IMAGE else 1
+        scale = np.linalg.norm(theirs) / np.linalg.norm(ours) if series == IMAGE else 1
         assert np.linalg.norm(ours * scale - theirs) <= tolerance * np.linalg.norm(theirs), series

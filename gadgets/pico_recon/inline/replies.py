@@ -37,3 +37,18 @@ class ChainReplies:
             listed, more = self._errors[:_LISTED_ERRORS], len(self._errors) - _LISTED_ERRORS
             text = "; ".join(listed + [f"and {more} more"] * (more > 0))
             self.write(pack(Message.ERROR, f"pico-recon: {text}".encode()))
+
+
+class ClientReplies:
+    """ERROR aborts Gadgetron's client, so everything is TEXT, in the form that FIRE parses."""
+
+    def __init__(self, write: Write) -> None:
+        self.write = write
+
+    def log(self, level: int, text: str) -> None:
+        logger.log(level, "%s", printable(text))
+        line = f"{logging.getLevelName(level):<8} {printable(text)}\0"
+        self.write(pack(Message.TEXT, line.encode()))
+
+    def finish(self) -> None:
+        """Nothing was held back."""

@@ -19,6 +19,7 @@ class Spool:
 
     def __init__(self, connection: socket.socket, idle: float) -> None:
         self.idle = idle  # seconds of silence after which `read` gives up
+        connection.settimeout(idle)  # for a peer that stops reading
         self._connection = connection
         self._changed = threading.Condition()
         self._store = _new_store()
@@ -43,6 +44,10 @@ class Spool:
                 self._store.close()
                 self._store, self._written, self._taken = _new_store(), 0, 0
             return piece
+
+    @property
+    def exhausted(self) -> bool:
+        return self._ended and self._taken == self._written
 
     def waiting(self) -> bool:
         with self._changed:

@@ -15,6 +15,7 @@ from ..text import printable
 from .geometry import Geometry
 from .header import Header
 from .readout import FrameKey, Readout
+from .scanner import ScannerFormat
 from .series import G_FACTOR, IMAGE, NOISE, SNR, Series
 
 _COPIED = ("measurement_uid", "acquisition_time_stamp")
@@ -63,13 +64,14 @@ class FrameImages:
     number: int
     series_offset: int
     settings: Settings
+    scanner: ScannerFormat | None
 
     def image(self, result: ImageResult) -> ismrmrd.Image:
         pixels = result.image if self.settings.output.complex else np.abs(result.image)
-        return self._make(IMAGE, pixels, self._attributes(result, result.warnings))
+        return self._make(IMAGE, pixels, self._attributes(result), result.warnings)
 
     def maps(self, image: ImageResult, maps: MapsResult) -> list[ismrmrd.Image]:
-        attributes = self._attributes(image, image.warnings + maps.warnings) | {
+        attributes = self._attributes(image) | {
             "PICO_Estimator": maps.estimator,
             "PICO_Samples": maps.samples,
             "PICO_EstimatedError": f"{maps.error:.4g}",
@@ -78,13 +80,12 @@ class FrameImages:
             "Skip_processing_after_recon": 1,
         }
         return [
-            self._make(G_FACTOR, maps.g, attributes),
-            self._make(SNR, maps.snr, attributes),
-            self._make(NOISE, maps.noise, attributes),
+            self._make(series, pixels, attributes, image.warnings + maps.warnings)
+            for series, pixels in ((G_FACTOR, maps.g), (SNR, maps.snr), (NOISE, maps.noise))
         ]
 
-    def _attributes(self, result: ImageResult, warnings: tuple[str, ...]) -> dict[str, object]:
-        attributes: dict[str, object] = {
+    def _attributes(self, result: ImageResult) -> dict[str, object]:
+        return {
             "PICO_Version": __version__,
             "PICO_Settings": json.dumps(self.settings.flat()),
             "PICO_Method": result.method,
@@ -95,11 +96,17 @@ class FrameImages:
             "PICO_NoiseSource": result.noise_source,
             "PICO_Device": result.device,
         }
-        if warnings:
-            attributes["PICO_Warning"] = [printable(warning) for warning in warnings]
-        return attributes
 
-    def _make(self, series: Series, pixels: Array, attributes: dict[str, object]) -> ismrmrd.Image:
+    def _make(
+        self, series: Series, pixels: Array, facts: dict[str, object], warnings: tuple[str, ...]
+    ) -> ismrmrd.Image:
+        attributes = dict(facts)
+        if self.scanner:
+            pixels, scaling, rounding = self.scanner.convert(series, pixels)
+            attributes |= scaling
+            warnings += tuple(rounding)
+        if warnings:
+            attributes["PICO_Warning"] = [printable(text) for text in dict.fromkeys(warnings)]
         head = ismrmrd.ImageHeader()
         head.version, head.channels = 1, 1
         head.data_type = ismrmrd.image.get_data_type_from_dtype(pixels.dtype)

@@ -19,7 +19,7 @@ from ..errors import InputError
 from .header import Header
 from .readout import Readout
 
-_MAX_SAMPLES = 1 << 20  # per channel; more would not change a map
+_MAX_SAMPLES = 1 << 17  # per channel; more would not change a map
 _GADGETRON_BANDWIDTH = 0.793
 
 
@@ -45,12 +45,16 @@ class ScanNoise:
     """
 
     def __init__(
-        self, header: Header, separate: NoiseScan | None, prewhitened: bool | None
+        self,
+        header: Header,
+        separate: NoiseScan | None,
+        earlier: NoiseScan | None,
+        prewhitened: bool | None,
     ) -> None:
         self.own = NoiseScan(header)
         self.first_dwell: float | None = None
         self._header = header
-        self._separate = separate
+        self._scans = (separate, self.own, earlier)  # in order of preference
         self._prewhitened = prewhitened
         self._settled: tuple[Whitening, float] | None = None
 
@@ -73,7 +77,7 @@ class ScanNoise:
 
     def _settle(self, readouts: list[Readout], dwell: float) -> tuple[Whitening, float]:
         channels = len(readouts[0].data)
-        scan = self._separate or (self.own if self.own.readouts else None)
+        scan = next((scan for scan in self._scans if scan and scan.readouts), None)
         if scan is not None:
             return _from_noise_scan(scan, self._header, channels, dwell), dwell
         # NoiseAdjustGadget scales once, for the first readout that it sees.

@@ -7,7 +7,7 @@ from pathlib import Path
 import ismrmrd
 
 from ..safe_files import replacing
-from ..text import decode
+from ..text import xml_body
 from .header import Header
 
 Sink = Callable[[ismrmrd.Image], object]
@@ -24,6 +24,4 @@ def hdf5_sink(path: Path, header: Header) -> Iterator[Sink]:
 
 
 def _as_utf8(xml: bytes) -> bytes:
-    text = decode(xml).lstrip()
-    body = text.partition("?>")[2] if text.startswith("<?xml") else text
-    return ('<?xml version="1.0" encoding="utf-8"?>' + body).encode()
+    return ('<?xml version="1.0" encoding="utf-8"?>' + xml_body(xml)).encode()

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from .header import Header
+from .noise import NoiseScan
 from .readout import FrameKey, Readout
 
 
@@ -13,3 +14,4 @@ class Scan:
     readouts: Iterable[Readout | None]  # None marks a pause in their arrival
     counts: Mapping[FrameKey, int] | None = None  # readouts in each frame, where known ahead
     after_noise_adjust: bool = False  # it may have been whitened upstream
+    earlier_noise: NoiseScan | None = None  # serves if the scan has none of its own

@@ -1,7 +1,9 @@
 """Readouts from an MRD stream, in each form that Gadgetron sends them."""
 
+import contextlib
 import ctypes
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +18,7 @@ from ..messages import Message, Source, pack
 from .readout import CALIBRATION, CALIBRATION_AND_IMAGING, HEAD, Readout, readout_shape
 
 _SAMPLING_DESCRIPTION_BYTES = 56
+_TEXTS = 16  # the latest are kept
 
 
 @dataclass
@@ -39,6 +42,10 @@ class Stream:
 
     def opening(self) -> Opening:
         """Read up to and including the header."""
+        with self._breaking():
+            return self._opening()
+
+    def _opening(self) -> Opening:
         opening = Opening()
         while opening.header is None and not self.closed:
             message = self._identifier()
@@ -47,7 +54,7 @@ class Stream:
             elif message == Message.CONFIG:
                 opening.config = self._source.text()
             elif message == Message.TEXT:
-                opening.texts = [*opening.texts[-15:], self._source.text()]
+                opening.texts = [*opening.texts[1 - _TEXTS :], self._source.text()]
             elif message == Message.HEADER:
                 opening.header = self._source.text()
             elif message == Message.CLOSE:
@@ -58,21 +65,29 @@ class Stream:
                 )
         return opening
 
-    def texts(self) -> Iterator[bytes]:
+    def texts(self) -> list[bytes]:
         """The TEXT messages that come next."""
-        while (message := self._identifier()) == Message.TEXT:
-            yield self._source.text()
+        texts: deque[bytes] = deque(maxlen=_TEXTS)
+        with self._breaking():
+            while (message := self._identifier()) == Message.TEXT:
+                texts.append(self._source.text())
         self._next = message
+        return list(texts)
 
     def readouts(self) -> Iterator[Readout | None]:
         """Every readout up to CLOSE, and None whenever the peer pauses."""
-        try:
+        with self._breaking():
             while not (self.closed or self._broken):
                 if self._next is None and self._source.waiting():
                     yield None
                 yield from self._message(self._identifier())
+
+    @contextlib.contextmanager
+    def _breaking(self) -> Iterator[None]:
+        """Nothing after a bad message can be found again, but what came before is good."""
+        try:
+            yield
         except InputError as error:
-            # Nothing after a bad message can be found again, but what came before is good.
             self._broken = True
             raise TruncatedInput(str(error)) from None
 

@@ -1,0 +1,43 @@
+"""`pico-recon serve`: stay up between scans, with torch and the GPU warm."""
+
+import logging
+import signal
+from argparse import Namespace
+
+from .. import limits
+from ..errors import InputError
+from ..server import Handler, Server
+from ..settings import INLINE, Settings
+from .options import CHAIN_PORT, CLIENT_PORT, settings_from
+
+logger = logging.getLogger("pico_recon")
+
+
+def run(arguments: Namespace) -> int:
+    settings = settings_from(arguments, INLINE)
+    if not 1 <= arguments.max_scans <= limits.CONNECTIONS:
+        raise InputError(f"--max-scans must be from 1 to {limits.CONNECTIONS}")
+    if not 0 < arguments.idle_timeout <= 86_400:
+        raise InputError("--idle-timeout must be above 0 and at most 86400 seconds")
+    usual_port = CLIENT_PORT if arguments.standalone else CHAIN_PORT
+    port = usual_port if arguments.port is None else arguments.port
+    server = Server(arguments.host, port, arguments.idle_timeout)
+
+    def stop(number: int, _frame: object) -> None:
+        server.stopping = True
+        signal.signal(number, signal.SIG_DFL)  # a second signal ends it at once
+
+    signal.signal(signal.SIGTERM, stop)
+    signal.signal(signal.SIGINT, stop)
+    logger.info("listening on %s:%d", arguments.host, server.port)
+    server.start(_load(settings, arguments))
+    return 0
+
+
+def _load(settings: Settings, arguments: Namespace) -> Handler:
+    from ..inline.handlers import Handlers
+    from ..self_check import warm_up
+
+    logger.info("ready on %s", warm_up(settings))
+    handlers = Handlers(settings, arguments.max_scans)
+    return handlers.client if arguments.standalone else handlers.chain

@@ -1,0 +1,78 @@
+"""The settings that a peer of the server chooses. None of them names a file."""
+
+import json
+import math
+import re
+from collections.abc import Iterable
+
+from .. import limits
+from ..errors import InputError
+from ..settings import KEYS, Settings, flatten
+from ..settings_files import chains, with_preset, with_properties
+from ..text import decode
+
+_SECTIONS = tuple({key.partition(".")[0] + "." for key in KEYS if "." in key})
+_NO_PRESET = ("", "openrecon", "pico", "pico_recon", "pico-recon")
+
+
+def peer_settings(
+    server: Settings, name: bytes | None, xml: bytes | None, texts: Iterable[bytes]
+) -> tuple[Settings, list[str]]:
+    """The server's settings, then the preset `name`, the properties in `xml` and JSON `texts`."""
+    warnings: list[str] = []
+    parameters = {_known_key(k): v for text in texts for k, v in _parameters(text).items()}
+    presets = [parameters.pop("preset", None), parameters.pop("config", None)]
+    chosen = next(filter(None, presets), None) or decode((name or b"").partition(b"\0")[0])
+    preset = str(chosen).strip().lower().removesuffix(".xml")
+    settings = server
+    if preset not in _NO_PRESET and preset not in chains():
+        settings = with_preset(settings, preset)
+    settings = with_properties(settings, xml or b"")
+    for key, value in parameters.items():
+        try:
+            settings = settings.updated({key: value})
+        except InputError as error:
+            # Scanners add parameters of their own; a fault in one of ours must not pass.
+            if key in KEYS or key.replace("_", ".").startswith(_SECTIONS) or "." in key:
+                raise
+            warnings.append(f"a parameter is ignored: {error}")
+    return _within_limits(settings, server, warnings), warnings
+
+
+def _parameters(text: bytes) -> dict[str, object]:
+    content = decode(text).strip()
+    if not content.startswith("{"):
+        return {}  # a log line
+    limits.check("the size of the parameters in bytes", len(text), limits.SETTINGS_BYTES)
+    try:
+        tree = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"the parameters are not JSON: {error}") from None
+    tree = tree.get("parameters", tree)
+    if not isinstance(tree, dict):
+        raise InputError('"parameters" must be a JSON object')
+    return dict(flatten(tree))
+
+
+def _known_key(name: str) -> str:
+    """Open Recon allows only letters and digits in the name of a parameter."""
+
+    def letters(text: str) -> str:
+        return re.sub("[^a-z0-9]", "", text)
+
+    return next((key for key in KEYS if letters(key) == letters(name)), name)
+
+
+def _within_limits(settings: Settings, server: Settings, warnings: list[str]) -> Settings:
+    ceilings = {
+        "noise_map.time_budget": max(limits.PEER_SECONDS, server.noise_map.time_budget or math.inf),
+        "recon.max_iterations": max(limits.PEER_ITERATIONS, server.recon.max_iterations),
+    }
+    for key, ceiling in ceilings.items():
+        value = settings.flat()[key]
+        if (value if isinstance(value, int | float) else math.inf) > ceiling:
+            warnings.append(f"{key} is lowered to this server's limit of {ceiling:g}")
+            settings = settings.updated({key: ceiling})
+    if settings.device not in ("auto", "cpu", server.device):
+        warnings.append(f"device is {server.device} on this server, not {settings.device}")
+    return settings if settings.device == "cpu" else settings.updated({"device": server.device})
