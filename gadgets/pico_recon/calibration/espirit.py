@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array, Shape, centred_range, power
+from ..arrays import Array, Shape, centred_range
 from ..compute import Compute
 from ..settings import CoilSettings
 from .compression import principal_coils
@@ -41,28 +41,45 @@ def espirit(
     # Each voxel's phase is free; that of the strongest virtual coil is smooth.
     anchor = principal_coils(block.flatten(1), 1)[0]
     operators = torch.einsum("za,yb,xc,abcij->zyxij", *_waves(coarse, taps), taps)
-    guess = _align(torch.linalg.eigh(operators)[1][..., -1], anchor)
+    strongest = compute.map(lambda o: torch.linalg.eigh(o)[1][..., -1], operators.flatten(0, 1))
+    guess = _align(torch.stack(list(strongest)).view(operators.shape[:-1]), anchor)
 
     wave_z, wave_y, wave_x = _waves(positions, taps)
     blend_z, blend_y, blend_x = (
         _interpolation(fine, knots).to(block) for fine, knots in zip(positions, coarse, strict=True)
     )
+    near_z, near_y, near_x = (blend.real.argmax(1) for blend in (blend_z, blend_y, blend_x))
     maps = block.new_empty((len(block), *shape))
     eigenvalue = maps.real.new_empty(shape)
-    step = compute.batch(8 * wave_x.numel() * len(block))
-    for z in range(shape[0]):
+    step = compute.batch(8 * wave_x.numel() * len(block), in_cache=True)
+    row_groups = [slice(start, start + step) for start in range(0, shape[1], step)]
+
+    def refine_plane(z: int) -> None:
         plane_taps = torch.tensordot(wave_z[z], taps, 1).mT.flatten(1, 2)
         plane_guess = blend_x @ torch.tensordot(blend_z[z], guess, 1)
-        for rows in (slice(start, start + step) for start in range(0, shape[1], step)):
+        nearest = guess[near_z[z]][:, near_x]
+
+        def refine(rows: slice) -> None:
             row_taps = torch.tensordot(wave_y[rows], plane_taps, 1)
             vectors = torch.tensordot(blend_y[rows], plane_guess, 1)
+            # Where the anchor has no signal, neighbours differ in phase and cancel.
+            vectors = torch.where(_length(vectors) > 0.7, vectors, nearest[near_y[rows]])
             for _ in range(_REFINEMENTS):
                 vectors = (wave_x[:, :, None] * vectors[:, :, None]).flatten(2) @ row_taps
-                length = power(vectors).sum(-1, keepdim=True).sqrt()
-                vectors = vectors * length.clamp_min(torch.finfo().tiny).reciprocal()
+                length = _length(vectors)
+                vectors *= length.clamp_min(torch.finfo().tiny).reciprocal()
             maps[:, z, rows] = _align(vectors, anchor).permute(2, 0, 1)
             eigenvalue[z, rows] = length[..., 0]
+
+        list(compute.map(refine, row_groups))
+
+    list(compute.map(refine_plane, range(shape[0])))
     return maps, eigenvalue
+
+
+def _length(vectors: Tensor) -> Tensor:
+    length: Tensor = torch.linalg.vector_norm(torch.view_as_real(vectors), dim=(-2, -1))
+    return length[..., None]
 
 
 def _kernel_shape(block: Tensor, size: int) -> Shape:

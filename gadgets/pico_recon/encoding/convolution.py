@@ -50,23 +50,22 @@ class CoilConvolution:
         return result
 
     def _part(self, images: Tensor, parity: tuple[int, ...], maps: Tensor) -> Tensor:
-        ramp = self._ramp(parity)
         comb = tuple(map(slice, parity, [None] * 3, self._folds))
         points = math.prod(self._folds) * math.prod(self._shape[axis] for axis in self._axes)
         spectrum = (self.spectrum[comb] / points).to(images.dtype)
-        images = (images * ramp)[:, None]
+        ramp = self._ramp(parity) if any(parity) else None
+        images = images if ramp is None else images * ramp
         step = self._compute.batch(8 * math.prod(self._shape) * len(images), in_cache=True)
         padded = images.new_zeros((len(images), min(step, len(maps)), *self._shape))
         total = torch.zeros_like(images)
         for coils in maps.split(step):
             corner = (slice(None), slice(len(coils)), *map(slice, self._extent))
-            torch.mul(coils, images, out=padded[corner])
-            spectra = torch.fft.fftn(padded[corner[:2]], dim=self._axes).mul_(spectrum)
-            back = torch.fft.ifftn(spectra, dim=self._axes, norm="forward")[corner]
-            # conj(S) · y = conj(S · conj(y)), and S is not copied.
-            back = back.conj_physical_().mul_(coils)
-            total += back if len(coils) == 1 else back.sum(1, keepdim=True)
-        return total[:, 0].mul_(ramp).conj_physical_()
+            torch.mul(coils, images[:, None], out=padded[corner])
+            work = torch.fft.fftn(padded[corner[:2]], dim=self._axes).mul_(spectrum)
+            work = torch.fft.ifftn(work, dim=self._axes, norm="forward")
+            total += combine_coils(work[corner], coils)
+            del work  # or three volumes would live at once
+        return (total if ramp is None else total.mul_(ramp)).conj_physical_()
 
     def _ramp(self, parity: tuple[int, ...]) -> Tensor:
         z, y, x = (
@@ -74,3 +73,10 @@ class CoilConvolution:
             for odd, extent, n in zip(parity, self._extent, self.spectrum.shape, strict=True)
         )
         return z[:, None, None] * y[:, None] * x
+
+
+def combine_coils(images: Tensor, maps: Tensor) -> Tensor:
+    """The conjugate of Σ_c conj(S_c) · images_c. It overwrites `images` (batch, coil, z, y, x),
+    which saves a conjugated copy of the maps."""
+    images = images.conj_physical_().mul_(maps)
+    return images[:, 0] if len(maps) == 1 else images.sum(1)

@@ -1,7 +1,6 @@
 """The encoding operator A: coil maps, then Fourier sampling."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from ..arrays import power
 from ..compute import Compute
 from ..solvers.lanczos import largest_eigenvalue
-from .convolution import CoilConvolution
+from .convolution import CoilConvolution, combine_coils
 from .sampling import Sampling
 
 _NORM_MARGIN = 1.01
@@ -50,19 +49,26 @@ class Encoding:
 
     def forward(self, image: Tensor) -> Tensor:
         """A: (z, y, x) to (coil, sample)."""
-        return torch.cat([self.sampling.forward(self.maps[c] * image) for c in self._coils()])
+        return torch.cat(
+            list(self._by_coils(lambda c: self.sampling.forward(self.maps[c] * image)))
+        )
 
     def adjoint(self, data: Tensor) -> Tensor:
         """AᴴW: (coil, sample), on any device, to (z, y, x)."""
+
+        def combine(coils: slice) -> Tensor:
+            images = self.sampling.adjoint(data[coils].to(self.compute.device) * self.weights)
+            return combine_coils(images[None], self.maps[coils])[0].conj_physical_()
+
         image = torch.zeros_like(self.maps[0])
-        for coils in self._coils():
-            weighted = data[coils].to(self.compute.device) * self.weights
-            image += (self.sampling.adjoint(weighted) * self.maps[coils].conj()).sum(0)
+        for part in self._by_coils(combine):
+            image += part
         return image
 
-    def _coils(self) -> Iterator[slice]:
-        step = self.compute.batch(8 * math.prod(self.sampling.shape))
-        return (slice(start, start + step) for start in range(0, len(self.maps), step))
+    def _by_coils(self, work: Callable[[slice], Tensor]) -> Iterator[Tensor]:
+        step = self.compute.batch(self.maps[0].nbytes, in_cache=True)
+        groups = (slice(start, start + step) for start in range(0, len(self.maps), step))
+        return self.compute.map(work, groups)
 
 
 def sensitivity(maps: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from .readout import AUXILIARY, HEAD, NOISE, FrameKey, Readout, readout_shape
 from .scan import Scan
 
 _BLOCK_BYTES = 16 << 20
-_HEADS_AT_ONCE = 256
+_HEADS_AT_ONCE = 64
 _DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 
 
@@ -97,20 +97,20 @@ def _raw_group(file: h5py.File, path: Path) -> h5py.Group:
     raise InputError(f"{path} is HDF5, but holds no ISMRMRD acquisitions")
 
 
-def _rows(table: h5py.Dataset, start: int, stop: int, *fields: str) -> Array:
+def _rows(table: h5py.Dataset, start: int, stop: int) -> Array:
     """As many of the rows as can be read. Some writers store the table as a row or a column."""
     axis = int(np.argmax(table.shape))
     try:
-        rows = table[(*(0,) * axis, slice(start, stop), ..., *fields)]
+        rows = table[(*(0,) * axis, slice(start, stop), ...)]
         return np.ravel(rows)
     except _DAMAGE:
         if stop - start == 1:
-            return np.zeros(0, table.dtype[fields[0]] if fields else table.dtype)
+            return np.zeros(0, table.dtype)
     middle = (start + stop) // 2
-    first = _rows(table, start, middle, *fields)
+    first = _rows(table, start, middle)
     if len(first) < middle - start:
         return first
-    return np.concatenate([first, _rows(table, middle, stop, *fields)])
+    return np.concatenate([first, _rows(table, middle, stop)])
 
 
 def _heads(table: h5py.Dataset) -> Array:
@@ -118,7 +118,8 @@ def _heads(table: h5py.Dataset) -> Array:
     parts = [np.zeros(0, HEAD)]
     for start in range(0, table.size, _HEADS_AT_ONCE):
         stop = min(table.size, start + _HEADS_AT_ONCE)
-        stored = _rows(table, start, stop, "head")
+        # Asked for this field alone, h5py reads the samples too, and never frees them.
+        stored = _rows(table, start, stop)["head"]
         parts.append(np.zeros(len(stored), HEAD))
         _copy_fields(stored, parts[-1])
         if len(stored) < stop - start:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -10,9 +11,10 @@ from torch import Tensor
 from ..arrays import Shape, power, resize
 from ..encoding.operator import Encoding
 from ..errors import InputError
-from ..recon.interface import Propagation
 from ..settings import NoiseMapSettings
+from ..solvers.solution import Operator
 from . import lattices, stopping
+from .interface import Propagation
 from .probes import Probes
 from .sampler import ColouredSampler, IndependentSampler, Sampler
 from .stopping import Estimate
@@ -46,7 +48,7 @@ def estimate_variance(
     sampler = _SAMPLERS[name](model, probes, settings, accuracy)
     delivered = resize(resize(encoding.support, image_shape), encoding.sampling.shape)
     item = 8 * len(encoding.maps) * max(encoding.support.numel(), len(encoding.weights))
-    batch = encoding.compute.batch(item)
+    batch = encoding.compute.batch(item) * encoding.compute.workers
     reference = reference_variance(encoding)
     return stopping.run(name, sampler, reference, delivered, settings, batch, accuracy, deadline)
 
@@ -61,9 +63,8 @@ def _coloured(
         colouring = lattices.fixed_colouring(*leakage, settings.samples)
     else:
         colouring = lattices.growing_colouring(*leakage, settings.max_samples)
-    return ColouredSampler(
-        lambda v: model.covariance(v, accuracy), encoding.support, colouring, probes
-    )
+    covariance = _side_by_side(model.covariance, encoding, accuracy)
+    return ColouredSampler(covariance, encoding.support, colouring, probes)
 
 
 def _pico(
@@ -71,10 +72,11 @@ def _pico(
 ) -> Sampler:
     """The paper's algorithm: the mean of Re(conj(v) ⊙ Σv) over independent probes."""
     support = model.encoding.support
+    covariance = _side_by_side(model.covariance, model.encoding, accuracy)
 
     def sample(count: int) -> Tensor:
         v = probes.draw(settings.probe, count, support.shape) * support
-        return (v.conj() * model.covariance(v, accuracy)).real
+        return (v.conj() * covariance(v)).real
 
     return IndependentSampler(sample, support, settings.max_samples)
 
@@ -85,12 +87,26 @@ def _replicas(
     """Pseudo replicas: Gaussian k-space noise through the whole reconstruction."""
     encoding = model.encoding
     deviation = torch.from_numpy(np.sqrt(encoding.sampling.variance)).to(encoding.compute.device)
+    replicas = _side_by_side(model.replicas, encoding, accuracy)
 
     def sample(count: int) -> Tensor:
         noise = probes.draw("gaussian", count, (len(encoding.maps), len(deviation))) * deviation
-        return power(model.replicas(noise, accuracy))
+        return power(replicas(noise))
 
     return IndependentSampler(sample, encoding.support, settings.max_samples)
+
+
+def _side_by_side(
+    respond: Callable[[Tensor, float], Tensor], encoding: Encoding, accuracy: float
+) -> Operator:
+    """Whole solves in parallel, which wait for each other less than parts of a product do."""
+
+    def apply(batch: Tensor) -> Tensor:
+        parts = batch.chunk(encoding.compute.workers)
+        size = len(batch) * encoding.maps.nbytes
+        return torch.cat(list(encoding.compute.map(lambda v: respond(v, accuracy), parts, size)))
+
+    return apply
 
 
 _SAMPLERS = {"coloured": _coloured, "pico": _pico, "pmr": _replicas}

@@ -71,7 +71,10 @@ class ColouredSampler:
         self, covariance: Operator, support: Tensor, colouring: Colouring, probes: Probes
     ) -> None:
         self.count = 0
-        self.checkpoints = [count for count in colouring.counts if count >= 4]
+        # Between two colourings, the probes so far are whole cosets of an earlier one.
+        between = [k * count for count in colouring.counts for k in (3, 5, 7) if count >= 3]
+        counts = sorted({*colouring.counts, *between})
+        self.checkpoints = [count for count in counts if 4 <= count <= max(colouring.counts or [0])]
         self._covariance = covariance
         self._frequencies = colouring.frequencies()
         self._phase = probes.draw("phase", 1, support.shape)[0] * support

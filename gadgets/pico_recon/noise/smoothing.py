@@ -76,8 +76,11 @@ def _regions(support: Tensor) -> list[Tensor]:
     regions = []
     for _ in range(_RIM_LAYERS):
         inside = support.clone()
-        for axis in range(3):
+        for axis, size in enumerate(support.shape):
             inside &= support.roll(1, axis) & support.roll(-1, axis)
+            if size > 4 * _RIM_LAYERS:  # the edge of the grid is a rim too
+                inside.narrow(axis, 0, 1).fill_(False)
+                inside.narrow(axis, size - 1, 1).fill_(False)
         regions.append(support & ~inside)
         support = inside
     return [*regions, support]

@@ -2,9 +2,7 @@
 
 from .kspace import along, on_grid, spiral
 from .objects import channel_covariance, loop_coils, phantom
-from .scans import RawScan, cartesian_scan, trajectory_scan
-
-_NOISE_LEVEL = 0.004
+from .scans import NOISE_LEVEL, RawScan, cartesian_scan, trajectory_scan
 
 
 def cartesian_example(size: int, coils: int, acceleration: int) -> RawScan:
@@ -12,7 +10,7 @@ def cartesian_example(size: int, coils: int, acceleration: int) -> RawScan:
     shape = (size, size)
     kspace = on_grid(phantom(shape) * loop_coils(coils, shape), (size, 2 * size))
     scan = cartesian_scan(kspace, None, 24, shape, (1, acceleration))
-    return scan.with_noise(channel_covariance(coils, _NOISE_LEVEL))
+    return scan.with_noise(channel_covariance(coils, NOISE_LEVEL))
 
 
 def spiral_example(size: int, coils: int, acceleration: int) -> RawScan:
@@ -21,5 +19,5 @@ def spiral_example(size: int, coils: int, acceleration: int) -> RawScan:
     trajectory = spiral(size, 24, size * size // 12)[::acceleration]
     data = along(trajectory, phantom(shape) * loop_coils(coils, shape))
     return trajectory_scan(data, trajectory, shape).with_noise(
-        channel_covariance(coils, _NOISE_LEVEL)
+        channel_covariance(coils, NOISE_LEVEL)
     )

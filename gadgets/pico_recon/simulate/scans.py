@@ -13,6 +13,7 @@ from ..messages import Message, pack
 
 DWELL = 4.0  # µs
 NOISE_DWELL = 10.0
+NOISE_LEVEL = 0.004  # an SNR of about 100 in the phantom
 VOXEL = 2.0  # mm
 _NOISE_READOUT = 256
 
@@ -25,6 +26,10 @@ class RawScan:
     @property
     def xml(self) -> bytes:
         return str(xsd.ToXML(self.header, "utf-8")).encode()
+
+    @property
+    def imaging(self) -> list[ismrmrd.Acquisition]:
+        return [a for a in self.acquisitions if not a.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)]
 
     def write(self, path: Path) -> Path:
         with ismrmrd.File(str(path), "w") as file:

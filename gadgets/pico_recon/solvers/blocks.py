@@ -1,6 +1,6 @@
 """Direct solves of a system that falls apart into small dense blocks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -38,24 +38,30 @@ class BlockSolver:
         self._maps = maps.flatten(1)
         self._coupling = coupling
         self._shift = shift
+        self._compute = compute
+        self._seen = torch.zeros_like(self._maps[0], dtype=torch.bool)
+        for coil in self._maps:
+            self._seen |= coil != 0
+        voxels = voxels[self._seen[voxels].any(1)]
         size = voxels.shape[1]
         self._batches = voxels.split(compute.batch(8 * size * max(size, len(maps))))
         # Factors that would not fit are made again for each use.
         fits = 8 * voxels.numel() * size <= compute.memory // 8
-        self._kept = list(self._factorise()) if fits else None
+        self._kept = list(compute.map(self._factorise, self._batches)) if fits else []
 
     @property
     def nbytes(self) -> int:
-        return sum(chunk.root.nbytes + chunk.voxels.nbytes for chunk in self._kept or [])
+        return sum(chunk.root.nbytes + chunk.voxels.nbytes for chunk in self._kept)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """B⁻¹ rhs for images (batch, z, y, x)."""
         flat = rhs.flatten(1).T
-        result = torch.zeros_like(flat)
-        for chunk in self._chunks():
+
+        def solve(chunk: _Chunk) -> Tensor:
             half = chunk.root @ flat[chunk.voxels].to(chunk.root.dtype)
-            result[chunk.voxels] = (half.mH @ chunk.root).mH.to(rhs.dtype)
-        return result.T.reshape(rhs.shape)
+            return (half.mH @ chunk.root).mH
+
+        return self._fill(torch.zeros_like(flat), solve).T.reshape(rhs.shape)
 
     def variance(self, noise_coupling: Tensor) -> Tensor:
         """diag(B⁻¹ ((SᴴS) ∘ noise_coupling) B⁻¹), (z, y, x)."""
@@ -63,30 +69,28 @@ class BlockSolver:
         mismatch = (noise_coupling - ratio * self._coupling).abs().max()
         # Unregularised, with the same noise on every line, the product is B⁻¹ itself.
         plain = self._shift == 0 and bool(mismatch < 1e-7 * noise_coupling[0, 0].real)
-        result = torch.zeros_like(self._maps[0].real)
-        for chunk in self._chunks():
+
+        def diagonal(chunk: _Chunk) -> Tensor:
             if plain:
-                diagonal = ratio * power(chunk.root).sum(1)
-            else:
-                inverse = chunk.root.mH @ chunk.root
-                noise = self._gram(chunk.voxels, chunk.members, noise_coupling, inverse.dtype)
-                diagonal = ((noise @ inverse) * inverse.conj()).real.sum(1)
-            result[chunk.voxels] = diagonal.float()
-        return result.reshape(self._shape)
+                return ratio * power(chunk.root).sum(1)
+            inverse = chunk.root.mH @ chunk.root
+            noise = self._gram(chunk.voxels, chunk.members, noise_coupling, inverse.dtype)
+            return ((noise @ inverse) * inverse.conj()).real.sum(1)
 
-    def _chunks(self) -> Iterable[_Chunk]:
-        return self._factorise() if self._kept is None else self._kept
+        return self._fill(torch.zeros_like(self._maps[0].real), diagonal).reshape(self._shape)
 
-    def _factorise(self) -> Iterator[_Chunk]:
-        seen = torch.zeros_like(self._maps[0], dtype=torch.bool)
-        for coil in self._maps:
-            seen |= coil != 0
-        for voxels in self._batches:
-            inside = seen[voxels]
-            members = inside.any(0).nonzero()[:, 0]
-            if len(members):
-                voxels = voxels[inside.any(1)][:, members]
-                yield _Chunk(voxels, members, self._inverse_root(voxels, members))
+    def _fill(self, result: Tensor, values: Callable[[_Chunk], Tensor]) -> Tensor:
+        def fill(index: int) -> None:
+            chunk = self._kept[index] if self._kept else self._factorise(self._batches[index])
+            result[chunk.voxels] = values(chunk).to(result.dtype)
+
+        list(self._compute.map(fill, range(len(self._batches))))
+        return result
+
+    def _factorise(self, voxels: Tensor) -> _Chunk:
+        members = self._seen[voxels].any(0).nonzero()[:, 0]
+        voxels = voxels[:, members]
+        return _Chunk(voxels, members, self._inverse_root(voxels, members))
 
     def _inverse_root(self, voxels: Tensor, members: Tensor) -> Tensor:
         for dtype, trusted in _TRUSTED_INFLATION.items():

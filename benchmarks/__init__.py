@@ -1,0 +1,1 @@
+"""Speed and validation runs. They are not installed with the package."""

@@ -1,0 +1,60 @@
+"""`./run benchmark`: speed against BART, sigpy and the paper's estimators, as one table."""
+
+import argparse
+import logging
+import platform
+from pathlib import Path
+
+import torch
+
+from pico_recon.self_check import warm_up
+from pico_recon.settings import Settings
+from pico_recon.threads import WORKERS
+
+from . import scaling, speed
+
+CASES = {
+    case.__name__: case
+    for case in (
+        speed.cartesian,
+        speed.spiral_2,
+        speed.spiral_4,
+        speed.golden_angle,
+        speed.volume,
+        speed.repetitions,
+        scaling.growth,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="./run benchmark", description=__doc__)
+    parser.add_argument("--device", default="cpu", help="cpu, auto or cuda:N; peers use the CPU")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=CASES,
+        default=list(CASES),
+        metavar="CASE",
+        help=", ".join(CASES),
+    )
+    parser.add_argument("-o", "--output", type=Path, default=Path("benchmarks/results"))
+    arguments = parser.parse_args()
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    logging.getLogger("pico_recon").setLevel(logging.ERROR)
+    device = warm_up(Settings().updated({"device": arguments.device}))
+    lines = [
+        f"{device}, {WORKERS} threads, {platform.machine()}, torch {torch.__version__}\n",
+        "| Case | pico-recon | Peer | Ratio | Target |",
+        "|---|---|---|---|---|",
+    ]
+    print(*lines, sep="\n")
+    for name in arguments.only:
+        for row in CASES[name](speed.Bench(arguments.device, arguments.output)):
+            print(row, flush=True)
+            lines.append(str(row))
+    (arguments.output / "benchmark.md").write_text("\n".join(lines) + "\n", "utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""The simulated scans that the benchmarks time."""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pico_recon.arrays import Array, Shape
+from pico_recon.simulate.kspace import along, on_grid
+from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom
+from pico_recon.simulate.scans import NOISE_LEVEL, RawScan, cartesian_scan, trajectory_scan
+
+
+@dataclass(frozen=True)
+class Case:
+    """A noisy scan, and the same samples as arrays for the peers."""
+
+    scan: RawScan
+    shape: Shape
+    data: Array  # zero-filled (coil, [z,] y, x), or (coil, readout, sample)
+    trajectory: Array | None = None
+    maps: Array | None = None
+    settings: dict[str, object] = field(default_factory=dict)
+
+
+def cartesian(
+    shape: Shape,
+    coils: int,
+    acceleration: tuple[int, int],
+    settings: dict[str, object] | None = None,
+) -> Case:
+    """With 24 calibration lines."""
+    image = phantom(shape)
+    kspace = loop_coils(coils, shape)
+    for coil in range(coils):
+        kspace[coil] = on_grid((image * kspace[coil])[None])[0]
+    scan = _noisy(cartesian_scan(kspace, None, 24, shape, acceleration), coils)
+    kspace[:] = 0
+    lines = kspace.reshape(coils, -1, *shape[-2:])
+    for a in scan.imaging:
+        lines[:, a.idx.kspace_encode_step_2, a.idx.kspace_encode_step_1] = a.data
+    return Case(scan, shape, kspace, settings=settings or {})
+
+
+def along_trajectory(
+    trajectory: Array, size: int, coils: int, given_maps: bool, weight: float | None = None
+) -> Case:
+    shape = (size, size)
+    maps = loop_coils(coils, shape)
+    signal = along(trajectory, phantom(shape) * maps)
+    scan = _noisy(trajectory_scan(signal, trajectory, shape), coils)
+    maps /= np.linalg.norm(maps, axis=0)  # as ESPIRiT's are, which the paper uses
+    data = np.stack([a.data for a in scan.imaging], axis=1)
+    return Case(
+        scan, shape, data, trajectory, maps if given_maps else None, {"recon.lambda": weight}
+    )
+
+
+def repeated(case: Case, count: int, counter: str = "repetition") -> Case:
+    """The same signal, with fresh noise on top of its own, in `count` frames."""
+    frames = RawScan(case.scan.header, case.scan.imaging).repeated(count, counter)
+    return dataclasses.replace(case, scan=_noisy(frames, len(case.data), seed=1))
+
+
+def _noisy(scan: RawScan, coils: int, seed: int = 0) -> RawScan:
+    return scan.with_noise(channel_covariance(coils, NOISE_LEVEL), seed)

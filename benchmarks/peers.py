@@ -1,0 +1,59 @@
+"""Seconds that BART and sigpy take for the image alone, with 30 iterations."""
+
+import math
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from .bart import run_bart, write_cfl
+from .cases import Case
+
+
+def bart_seconds(case: Case, repeats: int = 3) -> float:
+    """`ecalib -m1`, unless the coil maps are given, and `pics -l2 -i30`. NaN without BART."""
+    if not shutil.which("bart"):
+        return math.nan
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        weight = case.settings.get("recon.lambda") or 0.001
+        pics = f"pics -l2 -i30 -r{weight}"
+        if case.trajectory is None:
+            write_cfl(folder / "kspace", case.data.reshape(len(case.data), -1, *case.shape[-2:]))
+            commands = ["ecalib -m1 kspace maps", f"{pics} kspace maps image"]
+        else:
+            write_cfl(folder / "kspace", case.data[..., None])
+            write_cfl(
+                folder / "k", np.pad(case.trajectory * case.shape[0], [(0, 0), (0, 0), (0, 1)])
+            )
+            commands = [f"{pics} -t k kspace maps image"]
+            if case.maps is None:
+                commands[:0] = ["nufft -i -d36:36:1 k kspace low", "fft -u 3 low centre"]
+                size = case.shape[0]
+                commands[2:2] = [f"resize -c 0 {size} 1 {size} centre grid", "ecalib -m1 grid maps"]
+            else:
+                write_cfl(folder / "maps", case.maps[:, None])
+        times = []
+        for _ in range(repeats):
+            started = time.perf_counter()
+            for command in commands:
+                run_bart(command, folder)
+            times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+def sigpy_seconds(case: Case) -> float:
+    """ESPIRiT, unless the coil maps are given, and CG-SENSE. NaN where it has no ESPIRiT."""
+    from sigpy.mri.app import EspiritCalib, SenseRecon
+
+    if case.trajectory is not None and case.maps is None:
+        return math.nan
+    coord = None if case.trajectory is None else case.trajectory[..., ::-1] * case.shape[0]
+    if coord is not None:  # numba compiles on the first call
+        SenseRecon(case.data, case.maps, coord=coord, max_iter=1, show_pbar=False).run()
+    started = time.perf_counter()
+    maps = EspiritCalib(case.data, show_pbar=False).run() if case.maps is None else case.maps
+    SenseRecon(case.data, maps, 0.001, coord=coord, max_iter=30, show_pbar=False).run()
+    return time.perf_counter() - started

@@ -1,0 +1,169 @@
+"""The cases that have a speed target. Each gives rows of the table."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+from matplotlib.figure import Figure
+
+from pico_recon.mrd.inputs import open_scan
+from pico_recon.pipeline import Outcome, Pipeline
+from pico_recon.report.figures import png
+from pico_recon.settings import Settings
+from pico_recon.simulate.kspace import radial, spiral
+
+from . import cases
+from .cases import Case
+from .measure import Run, Truth, cold, exact_variances, relative_error, timed
+from .peers import bart_seconds, sigpy_seconds
+
+_PEER_SAMPLES = 16
+
+
+@dataclass(frozen=True)
+class Row:
+    case: str
+    ours: str
+    peer: str = ""
+    ratio: float = math.nan
+    target: float = math.nan
+    at_most: bool = True
+
+    def __str__(self) -> str:
+        met = self.ratio <= self.target if self.at_most else self.ratio >= self.target
+        target = f"{'≤' if self.at_most else '≥'} {self.target:g}: {'met' if met else 'missed'}"
+        ratio = "" if math.isnan(self.ratio) else f"{self.ratio:.3g}".replace("e+0", "e")
+        target = "" if math.isnan(self.target + self.ratio) else target
+        return f"| {self.case} | {self.ours} | {self.peer} | {ratio} | {target} |"
+
+
+@dataclass(frozen=True)
+class Bench:
+    device: str
+    folder: Path
+
+    def run(self, case: Case, repeats: int = 1, **noise_map: object) -> Run:
+        return timed(case, {"device": self.device, "noise_map": noise_map}, repeats)
+
+    def truth(self, run: Run) -> Truth:
+        return exact_variances(run.model, self.folder / "exact")
+
+
+def cartesian(bench: Bench) -> Iterator[Row]:
+    case, name = cases.cartesian((320, 320), 16, (1, 3)), "Cartesian 320², 16 coils, R = 3"
+    run = bench.run(case, 3)
+    yield _against_bart(name, run, "exact", bart_seconds(case), 0.5)
+    yield _against_sigpy(run, case)
+    yield Row("… cold start", f"{cold(case, {'device': bench.device})[0]:.1f} s")
+
+
+def spiral_2(bench: Bench) -> Iterator[Row]:
+    case, name = _spiral(2, 0.1), "Spiral 220², 13 given maps, 30 of 60, λ = 0.1"
+    run, bart = bench.run(case, 3), bart_seconds(case)
+    truth = bench.truth(run)
+    yield _against_bart(name, run, _accuracy(run, truth), bart, 2)
+    yield _against_sigpy(run, case)
+
+    figure = Figure(figsize=(6.5, 4.2), layout="constrained")
+    axes = figure.subplots()
+    longer = bench.run(case, target_error=0.003, max_samples=40)
+    axes.loglog(*_curve(longer, truth), "o-", label="coloured probes, smoothed (default)")
+    full = _spiral(1, 0.1)
+    full = dataclasses.replace(full, settings={**full.settings, "seed": 1})
+    for estimator, target in (("pico", 50), ("pmr", 300)):
+        both = [bench.run(c, estimator=estimator, max_samples=_PEER_SAMPLES) for c in (case, full)]
+        reference = bench.truth(both[1])
+        g = truth.noise(both[0].estimate.variance) / reference.noise(both[1].estimate.variance)
+        error = relative_error(g, np.sqrt(truth.variance / reference.variance))
+        spent, more = sum(r.map_seconds for r in both), (error / 0.01) ** 2
+        seconds = spent * more + both[0].seconds - both[0].map_seconds
+        peer = f"`{estimator}` {seconds:.0f} s for {_PEER_SAMPLES * more:.0f} samples, extrapolated"
+        yield Row("… times faster than", "", peer, seconds / run.seconds, target, at_most=False)
+        axes.loglog([spent, spent * more], [100 * error, 1], "o--", markevery=[0], label=estimator)
+    axes.axhline(1, color="grey", linewidth=0.8)
+    axes.set(
+        xlabel="Seconds for the map (dashed: extrapolated)", ylabel="True error (%)", title=name
+    )
+    axes.legend()
+    (bench.folder / "error_against_time.png").write_bytes(png(figure))
+
+
+def spiral_4(bench: Bench) -> Iterator[Row]:
+    yield _probed(bench, "The same spiral, 15 of 60, λ = 0.01", _spiral(4, 0.01), 15)
+
+
+def golden_angle(bench: Bench) -> Iterator[Row]:
+    case = cases.along_trajectory(radial(64, 512, golden=True), 256, 16, given_maps=False)
+    yield _probed(bench, "Radial 256², 16 coils, 64 spokes, own maps", case, 2)
+
+
+def volume(bench: Bench) -> Iterator[Row]:
+    case = cases.cartesian((128, 256, 256), 16, (2, 2))
+    run = dataclasses.replace(bench.run(case), model=None)  # BART needs the memory
+    name = "Cartesian 256×256×128, 16 coils, 2×2"
+    yield _against_bart(name, run, "exact", bart_seconds(case, 1), 1)
+    peak, kspace = cold(case, {"device": bench.device})[1], case.data.nbytes
+    yield Row(
+        "… peak memory", f"{peak / 1e9:.2f} GB", f"k-space {kspace / 1e9:.2f} GB", peak / kspace, 4
+    )
+
+
+def repetitions(bench: Bench) -> Iterator[Row]:
+    case = cases.along_trajectory(spiral(128, 24, 1400)[::2], 128, 8, given_maps=False)
+    raw = cases.repeated(case, 100).scan.write(bench.folder / "repetitions.h5")
+    images, frames, memory = [], [], []
+    with open_scan(raw) as scan:
+        started = time.perf_counter()
+        for item in Pipeline(scan, Settings().updated({"device": bench.device})):
+            if isinstance(item, Outcome):
+                frames.append(time.perf_counter() - started)
+                memory.append(psutil.Process().memory_info().rss)
+                started = time.perf_counter()
+            elif item.image_series_index == 1:
+                images.append(time.perf_counter() - started)
+    raw.unlink()
+    later, its_image = np.mean(frames[1:]), np.mean(images[1:])
+    yield Row(
+        "100 spiral repetitions, 128², 8 coils: a later frame",
+        f"{later:.3f} s, of which {later - its_image:.3f} s after its image",
+        f"the first image {images[0]:.2f} s, with maps {frames[0]:.1f} s",
+        later / images[0],
+        1,
+    )
+    sizes = [f"{memory[n - 1] / 1e6:.0f} MB at frame {n}" for n in (100, 20)]
+    yield Row("… memory", *sizes, memory[99] / memory[19])
+
+
+def _spiral(step: int, weight: float) -> Case:
+    return cases.along_trajectory(spiral(220, 60, 1536)[::step], 220, 13, True, weight)
+
+
+def _probed(bench: Bench, name: str, case: Case, target: float) -> Row:
+    before, run = bart_seconds(case, 2), bench.run(case)
+    bart = (before + bart_seconds(case, 2)) / 2
+    return _against_bart(name, run, _accuracy(run, bench.truth(run)), bart, target)
+
+
+def _accuracy(run: Run, truth: Truth) -> str:
+    estimate = run.estimate
+    error = truth.error(estimate.variance)
+    return f"{estimate.samples} probes, error {error:.2%}, reported {estimate.error:.2%}"
+
+
+def _against_bart(name: str, run: Run, accuracy: str, bart: float, target: float) -> Row:
+    ours = f"{run.seconds:.1f} s ({accuracy})"
+    return Row(name, ours, f"BART {bart:.1f} s", run.seconds / bart, target)
+
+
+def _against_sigpy(run: Run, case: Case) -> Row:
+    seconds = sigpy_seconds(case)
+    return Row("…", "", f"sigpy {seconds:.1f} s", run.seconds / seconds)
+
+
+def _curve(run: Run, truth: Truth) -> tuple[list[float], list[float]]:
+    return [t for t, _ in run.steps], [100 * truth.error(variance) for _, variance in run.steps]
