@@ -22,6 +22,7 @@ CASES = {
         speed.golden_angle,
         speed.volume,
         speed.repetitions,
+        speed.total_variation,
         scaling.growth,
     )
 }

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pico_recon.arrays import Array, Shape
-from pico_recon.simulate.kspace import along, on_grid
-from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom
+from pico_recon.simulate.kspace import along, on_grid, poisson_disc
+from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom, textured_phantom
 from pico_recon.simulate.scans import NOISE_LEVEL, RawScan, cartesian_scan, trajectory_scan
 
 
@@ -54,6 +54,17 @@ def along_trajectory(
     return Case(
         scan, shape, data, trajectory, maps if given_maps else None, {"recon.lambda": weight}
     )
+
+
+def poisson(size: int, coils: int, settings: dict[str, object]) -> Case:
+    """Poisson-disc R = 2 in both axes, as in one slice of a 3D scan, of a textured object."""
+    shape = (size, size)
+    mask = poisson_disc(shape, 2, min(24, size // 4))
+    kspace = on_grid(textured_phantom(shape) * loop_coils(coils, shape))
+    scan = _noisy(cartesian_scan(kspace, mask.any(axis=1)), coils)
+    for a in scan.imaging:
+        a.data[:] *= mask[a.idx.kspace_encode_step_1]
+    return Case(scan, shape, kspace * mask, settings=settings)
 
 
 def repeated(case: Case, count: int, counter: str = "repetition") -> Case:

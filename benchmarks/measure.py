@@ -40,8 +40,13 @@ class Run:
     steps: list[tuple[float, Array]]  # seconds in the estimator, and the variance by then
 
 
-def timed(case: Case, changes: Mapping[str, object], repeats: int = 1) -> Run:
-    """The median of `repeats` runs in this process. Each has a pipeline of its own."""
+def timed(
+    case: Case, changes: Mapping[str, object], repeats: int = 1, to_the_end: bool = False
+) -> Run:
+    """The median of `repeats` runs in this process. Each has a pipeline of its own.
+
+    `to_the_end` probes up to `max_samples`, even when the target is met.
+    """
     settings = Settings().updated({**case.settings, **changes})
     runs: list[Run] = []
     seen: list = []
@@ -53,7 +58,7 @@ def timed(case: Case, changes: Mapping[str, object], repeats: int = 1) -> Run:
         def recorded(draw: Draw, *rest: object) -> tuple[torch.Tensor, float]:
             variance, error = assess(draw, *rest)
             steps.append((time.perf_counter() - started, variance.numpy(force=True)))
-            return variance, error
+            return variance, error + to_the_end / len(steps)
 
         with mock.patch.object(stopping, "assess", recorded):
             estimate = estimate_variance(model, *arguments)
@@ -136,8 +141,8 @@ def exact_variances(model: Propagation, cache: Path, count: int = VOXELS) -> Tru
             column = model.solve(unit, 5e-4).images
             return float(inner(column, encoding.noise_normal(column)))
         # A real-linear Jacobian treats the real and the imaginary part differently.
-        both = torch.cat([unit, 1j * unit])
-        return float(inner(both, model.covariance(both, 1e-4)).mean())
+        rows = model.jacobian.transposed(torch.cat([unit, 1j * unit]))
+        return float(inner(rows, encoding.noise_normal(rows)).mean())
 
     # One voxel's variance stands for the problem, in the name of the file.
     path = cache / f"{fingerprint(voxels, np.float16(variance(voxels[0]))).hex()[:16]}.npy"

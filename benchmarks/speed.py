@@ -139,6 +139,20 @@ def repetitions(bench: Bench) -> Iterator[Row]:
     yield Row("… memory", *sizes, memory[99] / memory[19])
 
 
+def total_variation(bench: Bench) -> Iterator[Row]:
+    case = cases.poisson(320, 15, {"recon.method": "tv", "noise_map.target_error": 0.02})
+    peak = cold(case, {"device": bench.device, "noise_map.samples": 2})[1]
+    run = bench.run(case)
+    truth = bench.truth(run)
+    ours = f"{run.seconds:.0f} s ({_accuracy(run, truth)}), peak {peak / 1e9:.1f} GB"
+    pico = bench.run(case, estimator="pico", max_samples=2 * _PEER_SAMPLES)
+    more = (truth.error(pico.estimate.variance) / 0.02) ** 2
+    seconds = pico.seconds + pico.map_seconds * (more - 1)
+    peer = f"`pico` {seconds:.0f} s for {pico.estimate.samples * more:.0f} samples, extrapolated"
+    name = "TV 320², 15 coils, Poisson-disc R = 2, to 2%: times faster"
+    yield Row(name, ours, peer, seconds / run.seconds, 5, at_most=False)
+
+
 def _spiral(step: int, weight: float) -> Case:
     return cases.along_trajectory(spiral(220, 60, 1536)[::step], 220, 13, True, weight)
 

@@ -56,3 +56,11 @@ def test_compression_costs_snr_and_the_map_shows_it():
     full, five, three = (replay(scan, {"coils.virtual": n}, maps) for n in (None, 5, 3))
     assert (five[NOISE] >= 0.9999 * full[NOISE]).all()
     assert three[SNR].mean() < 0.95 * five[SNR].mean()
+
+
+@pytest.mark.parametrize("shape", [(40, 36), (12, 16, 14)])
+def test_jsense_maps_unfold_the_image(shape):
+    scan = cartesian(shape, (1, 2), 12).with_noise(np.eye(COILS) * 1e-8)
+    settings = {"coils.method": "jsense", "coils.calibration_size": 12, "coils.kernel_size": 5}
+    image, truth = replay(scan, settings)[IMAGE], np.linalg.norm(coil_images(shape), axis=0)
+    assert error(image * np.linalg.norm(truth) / np.linalg.norm(image), truth) < 0.1

@@ -19,10 +19,14 @@ SCANS = {
     "3d": lambda: cartesian((12, 12, 10), (2, 2), 8),
     "radial": lambda: non_cartesian(radial(11, 48), SHAPE),
 }
+TV = {"recon.method": "tv", "recon.max_iterations": 4}
 CASES = [
     ("cartesian", {}),
     ("cartesian", {"recon.lambda": 0.01, "coils.virtual": 4}),
     ("cartesian", {"noise_map.estimator": "pmr", "noise_map.smoothing": "auto"}),
+    ("cartesian", {"coils.method": "jsense"}),
+    ("cartesian", {**TV, "noise_map.samples": 2}),
+    ("radial", {**TV, "noise_map.samples": 2, "noise_map.estimator": "pmr"}),
     ("3d", {}),
     ("radial", {}),
     ("radial", {"noise_map.estimator": "pico"}),

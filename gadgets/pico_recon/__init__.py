@@ -9,15 +9,16 @@ from .errors import InputError
 
 if TYPE_CHECKING:
     from .api import Result, reconstruct
+    from .api_function import NoiseResult, noise_map
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "__version__", "reconstruct"]
+__all__ = ["InputError", "NoiseResult", "Result", "__version__", "noise_map", "reconstruct"]
 
 
 def __getattr__(name: str) -> Any:
     # torch takes seconds to import, and `--help` must not wait for it.
     if name in __all__:
-        from . import api
+        from . import api, api_function
 
-        return getattr(api, name)
+        return getattr(api if hasattr(api, name) else api_function, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -153,7 +153,19 @@ def _whitening(data: Array, covariance: npt.ArrayLike | None) -> Whitening:
     if covariance is None:
         readouts = data.reshape(channels, -1, data.shape[-1]).transpose(1, 0, 2)
         return estimate_noise([line for line in readouts if line.any()]).whitening()
+    return whitening(covariance_matrix(covariance, channels), "scan")
+
+
+def covariance_matrix(covariance: npt.ArrayLike, channels: int) -> Array:
     matrix = _array(covariance).astype(np.complex128)
     if matrix.shape not in ((), (channels, channels)):
         raise InputError(f"noise_covariance must be a number or {channels}×{channels}")
-    return whitening(matrix if matrix.ndim else matrix * np.eye(channels), "scan")
+    matrix = matrix if matrix.ndim else matrix * np.eye(channels)
+    slack = 1e-4 * np.abs(matrix).max()
+    if not (
+        0 < slack < np.inf
+        and np.abs(matrix - matrix.conj().T).max() < slack
+        and np.linalg.eigvalsh(matrix)[0] > -slack
+    ):
+        raise InputError("noise_covariance must be finite, Hermitian and positive")
+    return matrix

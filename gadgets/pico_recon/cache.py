@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from .calibration.coils import Coils
 from .noise.stopping import Estimate
-from .recon.sense import Sense
+from .recon.methods import Method
 
 _MAX_BYTES = 2 << 30
 _SAMPLINGS = 4  # interleaved patterns repeat after R frames
@@ -14,9 +14,9 @@ _SAMPLINGS = 4  # interleaved patterns repeat after R frames
 
 @dataclass
 class Model:
-    """A reconstruction for one sampling, and its noise map once that is known."""
+    """A reconstruction for one sampling, and its noise map if that holds for any data."""
 
-    method: Sense
+    method: Method
     warnings: tuple[str, ...] = ()
     estimate: Estimate | None = None
 

@@ -24,10 +24,11 @@ class Compute:
 
     device: torch.device
     memory: int
+    parallel: bool = True  # False for work that may not be safe in threads
 
     @property
     def workers(self) -> int:
-        return WORKERS if self.device.type == "cpu" else 1
+        return WORKERS if self.parallel and self.device.type == "cpu" else 1
 
     def batch(self, item_bytes: int, in_cache: bool = False) -> int:
         """How many items to put in one temporary array, of which several live at once."""

@@ -16,25 +16,25 @@ from .encoding.operator import Encoding
 from .errors import InputError
 from .fallback import Fallback
 from .frame import Frame
-from .noise.estimators import estimate_variance, reference_variance
+from .noise.estimators import estimate_variance
+from .noise.interface import Domain
 from .noise.maps import noise_maps
+from .recon.methods import build_method, propagation
 from .recon.misfit import unexplained_signal
-from .recon.sense import Sense, default_weight
 from .results import ImageResult, MapsResult
 from .settings import Settings
-from .solvers.blocks import SingularSystem
 from .solvers.solution import Solution
 from .threads import single_threaded
 
 MISFIT_WARNING = 0.1
 _MISFIT_FLOOR = 0.03
-_RESCUE_LAMBDA = 0.01
 
 
 @dataclass(frozen=True)
 class _Solved:
     calibrated: Calibrated
     model: Model
+    rhs: Tensor
     solution: Solution
     unexplained: float
 
@@ -96,7 +96,8 @@ class Reconstructor:
         sampling = frame.kspace.sampling
         model = calibrated.models.get(sampling.identity)
         if model is None:
-            model = self._model(Encoding(calibrated.coils.maps, sampling, compute))
+            encoding = Encoding(calibrated.coils.maps, sampling, compute)
+            model = Model(*build_method(encoding, self._settings.recon))
             calibrated.remember(sampling.identity, model)
         encoding = model.method.encoding
         data = calibrated.coils.transform @ frame.kspace.data
@@ -107,22 +108,7 @@ class Reconstructor:
         variance = WHITE_VARIANCE * frame.relative_variance
         image = solution.images[0]
         unexplained = unexplained_signal(encoding, data, rhs, image, variance, _MISFIT_FLOOR)
-        return _Solved(calibrated, model, solution, unexplained)
-
-    def _model(self, encoding: Encoding) -> Model:
-        recon = self._settings.recon
-        weight = default_weight(encoding) if recon.lambda_ is None else recon.lambda_
-        try:
-            return Model(Sense(encoding, weight, recon.tolerance, recon.max_iterations))
-        except SingularSystem:
-            if recon.lambda_ is not None:
-                raise
-        warning = (
-            f"the coils cannot unfold this undersampling; recon.lambda={_RESCUE_LAMBDA} is used"
-        )
-        return Model(
-            Sense(encoding, _RESCUE_LAMBDA, recon.tolerance, recon.max_iterations), (warning,)
-        )
+        return _Solved(calibrated, model, rhs, solution, unexplained)
 
     def _image(self, frame: Frame, noise: Whitening, solved: _Solved) -> ImageResult:
         coils, solution = solved.calibrated.coils, solved.solution
@@ -153,24 +139,18 @@ class Reconstructor:
 
     @single_threaded()
     def _maps(self, frame: Frame, solved: _Solved) -> MapsResult:
-        settings, model = self._settings.noise_map, solved.model
-        if model.estimate is None:
-            model.estimate = estimate_variance(
-                model.method, frame.image_shape, settings, self._settings.seed
-            )
-        estimate = model.estimate
-        maps = noise_maps(
-            solved.solution.images[0],
-            estimate.variance,
-            reference_variance(model.method.encoding),
-            WHITE_VARIANCE * frame.relative_variance,
+        model, variance = solved.model, WHITE_VARIANCE * frame.relative_variance
+        domain = Domain.of(model.method.encoding)
+        passage, settings = propagation(
+            model.method, solved.rhs, solved.solution, variance**0.5, self._settings.noise_map
         )
-        warnings = list(self._fallback.warnings)
-        if estimate.stop.endswith("budget"):
-            warnings.append(
-                f"the {estimate.stop.replace('_', ' ')} stopped the probing early, "
-                f"at an error of {estimate.error:.1%}"
-            )
+        estimate = model.estimate or estimate_variance(
+            passage, domain, frame.image_shape, settings, self._settings.seed
+        )
+        noise_model = "nonlinear" if estimate.estimator == "pmr" else "first-order"
+        if passage.linear:
+            model.estimate, noise_model = estimate, "linear"
+        maps = noise_maps(solved.solution.images[0], estimate.variance, domain.reference, variance)
         return MapsResult(
             g=_deliver(maps.g, frame),
             snr=_deliver(maps.snr, frame),
@@ -180,7 +160,8 @@ class Reconstructor:
             error=estimate.error,
             stop=estimate.stop,
             smoothed=estimate.smoothed,
-            warnings=tuple(warnings),
+            noise_model=noise_model,
+            warnings=self._fallback.warnings + estimate.warnings,
         )
 
 

@@ -28,4 +28,5 @@ class MapsResult:
     error: float
     stop: str
     smoothed: bool
+    noise_model: str  # linear, first-order, or nonlinear for replicas of TV
     warnings: tuple[str, ...]

@@ -11,7 +11,7 @@ from .settings import Settings
 from .simulate.kspace import along, on_grid, radial
 from .simulate.objects import loop_coils, phantom
 
-CASES = ("cartesian", "radial")
+CASES = ("cartesian", "radial", "tv")
 _SHAPE = (32, 32)
 _COILS = 6
 
@@ -52,6 +52,8 @@ def against_cpu(case: str, device: str) -> Check:
 def _reconstruct(case: str, device: str) -> Result:
     images = phantom(_SHAPE) * loop_coils(_COILS, _SHAPE)
     settings = {"device": device, "noise_map.samples": 4, "coils.crop": 0}
+    if case == "tv":
+        settings |= {"recon.method": "tv", "recon.lambda": 1e-4, "recon.max_iterations": 8}
     if case == "radial":
         k = radial(25, 64)
         return reconstruct(

@@ -58,7 +58,7 @@ def _setting(default: object, parse: Parser) -> Any:
 
 @dataclass(frozen=True)
 class ReconSettings:
-    method: str = _setting("sense", _choice("sense"))
+    method: str = _setting("sense", _choice("sense", "tv"))
     lambda_: float | None = _setting(None, _number(0, 1000))
     tolerance: float = _setting(1e-5, _number(1e-7, 0.1))
     max_iterations: int = _setting(500, _number(1, 10_000, whole=True))
@@ -78,7 +78,7 @@ class NoiseMapSettings:
 
 @dataclass(frozen=True)
 class CoilSettings:
-    method: str = _setting("espirit", _choice("espirit"))
+    method: str = _setting("espirit", _choice("espirit", "jsense"))
     virtual: int | None = _setting(None, _number(1, 256, whole=True))
     calibration_size: int = _setting(24, _number(6, 64, whole=True))
     kernel_size: int = _setting(6, _number(2, 12, whole=True))

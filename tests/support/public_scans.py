@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.io
+from benchmarks.bart import read_cfl
 
 from pico_recon.simulate.scans import cartesian_scan, trajectory_scan
 
@@ -19,14 +20,8 @@ def radial_heart(shared):
     return trajectory_scan(content["rawdata"].T, np.stack([k.imag, k.real], axis=-1), (256, 256))
 
 
-def cfl(path):
-    """(coil, y, x) from BART's format."""
-    sizes = [int(n) for n in path.with_suffix(".hdr").read_text().splitlines()[1].split()]
-    return np.fromfile(path, np.complex64).reshape(sizes[::-1]).squeeze().transpose(0, 2, 1)
-
-
 def brain(shared, name, **sampling):
-    return cartesian_scan(cfl(shared / f"scans/brain_{name}.cfl"), **sampling)
+    return cartesian_scan(read_cfl(shared / f"scans/brain_{name}.cfl").swapaxes(1, 2), **sampling)
 
 
 def brain_poisson(shared):

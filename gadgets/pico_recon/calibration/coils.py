@@ -16,6 +16,7 @@ from ..settings import CoilSettings
 from .centre import calibration_centre
 from .compression import principal_coils
 from .espirit import espirit
+from .jsense import jsense
 from .whitening import WHITE_VARIANCE, Whitening
 
 _COMPRESSION_SAMPLES = 200_000
@@ -56,13 +57,16 @@ def calibrate(
     centre = calibration_centre(whitened_source, settings.calibration_size, compute)
     variance = WHITE_VARIANCE * frame.relative_variance * centre.variance
     block = centre.block.to(compute.device)
-    maps, eigenvalue = espirit(block, variance, shape, frame.calibration_zoom, settings, compute)
     warnings = []
     if centre.undersampled:
         warnings.append(
             "the centre of k-space is undersampled, so the coil maps may be poor; "
             "give coil maps with --coil-maps"
         )
+    if settings.method == "jsense":
+        maps = jsense(block, shape, frame.calibration_zoom, settings.kernel_size)
+        return Coils(transform, maps, warnings=tuple(warnings))
+    maps, eigenvalue = espirit(block, variance, shape, frame.calibration_zoom, settings, compute)
     support = eigenvalue > settings.crop
     if resize(support, frame.image_shape).any():
         maps *= support

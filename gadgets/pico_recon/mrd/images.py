@@ -77,6 +77,7 @@ class FrameImages:
             "PICO_EstimatedError": f"{maps.error:.4g}",
             "PICO_StoppedBy": maps.stop,
             "PICO_Smoothed": int(maps.smoothed),
+            "PICO_NoiseModel": maps.noise_model,
             "Skip_processing_after_recon": 1,
         }
         return [

@@ -3,39 +3,32 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..arrays import Shape, power, resize
-from ..encoding.operator import Encoding
 from ..errors import InputError
 from ..settings import NoiseMapSettings
-from ..solvers.solution import Operator
 from . import lattices, stopping
-from .interface import Propagation
+from .interface import Domain, Propagation
 from .probes import Probes
-from .sampler import ColouredSampler, IndependentSampler, Sampler
+from .sampler import ColouredSampler, IndependentSampler, Sampler, Spread
 from .stopping import Estimate
 
 
-def reference_variance(encoding: Encoding) -> Tensor:
-    """R σ_ref² (z, y, x) for σ² = 1; 0 outside the coil maps."""
-    return torch.where(encoding.support, encoding.sampling.reference / encoding.sensitivity, 0)
-
-
 def estimate_variance(
-    model: Propagation, image_shape: Shape, settings: NoiseMapSettings, seed: int
+    model: Propagation, domain: Domain, image_shape: Shape, settings: NoiseMapSettings, seed: int
 ) -> Estimate:
     """diag Σ on the grid of the model. The error is that of the central `image_shape`."""
     deadline = time.monotonic() + (settings.time_budget or math.inf)
-    encoding = model.encoding
-    name = settings.estimator
+    name, support, compute = settings.estimator, domain.support, domain.compute
     if name in ("auto", "exact"):
         variance = model.exact_variance()
         if variance is not None:
-            return Estimate(variance * encoding.support, "exact")
+            return Estimate(variance * support, "exact")
         if name == "exact":
             raise InputError(
                 "noise_map.estimator=exact needs SENSE with Cartesian sampling that separates "
@@ -44,69 +37,73 @@ def estimate_variance(
         name = "coloured"
 
     accuracy = stopping.solver_accuracy(settings)
-    probes = Probes(seed, encoding.compute.device)
-    sampler = _SAMPLERS[name](model, probes, settings, accuracy)
-    delivered = resize(resize(encoding.support, image_shape), encoding.sampling.shape)
-    item = 8 * len(encoding.maps) * max(encoding.support.numel(), len(encoding.weights))
-    batch = encoding.compute.batch(item) * encoding.compute.workers
-    reference = reference_variance(encoding)
-    return stopping.run(name, sampler, reference, delivered, settings, batch, accuracy, deadline)
+    job = _Job(model, domain, Probes(seed, compute.device), settings, accuracy)
+    sampler = {"coloured": job.coloured, "pico": job.pico, "pmr": job.replicas}[name]()
+    delivered = resize(resize(support, image_shape), support.shape)
+    batch = compute.batch(job.sample_bytes) * compute.workers
+    return stopping.run(
+        name, sampler, domain.reference, delivered, settings, batch, accuracy, deadline
+    )
 
 
-def _coloured(
-    model: Propagation, probes: Probes, settings: NoiseMapSettings, accuracy: float
-) -> Sampler:
-    encoding = model.encoding
-    spread = np.fft.ifftn(encoding.noise_normal.spectrum.numpy(force=True))
-    leakage = lattices.leakage(spread, encoding.extent)
-    if settings.samples:
-        colouring = lattices.fixed_colouring(*leakage, settings.samples)
-    else:
-        colouring = lattices.growing_colouring(*leakage, settings.max_samples)
-    covariance = _side_by_side(model.covariance, encoding, accuracy)
-    return ColouredSampler(covariance, encoding.support, colouring, probes)
+@dataclass(frozen=True)
+class _Job:
+    model: Propagation
+    domain: Domain
+    probes: Probes
+    settings: NoiseMapSettings
+    accuracy: float
 
+    @property
+    def sample_bytes(self) -> int:
+        coils, voxels = len(self.domain.deviation), self.domain.reference.numel()
+        return 8 * max(coils * voxels, self.domain.deviation.numel())
 
-def _pico(
-    model: Propagation, probes: Probes, settings: NoiseMapSettings, accuracy: float
-) -> Sampler:
-    """The paper's algorithm: the mean of Re(conj(v) ⊙ Σv) over independent probes."""
-    support = model.encoding.support
-    covariance = _side_by_side(model.covariance, model.encoding, accuracy)
+    def coloured(self) -> Sampler:
+        spectrum, settings = self.domain.spectrum, self.settings
+        spread = None if spectrum is None else np.fft.ifftn(spectrum.numpy(force=True))
+        leakage = lattices.leakage(spread, self.domain.extent)
+        if settings.samples:
+            colouring = lattices.fixed_colouring(*leakage, settings.samples)
+        else:
+            colouring = lattices.growing_colouring(*leakage, settings.max_samples)
+        return ColouredSampler(self._hermitian, self.domain.support, colouring, self.probes)
 
-    def sample(count: int) -> Tensor:
-        v = probes.draw(settings.probe, count, support.shape) * support
-        return (v.conj() * covariance(v)).real
+    def _hermitian(self, v: Tensor) -> Tensor:
+        """A real-linear Σv is Cv + P conj(v). No colouring averages P away, but i·v cancels it."""
+        if self.model.linear:
+            return self._apply(self.model.covariance, v)
+        plain, turned = self._apply(self.model.covariance, torch.cat([v, 1j * v])).chunk(2)
+        return (plain - 1j * turned) / 2
 
-    return IndependentSampler(sample, support, settings.max_samples)
+    def pico(self) -> Sampler:
+        """The paper's algorithm: the mean of Re(conj(v) ⊙ Σv) over independent image probes, or
+        of |Jv|² over k-space probes if the reconstruction is not linear."""
+        kind, support = self.settings.probe, self.domain.support
 
+        def sample(count: int) -> Tensor:
+            if not self.model.linear:
+                return power(self._apply(self.model.tangents, self._noise(kind, count)))
+            v = self.probes.draw(kind, count, support.shape) * support
+            return (v.conj() * self._apply(self.model.covariance, v)).real
 
-def _replicas(
-    model: Propagation, probes: Probes, settings: NoiseMapSettings, accuracy: float
-) -> Sampler:
-    """Pseudo replicas: Gaussian k-space noise through the whole reconstruction."""
-    encoding = model.encoding
-    deviation = torch.from_numpy(np.sqrt(encoding.sampling.variance)).to(encoding.compute.device)
-    replicas = _side_by_side(model.replicas, encoding, accuracy)
+        return IndependentSampler(sample, support, self.settings.max_samples)
 
-    def sample(count: int) -> Tensor:
-        noise = probes.draw("gaussian", count, (len(encoding.maps), len(deviation))) * deviation
-        return power(replicas(noise))
+    def replicas(self) -> Sampler:
+        """Pseudo replicas: Gaussian k-space noise through the whole reconstruction."""
 
-    return IndependentSampler(sample, encoding.support, settings.max_samples)
+        def replicas(count: int) -> Tensor:
+            return self._apply(self.model.replicas, self._noise("gaussian", count))
 
+        # Noise shifts the mean of a nonlinear reconstruction, and that shift is not variance.
+        sample = (lambda count: power(replicas(count))) if self.model.linear else Spread(replicas)
+        return IndependentSampler(sample, self.domain.support, self.settings.max_samples)
 
-def _side_by_side(
-    respond: Callable[[Tensor, float], Tensor], encoding: Encoding, accuracy: float
-) -> Operator:
-    """Whole solves in parallel, which wait for each other less than parts of a product do."""
+    def _noise(self, kind: str, count: int) -> Tensor:
+        return self.probes.draw(kind, count, self.domain.deviation.shape) * self.domain.deviation
 
-    def apply(batch: Tensor) -> Tensor:
-        parts = batch.chunk(encoding.compute.workers)
-        size = len(batch) * encoding.maps.nbytes
-        return torch.cat(list(encoding.compute.map(lambda v: respond(v, accuracy), parts, size)))
-
-    return apply
-
-
-_SAMPLERS = {"coloured": _coloured, "pico": _pico, "pmr": _replicas}
+    def _apply(self, respond: Callable[[Tensor, float], Tensor], batch: Tensor) -> Tensor:
+        """Whole solves side by side, which wait for each other less than parts of a product."""
+        compute = self.domain.compute
+        parts, size = batch.chunk(compute.workers), len(batch) * self.sample_bytes
+        return torch.cat(list(compute.map(lambda v: respond(v, self.accuracy), parts, size)))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import power
 from ..solvers.solution import Operator
 from .lattices import Colouring
 from .probes import Probes, unit_phase
@@ -59,6 +60,23 @@ class IndependentSampler:
         even, odd = (self.count + 1) // 2, self.count // 2
         difference = self._halves[0] / even - self._halves[1] / odd
         return Draw(mean, (difference * (even * odd) ** 0.5 / self.count).float())
+
+
+class Spread:
+    """Turns images into samples whose mean is their sample variance, by Welford's recursion."""
+
+    def __init__(self, images: Callable[[int], Tensor]) -> None:
+        self._images = images
+        self._mean = images(1)[0]
+        self._count = 1
+
+    def __call__(self, count: int) -> Tensor:
+        samples = []
+        for image in self._images(count):
+            self._count += 1
+            samples.append(power(image - self._mean) * (1 - 1 / self._count))
+            self._mean = self._mean + (image - self._mean) / self._count
+        return torch.stack(samples)
 
 
 class ColouredSampler:

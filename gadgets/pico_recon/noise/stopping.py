@@ -22,6 +22,13 @@ class Estimate:
     stop: str = "exact"  # or target, samples, sample_budget, time_budget
     smoothed: bool = False
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if not self.stop.endswith("budget"):
+            return ()
+        budget = self.stop.replace("_", " ")
+        return (f"the {budget} stopped the probing early, at an error of {self.error:.1%}",)
+
 
 def solver_accuracy(settings: NoiseMapSettings) -> float:
     """The bias that inexact solves may add to the noise map. It counts in the reported error."""

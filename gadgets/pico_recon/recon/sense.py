@@ -38,6 +38,8 @@ class Sense:
     λ' = `weight` × the norm of the encoding. Σ = (M + λ'I)⁻¹ M₂ (M + λ'I)⁻¹.
     """
 
+    linear = True
+
     def __init__(
         self, encoding: Encoding, weight: float, tolerance: float, max_iterations: int
     ) -> None:
@@ -79,10 +81,11 @@ class Sense:
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
         return self._respond(self.encoding.noise_normal(self._respond(probes, accuracy)), accuracy)
 
-    def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
-        # The reconstruction is linear, so the measured data cancel from the difference.
-        rhs = torch.stack([self.encoding.adjoint(data) for data in noise])
-        return self._respond(rhs, accuracy)
+    def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
+        return self._respond(torch.stack([self.encoding.adjoint(data) for data in noise]), accuracy)
+
+    # The reconstruction is linear, so the measured data cancel from the difference.
+    replicas = tangents
 
     def exact_variance(self) -> Tensor | None:
         if self._blocks is None or self._sets is None:

@@ -32,6 +32,15 @@ def radial_3d(spokes: int, samples: int) -> Array:
     return k.astype(np.float32)
 
 
+def poisson_disc(shape: Shape, acceleration: float, calibration: int = 24, seed: int = 0) -> Array:
+    """A variable-density mask of two axes, with a fully sampled centre."""
+    from sigpy.mri import poisson  # slow to import
+
+    centre = (calibration, calibration)
+    mask: Array = poisson(shape, acceleration, centre, crop_corner=False, seed=seed).real > 0
+    return mask
+
+
 def on_grid(coil_images: Array, encoded: Shape | None = None) -> Array:
     """The centred unitary FFT of (coil, [z,] y, x), in a field of view of `encoded` voxels."""
     axes = tuple(range(1, coil_images.ndim))

@@ -29,6 +29,14 @@ def phantom(shape: Shape) -> Array:
     return np.asarray(image * phase, np.complex64).reshape(shape)
 
 
+def textured_phantom(shape: Shape) -> Array:
+    """The phantom with detail at every scale, as tissue has. TV flattens the plain one."""
+    frequency = sum(np.ix_(*[np.fft.fftfreq(n) ** 2 for n in shape]))
+    spectrum = np.fft.fftn(np.random.default_rng(0).standard_normal(shape))
+    texture = np.fft.ifftn(spectrum * (frequency + 1e-3) ** -0.4).real
+    return np.asarray(phantom(shape) * (1 + 0.25 * texture / texture.std()), np.complex64)
+
+
 def loop_coils(count: int, shape: Shape) -> Array:
     """B_x + i B_y (coil, *shape) of loops on a cylinder about z, by Biot and Savart.
 

@@ -1,0 +1,108 @@
+"""The Python door for the user's own reconstruction."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+import torch
+from torch import Tensor
+
+from .api import covariance_matrix
+from .arrays import Array
+from .compute import Compute, select
+from .errors import InputError
+from .noise.estimators import estimate_variance
+from .noise.function import FunctionNoise
+from .noise.interface import Domain
+from .noise.maps import noise_maps
+from .noise.probes import Probes
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class NoiseResult:
+    """A function's image, and its maps (float32) in the same shape."""
+
+    image: Array
+    snr: Array
+    noise: Array
+    estimator: str
+    samples: int
+    estimated_error: float
+    warnings: tuple[str, ...]
+
+
+def noise_map(
+    function: Callable[[Tensor], Tensor],
+    kspace: Tensor | npt.ArrayLike,
+    *,
+    noise_covariance: npt.ArrayLike,
+    settings: Mapping[str, object] | None = None,
+) -> NoiseResult:
+    """The noise in `function(kspace)`, to first order unless the estimator is `pmr`.
+
+    Args:
+        function: A deterministic reconstruction that torch can differentiate twice, such as an
+            unrolled network in eval mode. It returns one image ([z,] y, x), with any further axes
+            of length 1. The noise map is √(E|δx|² / 2) if that is complex, and √(E δx²) if real.
+        kspace: Complex (coil, ...), on the device that the function works on. Points that are
+            zero in every coil count as not sampled, and get no noise.
+        noise_covariance: E[n nᴴ] of one sample: (coil, coil), or one variance for white noise.
+        settings: Of these, `noise_map.*` and `seed` apply.
+
+    Raises:
+        InputError: For a function, data or settings that cannot be used.
+    """
+    chosen = Settings().updated(settings or {})
+    data = torch.as_tensor(kspace).detach()
+    if not data.is_complex() or data.ndim < 2 or not (data.isfinite().all() and data.any()):
+        raise InputError("kspace must be complex (coil, ...), finite and not all zero")
+    values, vectors = np.linalg.eigh(covariance_matrix(noise_covariance, len(data)))
+    root = torch.from_numpy(vectors * np.sqrt(values.clip(0))).to(data)
+    sampled = (data != 0).any(0)
+    with torch.no_grad():
+        image = function(data.clone())
+    shape = _image_shape(image)
+
+    def from_noise(noise: Tensor) -> Tensor:
+        noisy = data + torch.tensordot(root, noise.to(data), 1) * sampled
+        return function(noisy).reshape(shape).to(torch.complex64)
+
+    model = FunctionNoise(from_noise, torch.zeros_like(data, dtype=torch.complex64))
+    support = _support(model, data, chosen.noise_map.estimator)
+    compute = Compute(data.device, select(str(data.device)).memory, parallel=False)
+    domain = Domain(sampled.float().expand(data.shape), support.float(), None, shape, compute)
+    estimate = estimate_variance(model, domain, shape, chosen.noise_map, chosen.seed)
+    maps = noise_maps(model.image, estimate.variance, domain.reference, 2 - image.is_complex())
+    return NoiseResult(
+        image=image.numpy(force=True),
+        snr=maps.snr.reshape(image.shape).numpy(force=True),
+        noise=maps.noise.reshape(image.shape).numpy(force=True),
+        estimator=estimate.estimator,
+        samples=estimate.samples,
+        estimated_error=estimate.error,
+        warnings=estimate.warnings,
+    )
+
+
+def _image_shape(image: object) -> tuple[int, ...]:
+    if not isinstance(image, Tensor) or image.squeeze().ndim not in (1, 2, 3):
+        raise InputError("the function must return one torch tensor ([z,] y, x)")
+    if not image.isfinite().all():
+        raise InputError("the function's image holds NaN or infinite values")
+    return (1, 1, *image.squeeze().shape)[-3:]
+
+
+def _support(model: FunctionNoise, data: Tensor, estimator: str) -> Tensor:
+    """The voxels that noise reaches. The function is checked on the way."""
+    noise = Probes(0, data.device).draw("gaussian", 1, data.shape)
+    change = model.replicas(noise, 0)[0]
+    if model.replicas(torch.zeros_like(noise), 0).norm() > 0.01 * change.norm():
+        raise InputError("the function gives another image each time; is a network in train mode?")
+    if estimator == "pmr":
+        return torch.ones_like(change, dtype=torch.bool)
+    tangent = model.tangents(noise, 0)[0]
+    if not (tangent.isfinite().all() and tangent.any()):
+        raise InputError("the function's Jacobian is zero or not finite; try the estimator pmr")
+    return tangent != 0

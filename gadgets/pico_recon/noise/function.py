@@ -1,0 +1,38 @@
+"""Noise through any differentiable torch function."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..solvers.solution import Operator
+from .jacobian import Jacobian
+
+
+class FunctionNoise:
+    """`function` takes noise of variance 1, shaped like `zero`, to a complex64 image (z, y, x)."""
+
+    linear = False
+
+    def __init__(self, function: Operator, zero: Tensor) -> None:
+        self._function = function
+        self._zero = zero
+        with torch.no_grad():
+            self.image = function(zero)
+
+    def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
+        return self._jacobian.forward(self._jacobian.transposed(probes))
+
+    def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
+        return self._jacobian.forward(noise)
+
+    @torch.no_grad()
+    def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
+        return torch.stack([self._function(item) - self.image for item in noise])
+
+    def exact_variance(self) -> None:
+        return None
+
+    @cached_property
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self._function, self._zero)
