@@ -28,7 +28,8 @@ def check_operator(sampling, k, seed):
     a = (fourier_matrix(k, sampling.shape) * maps.reshape(3, 1, -1)).reshape(3 * len(k), -1)
     weights = np.tile(sampling.weights, 3)
     x, y = complex_noise(1, *sampling.shape), complex_noise(2, 3, len(k))
-    assert error(encoding.forward(tensor(x)).numpy().ravel(), a @ x.ravel()) < 1e-4
+    residual = (np.abs((a @ x.ravel()).reshape(y.shape) - y) ** 2).sum(0)
+    assert error(encoding.residual_power(tensor(x), tensor(y)).numpy(), residual) < 1e-4
     assert (
         error(encoding.adjoint(tensor(y)).numpy().ravel(), a.conj().T @ (weights * y.ravel()))
         < 1e-4

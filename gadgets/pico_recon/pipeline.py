@@ -16,7 +16,8 @@ from .errors import InputError, describe
 from .mrd.assembly import RawFrame, assemble
 from .mrd.frames import build_frame, imaging_readouts
 from .mrd.images import FrameImages, Numbering, central_head
-from .mrd.noise import NoiseScan, ScanNoise
+from .mrd.noise import ScanNoise
+from .mrd.noise_scan import NoiseScan
 from .mrd.readout import NOISE, Readout
 from .mrd.references import Reference, with_references
 from .mrd.scan import Scan

@@ -20,14 +20,11 @@ from .noise.estimators import estimate_variance
 from .noise.interface import Domain
 from .noise.maps import noise_maps
 from .recon.methods import build_method, propagation
-from .recon.misfit import unexplained_signal
+from .recon.misfit import NEGLIGIBLE, misfit_warnings, unexplained_signal
 from .results import ImageResult, MapsResult
 from .settings import Settings
 from .solvers.solution import Solution
 from .threads import single_threaded
-
-MISFIT_WARNING = 0.1
-_MISFIT_FLOOR = 0.03
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ class Reconstructor:
         if calibrated and (self._settings.coils.reuse or not own_centre):
             solved = self._fit(frame, calibrated, compute)
             # Maps from an earlier frame no longer fit when the patient has moved.
-            if own_centre and solved.unexplained > max(_MISFIT_FLOOR, 1.5 * calibrated.unexplained):
+            if own_centre and solved.unexplained > max(NEGLIGIBLE, 1.5 * calibrated.unexplained):
                 solved = None
         if solved is None:
             coils = calibrate(frame, noise, self._coil_maps, self._settings.coils, compute)
@@ -106,8 +103,8 @@ class Reconstructor:
         if not torch.isfinite(solution.images).all():
             raise ArithmeticError("the image is not finite")
         variance = WHITE_VARIANCE * frame.relative_variance
-        image = solution.images[0]
-        unexplained = unexplained_signal(encoding, data, rhs, image, variance, _MISFIT_FLOOR)
+        image, regularised = solution.images[0], model.method.weight > 0
+        unexplained = unexplained_signal(encoding, data, rhs, image, variance, regularised)
         return _Solved(calibrated, model, rhs, solution, unexplained)
 
     def _image(self, frame: Frame, noise: Whitening, solved: _Solved) -> ImageResult:
@@ -119,12 +116,7 @@ class Reconstructor:
                 f"the image did not converge in {solution.iterations} iterations; "
                 "raise recon.lambda or recon.max_iterations"
             )
-        if solved.unexplained > MISFIT_WARNING:
-            warnings.append(
-                f"the residual shows that the model does not explain {solved.unexplained:.0%} of "
-                "the signal, so the image has errors that the maps do not show; check for an "
-                "object larger than the field of view, motion, or wrong coil maps or trajectory"
-            )
+        warnings += misfit_warnings(solved.unexplained, frame.kspace.sampling)
         return ImageResult(
             image=_deliver(solution.images[0] * coils.unit, frame),
             method=self._settings.recon.method,

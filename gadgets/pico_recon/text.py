@@ -15,7 +15,7 @@ _MARKS = (
 
 
 def decode(raw: bytes) -> str:
-    """Text without byte-order mark or trailing NULs. What is not Unicode is read as Latin-1."""
+    """Text without byte-order mark or last NULs. What is not Unicode is read as Windows does."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if (
         encoding is None
@@ -26,7 +26,7 @@ def decode(raw: bytes) -> str:
     try:
         text = raw.decode(encoding, "replace") if encoding else raw.decode("utf-8")
     except UnicodeDecodeError:
-        text = raw.decode("latin-1")
+        text = raw.decode("cp1252", "replace")
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
 

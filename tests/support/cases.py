@@ -1,10 +1,13 @@
 """Small simulated problems."""
 
+import copy
+
+import ismrmrd
 import numpy as np
 
 from pico_recon.simulate.kspace import along, on_grid
 from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom
-from pico_recon.simulate.scans import cartesian_scan, trajectory_scan
+from pico_recon.simulate.scans import RawScan, cartesian_scan, copy_of, trajectory_scan
 
 COILS = 6
 COVARIANCE = channel_covariance(COILS, 0.004)
@@ -22,6 +25,16 @@ def cartesian(shape=(40, 36), acceleration=(1, 2), calibration=16, oversampling=
 
 def non_cartesian(trajectory, shape):
     return trajectory_scan(along(trajectory, coil_images(shape)), trajectory, shape)
+
+
+def changed(scan, change=None, noise=True):
+    """A copy, with `change` applied to the samples; to those of the noise scan too if `noise`."""
+
+    def one(readout):
+        wanted = change and (noise or not readout.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT))
+        return copy_of(readout, change(readout.data) if wanted else None)
+
+    return RawScan(copy.deepcopy(scan.header), list(map(one, scan.acquisitions)))
 
 
 def assert_matches_repeats(reply, tolerance=0.03):

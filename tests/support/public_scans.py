@@ -1,10 +1,11 @@
 """The arrays in ../shared/scans as ISMRMRD scans."""
 
+import ismrmrd
 import numpy as np
 import scipy.io
 from benchmarks.bart import read_cfl
 
-from pico_recon.simulate.scans import cartesian_scan, trajectory_scan
+from pico_recon.simulate.scans import RawScan, acquisition, cartesian_scan, trajectory_scan
 
 
 def ge_spiral(shared, step=1):
@@ -21,8 +22,19 @@ def radial_heart(shared):
 
 
 def brain(shared, name, **sampling):
-    return cartesian_scan(read_cfl(shared / f"scans/brain_{name}.cfl").swapaxes(1, 2), **sampling)
+    kspace = read_cfl(shared / f"scans/brain_{name}.cfl")
+    return cartesian_scan(kspace, **sampling)
 
 
 def brain_poisson(shared):
     return cartesian_scan(np.load(shared / "scans/brain_poisson.npy"))
+
+
+def phantom_and_noise(shared):
+    content = scipy.io.loadmat(shared / "scans/phantom_and_noise.mat")
+    scan = cartesian_scan(content["S"].T)
+    noise = [acquisition(line) for line in content["N"].transpose(1, 2, 0)]
+    for readout in noise:
+        readout.set_flag(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+    scan.header.acquisitionSystemInformation.relativeReceiverNoiseBandwidth = None
+    return RawScan(scan.header, noise + scan.acquisitions)

@@ -1,7 +1,8 @@
 """The noise covariance from imaging readouts, for scans that have no noise data.
 
-A readout's spectrum is a projection of the object. Frequencies beyond the object hold noise
-alone, and show it by being as strong at the centre of k-space as far out, which signal never is.
+The spectrum of a piece of a readout is a projection of the object. Frequencies beyond the object
+hold noise alone, and show it by being as strong in bright pieces as in faint ones, or by being
+flat. Signal only adds, so of several attempts the lowest is the best.
 """
 
 from collections.abc import Sequence
@@ -15,8 +16,9 @@ from ..arrays import Array
 from ..errors import InputError
 from .whitening import Whitening, whitening
 
-_SEGMENT = 64
-_MAX_SEGMENTS = 3000
+_LENGTHS = (64, 32, 16)  # long pieces part frequencies better, and short ones parts of k-space
+_GROUPS = 4
+_MAX_SAMPLES = 100_000
 # Cycles per sample. A receiver's filter rolls off beyond the first, so the others come last.
 _BANDS = (0.3, 0.36, 0.42, 0.5)
 
@@ -36,30 +38,17 @@ class NoiseEstimate:
 
 def estimate_noise(readouts: Sequence[Array]) -> NoiseEstimate:
     """`readouts` are (channel, sample), along any trajectory."""
-    spectra = _spectra(readouts)
-    count, channels, length = spectra.shape
-    power = np.abs(spectra) ** 2
-    # No channel may outvote the others by its gain.
-    gain = np.quantile(power, 0.25, axis=(0, 2))
-    power = (power / np.where(gain > 0, gain, np.inf)[:, None]).sum(1)
-    order = np.argsort(power.sum(1))
-    half = max(1, count // 2)
-    weak, strong = (
-        uniform_filter1d(np.median(power[part], axis=0), 3, mode="wrap")
-        for part in (order[:half], order[-max(1, count // 4) :])
-    )
-    scatter = 1 / np.sqrt(channels * half)
-    frequency = np.abs(np.fft.fftfreq(length))
-    for band in _BANDS:
-        inside = frequency <= band
-        quiet = inside & (weak <= weak[inside].min() * (1.15 + 4 * scatter))
-        # Sorting by power parts the two groups a little even in pure noise.
-        chance = 4 / np.sqrt(channels * length) + 3 * scatter / np.sqrt(quiet.sum())
-        clean = bool(strong[quiet].mean() <= weak[quiet].mean() * (1.15 + chance))
-        if clean:
-            break
-    segments = order[: max(1, 9 * count // 10 if clean else count // 4)]
-    vectors = spectra[segments][:, :, quiet].transpose(1, 0, 2).reshape(channels, -1)
+    runs = _runs(readouts)
+    usual = int(np.median([run.shape[1] for run in runs]))
+    if usual < 8:
+        raise InputError("there are no noise data, and too few samples to estimate the noise from")
+    lengths = sorted({min(length, usual) for length in _LENGTHS}, reverse=True)
+    attempts = [_quiet_samples(_spectra(runs, length)) for length in lengths]
+    # A lower level that nothing confirms may be only the receiver's roll-off.
+    levels = [np.mean(np.abs(vectors) ** 2) * (1 if clean else 4) for vectors, clean in attempts]
+    lowest = [a for a, level in zip(attempts, levels, strict=True) if level <= 1.15 * min(levels)]
+    vectors, clean = max(lowest, key=lambda attempt: attempt[0].shape[1])
+    channels = len(vectors)
     covariance = vectors @ vectors.conj().T / vectors.shape[1]
     if not clean:
         # Signal fills the strong directions. Whitening with them would undo the coils' gain.
@@ -73,15 +62,44 @@ def estimate_noise(readouts: Sequence[Array]) -> NoiseEstimate:
     return NoiseEstimate(covariance, clean, samples)
 
 
-def _spectra(readouts: Sequence[Array]) -> Array:
-    """(segment, channel, frequency), scaled so that white noise keeps its variance."""
-    stride = max(1, sum(r.shape[1] for r in readouts) // (_SEGMENT * _MAX_SEGMENTS))
+def _quiet_samples(spectra: Array) -> tuple[Array, bool]:
+    """The values (channel, sample) at the floor of the spectra, and whether that is noise."""
+    count, channels, length = spectra.shape
+    power = np.abs(spectra) ** 2
+    # No channel may outvote the others by its gain.
+    gain = np.quantile(power, 0.25, axis=(0, 2))
+    power = (power / np.where(gain > 0, gain, np.inf)[:, None]).sum(1)
+    groups = np.array_split(np.argsort(power.sum(1)), min(_GROUPS, count))
+    levels = np.stack([np.median(power[group], axis=0) for group in groups])
+    levels = uniform_filter1d(levels, 3, mode="wrap")
+    brightness = levels.sum(1)
+    for band in _BANDS:
+        inside = np.abs(np.fft.fftfreq(length)) <= band
+        floor = levels[:, inside].min()
+        quiet = inside & (levels <= floor * (1.15 + 4 / np.sqrt(channels * len(groups[-1]))))
+        reached = brightness[quiet.any(axis=1)]
+        flat = quiet.mean() > 0.8 * inside.mean()
+        if clean := bool(reached.max() > 3 * reached.min() or flat):
+            break
+    # The median hides a few bright pieces in a group, and the mean would not.
+    parts = [
+        spectra[group[power[group][:, bins].mean(1) < 2 * floor + 4 * floor / channels]][..., bins]
+        for group, bins in zip(groups, quiet, strict=True)
+        if bins.any()
+    ]
+    return np.hstack([part.transpose(1, 0, 2).reshape(channels, -1) for part in parts]), clean
+
+
+def _runs(readouts: Sequence[Array]) -> list[Array]:
+    """Enough of the readouts, without their zero filling."""
+    stride = max(1, sum(r.shape[1] for r in readouts) // _MAX_SAMPLES)
     runs = [readout[:, readout.any(axis=0)] for readout in readouts[:: min(stride, len(readouts))]]
-    if np.median([run.shape[1] for run in runs]) < 16:
-        runs = [np.concatenate(runs, axis=1)]
-    length = min(_SEGMENT, int(np.median([run.shape[1] for run in runs])))
-    if length < 8:
-        raise InputError("there are no noise data, and too few samples to estimate the noise from")
+    short = np.median([run.shape[1] for run in runs]) < min(_LENGTHS)
+    return [np.concatenate(runs, axis=1)] if short else runs
+
+
+def _spectra(runs: list[Array], length: int) -> Array:
+    """(piece, channel, frequency), scaled so that white noise keeps its variance."""
     segments = [
         run[:, start : start + length]
         for run in runs

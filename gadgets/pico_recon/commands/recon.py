@@ -11,7 +11,7 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 from ..arrays import Array
 from ..errors import InputError, TruncatedInput
 from ..mrd.inputs import open_scan, read_coil_maps, read_noise
-from ..mrd.noise import NoiseScan
+from ..mrd.noise_scan import NoiseScan
 from ..mrd.outputs import hdf5_sink
 from ..pipeline import Outcome, Pipeline
 from ..safe_files import check_target

@@ -47,11 +47,14 @@ class Encoding:
         start = start.to(self.compute.device) * self.sensitivity
         return _NORM_MARGIN * largest_eigenvalue(self.normal, start[None])
 
-    def forward(self, image: Tensor) -> Tensor:
-        """A: (z, y, x) to (coil, sample)."""
-        return torch.cat(
-            list(self._by_coils(lambda c: self.sampling.forward(self.maps[c] * image)))
-        )
+    def residual_power(self, image: Tensor, data: Tensor) -> Tensor:
+        """Σ_c |A · image - data|², (sample,). `data` (coil, sample) may be on any device."""
+
+        def residual(coils: slice) -> Tensor:
+            samples = self.sampling.forward(self.maps[coils] * image)
+            return power(samples.sub_(data[coils].to(self.compute.device))).sum(0)
+
+        return sum(self._by_coils(residual), torch.zeros_like(self.weights))
 
     def adjoint(self, data: Tensor) -> Tensor:
         """AᴴW: (coil, sample), on any device, to (z, y, x)."""
@@ -72,7 +75,7 @@ class Encoding:
 
 
 def sensitivity(maps: Tensor) -> Tensor:
-    """s = Σ_c |S_c|², (z, y, x), without a copy of all the maps."""
+    """s = Σ_c |S_c|², without a copy of all the maps."""
     total = power(maps[0])
     for coil in maps[1:]:
         total += power(coil)

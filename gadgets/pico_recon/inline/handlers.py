@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from ..errors import InputError
 from ..messages import Source, Write
 from ..mrd.header import parse_header
-from ..mrd.noise import NoiseScan
+from ..mrd.noise_scan import NoiseScan
 from ..mrd.readout import AUXILIARY, NOISE, Readout
 from ..mrd.scan import Scan
 from ..mrd.wire import Stream

@@ -4,7 +4,7 @@ import threading
 from collections import OrderedDict
 
 from ..mrd.header import Header
-from ..mrd.noise import NoiseScan
+from ..mrd.noise_scan import NoiseScan
 
 _SCANS = 16
 

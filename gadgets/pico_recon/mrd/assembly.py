@@ -45,7 +45,7 @@ def assemble(
                     yield frames.close(key)
                 continue
             yield from map(frames.close, frames.left_behind(key.repetition))
-            if collection.ends_with_last and collection.is_whole():
+            if collection.can_leave:
                 ending = key
     except TruncatedInput:
         yield from frames.close_all(truncated=True)

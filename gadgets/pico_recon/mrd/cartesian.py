@@ -9,6 +9,7 @@ from ..arrays import Array
 from ..encoding.sampling import KSpace
 from ..errors import InputError
 from ..frame import cartesian_kspace, check_size, spans, without_chance_zeros
+from ..limits import MATRIX, check
 from .geometry import Geometry
 from .header import EncodingSpace, Limit
 from .readout import REVERSED, Readout
@@ -76,6 +77,7 @@ def grid_readouts(
 ) -> KSpace:
     """Average the readouts onto the grid. A finer grid than was encoded keeps the intensity."""
     wide = max(1, round(shape.grid[2] * stretch))
+    check("the length of a readout on the grid", wide, 4 * MATRIX)
     narrow = min(wide, shape.image.matrix[2])
     check_size((*shape.grid[:2], narrow), len(readouts[0].data), cartesian=True)
     rows, limits = zip(*[_rows(readouts, space, shape, a, warnings) for a in (0, 1)], strict=True)

@@ -18,6 +18,7 @@ class Collection:
         self.imaging = 0
         self._space = space
         self._lines: set[tuple[int, int]] = set()
+        self._calibration: set[int] = set()  # steps along y
         self._averages: Counter[int] = Counter()
         self._segment = self._firsts = self._lasts = 0
 
@@ -25,6 +26,8 @@ class Collection:
         self.readouts.append(readout)
         self._firsts += readout.has(FIRST)
         self._lasts += readout.has(LAST)
+        if readout.is_calibration:
+            self._calibration.add(readout.line[1])
         if readout.is_imaging:
             self.imaging += 1
             self._lines.add(readout.line)
@@ -34,6 +37,19 @@ class Collection:
     @property
     def ends_with_last(self) -> bool:
         return self.readouts[-1].has(LAST)
+
+    @property
+    def can_leave(self) -> bool:
+        """It has just ended, its flags have not cried wolf, and no calibration line is due."""
+        if not self.ends_with_last:
+            return False
+        # One LAST may end the calibration, and one each average and partition.
+        ends = 1 + len(self._averages) * len({z for z, _ in self._lines})
+        if self._lasts > ends or not self.is_whole():
+            return False
+        central = self._calibration
+        holes = set(range(min(central), max(central))) - central if central else set()
+        return holes <= {y for _, y in self._lines}
 
     @property
     def has_every_average(self) -> bool:

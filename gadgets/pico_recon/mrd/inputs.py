@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..messages import Message, Source
 from .hdf5 import open_hdf5
 from .header import parse_header
-from .noise import NoiseScan
+from .noise_scan import NoiseScan
 from .readout import NOISE
 from .scan import Scan
 from .wire import Stream

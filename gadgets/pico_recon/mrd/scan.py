@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from .header import Header
-from .noise import NoiseScan
+from .noise_scan import NoiseScan
 from .readout import FrameKey, Readout
 
 
