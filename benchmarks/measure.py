@@ -17,7 +17,8 @@ import torch
 
 from pico_recon import reconstructor
 from pico_recon.arrays import Array, fingerprint, inner
-from pico_recon.commands.recon import replay
+from pico_recon.commands.recon import Replay
+from pico_recon.commands.targets import Target
 from pico_recon.noise import stopping
 from pico_recon.noise.interface import Propagation
 from pico_recon.noise.sampler import Draw
@@ -73,7 +74,7 @@ def timed(
         raw = case.scan.write(Path(folder) / "raw.h5")
         for _ in range(repeats):
             started = time.perf_counter()
-            if replay(raw, raw.with_name("out.h5"), settings, None, case.maps):
+            if Replay(settings, None, case.maps).run(raw, Target(raw.with_name("out.h5"))):
                 raise RuntimeError("a frame failed")
             runs.append(Run(time.perf_counter() - started, *seen))
     return sorted(runs, key=lambda run: run.seconds)[repeats // 2]

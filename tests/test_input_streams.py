@@ -126,9 +126,9 @@ def hdf5(path, group):
         ("a.h5", lambda p: hdf5(p, "Data"), "ge_to_ismrmrd"),
         ("a.h5", lambda p: hdf5(p, "dataset/image_1"), "holds images"),
         ("a.h5", lambda p: changed(SCAN, np.zeros_like).write(p), "all zero"),
-        ("a.h5", lambda p: RawScan(SCAN.header, SCAN.acquisitions[:32]).write(p), "no imaging"),
+        ("a.h5", lambda p: RawScan(SCAN.header, SCAN.acquisitions[:32]).write(p), "has no imaging"),
         ("a.h5", lambda p: p.write_bytes(b""), "is empty"),
-        ("a.h5", lambda p: p.mkdir(), "holds no"),
+        ("folder", lambda p: p.mkdir(), "holds no"),
         ("a.h5", lambda p: None, "No such file"),
     ],
 )

@@ -40,7 +40,8 @@ EXPECTED = {
 
 
 def recon(raw, folder):
-    assert main(["recon", str(raw), "-o", str(folder / "out.h5"), "--set=noise_map.samples=2"]) == 0
+    options = ["-o", str(folder / "out.h5"), "--overwrite", "--set=noise_map.samples=2"]
+    assert main(["recon", str(raw), *options]) == 0
     return read_file(folder / "out.h5")
 
 
@@ -60,6 +61,17 @@ def test_a_public_scan_gives_plausible_maps(shared, tmp_path, name):
         kspace = np.fft.ifftshift(read_cfl(shared / "scans/brain_full.cfl"), (1, 2))
         combined = np.fft.fftshift(np.linalg.norm(np.fft.ifft2(kspace), axis=0))
         assert np.corrcoef(reply[IMAGE].ravel(), combined.ravel())[0, 1] > 0.97
+
+
+def test_a_real_scan_without_its_noise_scan_keeps_its_snr(shared, tmp_path):
+    raw = shutil.copyfile(shared / "scans/skyra_r3.h5", tmp_path / "raw.h5")
+    known = recon(raw, tmp_path)[SNR]
+    with h5py.File(raw, "r+") as file:
+        rows = file["dataset"].pop("data")[1:]
+        file["dataset/data"] = rows
+    reply = recon(raw, tmp_path)
+    assert reply.meta()["PICO_NoiseSource"] == "estimated"
+    assert np.median(reply[SNR][known > 20] / known[known > 20]) == pytest.approx(1, abs=0.1)
 
 
 def test_every_public_header_is_read(shared):

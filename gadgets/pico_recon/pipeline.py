@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -12,10 +12,13 @@ import ismrmrd
 import numpy as np
 
 from .arrays import Array
+from .calibration.whitening import Whitening
 from .errors import InputError, describe
+from .frame import Frame
 from .mrd.assembly import RawFrame, assemble
 from .mrd.frames import build_frame, imaging_readouts
-from .mrd.images import FrameImages, Numbering, central_head
+from .mrd.geometry import Geometry
+from .mrd.images import FrameImages, Numbering, central_head, channel_attributes
 from .mrd.noise import ScanNoise
 from .mrd.noise_scan import NoiseScan
 from .mrd.readout import NOISE, Readout
@@ -43,6 +46,17 @@ class Outcome:
         return [*((logging.WARNING, warning) for warning in self.warnings), last]
 
 
+@dataclass(frozen=True)
+class Prepared:
+    """A frame that is ready to be reconstructed."""
+
+    frame: Frame
+    geometry: Geometry
+    whitening: Whitening
+    readouts: list[Readout]
+    build: Callable[[list[Readout]], Frame]  # the same frame from some of its readouts
+
+
 Output: TypeAlias = ismrmrd.Image | Outcome
 
 
@@ -63,7 +77,7 @@ class Pipeline:
         prewhitened = settings.input.prewhitened
         if prewhitened is None and not scan.after_noise_adjust:
             prewhitened = False
-        self.noise = ScanNoise(scan.header, noise, scan.earlier_noise, prewhitened)
+        self._noise = ScanNoise(scan.header, noise, scan.earlier_noise, prewhitened)
         self._scan = scan
         self._settings = settings
         self._needs_calibration = coil_maps is None
@@ -71,13 +85,35 @@ class Pipeline:
         self._numbering = Numbering(scan.header)
         self._scanner = ScannerFormat() if settings.output.format == "scanner" else None
         self._turn = turn or nullcontext()
+        self._is_first = True
         self._warned: set[str] = set()
 
     def __iter__(self) -> Iterator[Output]:
-        frames = assemble(self._scan.header, self._without_noise(), self._scan.counts)
-        for raw, reference in with_references(frames, self._needs_calibration):
+        for raw, reference in self._raw_frames():
             yield from self._in_turns(self._frame(raw, reference))
             del raw, reference  # or they would live until the next frame is whole
+
+    def prepared(self, index: int) -> Prepared:
+        """One frame, counted from 0 in the order in which they end."""
+        count = 0
+        for count, (raw, reference) in enumerate(self._raw_frames(), start=1):
+            if count == index + 1:
+                return self._prepare(raw, reference)
+        raise InputError(f"there is no frame {index}: the scan has {count}, counted from 0")
+
+    def _raw_frames(self) -> Iterator[tuple[RawFrame, Reference]]:
+        frames = assemble(self._scan.header, self._without_noise(), self._scan.counts)
+        return with_references(frames, self._needs_calibration)
+
+    def _prepare(self, raw: RawFrame, reference: Reference) -> Prepared:
+        def build(readouts: list[Readout]) -> tuple[Frame, Geometry]:
+            return build_frame(raw, readouts, reference, self._scan.header, self._settings)
+
+        readouts = imaging_readouts(raw, self._scan.header, self._settings)
+        frame, geometry = build(readouts)
+        whitening, variance = self._noise.for_frame(readouts)
+        frame = dataclasses.replace(frame, relative_variance=variance)
+        return Prepared(frame, geometry, whitening, readouts, lambda some: build(some)[0])
 
     def _in_turns(self, steps: Iterator[Output]) -> Iterator[Output]:
         while True:
@@ -90,35 +126,31 @@ class Pipeline:
     def _without_noise(self) -> Iterator[Readout | None]:
         for readout in self._scan.readouts:
             if readout is not None and readout.has(NOISE):
-                self.noise.own.add(readout)
+                self._noise.own.add(readout)
                 continue
-            if readout is not None and self.noise.first_dwell is None:
-                self.noise.first_dwell = readout.dwell
+            if readout is not None and self._noise.first_dwell is None:
+                self._noise.first_dwell = readout.dwell
             yield readout
 
     def _frame(self, raw: RawFrame, reference: Reference) -> Iterator[Output]:
         started = time.perf_counter()
         image: ImageResult | None = None
         try:
-            readouts = imaging_readouts(raw, self._scan.header, self._settings)
-            frame, geometry = build_frame(
-                raw, readouts, reference, self._scan.header, self._settings
-            )
-            whitening, variance = self.noise.for_frame(readouts)
-            frame = dataclasses.replace(frame, relative_variance=variance)
+            ready = self._prepare(raw, reference)
             output = FrameImages(
                 raw.key,
-                central_head(readouts),
-                geometry,
+                central_head(ready.readouts),
+                ready.geometry,
                 self._numbering.number(raw.key),
-                self._numbering.series_offset(frame.image_shape),
+                self._numbering.series_offset(ready.frame.image_shape),
                 self._settings,
                 self._scanner,
             )
-            for result in self._reconstructor.run(frame, whitening):
+            for result in self._reconstructor.run(ready.frame, ready.whitening):
                 if isinstance(result, ImageResult):
-                    yield output.image(result)
-                    image = result
+                    covariance = ready.whitening.covariance if self._is_first else None
+                    yield output.image(result, channel_attributes(covariance, self._scan.header))
+                    image, self._is_first = result, False
                 elif image is not None:
                     yield from output.maps(image, result)
                     text = _summary(result, time.perf_counter() - started)

@@ -39,6 +39,12 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def write_bytes(path: Path, content: bytes) -> None:
-    with replacing(path) as partial:
-        partial.write_bytes(content)
+def write_all(files: list[tuple[Path, bytes]], overwrite: bool, inputs: list[Path]) -> None:
+    """None takes its name before all are on disk."""
+    if len({path.resolve() for path, _ in files}) < len(files):
+        raise InputError("two outputs have the same name")
+    for path, _ in files:
+        check_target(path, overwrite, inputs)
+    with contextlib.ExitStack() as stack:
+        for path, content in files:
+            stack.enter_context(replacing(path)).write_bytes(content)

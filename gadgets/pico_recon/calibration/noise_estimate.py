@@ -19,8 +19,9 @@ from .whitening import Whitening, whitening
 _LENGTHS = (64, 32, 16)  # long pieces part frequencies better, and short ones parts of k-space
 _GROUPS = 4
 _MAX_SAMPLES = 100_000
-# Cycles per sample. A receiver's filter rolls off beyond the first, so the others come last.
-_BANDS = (0.3, 0.36, 0.42, 0.5)
+# Cycles per sample. A receiver's filter rolls off beyond the first, so a floor found further out
+# must be lower by these factors to be believed.
+_BANDS = {0.3: 1.0, 0.36: 2.0, 0.42: 3.0, 0.5: 5.0}
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,9 @@ def estimate_noise(readouts: Sequence[Array]) -> NoiseEstimate:
         raise InputError("there are no noise data, and too few samples to estimate the noise from")
     lengths = sorted({min(length, usual) for length in _LENGTHS}, reverse=True)
     attempts = [_quiet_samples(_spectra(runs, length)) for length in lengths]
-    # A lower level that nothing confirms may be only the receiver's roll-off.
-    levels = [np.mean(np.abs(vectors) ** 2) * (1 if clean else 4) for vectors, clean in attempts]
-    lowest = [a for a, level in zip(attempts, levels, strict=True) if level <= 1.15 * min(levels)]
-    vectors, clean = max(lowest, key=lambda attempt: attempt[0].shape[1])
+    levels = [np.mean(np.abs(vectors) ** 2) * doubt for vectors, _, doubt in attempts]
+    lowest = [a for a, level in zip(attempts, levels, strict=True) if level <= 1.3 * min(levels)]
+    vectors, clean, _ = max(lowest, key=lambda attempt: attempt[0].shape[1])
     channels = len(vectors)
     covariance = vectors @ vectors.conj().T / vectors.shape[1]
     if not clean:
@@ -62,8 +62,8 @@ def estimate_noise(readouts: Sequence[Array]) -> NoiseEstimate:
     return NoiseEstimate(covariance, clean, samples)
 
 
-def _quiet_samples(spectra: Array) -> tuple[Array, bool]:
-    """The values (channel, sample) at the floor of the spectra, and whether that is noise."""
+def _quiet_samples(spectra: Array) -> tuple[Array, bool, float]:
+    """The values (channel, sample) at the floor of the spectra, if that is noise, and the doubt."""
     count, channels, length = spectra.shape
     power = np.abs(spectra) ** 2
     # No channel may outvote the others by its gain.
@@ -87,7 +87,8 @@ def _quiet_samples(spectra: Array) -> tuple[Array, bool]:
         for group, bins in zip(groups, quiet, strict=True)
         if bins.any()
     ]
-    return np.hstack([part.transpose(1, 0, 2).reshape(channels, -1) for part in parts]), clean
+    vectors = np.hstack([part.transpose(1, 0, 2).reshape(channels, -1) for part in parts])
+    return vectors, clean, _BANDS[band]
 
 
 def _runs(readouts: Sequence[Array]) -> list[Array]:

@@ -4,10 +4,11 @@ from argparse import Namespace
 
 from ..mrd.saved import read_frames
 from ..report.figures import frames_png
-from ..safe_files import replacing, write_bytes
+from ..safe_files import replacing, write_all
 from ..settings import Settings
 from ..simulate.examples import cartesian_example, spiral_example
-from .recon import replay
+from .recon import Replay
+from .targets import Target
 
 
 def run(arguments: Namespace) -> int:
@@ -23,8 +24,8 @@ def run(arguments: Namespace) -> int:
         print(label)
         with replacing(raw) as partial:
             scan.write(partial)
-        status |= replay(raw, output, Settings())
+        status |= Replay(Settings()).run(raw, Target(output))
         (frames[label],) = read_frames(output)
-    write_bytes(folder / "demo.png", frames_png(frames))
+    write_all([(folder / "demo.png", frames_png(frames))], True, [])
     print(f"Wrote the raw data, the results and {folder / 'demo.png'}")
     return status

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..errors import InputError
-from ..safe_files import check_target, write_bytes
+from ..safe_files import write_all
 from ..settings import Settings
 from ..settings_files import chains, with_preset
 
@@ -24,13 +24,10 @@ def run(arguments: Namespace) -> int:
         )
         for path in chains().values()
     }
-    # A site may have edited its copies; check them all before any is touched.
-    for target, content in contents.items():
-        if not (target.is_file() and target.read_bytes() == content):
-            check_target(target, arguments.overwrite)
-    for target, content in contents.items():
-        write_bytes(target, content)
-        print(target)
+    # Copies that a site has edited are replaced only on request.
+    new = [(t, text) for t, text in contents.items() if not t.is_file() or t.read_bytes() != text]
+    write_all(new, arguments.overwrite, [])
+    print(*contents, sep="\n")
     return 0
 
 

@@ -1,6 +1,7 @@
 """The options that several commands share."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from ..errors import InputError
 from ..settings import Settings
@@ -23,3 +24,7 @@ def settings_from(arguments: Namespace, settings: Settings | None = None) -> Set
             raise InputError(f"--set takes KEY=VALUE, not {assignment!r}")
         settings = settings.updated({key: value})
     return settings
+
+
+def input_files(arguments: Namespace) -> list[Path]:
+    return [path for path in (arguments.noise, arguments.coil_maps, arguments.config) if path]

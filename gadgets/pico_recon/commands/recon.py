@@ -3,67 +3,96 @@
 import logging
 import sys
 from argparse import Namespace
+from dataclasses import dataclass
 from pathlib import Path
 
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from ..arrays import Array
-from ..errors import InputError, TruncatedInput
+from ..errors import InputError, TruncatedInput, describe
 from ..mrd.inputs import open_scan, read_coil_maps, read_noise
 from ..mrd.noise_scan import NoiseScan
-from ..mrd.outputs import hdf5_sink
 from ..pipeline import Outcome, Pipeline
-from ..safe_files import check_target
 from ..settings import Settings
-from .options import settings_from
+from ..text import printable
+from .options import input_files, settings_from
+from .targets import Target, plan
 
 logger = logging.getLogger("pico_recon")
 
 
 def run(arguments: Namespace) -> int:
-    settings = settings_from(arguments)
-    inputs = [arguments.input, arguments.noise, arguments.coil_maps, arguments.config]
-    check_target(arguments.output, arguments.overwrite, filter(None, inputs))
-    noise = read_noise(arguments.noise) if arguments.noise else None
-    coil_maps = read_coil_maps(arguments.coil_maps) if arguments.coil_maps else None
-    return replay(arguments.input, arguments.output, settings, noise, coil_maps)
-
-
-def replay(
-    source: Path,
-    target: Path,
-    settings: Settings,
-    noise: NoiseScan | None = None,
-    coil_maps: Array | None = None,
-) -> int:
-    """Returns 1 if anything was lost, else 0. Raises, and writes nothing, if everything was."""
-    images = failures = 0
-    with (
-        open_scan(source) as scan,
-        hdf5_sink(target, scan.header) as write,
-        tqdm(total=len(scan.counts or ()) or None, unit="frame", leave=False, disable=None) as bar,
-        logging_redirect_tqdm([logger]),
-    ):
+    jobs = plan(
+        arguments.input,
+        arguments.output,
+        arguments.format,
+        arguments.overwrite,
+        input_files(arguments),
+    )
+    replay = Replay(
+        settings_from(arguments),
+        read_noise(arguments.noise) if arguments.noise else None,
+        read_coil_maps(arguments.coil_maps) if arguments.coil_maps else None,
+    )
+    if len(jobs) == 1:
+        return replay.run(*jobs[0])
+    statuses = []
+    for source, target in jobs:
+        print(printable(str(source)), flush=True)
         try:
-            for item in Pipeline(scan, settings, noise, coil_maps):
-                if not isinstance(item, Outcome):
-                    write(item)
-                    images += 1
-                    continue
-                for level, text in item.messages():
-                    if level == logging.INFO:
-                        bar.write(text, file=sys.stdout)
-                    else:
-                        logger.log(level, "%s", text)
-                failures += item.failed
-                bar.update()
-        except TruncatedInput as error:
-            logger.error("%s", error)
-            failures += 1
-        if not images:
-            reason = (
-                "no frame could be reconstructed" if failures else "it holds no imaging readouts"
+            statuses.append(replay.run(source, target))
+        except Exception as error:  # one bad file must not cost the others
+            logger.error(
+                "%s", printable(f"{source}: {describe(error)}"), exc_info=arguments.verbose
             )
-            raise InputError(f"nothing was written for {source}: {reason}")
-    return int(failures > 0)
+            statuses.append(2)
+    return 2 if min(statuses) == 2 else int(any(statuses))
+
+
+@dataclass(frozen=True)
+class Replay:
+    settings: Settings
+    noise: NoiseScan | None = None
+    coil_maps: Array | None = None
+
+    def run(self, source: Path, target: Target) -> int:
+        """1 if anything was lost, else 0. Raises, and writes no file, if everything was."""
+        settings = self.settings
+        if target.format == "nifti":
+            settings = settings.updated({"output.format": "float"})
+        images = failures = 0
+        with (
+            open_scan(source) as scan,
+            target.open(scan.header) as write,
+            tqdm(
+                total=len(scan.counts or ()) or None, unit="frame", leave=False, disable=None
+            ) as bar,
+            logging_redirect_tqdm([logger]),
+        ):
+            try:
+                for item in Pipeline(scan, settings, self.noise, self.coil_maps):
+                    if isinstance(item, Outcome):
+                        _show(item, target)
+                        failures += item.failed
+                        bar.update()
+                    else:
+                        write(item)
+                        images += 1
+            except TruncatedInput as error:
+                logger.error("%s", error)
+                failures += 1
+            if not images:
+                why = (
+                    "no frame could be reconstructed" if failures else "it has no imaging readouts"
+                )
+                raise InputError(f"nothing was written for {source}: {why}")
+        return int(failures > 0)
+
+
+def _show(outcome: Outcome, target: Target) -> None:
+    for level, text in outcome.messages():
+        if level == logging.INFO:
+            tqdm.write(text, file=sys.stderr if target.is_pipe else sys.stdout)
+        else:
+            logger.log(level, "%s", text)

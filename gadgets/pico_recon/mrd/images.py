@@ -9,11 +9,13 @@ import numpy as np
 
 from .. import __version__
 from ..arrays import Array, Shape
+from ..calibration.whitening import correlation_of
 from ..results import ImageResult, MapsResult
 from ..settings import Settings
 from ..text import printable
 from .geometry import Geometry
 from .header import Header
+from .noise import channel_names
 from .readout import FrameKey, Readout
 from .scanner import ScannerFormat
 from .series import G_FACTOR, IMAGE, NOISE, SNR, Series
@@ -66,9 +68,9 @@ class FrameImages:
     settings: Settings
     scanner: ScannerFormat | None
 
-    def image(self, result: ImageResult) -> ismrmrd.Image:
+    def image(self, result: ImageResult, extra: dict[str, object]) -> ismrmrd.Image:
         pixels = result.image if self.settings.output.complex else np.abs(result.image)
-        return self._make(IMAGE, pixels, self._attributes(result), result.warnings)
+        return self._make(IMAGE, pixels, self._attributes(result) | extra, result.warnings)
 
     def maps(self, image: ImageResult, maps: MapsResult) -> list[ismrmrd.Image]:
         attributes = self._attributes(image) | {
@@ -140,6 +142,17 @@ class FrameImages:
         image = ismrmrd.Image(head, meta.serialize())
         image.data[0] = pixels
         return image
+
+
+def channel_attributes(covariance: Array | None, header: Header) -> dict[str, object]:
+    if covariance is None:
+        return {}
+    rows = correlation_of(covariance)
+    return {
+        "PICO_ChannelNames": channel_names(header, len(covariance)),
+        "PICO_ChannelNoise": [f"{level:.5g}" for level in np.sqrt(np.abs(np.diag(covariance)))],
+        "PICO_ChannelCorrelation": [" ".join(f"{value:.3f}" for value in row) for row in rows],
+    }
 
 
 def central_head(readouts: list[Readout]) -> Any:

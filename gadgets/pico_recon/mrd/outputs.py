@@ -1,16 +1,19 @@
-"""Images to and from files."""
+"""Images to ISMRMRD files and streams."""
 
 import contextlib
 import io
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import ismrmrd
 
+from ..messages import Message, pack
 from ..safe_files import replacing
 from ..text import xml_body
 from .header import Header
+from .wire import image_message
 
 Sink = Callable[[ismrmrd.Image], object]
 
@@ -28,6 +31,25 @@ def hdf5_sink(path: Path, header: Header) -> Iterator[Sink]:
             dataset.write_xml_header(_as_utf8(header.raw))
             yield write
         file.check()
+
+
+@contextlib.contextmanager
+def stream_sink(path: Path, header: Header) -> Iterator[Sink]:
+    """The header, the images and CLOSE, to a file, a pipe, or `-` for standard output."""
+    with contextlib.ExitStack() as stack:
+        if str(path) == "-":
+            file = sys.stdout.buffer
+        else:
+            place = path if path.is_fifo() else stack.enter_context(replacing(path))
+            file = stack.enter_context(place.open("wb"))
+
+        def send(message: bytes) -> None:
+            file.write(message)
+            file.flush()
+
+        send(pack(Message.HEADER, _as_utf8(header.raw)))
+        yield lambda image: send(image_message(image))
+        send(pack(Message.CLOSE))
 
 
 class _Unfailing(io.FileIO):

@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..text import parse_xml
 from .readout import FrameKey
-from .series import SERIES, Series
+from .series import SERIES, Series, series_of
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def _places(file: h5py.File) -> _Places:
             index = name.removeprefix("image_")
             if not index.isdecimal() or not int(index) or not isinstance(images, h5py.Group):
                 continue
-            series = [series for series in SERIES if series.index <= int(index)][-1]
+            series = series_of(int(index))
             if "PICO_Version" not in _meta(images, 0):
                 continue
             for row, head in enumerate(images["header"][:]):

@@ -17,3 +17,8 @@ G_FACTOR = Series(20, "Gfactor", "PICO_Gfactor", "g", "g-factor")
 SNR = Series(300, "SNR_MAP", "PICO_SNR", "snr", "SNR")
 NOISE = Series(3000, "STD_MAP", "PICO_Noise", "noise", "Noise")
 SERIES = (IMAGE, G_FACTOR, SNR, NOISE)
+
+
+def series_of(index: int) -> Series:
+    """Frames of another size lie in the series just above."""
+    return [series for series in SERIES if series.index <= index][-1]

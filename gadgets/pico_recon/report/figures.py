@@ -6,11 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..mrd.saved import SavedFrame, SavedImage
 from ..mrd.series import G_FACTOR, IMAGE, NOISE, SERIES, SNR, Series
+from .statistics import Channels
 
-_COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis"}
+COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis"}
 
 
 def frames_png(frames: Mapping[str, SavedFrame], inverse_g: bool = False) -> bytes:
@@ -25,6 +27,18 @@ def frames_png(frames: Mapping[str, SavedFrame], inverse_g: bool = False) -> byt
                 _draw(axes, series, frame.images[series], inverse_g and series is G_FACTOR)
             else:
                 axes.text(0.5, 0.5, "missing", color="white", ha="center")
+    return png(figure)
+
+
+def channels_png(channels: Channels) -> bytes:
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    bars, matrix = figure.subplots(1, 2, width_ratios=(1.7, 1))
+    bars.bar(range(len(channels.noise)), channels.noise)
+    bars.set(xlabel="Channel", title="Noise level")
+    figure.colorbar(matrix.imshow(channels.correlation, vmin=0, vmax=1), ax=matrix)
+    matrix.set(xlabel="Channel", title="Correlation")
+    for axis in (bars.xaxis, matrix.xaxis, matrix.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
     return png(figure)
 
 
@@ -44,10 +58,11 @@ def _draw(axes: Axes, series: Series, image: SavedImage, inverse: bool) -> None:
     low, high = np.percentile(np.ma.compressed(shown), [0.5, 99.5]) if plane.any() else (0, 1)
     # A g-factor of 1 everywhere must not look like structure.
     low, high = (min(low, 1), max(high, 1 if inverse else 1.2)) if series is G_FACTOR else (0, high)
+    high *= 1.25 if series is NOISE else 1  # it is nearly flat, and would look saturated
     width, height, _ = np.maximum(image.head["field_of_view"], 1e-6).tolist()
     picture = axes.imshow(
         shown,
-        cmap=_COLOURS[series],
+        cmap=COLOURS[series],
         vmin=0 if inverse else low,
         vmax=high,
         extent=(0, width, height, 0),

@@ -1,0 +1,156 @@
+"""The command line's options. Nothing here is slow to import."""
+
+import argparse
+import math
+from pathlib import Path
+
+from .. import __version__
+from ..limits import IDLE_SECONDS
+from .options import CHAIN_PORT, CLIENT_PORT
+
+_LOOPBACK = "127.0.0.1"
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="pico-recon", description="MRI reconstruction with g-factor, SNR and noise maps."
+    )
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str) -> argparse.ArgumentParser:
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.add_argument("-v", "--verbose", action="store_true", help="log details")
+        return command
+
+    demo = add("demo", "simulate and reconstruct a Cartesian and a spiral scan")
+    demo.add_argument("-o", "--output", type=Path, default=Path("pico-demo"), metavar="FOLDER")
+
+    recon = add("recon", "reconstruct ISMRMRD raw data, with maps")
+    recon.add_argument(
+        "input", type=Path, nargs="+", metavar="IN", help="files, folders, or - for a stream"
+    )
+    recon.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help=".h5, .nii or .nii.gz; - for a stream; a folder for several inputs",
+    )
+    recon.add_argument("--format", choices=("h5", "nifti", "stream"), help="if OUT does not say")
+    _add_overwrite(recon)
+    _add_settings(recon)
+    _add_calibration(recon)
+
+    report = add("report", "write an HTML page of an output's maps and figures")
+    report.add_argument("input", type=Path, metavar="OUT.h5")
+    report.add_argument(
+        "-o", "--output", type=Path, metavar="PAGE.html", help="beside OUT.h5 if absent"
+    )
+    report.add_argument(
+        "--json", type=Path, metavar="FILE", help="the figures too; - to print them"
+    )
+    report.add_argument("--png", type=Path, metavar="FOLDER", help="the pictures too")
+    report.add_argument("--inverse-g", action="store_true", help="show 1/g")
+    report.add_argument(
+        "--snr-floor",
+        type=_number,
+        metavar="SNR",
+        help="exit with 1 if a frame's median is below it",
+    )
+    report.add_argument(
+        "--g-ceiling",
+        type=_number,
+        metavar="G",
+        help="exit with 1 if a frame's 95th percentile is above it",
+    )
+    _add_overwrite(report)
+
+    compare = add("compare", "undersample a scan or sweep λ, and compare g, SNR and image error")
+    compare.add_argument("input", type=Path, metavar="IN")
+    compare.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="IN_compare if absent")
+    compare.add_argument(
+        "--accelerate", type=_number, nargs="+", metavar="R", help="1 2 3 4, or 1 with --lambdas"
+    )
+    compare.add_argument(
+        "--pattern",
+        choices=("lines", "partitions", "poisson"),
+        default="lines",
+        help="lines are also interleaves and spokes (%(default)s)",
+    )
+    compare.add_argument(
+        "--lambdas", type=_number, nargs="+", metavar="LAMBDA", help="values of recon.lambda"
+    )
+    compare.add_argument(
+        "--snr-floor",
+        type=_number,
+        metavar="SNR",
+        help="name the best trial that keeps this median",
+    )
+    compare.add_argument(
+        "--probe-reference", action="store_true", help="also give g as the paper does"
+    )
+    compare.add_argument("--frame", type=int, default=0, metavar="N", help="counted from 0")
+    _add_overwrite(compare)
+    _add_settings(compare)
+    _add_calibration(compare)
+
+    serve = add("serve", "answer Gadgetron's <connect>, or MRD clients, and stay warm")
+    serve.add_argument("--host", default=_LOOPBACK, help="the address to bind (%(default)s)")
+    serve.add_argument(
+        "--port", type=int, metavar="N", help=f"{CHAIN_PORT}, or {CLIENT_PORT} with --standalone"
+    )
+    serve.add_argument("--standalone", action="store_true", help="speak MRD to clients directly")
+    serve.add_argument(
+        "--max-scans", type=int, default=4, metavar="N", help="computed at once (%(default)s)"
+    )
+    serve.add_argument(
+        "--idle-timeout",
+        type=float,
+        default=IDLE_SECONDS,
+        metavar="SECONDS",
+        help="of silence before a connection is ended (%(default)s)",
+    )
+    _add_settings(serve)
+
+    health = add("health", "ask a server whether it is ready")
+    health.add_argument("--host", default=_LOOPBACK)
+    health.add_argument("--port", type=int, default=CHAIN_PORT, metavar="N")
+
+    chains = add("install-chains", "copy the chains into a Gadgetron installation")
+    chains.add_argument("folder", type=Path, nargs="?", metavar="FOLDER", help="found if absent")
+    chains.add_argument("--preset", default="default", metavar="NAME", help="for the chains to use")
+    _add_overwrite(chains)
+
+    add("doctor", "print versions and devices, and check each GPU against the CPU")
+    return top
+
+
+def _add_overwrite(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--overwrite", action="store_true", help="replace existing output")
+
+
+def _add_settings(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--preset", metavar="NAME", help="start from a preset")
+    command.add_argument("--config", type=Path, metavar="FILE.yaml", help="then apply this file")
+    command.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="then apply this setting"
+    )
+
+
+def _add_calibration(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--noise", type=Path, metavar="NOISE.h5", help="a separate noise scan")
+    command.add_argument(
+        "--coil-maps", type=Path, metavar="MAPS.npy", help="complex (coil, [z,] y, x)"
+    )
+
+
+def _number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of 0 or more")
+    return value

@@ -1,0 +1,52 @@
+"""`pico-recon report`: a page, JSON and pictures from the output of `recon`."""
+
+import dataclasses
+import json
+import logging
+from argparse import Namespace
+from pathlib import Path
+
+from ..mrd.saved import read_frames
+from ..report.figures import channels_png, frames_png
+from ..report.page import html_page
+from ..report.statistics import channel_figures, failures, frame_figures
+from ..safe_files import check_target, write_all
+
+logger = logging.getLogger("pico_recon")
+
+
+def run(arguments: Namespace) -> int:
+    source = arguments.input
+    page = arguments.output or source.parent / f"{source.stem}.html"
+    check_target(page, arguments.overwrite, [source])
+    frames, channels = [], None
+    for frame in read_frames(source):
+        frames.append((frame_figures(frame), frames_png({"": frame}, arguments.inverse_g)))
+        if channels is None and (found := channel_figures(frame)):
+            channels = found, channels_png(found)
+    limits = arguments.snr_floor, arguments.g_ceiling
+    failed = [text for figures, _ in frames for text in failures(figures, *limits)]
+    figures = {
+        "frames": [dataclasses.asdict(figures) for figures, _ in frames],
+        "channels": channels and dataclasses.asdict(channels[0]),
+        "snr_floor": limits[0],
+        "g_ceiling": limits[1],
+        "failures": failed,
+    }
+
+    files = [
+        (page, html_page(frames, channels, None if limits == (None, None) else failed).encode())
+    ]
+    if arguments.json == Path("-"):
+        print(json.dumps(figures, indent=1))
+    elif arguments.json:
+        files.append((arguments.json, json.dumps(figures, indent=1).encode()))
+    if arguments.png:
+        arguments.png.mkdir(parents=True, exist_ok=True)
+        files += [(arguments.png / f"frame_{n:04d}.png", png) for n, (_, png) in enumerate(frames)]
+        files += [(arguments.png / "channels.png", channels[1])] if channels else []
+    write_all(files, arguments.overwrite, [source])
+    logger.info("wrote %s", page)
+    for text in failed:
+        logger.error("%s", text)
+    return int(bool(failed))

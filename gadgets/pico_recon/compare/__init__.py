@@ -1,0 +1,1 @@
+"""Protocols and regularisation, compared on one scan."""
