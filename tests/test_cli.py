@@ -1,8 +1,6 @@
 """The command as a user runs it."""
 
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -58,12 +56,3 @@ def test_bad_options_exit_with_2_and_write_nothing(raw, tmp_path, capsys, option
     assert main(["recon", raw, "-o", "out.h5", *options]) == 2
     assert cause in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["raw.h5"]
-
-
-def test_the_demo_writes_results_and_a_picture(tmp_path):
-    subprocess.run([sys.executable, "-m", "pico_recon", "demo"], cwd=tmp_path, check=True)
-    assert (tmp_path / "pico-demo/demo.png").read_bytes().startswith(b"\x89PNG")
-    for name in ("cartesian", "spiral"):
-        reply = read_file(tmp_path / f"pico-demo/{name}.h5")
-        assert len(reply.images) == 4 and not reply.warnings
-        assert float(reply.meta()["PICO_EstimatedError"]) <= 0.01

@@ -85,3 +85,8 @@ def test_poisson_disc_and_a_trial_that_cannot_be_done(capsys):
     (row,) = compare(cartesian(SHAPE, (1, 1)), options, status=1)
     assert row["R"] == 2.5 and 0.01 < row["image_error"] < 0.3
     assert "R = 500" in capsys.readouterr().err
+
+
+def test_an_accelerated_scan_keeps_its_own_r(capsys):
+    assert [row["R"] for row in compare(cartesian(SHAPE), "--accelerate 1 2")] == [2, 4]
+    assert "acquired at R = 2" in capsys.readouterr().err

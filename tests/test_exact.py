@@ -84,3 +84,11 @@ def test_too_few_coils_are_regularised_or_refused():
     assert "cannot unfold" in reconstruct(kspace, maps, noise_covariance=1).warnings[0]
     with pytest.raises(InputError, match=r"recon\.lambda"):
         reconstruct(kspace, maps, noise_covariance=1, settings={"recon.lambda": 0})
+
+
+def test_a_mask_does_not_turn_zero_filling_into_data():
+    maps, mask = loop_coils(6, (16, 12)), lines((16, 12), slice(0, None, 2))
+    kspace = complex_noise(0, *maps.shape)
+    kspace[:, :4] = kspace[..., :3] = 0
+    masked = reconstruct(kspace, maps, mask=mask, noise_covariance=1)
+    assert error(masked.noise, reconstruct(kspace * mask, maps, noise_covariance=1).noise) < 1e-5

@@ -100,3 +100,14 @@ def test_a_stream_goes_in_and_out_through_pipes():
 def test_help_loads_nothing_heavy():
     code = "import sys, pico_recon.cli; print({'numpy', 'torch', 'h5py'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"set()"
+
+
+def test_a_drifting_slice_without_a_normal_stays_one_slice(capsys):
+    scan = cartesian().repeated(3)
+    for a in scan.acquisitions:
+        a.slice_dir[2], a.position[2] = 0, 0.2 * a.idx.repetition
+    raw = scan.with_noise(COVARIANCE).write(Path("raw.h5"))
+    assert main(["recon", str(raw), "-o", "out.nii"]) == 0
+    volume = nibabel.load("out_snr.nii")
+    assert volume.shape == (36, 40, 1, 3) and np.diag(volume.affine).tolist() == [-2, -2, 2, 1]
+    assert "moves between frames" in capsys.readouterr().err

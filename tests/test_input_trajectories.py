@@ -147,3 +147,11 @@ def test_a_model_that_does_not_explain_the_data_is_not_presented_as_right(fault)
     reply = replay(wrong, QUICK, MAPS[::-1] if fault == "maps" else MAPS)
     assert "does not explain" in reply.meta()["PICO_Warning"]
     assert float(clean().meta()["PICO_UnexplainedSignal"]) < 0.03
+
+
+def test_readouts_of_zeros_were_not_acquired():
+    zeroed = changed(SCAN)
+    for readout in zeroed.imaging[1::2]:
+        readout.data[:] = 0
+    dropped = RawScan(SCAN.header, SCAN.acquisitions[:32] + SCAN.imaging[::2])
+    assert_same_maps(replay(zeroed, QUICK, MAPS), replay(dropped, QUICK, MAPS))

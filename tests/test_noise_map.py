@@ -65,9 +65,16 @@ def test_it_runs_on_the_device_of_the_data():
     assert error(there.noise, here.noise) < 1e-4
 
 
+class Once(torch.autograd.Function):
+    forward = staticmethod(lambda context, x: x.clone())
+    backward = staticmethod(torch.autograd.function.once_differentiable(lambda context, x: x))
+
+
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
+        (lambda k: coil_images(k)[0] + coil_images(Once.apply(k))[1], "twice"),
+        (lambda k: coil_images(Once.apply(k))[1], "pmr"),
         (Unrolled().train(), "train mode"),
         (lambda k: root_sum_of_squares(k).detach(), "cannot differentiate"),
         (lambda k: root_sum_of_squares(k).numpy(), "one torch tensor"),

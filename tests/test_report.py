@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 from pico_recon.cli import main
-from pico_recon.simulate.objects import phantom
+from pico_recon.report.statistics import object_mask
+from pico_recon.simulate.objects import loop_coils, phantom
 from support.cases import COVARIANCE, cartesian
-from support.replay import SNR, G, read_file
+from support.replay import SNR, G, read_file, replay
 
 GAIN = np.diag([1, 1, 1, 1, 5, 1])
 LABEL = '<img src=x onerror="document.title=1"> & $\\x$'
@@ -92,3 +93,12 @@ def test_in_a_browser_labels_stay_text_and_nothing_is_fetched(tmp_path):
     page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     assert "<title>pico-recon report</title>" in page and "&lt;img src=x" in page
     assert page.count("<img") == page.count('src="data:image/png') == 3 and "http" not in page
+
+
+def test_noise_does_not_hide_the_worst_voxels():
+    maps = loop_coils(6, (40, 36))
+    maps /= np.linalg.norm(maps, axis=0)
+    reply = replay(cartesian(acceleration=(1, 4)).with_noise(COVARIANCE * 9), coil_maps=maps)
+    inside, truth = object_mask(reply[1], reply[3000]), phantom((40, 36)) != 0
+    assert np.median(reply[SNR][truth]) < 6
+    assert np.percentile(reply[G][inside], 95) > 0.9 * np.percentile(reply[G][truth], 95)

@@ -113,7 +113,8 @@ def _cartesian(data: Array, mask: npt.ArrayLike | None) -> Frame:
         kept = np.ascontiguousarray(lines[:, used] * acquired[used])
         return cartesian_kspace(kept, acquired[used].astype(np.float32), used.reshape(shape[:2]))
 
-    everything = select(without_chance_zeros(np.asarray(lines.any(axis=0))))
+    present = without_chance_zeros(np.asarray(lines.any(axis=0)))
+    everything = select(present)
     if mask is None:
         return Frame(everything, shape)
     try:
@@ -122,7 +123,7 @@ def _cartesian(data: Array, mask: npt.ArrayLike | None) -> Frame:
         raise InputError(f"mask does not broadcast to {data.shape[1:]}") from None
     if not (chosen & data.any(axis=0)).any():
         raise InputError("mask selects no data")
-    return Frame(select(chosen.reshape(lines.shape[1:])), shape, calibration=everything)
+    return Frame(select(chosen.reshape(present.shape) & present), shape, calibration=everything)
 
 
 def _along_trajectory(
@@ -144,8 +145,10 @@ def _along_trajectory(
         weights = _array(weights).astype(np.float32).ravel()
         if len(weights) != len(k) or not (weights.min() >= 0 and 0 < weights.max() < np.inf):
             raise InputError("weights must be one finite number ≥ 0 for each sample, not all zero")
-    sampling = NonCartesianSampling(grid, k, weights)
-    return Frame(KSpace(torch.from_numpy(data).flatten(1), sampling), grid)
+    # A readout of zeros was not acquired.
+    kept = np.repeat(data.any(axis=(0, -1)), data.shape[-1])
+    sampling = NonCartesianSampling(grid, k[kept], None if weights is None else weights[kept])
+    return Frame(KSpace(torch.from_numpy(data.reshape(len(data), -1)[:, kept]), sampling), grid)
 
 
 def _whitening(data: Array, covariance: npt.ArrayLike | None) -> Whitening:

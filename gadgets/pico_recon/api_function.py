@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .api import covariance_matrix
-from .arrays import Array
+from .arrays import Array, inner
 from .compute import Compute, select
 from .errors import InputError
 from .noise.estimators import estimate_variance
@@ -105,4 +105,10 @@ def _support(model: FunctionNoise, data: Tensor, estimator: str) -> Tensor:
     tangent = model.tangents(noise, 0)[0]
     if not (tangent.isfinite().all() and tangent.any()):
         raise InputError("the function's Jacobian is zero or not finite; try the estimator pmr")
+    # torch leaves a step that it can differentiate only once out of J, but not out of Jᵀ.
+    probe = Probes(1, data.device).draw("gaussian", 1, tangent.shape) / tangent.abs().max()
+    pulled = model.jacobian.transposed(probe)
+    there, back = inner(model.tangents(pulled, 0), probe), inner(pulled, pulled)
+    if not abs(there - back) <= 1e-2 * back:
+        raise InputError("torch cannot differentiate the function twice; try the estimator pmr")
     return tangent != 0

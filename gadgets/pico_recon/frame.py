@@ -30,6 +30,7 @@ class Frame:
     # Frames with equal (series, version) may share coil maps; a new version replaces the old.
     calibration_id: tuple[Hashable, int] = (None, 0)
     relative_variance: float = 1.0  # of the noise, to that which the whitening was made for
+    slice: int = 0  # chooses among the user's coil maps
     warnings: tuple[str, ...] = ()
 
 

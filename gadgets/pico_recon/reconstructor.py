@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .arrays import Array, resize
 from .cache import Cache, Calibrated, Model
-from .calibration.coils import calibrate
+from .calibration.coils import calibrate, is_by_slice
 from .calibration.whitening import WHITE_VARIANCE, Whitening
 from .compute import Compute
 from .encoding.operator import Encoding
@@ -20,7 +20,7 @@ from .noise.estimators import estimate_variance
 from .noise.interface import Domain
 from .noise.maps import noise_maps
 from .recon.methods import build_method, propagation
-from .recon.misfit import NEGLIGIBLE, misfit_warnings, unexplained_signal
+from .recon.misfit import NEGLIGIBLE, has_stray_signal, misfit_warnings, unexplained_signal
 from .results import ImageResult, MapsResult
 from .settings import Settings
 from .solvers.solution import Solution
@@ -73,14 +73,15 @@ class Reconstructor:
     @single_threaded()
     def _solve(self, frame: Frame, noise: Whitening, compute: Compute) -> _Solved:
         slot, version = frame.calibration_id
+        if self._coil_maps is not None and is_by_slice(self._coil_maps, frame):
+            slot = frame.slice
         key = (version, frame.kspace.sampling.shape)
         own_centre = frame.calibration is None and self._coil_maps is None
         calibrated = self._cache.get(slot, key)
         solved = None
         if calibrated and (self._settings.coils.reuse or not own_centre):
             solved = self._fit(frame, calibrated, compute)
-            # Maps from an earlier frame no longer fit when the patient has moved.
-            if own_centre and solved.unexplained > max(NEGLIGIBLE, 1.5 * calibrated.unexplained):
+            if own_centre and _outdated(frame, solved):
                 solved = None
         if solved is None:
             coils = calibrate(frame, noise, self._coil_maps, self._settings.coils, compute)
@@ -111,6 +112,8 @@ class Reconstructor:
         coils, solution = solved.calibrated.coils, solved.solution
         warnings = [*noise.warnings, *frame.warnings, *coils.warnings, *solved.model.warnings]
         warnings += self._fallback.warnings
+        if frame.slice and self._coil_maps is not None and not is_by_slice(self._coil_maps, frame):
+            warnings.append("one set of given coil maps serves every slice")
         if not solution.converged:
             warnings.append(
                 f"the image did not converge in {solution.iterations} iterations; "
@@ -155,6 +158,16 @@ class Reconstructor:
             noise_model=noise_model,
             warnings=self._fallback.warnings + estimate.warnings,
         )
+
+
+def _outdated(frame: Frame, solved: _Solved) -> bool:
+    """Coil maps of an earlier frame fail once the patient moves, or signal appears outside them."""
+    if solved.unexplained > max(NEGLIGIBLE, 1.5 * solved.calibrated.unexplained):
+        return True
+    data = solved.calibrated.coils.transform @ frame.kspace.data
+    variance = WHITE_VARIANCE * frame.relative_variance
+    image = solved.solution.images[0]
+    return has_stray_signal(solved.model.method.encoding, data, solved.rhs, image, variance)
 
 
 def _deliver(values: Tensor, frame: Frame) -> Array:

@@ -43,7 +43,7 @@ class Reply:
     def warnings(self):
         metas = [ismrmrd.Meta.deserialize(image.attribute_string) for image in self.images]
         found = [np.ravel(meta.get("PICO_Warning", [])) for meta in metas]
-        return "\n".join(dict.fromkeys(np.concatenate(found)))
+        return "\n".join(dict.fromkeys(text for texts in found for text in texts))
 
 
 def replay(scan, settings=None, coil_maps=None, whitened=False):

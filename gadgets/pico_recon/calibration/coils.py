@@ -75,8 +75,17 @@ def calibrate(
     return Coils(transform, maps, warnings=tuple(warnings))
 
 
+def is_by_slice(given: Array, frame: Frame) -> bool:
+    """For a 2D scan, the z axis of the user's maps counts slices."""
+    return given.ndim == 4 and given.shape[1] > 1 == frame.kspace.sampling.shape[0]
+
+
 def _given(given: Array, frame: Frame, transform: Tensor) -> Coils:
     grid, channels = frame.kspace.sampling.shape, transform.shape[1]
+    if is_by_slice(given, frame):
+        if frame.slice >= given.shape[1]:
+            raise InputError(f"the coil maps, of shape {given.shape}, have no slice {frame.slice}")
+        given = given[:, frame.slice]
     shape = (given.shape[0], 1, *given.shape[1:]) if given.ndim == 3 else given.shape
     if shape not in ((channels, *frame.image_shape), (channels, *grid)):
         wanted = (channels, *frame.image_shape[frame.image_shape[0] == 1 :])

@@ -42,6 +42,10 @@ class Study:
         self._settings = settings
         self._coil_maps = coil_maps
         self._pattern = pattern
+        sampling = full.frame.kspace.sampling
+        self._acquired = (
+            round(sampling.acceleration, 1) if isinstance(sampling, CartesianSampling) else 1
+        )
         self._run = functools.cache(self._reconstruct)
         plain = {"recon.method": "sense", "recon.lambda": None, "noise_map.estimator": "auto"}
         image, maps = self._run(1, settings.updated({**plain, "noise_map.samples": 4}))[:2]
@@ -59,15 +63,19 @@ class Study:
             full = self._run(1, settings.updated(changes))[1].noise[inside]
             probed = Summary.of((maps.noise[inside] * share**0.5)[full > 0] / full[full > 0])
         difference = np.linalg.norm((magnitude - self._reference)[inside])
+        caveat = (
+            f"the scan was acquired at R = {self._acquired:g}, which R here includes; image errors "
+            "and a probed g are against that scan, not a full one"
+        )
         return Trial(
-            acceleration=factor,
+            acceleration=factor * self._acquired,
             weight=image.weight,
             g=Summary.of(maps.g[inside]),
             snr=Summary.of(maps.snr[inside]),
             image_error=float(difference / np.linalg.norm(self._reference[inside])),
             map_error=maps.error,
             probed_g=probed,
-            warnings=image.warnings + maps.warnings,
+            warnings=(*image.warnings, *maps.warnings, *[caveat] * (self._acquired > 1)),
             planes=tuple(m[len(m) // 2].copy() for m in (magnitude, maps.g, maps.snr)),
         )
 

@@ -49,12 +49,21 @@ class Encoding:
 
     def residual_power(self, image: Tensor, data: Tensor) -> Tensor:
         """Σ_c |A · image - data|², (sample,). `data` (coil, sample) may be on any device."""
+        parts = self._by_coils(lambda coils: power(self._residual(coils, image, data)).sum(0))
+        return sum(parts, torch.zeros_like(self.weights))
 
-        def residual(coils: slice) -> Tensor:
-            samples = self.sampling.forward(self.maps[coils] * image)
-            return power(samples.sub_(data[coils].to(self.compute.device))).sum(0)
+    def residual_image(self, image: Tensor, data: Tensor) -> Tensor:
+        """Σ_c |FᴴW (A · image - data)|², (z, y, x)."""
 
-        return sum(self._by_coils(residual), torch.zeros_like(self.weights))
+        def gridded(coils: slice) -> Tensor:
+            weighted = self._residual(coils, image, data) * self.weights
+            return power(self.sampling.adjoint(weighted)).sum(0)
+
+        return sum(self._by_coils(gridded), torch.zeros_like(self.sensitivity))
+
+    def _residual(self, coils: slice, image: Tensor, data: Tensor) -> Tensor:
+        samples = self.sampling.forward(self.maps[coils] * image)
+        return samples.sub_(data[coils].to(self.compute.device))
 
     def adjoint(self, data: Tensor) -> Tensor:
         """AᴴW: (coil, sample), on any device, to (z, y, x)."""

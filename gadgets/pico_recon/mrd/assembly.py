@@ -44,6 +44,8 @@ def assemble(
                 if len(collection.readouts) == counts.get(key):
                     yield frames.close(key)
                 continue
+            if readout.is_imaging and collection.imaging == 1:
+                yield from map(frames.close, frames.calibration_scans(key))
             yield from map(frames.close, frames.left_behind(key.repetition))
             if collection.can_leave:
                 ending = key
@@ -68,6 +70,17 @@ class _OpenFrames:
         self._open[key].add(readout)
         return self._open[key]
 
+    def calibration_scans(self, frame: FrameKey) -> list[FrameKey]:
+        """The finished ones, in another encoding space, for a frame that has just begun."""
+        return [
+            key
+            for key, collection in self._open.items()
+            if key.slice == frame.slice
+            and key.encoding != frame.encoding
+            and not collection.imaging
+            and (collection.ends_with_last or collection.has_its_calibration)
+        ]
+
     def left_behind(self, repetition: int) -> list[FrameKey]:
         """Frames that a scan has moved on from, if it has run its repetitions in order."""
         self._in_order &= repetition >= self._repetition
@@ -79,7 +92,7 @@ class _OpenFrames:
             for key, collection in self._open.items()
             if key.repetition < repetition - (not collection.ends_with_last)
             and len(collection.readouts) >= _FEWEST_READOUTS
-            and (collection.has_every_average or not collection.imaging)
+            and collection.seems_finished()
         ]
 
     def close(self, key: FrameKey, broken: bool = False) -> RawFrame:
@@ -87,6 +100,8 @@ class _OpenFrames:
         fault, warnings = "", []
         if broken or collection.is_cut_short(self._usual):
             fault = f"the frame is incomplete: only {collection.imaging} of its readouts came"
+        elif collection.stops_short:
+            warnings.append("the lines stop short of the header's limits; the rest is zero-filled")
         if key in self._closed:
             warnings.append(
                 "these readouts came after their frame had ended, and form one of their own"

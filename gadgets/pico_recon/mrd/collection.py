@@ -1,5 +1,6 @@
 """The readouts of one frame as they come in, and whether they are all there."""
 
+import math
 from collections import Counter
 
 import numpy as np
@@ -8,6 +9,7 @@ from .header import EncodingSpace
 from .readout import FIRST, LAST, Readout
 
 _STEPS = ("kspace_encode_step_2", "kspace_encode_step_1")
+_INNER = ("phase", "contrast", "set")
 
 
 class Collection:
@@ -20,6 +22,7 @@ class Collection:
         self._lines: set[tuple[int, int]] = set()
         self._calibration: set[int] = set()  # steps along y
         self._averages: Counter[int] = Counter()
+        self._imaging_ended = False
         self._segment = self._firsts = self._lasts = 0
 
     def add(self, readout: Readout) -> None:
@@ -30,6 +33,7 @@ class Collection:
             self._calibration.add(readout.line[1])
         if readout.is_imaging:
             self.imaging += 1
+            self._imaging_ended |= readout.has(LAST)
             self._lines.add(readout.line)
             self._averages[readout.counter("average")] += 1
             self._segment = max(self._segment, readout.counter("segment"))
@@ -56,12 +60,18 @@ class Collection:
         limit = self._space.limits.get("average")
         return limit is None or len(self._averages) > limit.last - limit.first
 
+    @property
+    def has_its_calibration(self) -> bool:
+        """As many readouts as its own encoding space has lines."""
+        limits = [self._space.limits[s] for s in _STEPS if s in self._space.limits]
+        return bool(limits) and len(self.readouts) >= math.prod(
+            n.last - n.first + 1 for n in limits
+        )
+
     def is_whole(self) -> bool:
         """Every line, segment and average that the header promises is here."""
         limits = self._space.limits
-        if _STEPS[1] not in limits or not self.has_every_average:
-            return False
-        if "segment" in limits and self._segment < limits["segment"].last:
+        if _STEPS[1] not in limits or not (self.has_every_average and self._has_every_segment):
             return False
         extents = [limits[s].last - limits[s].first + 1 if s in limits else 1 for s in _STEPS]
         z, y = (max(1, n // r) for n, r in zip(extents, self._space.acceleration, strict=True))
@@ -87,12 +97,29 @@ class Collection:
                 return False
         return True
 
+    @property
+    def stops_short(self) -> bool:
+        """It never ended, and lacks lines that the header promises."""
+        ended = self._imaging_ended or self.ends_with_last
+        return self.imaging > 0 and not ended and not self.reaches_limits()
+
     def is_cut_short(self, usual: int) -> bool:
-        """It began like a whole frame, or others hold `usual` readouts, and it never ended."""
-        if self._lasts or not self.imaging:
-            return False
-        promised = self._firsts == 1 or self.imaging < usual
-        return promised and not self.reaches_limits()
+        """It stops short, and its flags, segments or the `usual` count show that it should not."""
+        # FIRST and LAST may span all the phases, contrasts and sets of a slice.
+        shared = any(self._space.limits[n].last for n in _INNER if n in self._space.limits)
+        began = (self._firsts == 1 or self._lasts > 0) and not shared
+        return self.stops_short and (began or self.imaging < usual or not self._has_every_segment)
+
+    def seems_finished(self) -> bool:
+        """For a frame that the scan has moved on from."""
+        if not self.imaging:
+            return True
+        return self.has_every_average and self._has_every_segment and not self.stops_short
+
+    @property
+    def _has_every_segment(self) -> bool:
+        limit = self._space.limits.get("segment")
+        return limit is None or self._segment >= limit.last
 
     def survives_truncation(self, usual: int) -> bool:
         """It is known to be whole although the input broke off."""

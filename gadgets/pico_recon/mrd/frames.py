@@ -66,7 +66,7 @@ def build_frame(
         calibration, own_fov = _calibration(reference.readouts, header, shape, stretch, settings)
         zoom = tuple(1.0 if abs(z - 1) < 0.01 else float(z) for z in fov / own_fov)
         frame = dataclasses.replace(frame, calibration=calibration, calibration_zoom=zoom)
-    return dataclasses.replace(frame, warnings=tuple(warnings)), shape
+    return dataclasses.replace(frame, slice=raw.key.slice, warnings=tuple(warnings)), shape
 
 
 def _refuse_missing_trajectory(readouts: list[Readout], space: EncodingSpace) -> None:

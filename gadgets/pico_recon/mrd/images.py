@@ -125,8 +125,7 @@ class FrameImages:
             setattr(head, name, int(self.head[name]))
         for name in _COPIED_VECTORS:
             getattr(head, name)[:] = self.head[name].tolist()
-        directions = np.array([self.head[name] for name in _DIRECTIONS])
-        directions = directions if directions.any() else np.eye(3)
+        directions = _directions(self.head)
         for name, direction in zip(_DIRECTIONS, directions.tolist(), strict=True):
             getattr(head, name)[:] = direction
         meta = ismrmrd.Meta(
@@ -142,6 +141,14 @@ class FrameImages:
         image = ismrmrd.Image(head, meta.serialize())
         image.data[0] = pixels
         return image
+
+
+def _directions(head: Any) -> Array:
+    """Rows for read, phase and slice. One that is 0 follows from the others; else it is axial."""
+    rows = np.nan_to_num([head[name] for name in _DIRECTIONS], posinf=0, neginf=0).astype(float)
+    for missing in np.flatnonzero(~rows.any(axis=1)):
+        rows[missing] = np.cross(rows[missing - 2], rows[missing - 1])
+    return rows if abs(np.linalg.det(rows)) > 0.1 else np.eye(3)
 
 
 def channel_attributes(covariance: Array | None, header: Header) -> dict[str, object]:

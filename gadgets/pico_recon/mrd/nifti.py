@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import json
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -15,6 +16,8 @@ from ..safe_files import check_target, write_all
 from .outputs import Sink
 from .readout import FrameKey
 from .series import IMAGE, SERIES, Series, series_of
+
+logger = logging.getLogger(__name__)
 
 _TIME_COUNTERS = FrameKey._fields[:-2]
 _TOLERANCE = 0.05  # mm
@@ -58,8 +61,10 @@ def _stacks(images: list[ismrmrd.Image]) -> Iterator[Slices]:
         # Frames with equal counters must not overwrite each other.
         place = (shape, image.image_series_index, image.slice, _time(image))
         seen[place] += 1
-        alike[shape, seen[place]][(image.slice, *np.round(image.position, 1))].append(image)
+        alike[shape, seen[place]][image.slice].append(image)
     for group in alike.values():
+        if any(np.ptp([*map(_position, s)], axis=0).max() > _TOLERANCE for s in group.values()):
+            logger.warning("a slice moves between frames; the affine is that of its first")
         slices = sorted(group.values(), key=lambda s: _position(s[0]) @ _axes(s[0])[2])
         steps = np.diff([_position(s[0]) for s in slices], axis=0)
         flat = slices[0][0].data.shape[1] == 1
@@ -112,6 +117,7 @@ def _sidecar(slices: Slices) -> bytes:
             meta = ismrmrd.Meta.deserialize(image.attribute_string)
             counters = dict(zip(_TIME_COUNTERS, _time(image), strict=True))
             place = {"z": z, "volume": times[_time(image)], "slice": image.slice, **counters}
+            place["position"] = list(image.position)
             frame = frames.setdefault((z, _time(image)), place)
             frame.update({key: value for key, value in meta.items() if key.startswith("PICO_")})
     return json.dumps({"frames": list(frames.values())}, indent=1).encode()

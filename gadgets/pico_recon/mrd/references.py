@@ -36,9 +36,10 @@ def with_references(
     try:
         for frame in frames:
             imaging = any(readout.is_imaging for readout in frame.readouts)
-            if needed and not frame.fault and len(frame.readouts[0].data) > 1:
-                yield from shelf.add(frame, imaging)
-            elif imaging:
+            shelved = needed and len(frame.readouts[0].data) > 1
+            if shelved:  # even a broken frame may hold the calibration of the others
+                yield from shelf.add(frame, imaging and not frame.fault)
+            if imaging and (frame.fault or not shelved):
                 yield frame, Reference([], (None, 0))
     except TruncatedInput:
         yield from shelf.release_all()
@@ -69,16 +70,16 @@ class _Shelf:
             waiting.append(frame)
         reference = self._flagged.get(place) or self._borrowed.get(place)
         if reference is None and len(waiting) > 1:
-            alike = [
-                f
-                for f in waiting
-                if (f.key.contrast, f.key.set) == (frame.key.contrast, frame.key.set)
-            ]
-            if lines := _calibration([readout for f in alike for readout in f.readouts]):
-                reference = Reference(lines, (("pooled", place), next(self._versions)))
-                self._borrowed[place] = reference
+            reference = self._pooled(place, frame.key, centred=True)
         if reference is not None or len(waiting) > _MAX_WAITING:
             yield from self._release(place, reference)
+
+    def _pooled(self, place: int, like: FrameKey, centred: bool) -> Reference | None:
+        kind = like.contrast, like.set
+        alike = [f for f in self._waiting[place] if (f.key.contrast, f.key.set) == kind]
+        if lines := _calibration([readout for f in alike for readout in f.readouts], centred):
+            self._borrowed[place] = Reference(lines, (("pooled", place), next(self._versions)))
+        return self._borrowed.get(place)
 
     def release_all(self) -> Iterator[tuple[RawFrame, Reference]]:
         for place in list(self._waiting):
@@ -87,6 +88,8 @@ class _Shelf:
     def _release(
         self, place: int, reference: Reference | None
     ) -> Iterator[tuple[RawFrame, Reference]]:
+        if reference is None and len(self._waiting[place]) > 1:
+            reference = self._pooled(place, self._waiting[place][0].key, centred=False)
         while self._waiting[place]:
             frame = self._waiting[place].pop(0)
             yield frame, reference or _own_centre(frame.key)
@@ -96,9 +99,13 @@ def _own_centre(key: FrameKey) -> Reference:
     return Reference([], (key._replace(repetition=0), 0))
 
 
-def _calibration(readouts: list[Readout]) -> list[Readout]:
-    """Those of `readouts` that form a fully sampled centre; none if they do not."""
-    if not readouts or not all(np.isfinite(readout.data).all() for readout in readouts):
+def _calibration(readouts: list[Readout], centred: bool = False) -> list[Readout]:
+    """Those of `readouts` that form a fully sampled centre; none if they do not.
+
+    If `centred`, it must reach well to both sides of the strongest line.
+    """
+    readouts = [readout for readout in readouts if np.isfinite(readout.data).all()]
+    if not readouts:
         return []
     if not is_cartesian(readouts):
         return readouts
@@ -113,6 +120,9 @@ def _calibration(readouts: list[Readout]) -> list[Readout]:
         mask, tuple(np.median(lines, axis=0).astype(int)), _LARGEST_BLOCK
     )
     if box is None:
+        return []
+    sides = zip(box, strongest, mask.shape, strict=True)
+    if centred and any(min(at - s.start, s.stop - 1 - at) < min(8, n // 4) for s, at, n in sides):
         return []
     inside = np.zeros_like(mask)
     inside[box] = True

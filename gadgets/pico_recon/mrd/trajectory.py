@@ -45,11 +45,12 @@ def trajectory_kspace(
 ) -> tuple[KSpace, Geometry]:
     if len({readout.trajectory.shape[1] for readout in readouts}) > 1:
         raise InputError("the readouts of one frame differ in their number of trajectory columns")
+    readouts = [readout for readout in readouts if readout.data[:, readout.kept].any()]
+    if not readouts:
+        raise InputError("the data are all zero; check the converter and the receive channels")
     data, columns, partition, variance = _merge_repeats(readouts)
     if not np.isfinite(columns).all():
         raise InputError("the trajectory holds NaN or infinite values")
-    if not data.any():
-        raise InputError("the data are all zero; check the converter and the receive channels")
     depth = space.encoded or space.recon or None
     kz, weights = _extra_columns(columns, partition, depth.matrix[0] if depth else 1)
     stacked = kz is None and np.ptp(partition) > 0

@@ -21,10 +21,10 @@ class FunctionNoise:
             self.image = function(zero)
 
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
-        return self._jacobian.forward(self._jacobian.transposed(probes))
+        return self.jacobian.forward(self.jacobian.transposed(probes))
 
     def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
-        return self._jacobian.forward(noise)
+        return self.jacobian.forward(noise)
 
     @torch.no_grad()
     def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
@@ -34,5 +34,5 @@ class FunctionNoise:
         return None
 
     @cached_property
-    def _jacobian(self) -> Jacobian:
+    def jacobian(self) -> Jacobian:
         return Jacobian(self._function, self._zero)

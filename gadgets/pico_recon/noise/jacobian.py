@@ -1,5 +1,7 @@
 """Products with the Jacobian of a function that is evaluated only once."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -37,6 +39,7 @@ class Jacobian:
 
 
 def _products(output: Tensor, argument: Tensor, batch: Tensor) -> Tensor:
-    return torch.stack(
-        [torch.autograd.grad(output, argument, item, retain_graph=True)[0] for item in batch]
-    )
+    if not output.requires_grad:  # a step without a second derivative has cut the graph
+        return argument.new_zeros((len(batch), *argument.shape))
+    grad = functools.partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
+    return torch.stack([grad(output, argument, item)[0] for item in batch])

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..arrays import power
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.operator import Encoding, sensitivity
 from ..encoding.sampling import Sampling
@@ -13,6 +14,7 @@ from ..solvers.cg import conjugate_gradients
 NEGLIGIBLE = 0.03
 _STRONG = 10  # times the noise power
 _REFINEMENTS = 15
+_STRAY = 0.05  # of the brightest voxel
 # The noise level is itself an estimate, so a residual a little above it says nothing.
 _NOISE_ALLOWANCE = 1.5
 
@@ -41,6 +43,18 @@ def unexplained_signal(
     scaling = torch.where(encoding.support, 1 / encoding.sensitivity, 0)
     step = conjugate_gradients(encoding.normal, gradient, scaling, 0.03, _REFINEMENTS).images[0]
     return min(found, share(image + step))
+
+
+def has_stray_signal(
+    encoding: Encoding, data: Tensor, rhs: Tensor, image: Tensor, variance: float
+) -> bool:
+    """Whether the residual shows something bright outside the coil maps, however small."""
+    if encoding.support.all():
+        return False
+    stray = float(encoding.residual_image(image, data)[~encoding.support].max())
+    brightest = float((power(rhs) / encoding.sensitivity)[encoding.support].max())
+    noise = variance * float(encoding.noise_normal.spectrum.mean())
+    return stray > max(_STRAY**2 * brightest, (math.sqrt(len(data)) + 4) ** 2 * noise)
 
 
 def misfit_warnings(unexplained: float, sampling: Sampling) -> list[str]:

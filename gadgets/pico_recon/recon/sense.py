@@ -79,7 +79,9 @@ class Sense:
         )
 
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
-        return self._respond(self.encoding.noise_normal(self._respond(probes, accuracy)), accuracy)
+        # The first solve's residual lies mostly where M₂ is small, so it may be larger.
+        inner = self.encoding.noise_normal(self._respond(probes, 5 * accuracy))
+        return self._respond(inner, 1.5 * accuracy)
 
     def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
         return self._respond(torch.stack([self.encoding.adjoint(data) for data in noise]), accuracy)

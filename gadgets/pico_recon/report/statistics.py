@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import binary_fill_holes, uniform_filter
 
 from ..arrays import Array
 from ..calibration.whitening import channel_faults
@@ -47,10 +47,17 @@ class Channels:
 
 
 def object_mask(image: Array, noise: Array) -> Array:
-    """Where the local mean is above a tenth of the peak and twice the noise; else all the maps."""
+    """Where the image is above a tenth of its peak, within an outline that stands out of the noise.
+
+    A threshold on each voxel's own SNR would drop the worst voxels, which are the ones to report.
+    """
     local, mapped = uniform_filter(np.abs(image), 3), noise > 0
-    floor = np.maximum(_DIMMEST * np.percentile(local, 99), 2 * noise)
-    inside: Array = mapped & (local > floor) & (np.abs(image) > floor / 2)
+    if not mapped.any():
+        return mapped
+    floor = _DIMMEST * np.percentile(local, 99)
+    above_noise = (local > 2 * np.median(noise[mapped])).reshape(-1, *image.shape[-2:])
+    outline = np.reshape([binary_fill_holes(plane) for plane in above_noise], image.shape)
+    inside: Array = mapped & outline & (local > floor) & (np.abs(image) > floor / 2)
     return inside if inside.sum() > 0.01 * mapped.sum() else mapped
 
 

@@ -1,0 +1,140 @@
+"""When a frame is whole, and which coil maps it gets."""
+
+import copy
+
+import ismrmrd
+import numpy as np
+import pytest
+from ismrmrd import xsd
+
+from pico_recon import reconstructor
+from pico_recon.messages import Source
+from pico_recon.mrd.header import parse_header
+from pico_recon.mrd.scan import Scan
+from pico_recon.mrd.wire import Stream
+from pico_recon.pipeline import Pipeline
+from pico_recon.settings import Settings
+from pico_recon.simulate.kspace import on_grid, radial
+from pico_recon.simulate.objects import loop_coils, phantom
+from pico_recon.simulate.scans import RawScan, cartesian_scan, copy_of
+from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
+from support.dense import error
+from support.replay import IMAGE, NOISE, SNR, assert_same_maps, replay
+
+SHAPE = (40, 36)
+FULL = cartesian(SHAPE, (1, 1), 0)
+FIRST, LAST = ismrmrd.ACQ_FIRST_IN_SLICE, ismrmrd.ACQ_LAST_IN_SLICE
+CALIBRATION = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION
+
+
+def lines(numbers, *flags, **counters):
+    readouts = [copy_of(FULL.acquisitions[n], **counters) for n in numbers]
+    for readout in readouts:
+        readout.clear_all_flags()
+        for flag in flags:
+            readout.set_flag(flag)
+    return readouts
+
+
+def scan_of(readouts, **counts):
+    header = copy.deepcopy(FULL.header)
+    for name, count in counts.items():
+        setattr(header.encoding[0].encodingLimits, name, xsd.limitType(maximum=count - 1))
+    return RawScan(header, readouts).with_noise(COVARIANCE / 100)
+
+
+def test_the_end_of_a_calibration_scan_does_not_vouch_for_the_image():
+    calibration = lines(range(12, 28), CALIBRATION)
+    calibration[-1].set_flag(LAST)
+    reply = replay(scan_of(calibration + lines(range(0, 22, 2))))
+    assert not reply.images and "incomplete" in reply.errors[0]
+
+
+def segments(count, counter):
+    order = [(s, n) for s in range(count) for n in range(3)]
+    return [a for s, n in order for a in lines(range(8 * s, 8 * s + 8), segment=s, **{counter: n})]
+
+
+def test_every_phase_of_an_aborted_cine_is_named():
+    reply = replay(scan_of(segments(3, "phase"), segment=5, phase=3))
+    assert not reply.images and len(reply.errors) == 3
+
+
+def test_repetitions_inside_segments_stay_whole():
+    reply = replay(scan_of(segments(5, "repetition"), segment=5, repetition=3))
+    plain = replay(scan_of([a for n in range(3) for a in lines(range(40), repetition=n)]))
+    assert_same_maps(reply, plain, 0.01)
+
+
+def test_flags_that_span_a_cine_do_not_fault_its_first_phase():
+    readouts = lines(range(12, 28), CALIBRATION)
+    readouts += [a for n in range(3) for a in lines(range(10, 40, 2), phase=n)]
+    readouts[0].set_flag(FIRST)
+    readouts[-1].set_flag(LAST)
+    assert len(replay(scan_of(readouts, phase=3)).series(SNR)) == 3
+
+
+def test_a_frame_need_not_wait_for_a_calibration_scan_in_another_space():
+    calibration = lines(range(12, 28), CALIBRATION)
+    for readout in calibration:
+        readout.encoding_space_ref = 1
+    scan = cartesian(SHAPE, calibration=0).repeated(3, "slice")
+    calibration[-1].set_flag(LAST)
+    raw = RawScan(scan.header, calibration + scan.acquisitions).with_noise(COVARIANCE).stream()
+    unread = bytearray(raw)
+
+    def read(count):
+        piece = bytes(unread[:count])
+        del unread[:count]
+        return piece
+
+    stream = Stream(Source(read))
+    pipeline = Pipeline(Scan(parse_header(stream.opening().header), stream.readouts()), Settings())
+    assert next(iter(pipeline)).slice == 0 and len(unread) > 50_000
+
+
+def test_one_bad_sample_costs_one_interleaved_frame():
+    readouts = [a for n in range(4) for a in lines(range(n % 2, 40, 2), repetition=n)]
+    readouts[10].data[0, 0] = np.nan
+    reply = replay(scan_of(readouts))
+    assert [image.repetition for image in reply.series(SNR)] == [1, 2, 3]
+
+
+def test_random_lines_are_pooled_until_they_surround_the_centre():
+    random = np.random.default_rng(0)
+    frames = [sorted({0, 39, *random.choice(40, 14, replace=False)}) for _ in range(16)]
+    reply = replay(scan_of([a for n, f in enumerate(frames) for a in lines(f, repetition=n)]))
+    assert (reply.stack(NOISE)[:, phantom(SHAPE) != 0] > 0).all()
+
+
+@pytest.mark.parametrize("appears", [False, True])
+def test_coil_maps_are_reused_until_signal_appears_outside_them(appears, monkeypatch):
+    image = np.pad(phantom((40, 40)), [(0, 40), (0, 24)])
+    later = image.copy()
+    later[62:64, 50:52] = 0.3 * appears
+    scans = [cartesian_scan(on_grid(x * loop_coils(COILS, image.shape))) for x in (image, later)]
+    readouts = [copy_of(a, repetition=n) for n, scan in enumerate(scans) for a in scan.imaging]
+    calibrations, calibrate = [], reconstructor.calibrate
+    monkeypatch.setattr(
+        reconstructor, "calibrate", lambda *a: calibrations.append(1) or calibrate(*a)
+    )
+    reply = replay(RawScan(scans[0].header, readouts).with_noise(COVARIANCE / 25))
+    assert len(calibrations) == 1 + appears and (reply.stack(SNR)[1, 62, 50] > 10) == appears
+
+
+def test_repetitions_share_one_noise_map(monkeypatch):
+    calls, estimate = [], reconstructor.estimate_variance
+    monkeypatch.setattr(
+        reconstructor, "estimate_variance", lambda *a: calls.append(1) or estimate(*a)
+    )
+    scan = non_cartesian(radial(30, 80), (40, 40)).repeated(4).with_noise(COVARIANCE)
+    assert len(replay(scan, {"noise_map.samples": 2}).series(NOISE)) == 4 and len(calls) == 1
+
+
+def test_given_coil_maps_may_differ_by_slice():
+    scan = cartesian(SHAPE).repeated(2, "slice").with_noise(COVARIANCE)
+    maps = loop_coils(COILS, SHAPE)
+    reply = replay(scan, coil_maps=np.stack([maps, 2 * maps], axis=1))
+    first, second = reply.stack(IMAGE)
+    assert error(2 * second, first) < 0.1 and not reply.warnings
+    assert "serves every slice" in replay(scan, coil_maps=maps).warnings
