@@ -9,6 +9,7 @@ import yaml
 
 from pico_recon import self_check
 from pico_recon.cli import main
+from pico_recon.commands import doctor
 from pico_recon.settings import Settings
 from pico_recon.settings_files import chains, with_properties
 from pico_recon.text import parse_xml
@@ -52,6 +53,7 @@ def test_compose_publishes_only_gadgetron_and_its_chain_dials_the_server():
 @pytest.mark.parametrize("faulty", [False, True])
 def test_doctor_tells_a_good_gpu_from_a_faulty_one(capsys, monkeypatch, faulty):
     honest = self_check.reconstruct
+    monkeypatch.setattr(doctor, "CASES", ("cartesian",) if faulty else ("cartesian", "tv"))
 
     def reconstruct(*arguments, noise_covariance, settings, **rest):
         wrong = 1.1 if faulty and settings["device"] != "cpu" else 1
@@ -62,4 +64,4 @@ def test_doctor_tells_a_good_gpu_from_a_faulty_one(capsys, monkeypatch, faulty):
         assert main(["doctor"]) == faulty
     output = capsys.readouterr().out
     assert f"torch {torch.__version__}" in output and "cuda:0: Pretend" in output
-    assert ("FAILED  radial on cuda:0" in output) == faulty
+    assert ("FAILED  cartesian on cuda:0" in output) == faulty

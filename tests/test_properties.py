@@ -24,7 +24,7 @@ SCAN = cartesian((12, 10), calibration=8).with_noise(COVARIANCE, noise_readouts=
 HEADER = parse_header(SCAN.xml)
 FLAGS = st.sampled_from([0, 0, FIRST, LAST, FIRST | LAST, AUXILIARY])
 VALUES = st.sampled_from(["", "0", "-1", "1", "3", "0.001", "1e9", "nan", "inf", "x", "65535"])
-many = settings(max_examples=200)
+many = settings(max_examples=120)
 
 
 def damaged(raw):

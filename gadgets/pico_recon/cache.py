@@ -28,7 +28,9 @@ class Calibrated:
     key: Hashable
     coils: Coils
     models: dict[bytes, Model] = field(default_factory=dict)
-    unexplained: float = 0.0  # in the frame that the maps were made for
+    # The misfit in the frame that the maps were made for.
+    unexplained: float = 0.0
+    stray: float = 0.0
 
     def remember(self, identity: bytes, model: Model) -> None:
         self.models[identity] = model

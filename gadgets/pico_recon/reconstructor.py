@@ -20,7 +20,7 @@ from .noise.estimators import estimate_variance
 from .noise.interface import Domain
 from .noise.maps import noise_maps
 from .recon.methods import build_method, propagation
-from .recon.misfit import NEGLIGIBLE, has_stray_signal, misfit_warnings, unexplained_signal
+from .recon.misfit import NEGLIGIBLE, misfit_warnings, stray_signal, unexplained_signal
 from .results import ImageResult, MapsResult
 from .settings import Settings
 from .solvers.solution import Solution
@@ -87,6 +87,8 @@ class Reconstructor:
             coils = calibrate(frame, noise, self._coil_maps, self._settings.coils, compute)
             solved = self._fit(frame, Calibrated(key, coils), compute)
             solved.calibrated.unexplained = solved.unexplained
+            if own_centre and self._settings.coils.reuse:
+                solved.calibrated.stray = _stray(frame, solved)
         self._cache.put(slot, solved.calibrated, compute.memory)
         return solved
 
@@ -162,12 +164,16 @@ class Reconstructor:
 
 def _outdated(frame: Frame, solved: _Solved) -> bool:
     """Coil maps of an earlier frame fail once the patient moves, or signal appears outside them."""
-    if solved.unexplained > max(NEGLIGIBLE, 1.5 * solved.calibrated.unexplained):
-        return True
+    first = solved.calibrated
+    moved = solved.unexplained > max(NEGLIGIBLE, 1.5 * first.unexplained)
+    return moved or _stray(frame, solved) > max(1, 3 * first.stray)
+
+
+def _stray(frame: Frame, solved: _Solved) -> float:
     data = solved.calibrated.coils.transform @ frame.kspace.data
     variance = WHITE_VARIANCE * frame.relative_variance
     image = solved.solution.images[0]
-    return has_stray_signal(solved.model.method.encoding, data, solved.rhs, image, variance)
+    return stray_signal(solved.model.method.encoding, data, solved.rhs, image, variance)
 
 
 def _deliver(values: Tensor, frame: Frame) -> Array:

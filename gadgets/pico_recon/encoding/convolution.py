@@ -34,14 +34,15 @@ class CoilConvolution:
         self._folds = [2 if n % 2 == 0 and n >= 2 * extent else 1 for n, extent in sides]
         self._shape = tuple(max(n // f, e) for (n, e), f in zip(sides, self._folds, strict=True))
         self._maps = maps
+        parities = itertools.product(*map(range, self._folds))
+        self._ramps = {parity: self._ramp(parity) if any(parity) else None for parity in parities}
 
     def __call__(self, images: Tensor) -> Tensor:
         inside = images[self._box]
-        parities = list(itertools.product(*map(range, self._folds)))
-        groups = self._maps.chunk(max(1, _TASKS // len(parities)))
+        groups = self._maps.chunk(max(1, _TASKS // len(self._ramps)))
         parts = self._compute.map(
             lambda task: self._part(inside, *task),
-            itertools.product(parities, groups),
+            itertools.product(self._ramps, groups),
             inside.nbytes * len(self._maps),
         )
         result = torch.zeros_like(images)
@@ -53,7 +54,7 @@ class CoilConvolution:
         comb = tuple(map(slice, parity, [None] * 3, self._folds))
         points = math.prod(self._folds) * math.prod(self._shape[axis] for axis in self._axes)
         spectrum = (self.spectrum[comb] / points).to(images.dtype)
-        ramp = self._ramp(parity) if any(parity) else None
+        ramp = self._ramps[parity]
         images = images if ramp is None else images * ramp
         step = self._compute.batch(8 * math.prod(self._shape) * len(images), in_cache=True)
         padded = images.new_zeros((len(images), min(step, len(maps)), *self._shape))

@@ -45,16 +45,16 @@ def unexplained_signal(
     return min(found, share(image + step))
 
 
-def has_stray_signal(
+def stray_signal(
     encoding: Encoding, data: Tensor, rhs: Tensor, image: Tensor, variance: float
-) -> bool:
-    """Whether the residual shows something bright outside the coil maps, however small."""
+) -> float:
+    """The residual's peak power outside the coil maps; above 1 it is neither faint nor noise."""
     if encoding.support.all():
-        return False
+        return 0.0
     stray = float(encoding.residual_image(image, data)[~encoding.support].max())
     brightest = float((power(rhs) / encoding.sensitivity)[encoding.support].max())
     noise = variance * float(encoding.noise_normal.spectrum.mean())
-    return stray > max(_STRAY**2 * brightest, (math.sqrt(len(data)) + 4) ** 2 * noise)
+    return stray / max(_STRAY**2 * brightest, (math.sqrt(len(data)) + 4) ** 2 * noise)
 
 
 def misfit_warnings(unexplained: float, sampling: Sampling) -> list[str]:

@@ -63,7 +63,7 @@ class Sense:
 
     @property
     def nbytes(self) -> int:
-        images = 16 * self._scaling.nbytes  # spectra, weights and the noise map, roughly
+        images = 32 * self._scaling.nbytes  # spectra, weights and the noise map, roughly
         return images + (self._blocks.nbytes if self._blocks else 0)
 
     def solve(self, rhs: Tensor, tolerance: float | None = None) -> Solution:
