@@ -4,8 +4,13 @@ import functools
 
 import numpy as np
 import pytest
+import torch
 
 from pico_recon import InputError, reconstruct
+from pico_recon.compute import select
+from pico_recon.encoding.noncartesian import NonCartesianSampling
+from pico_recon.encoding.operator import Encoding
+from pico_recon.recon.sense import Sense
 from pico_recon.simulate.kspace import radial, radial_3d, spiral
 from pico_recon.simulate.objects import loop_coils, phantom
 from support.dense import DenseSense, complex_noise, error, grid_points
@@ -115,3 +120,15 @@ def test_one_seed_gives_one_result():
 def test_exact_is_refused_where_there_is_no_closed_form():
     with pytest.raises(InputError, match="estimator=exact needs"):
         problem("small")[0](estimator="exact")
+
+
+@pytest.mark.parametrize("weight", [0.1, 0.03, 0.003])
+def test_inexact_solves_bias_the_map_by_less_than_their_allowance(weight):
+    maps = loop_coils(8, (1, 40, 40))
+    k = np.pad(spiral(40, 12, 300)[::2].reshape(-1, 2), [(0, 0), (1, 0)])
+    maps = torch.from_numpy(maps / np.linalg.norm(maps, axis=0))
+    encoding = Encoding(maps, NonCartesianSampling((1, 40, 40), k), select("cpu"))
+    model = Sense(encoding, weight, 1e-5, 500)
+    v = torch.from_numpy(complex_noise(0, 2, 1, 40, 40)).cfloat()
+    loose, tight = (float((v.conj() * model.covariance(v, a)).real.sum()) for a in (0.0025, 1e-6))
+    assert abs((loose / tight) ** 0.5 - 1) < 0.0025

@@ -11,10 +11,9 @@ from ..errors import InputError
 from ..frame import cartesian_kspace, check_size, spans, without_chance_zeros
 from ..limits import MATRIX, check
 from .geometry import Geometry
-from .header import EncodingSpace, Limit
+from .header import STEPS, EncodingSpace, Limit
 from .readout import REVERSED, Readout
 
-_STEPS = ("kspace_encode_step_2", "kspace_encode_step_1")
 _LINES_AT_ONCE = 256
 
 
@@ -115,7 +114,7 @@ def _rows(
     size, encoded = shape.grid[axis], shape.encoded.matrix[axis]
     if size == 1:
         return np.zeros_like(steps), None
-    limit = space.limits.get(_STEPS[axis])
+    limit = space.limits.get(STEPS[axis])
     first, last = int(steps.min()), int(steps.max())
     centre = limit.centre if limit else None
     if centre is None or not first < centre <= last:

@@ -5,10 +5,9 @@ from collections import Counter
 
 import numpy as np
 
-from .header import EncodingSpace
+from .header import STEPS, EncodingSpace
 from .readout import FIRST, LAST, Readout
 
-_STEPS = ("kspace_encode_step_2", "kspace_encode_step_1")
 _INNER = ("phase", "contrast", "set")
 
 
@@ -63,7 +62,7 @@ class Collection:
     @property
     def has_its_calibration(self) -> bool:
         """As many readouts as its own encoding space has lines."""
-        limits = [self._space.limits[s] for s in _STEPS if s in self._space.limits]
+        limits = [self._space.limits[s] for s in STEPS if s in self._space.limits]
         return bool(limits) and len(self.readouts) >= math.prod(
             n.last - n.first + 1 for n in limits
         )
@@ -71,9 +70,9 @@ class Collection:
     def is_whole(self) -> bool:
         """Every line, segment and average that the header promises is here."""
         limits = self._space.limits
-        if _STEPS[1] not in limits or not (self.has_every_average and self._has_every_segment):
+        if STEPS[1] not in limits or not (self.has_every_average and self._has_every_segment):
             return False
-        extents = [limits[s].last - limits[s].first + 1 if s in limits else 1 for s in _STEPS]
+        extents = [limits[s].last - limits[s].first + 1 if s in limits else 1 for s in STEPS]
         z, y = (max(1, n // r) for n, r in zip(extents, self._space.acceleration, strict=True))
         even = len(set(self._averages.values())) == 1
         return (
@@ -82,7 +81,7 @@ class Collection:
 
     def reaches_limits(self) -> bool:
         """The lines come as near to the header's limits as they do to each other."""
-        for axis, name in enumerate(_STEPS):
+        for axis, name in enumerate(STEPS):
             lines = np.unique([line[axis] for line in self._lines])
             limit = self._space.limits.get(name)
             if (

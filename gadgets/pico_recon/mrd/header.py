@@ -11,6 +11,8 @@ from .. import limits
 from ..errors import InputError
 from ..text import parse_xml, printable
 
+STEPS = ("kspace_encode_step_2", "kspace_encode_step_1")  # the counters along z and y
+
 
 @dataclass(frozen=True)
 class Space:

@@ -47,6 +47,8 @@ class Sense:
         self.weight = weight
         self._tolerance = tolerance
         self._max_iterations = max_iterations
+        # CG's tolerance over the bias that it causes: a residual weighs more when λ is small.
+        self._slack = max(15 * math.sqrt(min(weight, 0.1)), 0.05)
         self._shift = weight * encoding.norm if weight else 0.0
         diagonal = encoding.sensitivity * encoding.normal.spectrum.mean() + self._shift
         self._scaling = torch.where(encoding.support, 1 / diagonal, 0)
@@ -80,11 +82,13 @@ class Sense:
 
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
         # The first solve's residual lies mostly where M₂ is small, so it may be larger.
-        inner = self.encoding.noise_normal(self._respond(probes, 5 * accuracy))
-        return self._respond(inner, 1.5 * accuracy)
+        first, second = min(5 * self._slack, 8), min(1.5 * self._slack, 5)
+        inner = self.encoding.noise_normal(self._respond(probes, first * accuracy))
+        return self._respond(inner, second * accuracy)
 
     def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
-        return self._respond(torch.stack([self.encoding.adjoint(data) for data in noise]), accuracy)
+        rhs = torch.stack([self.encoding.adjoint(data) for data in noise])
+        return self._respond(rhs, self._slack * accuracy)
 
     # The reconstruction is linear, so the measured data cancel from the difference.
     replicas = tangents
@@ -94,9 +98,7 @@ class Sense:
             return None
         return self._blocks.variance(self._sets.coupling(self.encoding.noise_normal.spectrum))
 
-    def _respond(self, rhs: Tensor, accuracy: float) -> Tensor:
-        # A residual weighs more in a badly conditioned system; the tests check this bound.
-        tolerance = accuracy * max(15 * math.sqrt(min(self.weight, 0.1)), 0.05)
+    def _respond(self, rhs: Tensor, tolerance: float) -> Tensor:
         solution = self.solve(rhs, max(tolerance, self._tolerance))
         if not solution.converged:
             raise InputError(
