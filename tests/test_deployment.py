@@ -63,5 +63,5 @@ def test_doctor_tells_a_good_gpu_from_a_faulty_one(capsys, monkeypatch, faulty):
     with fake_cuda(), mock.patch.object(torch.cuda, "get_device_name", lambda _: "Pretend"):
         assert main(["doctor"]) == faulty
     output = capsys.readouterr().out
-    assert f"torch {torch.__version__}" in output and "cuda:0: Pretend" in output
+    assert f"torch {torch.__version__.partition('+')[0]}" in output and "cuda:0: Pretend" in output
     assert ("FAILED  cartesian on cuda:0" in output) == faulty

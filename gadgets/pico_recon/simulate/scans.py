@@ -1,5 +1,6 @@
 """K-space arrays as a scanner would send them, written with the `ismrmrd` package."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,6 +8,8 @@ from pathlib import Path
 import ismrmrd
 import numpy as np
 from ismrmrd import xsd
+from xsdata.formats.dataclass.serializers import XmlSerializer
+from xsdata.formats.dataclass.serializers.config import SerializerConfig
 
 from ..arrays import Array, Shape
 from ..messages import Message, pack
@@ -25,7 +28,9 @@ class RawScan:
 
     @property
     def xml(self) -> bytes:
-        return str(xsd.ToXML(self.header, "utf-8")).encode()
+        # ismrmrd 1.14's own ToXML fails with later versions of xsdata.
+        serializer = XmlSerializer(config=SerializerConfig(encoding="utf-8"))
+        return serializer.render(self.header, {None: "http://www.ismrm.org/ISMRMRD"}).encode()
 
     @property
     def imaging(self) -> list[ismrmrd.Acquisition]:
@@ -33,8 +38,9 @@ class RawScan:
 
     def write(self, path: Path) -> Path:
         with ismrmrd.File(str(path), "w") as file:
-            file["dataset"].header = self.header
             file["dataset"].acquisitions = self.acquisitions
+        with contextlib.closing(ismrmrd.Dataset(str(path), "dataset")) as dataset:
+            dataset.write_xml_header(self.xml)
         return path
 
     def stream(self) -> bytes:
