@@ -2,10 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy.fft import fft, fftfreq, ifft
 
 from pico_recon.cli import main
-from pico_recon.simulate.kspace import radial, spiral
 from pico_recon.simulate.objects import loop_coils
 from pico_recon.simulate.scans import RawScan
 from support.cases import (
@@ -14,10 +12,11 @@ from support.cases import (
     assert_matches_repeats,
     cartesian,
     changed,
-    non_cartesian,
+    filtered,
+    receiver_gain,
 )
 from support.dense import error
-from support.replay import NOISE, SNR, assert_same_maps, read_file, replay
+from support.replay import NOISE, assert_same_maps, read_file, replay
 
 SHAPE = (40, 36)
 MAPS = loop_coils(COILS, SHAPE)
@@ -27,12 +26,9 @@ NOISE_PART, DATA_PART = SCAN.acquisitions[:32], SCAN.acquisitions[32:]
 
 @pytest.mark.parametrize("stated", [True, False])
 def test_a_receiver_filter_is_allowed_for_whether_the_header_states_it_or_not(stated):
-    def gain(samples):
-        return np.clip((0.5 - np.abs(fftfreq(samples))) / 0.16, 0, 1)
-
     scan = cartesian(SHAPE, oversampling=2).repeated(60).with_noise(COVARIANCE / 4)
-    scan = changed(scan, lambda data: ifft(fft(data) * gain(data.shape[1])))
-    factor = float(np.mean(gain(256) ** 2)) if stated else None
+    scan = filtered(scan)
+    factor = float(np.mean(receiver_gain(256) ** 2)) if stated else None
     scan.header.acquisitionSystemInformation.relativeReceiverNoiseBandwidth = factor
     assert_matches_repeats(replay(scan, coil_maps=MAPS))
 
@@ -55,34 +51,6 @@ def test_a_separate_noise_scan_is_matched_by_label(tmp_path):
     options = ["-o", str(tmp_path / "out.h5"), "--noise", str(noise.write(tmp_path / "noise.h5"))]
     assert main(["recon", str(raw), *options]) == 0
     assert_same_maps(read_file(tmp_path / "out.h5"), replay(SCAN))
-
-
-@pytest.mark.parametrize("inline", [False, True])
-@pytest.mark.parametrize("level", [1, 0.01])
-@pytest.mark.parametrize("name", ["oversampled", "plain", "radial", "spiral"])
-def test_without_noise_data_the_noise_is_estimated_and_signal_kept_out(name, level, inline):
-    shape = (64, 64)
-    scan = {
-        "oversampled": lambda: cartesian(shape, oversampling=2),
-        "plain": lambda: cartesian(shape),
-        "radial": lambda: non_cartesian(radial(50, 128), shape),
-        "spiral": lambda: non_cartesian(spiral(64, 8, 1200), shape),
-    }[name]().with_noise(COVARIANCE * level)
-    settings, maps = {"noise_map.samples": 2, "recon.lambda": 0.1}, loop_coils(COILS, shape)
-    known = replay(scan, settings, maps)
-    reply = replay(RawScan(scan.header, scan.imaging), settings, maps, whitened=inline)
-    assert reply.meta()["PICO_NoiseSource"] == "estimated" and "no noise data" in reply.warnings
-    assert error(reply[SNR], known[SNR]) < 0.25
-
-
-@pytest.mark.parametrize("factor", [0.02, 50])
-def test_a_noise_scan_of_another_scale_than_the_data_is_not_believed_in_silence(factor):
-    noise = changed(RawScan(SCAN.header, NOISE_PART), lambda data: data * factor)
-    reply = replay(RawScan(SCAN.header, noise.acquisitions + DATA_PART))
-    assert "times the noise level of the noise scan" in reply.warnings
-    if factor < 1:
-        assert reply.meta()["PICO_NoiseSource"] == "estimated"
-        assert error(reply[SNR], replay(SCAN)[SNR]) < 0.1
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])

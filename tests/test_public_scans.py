@@ -4,6 +4,7 @@ import shutil
 import subprocess
 
 import h5py
+import ismrmrd
 import numpy as np
 import pytest
 from benchmarks.bart import read_cfl
@@ -26,16 +27,47 @@ EXPECTED = {
     "skyra_r3.h5": ((144, 192), 1, "scan", 1.1, False),
     "prisma_two_echoes.h5": ((64, 64), 2, "estimated", 1, False),
     "lowfield_3d.mrd": ((10, 100, 100), 1, "estimated", 1, False),
-    "sirf_r2.h5": ((256, 256), 1, "scan", 2, True),
+    "sirf_r2.h5": ((256, 256), 1, "estimated", 2, False),
     "koma_epi.mrd": ((102, 102), 1, "estimated", 0.9, False),
     "koma_spiral.mrd": ((150, 150), 1, "estimated", 1, False),
     "jemris_spiral.h5": ((220, 220), 1, "estimated", 0.95, False),
     "ge_spiral": ((260, 360), 1, "estimated", 1, False),
     "radial_heart": ((256, 256), 1, "estimated", 0.55, True),
-    "phantom_and_noise": ((96, 96), 1, "scan", 1, False),
+    "phantom_and_noise": ((96, 96), 1, "estimated", 1, False),
     "brain_full": ((180, 230), 1, "estimated", 1, False),
     "brain_folded": ((168, 320), 1, "estimated", 1.1, True),
     "brain_poisson": ((230, 180), 1, "estimated", 1.1, False),
+}
+RESCALED = ("sirf_r2.h5", "phantom_and_noise")
+
+
+def readouts_of(raw):
+    """(readout, channel, sample)."""
+    with ismrmrd.File(str(raw), "r") as file:
+        readouts = list(file["dataset"].acquisitions)
+    return np.array(
+        [a.data for a in readouts if not a.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)]
+    )
+
+
+def beside_the_object(data):
+    """Each channel's deviation at the two ends of the field of view along x."""
+    profiles = np.fft.ifft(data, norm="ortho")
+    middle = data.shape[2] // 2
+    return profiles[..., middle - 2 : middle + 2].std(axis=(0, 2))
+
+
+def at_the_rim(data):
+    """The same from the last samples of each readout, within a receiver's passband."""
+    spectra = np.fft.fft(data[..., -32:], norm="ortho")
+    return spectra[..., np.abs(np.fft.fftfreq(32)) < 0.3].std(axis=(0, 2))
+
+
+PLAIN_NOISE = {
+    "sirf_r2.h5": beside_the_object,
+    "phantom_and_noise": beside_the_object,
+    "ge_spiral": at_the_rim,
+    "radial_heart": at_the_rim,
 }
 
 
@@ -55,8 +87,12 @@ def test_a_public_scan_gives_plausible_maps(shared, tmp_path, name):
     assert np.median(reply[G][reply[G] > 0]) == pytest.approx(g, rel=0.15)
     assert np.percentile(reply[SNR], 99) > 5
     assert ("does not explain" in reply.warnings) == unexplained
-    # This file's noise readout lacks the factor 256 that its data have.
-    assert ("times the noise level" in reply.warnings) == (name == "sirf_r2.h5")
+    # The noise readouts of these two are scaled unlike their data.
+    assert ("times the noise level" in reply.warnings) == (name in RESCALED)
+    if name in PLAIN_NOISE:
+        stated = np.array(reply.meta(IMAGE)["PICO_ChannelNoise"], float)
+        plain = PLAIN_NOISE[name](readouts_of(raw))
+        assert np.median(stated / plain) == pytest.approx(1, abs=0.25)
     if name == "brain_full":
         kspace = np.fft.ifftshift(read_cfl(shared / "scans/brain_full.cfl"), (1, 2))
         combined = np.fft.fftshift(np.linalg.norm(np.fft.ifft2(kspace), axis=0))

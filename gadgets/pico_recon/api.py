@@ -82,7 +82,11 @@ def reconstruct(
             raise InputError("mask is for Cartesian data; leave the samples out instead")
         shape = shape or (() if maps is None else maps.shape[1:])
         frame = _along_trajectory(data, _array(trajectory), weights, tuple(shape))
-    image, noise = Reconstructor(chosen, maps).run(frame, _whitening(data, noise_covariance))
+    if noise_covariance is None:
+        whitened = _estimated_whitening(data, trajectory is None)
+    else:
+        whitened = whitening(covariance_matrix(noise_covariance, len(data)), "scan")
+    image, noise = Reconstructor(chosen, maps).run(frame, whitened)
     assert isinstance(image, ImageResult) and isinstance(noise, MapsResult)
     return Result(
         image=image.image.reshape(shape),
@@ -151,12 +155,11 @@ def _along_trajectory(
     return Frame(KSpace(torch.from_numpy(data.reshape(len(data), -1)[:, kept]), sampling), grid)
 
 
-def _whitening(data: Array, covariance: npt.ArrayLike | None) -> Whitening:
-    channels = len(data)
-    if covariance is None:
-        readouts = data.reshape(channels, -1, data.shape[-1]).transpose(1, 0, 2)
-        return estimate_noise([line for line in readouts if line.any()]).whitening()
-    return whitening(covariance_matrix(covariance, channels), "scan")
+def _estimated_whitening(data: Array, cartesian: bool) -> Whitening:
+    readouts = data.reshape(len(data), -1, data.shape[-1]).transpose(1, 0, 2)
+    acquired = np.flatnonzero(readouts.any(axis=(1, 2)))
+    lines = np.stack(np.divmod(acquired, data.shape[-2]), axis=1) if cartesian else None
+    return estimate_noise([readouts[n] for n in acquired], lines).whitening()
 
 
 def covariance_matrix(covariance: npt.ArrayLike, channels: int) -> Array:

@@ -77,7 +77,9 @@ class Pipeline:
         prewhitened = settings.input.prewhitened
         if prewhitened is None and not scan.after_noise_adjust:
             prewhitened = False
-        self._noise = ScanNoise(scan.header, noise, scan.earlier_noise, prewhitened)
+        self._noise = ScanNoise(
+            scan.header, noise, scan.earlier_noise, prewhitened, settings.input.check_noise
+        )
         self._scan = scan
         self._settings = settings
         self._needs_calibration = coil_maps is None

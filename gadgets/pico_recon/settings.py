@@ -93,6 +93,7 @@ class InputSettings:
         "auto", _choice("auto", "normalised", "radians", "cycles_per_fov", "per_metre")
     )
     prewhitened: bool | None = _setting(None, _flag)
+    check_noise: bool = _setting(True, _flag)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import copy
 
 import ismrmrd
 import numpy as np
+from scipy.fft import fft, fftfreq, ifft
 
 from pico_recon.simulate.kspace import along, on_grid
 from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom
@@ -35,6 +36,15 @@ def changed(scan, change=None, noise=True):
         return copy_of(readout, change(readout.data) if wanted else None)
 
     return RawScan(copy.deepcopy(scan.header), list(map(one, scan.acquisitions)))
+
+
+def receiver_gain(samples):
+    return np.clip((0.5 - np.abs(fftfreq(samples))) / 0.16, 0, 1)
+
+
+def filtered(scan):
+    """Through a receiver whose filter rolls off."""
+    return changed(scan, lambda data: ifft(fft(data) * receiver_gain(data.shape[1])))
 
 
 def assert_matches_repeats(reply, tolerance=0.03):

@@ -9,6 +9,7 @@ from ..arrays import Array
 from ..errors import InputError
 
 WHITE_VARIANCE = 2.0  # per complex sample, as after Gadgetron's NoiseAdjustGadget
+PASSBAND = 0.33  # cycles per sample, within which a receiver's filter is flat
 
 _DEAD = 1e-4  # of the median noise level
 _OUTLIER = 3.0
@@ -23,6 +24,22 @@ class Whitening:
     source: str  # scan, upstream or estimated
     covariance: Array | None = None  # (channel, channel) before whitening, where known
     warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """The noise as the imaging data show it."""
+
+    covariance: Array  # (channel, channel)
+    samples: float  # roughly how many independent ones it rests on
+    clean: bool  # False: signal could not be told from noise
+    precise: bool = False  # even faint signal was kept out
+
+    def whitening(self) -> Whitening:
+        warning = "there are no noise data, so the noise is estimated from the scan itself"
+        if not self.clean:
+            warning += "; signal could not be kept out, and SNR may be too low"
+        return whitening(self.covariance, "estimated", [warning])
 
 
 def sample_covariance(noise: Array) -> Array:

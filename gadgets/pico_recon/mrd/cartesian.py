@@ -1,7 +1,5 @@
 """Cartesian readouts to k-space: placing, averaging, and removing readout oversampling."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.fft
 
@@ -10,34 +8,12 @@ from ..encoding.sampling import KSpace
 from ..errors import InputError
 from ..frame import cartesian_kspace, check_size, spans, without_chance_zeros
 from ..limits import MATRIX, check
+from .echoes import Echo
 from .geometry import Geometry
 from .header import STEPS, EncodingSpace, Limit
-from .readout import REVERSED, Readout
+from .readout import Readout
 
 _LINES_AT_ONCE = 256
-
-
-@dataclass(frozen=True)
-class _Echo:
-    """The usable samples (channel, sample) of a readout, in rising kx from `start`."""
-
-    data: Array
-    start: int
-
-    @classmethod
-    def of(cls, readout: Readout) -> "_Echo":
-        length, kept = readout.data.shape[1], readout.kept
-        centre = int(readout.head["center_sample"])
-        centre = centre if 0 < centre < length else length // 2
-        if not readout.has(REVERSED):
-            return cls(readout.data[:, kept], kept.start - centre)
-        # A symmetric echo keeps its centre when it is turned round, as in Gadgetron.
-        centre = centre if centre == length // 2 else length - 1 - centre
-        return cls(readout.data[:, kept][:, ::-1], length - kept.stop - centre)
-
-    @property
-    def stop(self) -> int:
-        return self.start + int(self.data.shape[1])
 
 
 def seen_matrix(readouts: list[Readout]) -> tuple[int, ...]:
@@ -55,7 +31,7 @@ def readout_stretch(readouts: list[Readout], shape: Geometry, warnings: list[str
 
     It is 1/2 after RemoveROOversamplingGadget, which leaves the header as it was.
     """
-    span = max(2 * max(-echo.start, echo.stop) for echo in map(_Echo.of, readouts))
+    span = max(2 * max(-echo.start, echo.stop) for echo in map(Echo.of, readouts))
     length = max(readout.data.shape[1] for readout in readouts)
     encoded = shape.encoded.matrix[2]
     removed = shape.image.fov[2] / shape.encoded.fov[2]
@@ -87,7 +63,7 @@ def grid_readouts(
         warnings.append(
             f"{np.count_nonzero(~inside)} lines lie outside the matrix and are left out"
         )
-    echoes = [_Echo.of(readout) for readout, keep in zip(readouts, inside, strict=True) if keep]
+    echoes = [Echo.of(readout) for readout, keep in zip(readouts, inside, strict=True) if keep]
     places, line_of = np.unique((rows[0] * shape.grid[1] + rows[1])[inside], return_inverse=True)
     lines, count = _average(echoes, line_of, len(places), wide, warnings)
 
@@ -144,7 +120,7 @@ def _shift_to_fit(start: int, stop: int, size: int) -> int:
 
 
 def _average(
-    echoes: list[_Echo], line_of: Array, lines: int, size: int, warnings: list[str]
+    echoes: list[Echo], line_of: Array, lines: int, size: int, warnings: list[str]
 ) -> tuple[Array, Array]:
     """The sum (channel, line, x) of the readouts, and how many reach each point (line, x)."""
     if not echoes:

@@ -10,6 +10,7 @@ from ..frame import Frame, check_samples
 from ..settings import Settings
 from .assembly import RawFrame
 from .cartesian import grid_readouts, readout_stretch, seen_matrix
+from .echoes import with_exact_filling
 from .geometry import Geometry, geometry
 from .header import EncodingSpace, Header, Limit, Space
 from .readout import Readout
@@ -31,7 +32,7 @@ def imaging_readouts(raw: RawFrame, header: Header, settings: Settings) -> list[
         raise InputError(f"the readouts differ in their number of channels: {sorted(channels)}")
     for readout in readouts:
         check_samples(readout.data[:, readout.kept])
-    return readouts
+    return with_exact_filling(readouts) if is_cartesian(readouts) else readouts
 
 
 def build_frame(

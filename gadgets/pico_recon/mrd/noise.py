@@ -4,16 +4,17 @@ import dataclasses
 
 import numpy as np
 
-from ..calibration.noise_estimate import NoiseEstimate, estimate_noise
 from ..calibration.whitening import (
     WHITE_VARIANCE,
+    NoiseEstimate,
     Whitening,
     channel_faults,
     correlation_of,
 )
 from ..errors import InputError
 from .header import Header
-from .noise_scan import NoiseScan, checked_against_data, whitening_from
+from .noise_check import checked_against_data, data_noise
+from .noise_scan import NoiseScan, whitening_from
 from .readout import Readout
 
 _GADGETRON_BANDWIDTH = 0.793
@@ -22,7 +23,8 @@ _GADGETRON_BANDWIDTH = 0.793
 class ScanNoise:
     """Settles the whitening at a scan's first frame, and keeps it for the others.
 
-    `prewhitened` is True or False if known, and None if only the data can tell.
+    `prewhitened` is True or False if known, and None if only the data can tell. With `check`, a
+    noise scan is compared with the data.
     """
 
     def __init__(
@@ -31,12 +33,14 @@ class ScanNoise:
         separate: NoiseScan | None,
         earlier: NoiseScan | None,
         prewhitened: bool | None,
+        check: bool,
     ) -> None:
         self.own = NoiseScan(header)
         self.first_dwell: float | None = None
         self._header = header
         self._scans = (separate, self.own, earlier)  # in order of preference
         self._prewhitened = prewhitened
+        self._check = check
         self._settled: tuple[Whitening, float] | None = None
 
     def for_frame(self, readouts: list[Readout]) -> tuple[Whitening, float]:
@@ -61,13 +65,15 @@ class ScanNoise:
         scan = next((scan for scan in self._scans if scan and scan.readouts), None)
         if scan is not None:
             measured = whitening_from(scan, self._header, channels, dwell)
-            return checked_against_data(measured, readouts, self._header), dwell
+            if self._check:
+                measured = checked_against_data(measured, readouts, self._header)
+            return measured, dwell
         # NoiseAdjustGadget scales once, for the first readout that it sees.
         first = self.first_dwell or dwell
         upstream = _upstream(self._header, channels, dwell)
         if self._prewhitened:
             return upstream, first
-        estimate = estimate_noise([readout.data[:, readout.kept] for readout in readouts])
+        estimate = data_noise(readouts)
         if self._prewhitened is None:
             expected = (
                 WHITE_VARIANCE / abs(upstream.matrix[0, 0]) ** 2 * (first / dwell if dwell else 1)

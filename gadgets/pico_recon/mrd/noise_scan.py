@@ -1,24 +1,15 @@
 """Whitening from noise readouts."""
 
-import dataclasses
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..arrays import Array
-from ..calibration.noise_estimate import estimate_noise
-from ..calibration.whitening import (
-    WHITE_VARIANCE,
-    Whitening,
-    sample_covariance,
-    whitening,
-)
+from ..calibration.whitening import Whitening, sample_covariance, whitening
 from ..errors import InputError
 from .header import Header
 from .readout import Readout
-from .trajectory import is_cartesian
 
-_MISMATCH = 1.5
 _MAX_SAMPLES = 1 << 17  # per channel; more would not change a map
 
 
@@ -70,32 +61,6 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
             f"is overstated by about {bias:.0%}"
         )
     return whitening(covariance, "scan", warnings)
-
-
-def checked_against_data(measured: Whitening, readouts: list[Readout], header: Header) -> Whitening:
-    """A converter may scale the noise scan unlike the data, which only the data can show."""
-    try:
-        floor = estimate_noise([readout.data[:, readout.kept] for readout in readouts])
-    except InputError:
-        return measured
-    seen = np.linalg.eigvalsh(measured.matrix @ floor.covariance @ measured.matrix.conj().T)
-    seen = np.sqrt(seen.clip(0) / WHITE_VARIANCE)
-    ratio = float(np.median(seen))
-    # Signal only adds, and it favours some combinations of channels.
-    even = seen[0] > 0.7 * ratio and seen[-1] < 1.4 * ratio and floor.samples > 10 * len(seen)
-    like_noise = even and (floor.clean or len(seen) > 2)
-    if ratio > 0.5 and (ratio < _MISMATCH or not like_noise):
-        return measured
-    warning = f"the data show {ratio:.3g} times the noise level of the noise scan"
-    # Only readouts that reach well beyond the object can overrule the noise scan.
-    image = header.encoding(int(readouts[0].head["encoding_space_ref"])).recon
-    spare = image is not None and readouts[0].data.shape[1] >= 1.5 * image.matrix[2]
-    if ratio < 2 * _MISMATCH or not (spare and is_cartesian(readouts)):
-        warning += "; if the two are scaled differently, SNR is wrong by that factor"
-        return dataclasses.replace(measured, warnings=(*measured.warnings, warning))
-    assert measured.covariance is not None
-    warnings = [*measured.warnings, warning + ", so the level is taken from the data"]
-    return whitening(measured.covariance * ratio**2, "estimated", warnings)
 
 
 def _matching_channels(noise: Header, scan: Header, channels: int) -> list[int] | None:

@@ -29,12 +29,17 @@ def phantom(shape: Shape) -> Array:
     return np.asarray(image * phase, np.complex64).reshape(shape)
 
 
-def textured_phantom(shape: Shape) -> Array:
-    """The phantom with detail at every scale, as tissue has. TV flattens the plain one."""
+def texture(shape: Shape) -> Array:
+    """Values about 1 with detail at every scale, as tissue has."""
     frequency = sum(np.ix_(*[np.fft.fftfreq(n) ** 2 for n in shape]))
     spectrum = np.fft.fftn(np.random.default_rng(0).standard_normal(shape))
-    texture = np.fft.ifftn(spectrum * (frequency + 1e-3) ** -0.4).real
-    return np.asarray(phantom(shape) * (1 + 0.25 * texture / texture.std()), np.complex64)
+    detail: Array = np.fft.ifftn(spectrum * (frequency + 1e-3) ** -0.4).real
+    return 1 + 0.25 * detail / float(detail.std())
+
+
+def textured_phantom(shape: Shape) -> Array:
+    """TV flattens the plain one."""
+    return np.asarray(phantom(shape) * texture(shape), np.complex64)
 
 
 def loop_coils(count: int, shape: Shape) -> Array:

@@ -1,0 +1,164 @@
+"""The noise in Cartesian k-space, from what neighbouring samples of all coils cannot predict.
+
+Smooth coils and a bounded object confine patches of k-space to a subspace, as in ESPIRiT. The
+other directions hold noise alone. Once it is whitened, their eigenvalues end at the edge of the
+Marchenko-Pastur law, so the two are found in turn.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.signal.windows import dpss
+
+from ..arrays import Array
+from .whitening import PASSBAND, NoiseEstimate
+
+_ROWS = 256  # channels × samples in a patch, whose cube is the cost
+_PATCHES_PER_ROW = (4, 12)  # the fewest that will do, and all that are needed
+_REACH = 8  # lines from one end of a patch to its middle
+_LEAST_NOISE = 0.22  # of the directions; fewer do not settle the channels' correlations
+_AMPLE_NOISE = 0.45  # with fewer, faint signal may be among them
+_INDEPENDENT = 2 * PASSBAND  # of the patches: neighbours along the readout share their noise
+_STEPS = 30
+
+
+def noise_from_patches(
+    readouts: Sequence[Array], lines: Array, guess: Array | None = None
+) -> NoiseEstimate | None:
+    """None unless the noise stands clear of the signal.
+
+    `readouts` (channel, sample) are aligned in kx and lie at `lines` (readout, z y). A `guess`
+    of the covariance saves time.
+    """
+    patches = _patches(readouts, lines)
+    if patches is None:
+        return None
+    channels = len(patches)
+    count = patches.shape[2]
+    basis = _independent_channels(patches.reshape(channels, -1))
+    inverse = np.linalg.pinv(basis)
+    rows = np.tensordot(inverse, patches, 1).reshape(-1, count)
+    moments = rows @ rows.conj().T / count
+    starts = [] if guess is None else [inverse @ guess @ inverse.conj().T]
+    for start in (*starts, np.eye(len(inverse))):
+        covariance, directions = _fit(moments, count, start)
+        share = len(directions) / len(rows)
+        if share < _LEAST_NOISE:
+            continue
+        # Noise is as strong near the centre of k-space as far from it, and signal is not.
+        thirds = np.array_split(np.abs(directions @ rows) ** 2, 3, axis=1)
+        far, _, near = (float(third.mean()) for third in thirds)
+        samples = _INDEPENDENT * count * share
+        if abs(near - far) < (0.3 * share + 3 / math.sqrt(samples * len(inverse))) * min(near, far):
+            return NoiseEstimate(
+                basis @ covariance @ basis.conj().T, samples, True, share > _AMPLE_NOISE
+            )
+    return None
+
+
+def _fit(moments: Array, count: int, start: Array) -> tuple[Array, Array]:
+    """The noise covariance (channel, channel), and the rows that take white noise from a patch.
+
+    `moments` is the covariance of `count` patches, (channel × sample)².
+    """
+    channels, size = len(start), len(moments)
+    stronger = np.arange(size)[::-1]
+    edges = (np.sqrt(count - stronger) + np.sqrt(size - stronger)) ** 2 / count
+    root = _power(start, 0.5)
+    for _ in range(_STEPS):
+        whiten = np.kron(np.linalg.inv(root), np.eye(size // channels))
+        values, vectors = np.linalg.eigh(whiten @ moments @ whiten.conj().T)
+        quiet = int(np.flatnonzero(values < edges).max(initial=-1)) + 1
+        vectors, values = vectors[:, :quiet], values[:quiet].clip(0)
+        if quiet < _LEAST_NOISE * size / 2 or not values.any():
+            break
+        # Each direction that is left out as signal takes one patch's worth of noise with it.
+        values = values / (1 - (size - quiet) / (_INDEPENDENT * count))
+        seen, white = (_by_channel(v, channels) for v in (vectors * np.sqrt(values), vectors))
+        # Where the quiet directions say little about the channels, only the level moves.
+        inertia = 0.05 * quiet / channels * np.eye(channels)
+        scale = _power(white + inertia, -0.5)
+        step = scale @ (seen + values.mean() * inertia) @ scale
+        root = root @ _power(step, 0.5)
+        if np.abs(np.linalg.eigvalsh(step) - 1).max() < 0.04:
+            return root @ root.conj().T, vectors.conj().T @ whiten
+    return start, np.empty((0, size))
+
+
+def _by_channel(vectors: Array, channels: int) -> Array:
+    """Σ v vᴴ over the columns and over the samples of a patch: (channel, channel)."""
+    flat = vectors.reshape(channels, -1)
+    total: Array = flat @ flat.conj().T
+    return total
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    result: Array = (vectors * values.clip(1e-12 * values[-1]) ** exponent) @ vectors.conj().T
+    return result
+
+
+def _independent_channels(samples: Array) -> Array:
+    """A basis (channel, count) without dead or duplicated channels, scaled to each one's level."""
+    level = np.sqrt(np.mean(np.abs(samples) ** 2, axis=1, keepdims=True))
+    scaled = samples / np.where(level > 0, level, 1)
+    values, vectors = np.linalg.eigh(scaled @ scaled.conj().T)
+    basis: Array = level * vectors[:, values > 1e-11 * values[-1]]
+    return basis
+
+
+def _patches(readouts: Sequence[Array], lines: Array) -> Array | None:
+    """(channel, sample, patch) from outer k-space, the furthest from the centre first."""
+    channels, length = readouts[0].shape
+    size = int(np.clip(_ROWS // channels, 4, 49))
+    size = min(size, len(lines) * length // (2 * _PATCHES_PER_ROW[0] * channels))
+    width = max(2, round(math.sqrt(size)))
+    # Tapers along the readout keep out the frequencies at which a receiver's filter rolls off.
+    run = math.ceil((width + 0.5) / (2 * PASSBAND))
+    if size < 4 or length < 2 * run:
+        return None
+    tapers = dpss(run, run * PASSBAND, width)
+    starts = length - run + 1
+    groups = _neighbours(lines, size // width, _PATCHES_PER_ROW[0] * channels * width / starts)
+    if groups.shape[1] < 2:
+        return None
+
+    fewest, most = (n * channels * width * groups.shape[1] for n in _PATCHES_PER_ROW)
+    # A seeded draw, since a stride could keep step with the readouts.
+    total = len(groups) * starts
+    drawn = np.random.default_rng(0).choice(total, min(total, 2 * most), replace=False)
+    group, start = np.divmod(drawn, starts)
+    members = zip(groups[group], start, strict=True)
+    raw = np.array([[readouts[n][:, x : x + run] for n in member] for member, x in members])
+    acquired = np.all(raw.any(axis=2), axis=(1, 2))  # zero filling is not noise
+    if np.count_nonzero(acquired) < fewest:
+        return None
+    places = np.column_stack([lines[groups[group, 0]], start]) / [
+        *np.ptp(lines, axis=0) + 1,
+        length,
+    ]
+    centre = places[np.abs(raw).max(axis=(1, 2, 3)).argmax()]
+    order = np.argsort(-np.linalg.norm(places - centre, axis=1))
+    raw = raw[order[acquired[order]][: max(np.count_nonzero(acquired) // 2, fewest)]]
+    patches: Array = (raw @ tapers.T).transpose(2, 1, 3, 0).reshape(channels, -1, len(raw))
+    return patches
+
+
+def _neighbours(lines: Array, count: int, needed: float) -> Array:
+    """Indices (group, member) of up to `count` lines that lie alike to each other in each group.
+
+    Members are added, the nearest first, while `needed` groups for each member remain.
+    """
+    places = lines - lines.min(axis=0) + _REACH
+    index = np.full(places.max(axis=0) + _REACH + 1, -1)
+    index[tuple(places.T)] = np.arange(len(lines))
+    groups = index[index >= 0][:, None]
+    offsets = np.argwhere(np.ones((2 * _REACH + 1,) * 2)) - _REACH
+    for offset in offsets[np.argsort(np.linalg.norm(offsets - 0.1, axis=1))][1:]:
+        if groups.shape[1] == count:
+            break
+        found = index[tuple((places[groups[:, 0]] + offset).T)]
+        if np.count_nonzero(found >= 0) >= max(0.3 * len(groups), needed * (groups.shape[1] + 1)):
+            groups = np.column_stack([groups, found])[found >= 0]
+    return groups
