@@ -11,7 +11,7 @@ from pico_recon.self_check import warm_up
 from pico_recon.settings import Settings
 from pico_recon.threads import WORKERS
 
-from . import scaling, speed
+from . import noise_estimate, scaling, speed
 
 CASES = {
     case.__name__: case
@@ -24,6 +24,7 @@ CASES = {
         speed.repetitions,
         speed.total_variation,
         scaling.growth,
+        noise_estimate.noise_estimate,
     )
 }
 

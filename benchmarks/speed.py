@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import psutil
 from matplotlib.figure import Figure
 
 from pico_recon.mrd.inputs import open_scan
@@ -116,13 +115,12 @@ def volume(bench: Bench) -> Iterator[Row]:
 def repetitions(bench: Bench) -> Iterator[Row]:
     case = cases.along_trajectory(spiral(128, 24, 1400)[::2], 128, 8, given_maps=False)
     raw = cases.repeated(case, 100).scan.write(bench.folder / "repetitions.h5")
-    images, frames, memory = [], [], []
+    images, frames = [], []
     with open_scan(raw) as scan:
         started = time.perf_counter()
         for item in Pipeline(scan, Settings().updated({"device": bench.device})):
             if isinstance(item, Outcome):
                 frames.append(time.perf_counter() - started)
-                memory.append(psutil.Process().memory_info().rss)
                 started = time.perf_counter()
             elif item.image_series_index == 1:
                 images.append(time.perf_counter() - started)
@@ -135,8 +133,9 @@ def repetitions(bench: Bench) -> Iterator[Row]:
         later / images[0],
         1,
     )
-    sizes = [f"{memory[n - 1] / 1e6:.0f} MB at frame {n}" for n in (100, 20)]
-    yield Row("… memory", *sizes, memory[99] / memory[19])
+    peaks = {n: cold(cases.repeated(case, n), {"device": bench.device})[1] for n in (100, 20)}
+    sizes = [f"{peak / 1e6:.0f} MB for {n} frames" for n, peak in peaks.items()]
+    yield Row("… peak memory", *sizes, peaks[100] / peaks[20])
 
 
 def total_variation(bench: Bench) -> Iterator[Row]:
