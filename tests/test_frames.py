@@ -9,7 +9,10 @@ from ismrmrd import xsd
 
 from pico_recon import reconstructor
 from pico_recon.messages import Source
+from pico_recon.mrd.assembly import assemble
 from pico_recon.mrd.header import parse_header
+from pico_recon.mrd.inputs import open_scan
+from pico_recon.mrd.readout import NOISE as IS_NOISE
 from pico_recon.mrd.scan import Scan
 from pico_recon.mrd.wire import Stream
 from pico_recon.pipeline import Pipeline
@@ -72,6 +75,81 @@ def test_flags_that_span_a_cine_do_not_fault_its_first_phase():
     readouts[0].set_flag(FIRST)
     readouts[-1].set_flag(LAST)
     assert len(replay(scan_of(readouts, phase=3)).series(SNR)) == 3
+
+
+@pytest.mark.parametrize("door", ["stream", "file"])
+@pytest.mark.parametrize("flags", ["repetition", "interleaved", "first only"])
+def test_partial_fourier_under_full_limits_is_whole_in_every_slice(flags, door, tmp_path):
+    readouts = [a for n in range(3) for a in lines(range(31), slice=n)]
+    if flags == "first only":
+        for readout in readouts[::31]:
+            readout.set_flag(FIRST)
+    else:
+        readouts.sort(key=lambda a: a.idx.kspace_encode_step_1 * (flags == "interleaved"))
+        readouts[0].set_flag(ismrmrd.ACQ_FIRST_IN_REPETITION)
+        readouts[-1].set_flag(ismrmrd.ACQ_LAST_IN_REPETITION)
+    assert faults(scan_of(readouts, slice=3), door, tmp_path) == [False] * 3
+
+
+@pytest.mark.parametrize("door", ["stream", "file"])
+@pytest.mark.parametrize("short", [0, 1])
+def test_a_frame_that_lacks_its_end_is_named_wherever_it_lies(short, door, tmp_path):
+    readouts = [a for a in FULL.repeated(2).imaging if a.idx.repetition != short or line(a) < 31]
+    found = faults(scan_of(readouts), door, tmp_path)
+    assert found == [short == 0, short == 1]
+
+
+def line(readout):
+    return readout.idx.kspace_encode_step_1
+
+
+def faults(scan, door, folder):
+    """Whether each frame is refused. In a stream, the peer pauses after every readout."""
+    path = folder / "raw"
+    scan.write(path) if door == "file" else path.write_bytes(scan.stream())
+    with open_scan(path) as source:
+        imaging = [r for r in source.readouts if r is not None and not r.has(IS_NOISE)]
+        paced = [item for r in imaging for item in (r, None)]
+        frames = sorted(assemble(source.header, paced, source.counts), key=lambda frame: frame.key)
+    return [bool(frame.fault) for frame in frames]
+
+
+@pytest.mark.parametrize("form", ["z outside", "z inside", "no z limit", "pieces"])
+def test_early_last_flags_and_pauses_do_not_split_a_frame(form, tmp_path):
+    if form == "pieces":
+        scan = non_cartesian(radial(6, 60), (32, 32))
+        cuts = [np.s_[n : n + 20] for n in (0, 20, 40)]
+        scan.acquisitions = [
+            copy_of(a, a.data[:, c], a.traj[c]) for a in scan.imaging for c in cuts
+        ]
+    else:
+        scan = cartesian((6, 21, 8), (1, 2), 0)
+        for acquired in scan.acquisitions:
+            acquired.clear_all_flags()
+            if line(acquired) == 20:
+                acquired.set_flag(LAST)
+    if form == "z inside":
+        scan.acquisitions.sort(key=line)
+    if form == "no z limit":
+        scan.header.encoding[0].encodingLimits.kspace_encoding_step_2 = None
+    assert faults(scan, "stream", tmp_path) == [False]
+
+
+@pytest.mark.parametrize("door", ["stream", "file"])
+@pytest.mark.parametrize("lost", [1, 9, 10])
+def test_a_volume_that_breaks_off_in_its_last_partition_is_named(lost, door, tmp_path):
+    scan = cartesian((6, 21, 8), (1, 2), 0)
+    assert faults(RawScan(scan.header, scan.acquisitions[:-lost]), door, tmp_path) == [True]
+
+
+def test_a_bad_sample_in_the_calibration_is_named_in_every_frame_that_it_touches():
+    calibration = lines(range(12, 28), CALIBRATION)
+    calibration[1].data[0, 0] = np.nan
+    imaging = [a for n in range(2) for a in lines(range(0, 40, 2), repetition=n)]
+    reply = replay(scan_of(calibration + imaging))
+    assert "repetition 0: no image: calibration lines hold NaN" in reply.errors[0]
+    assert [image.repetition for image in reply.series(SNR)] == [1]
+    assert "calibration lines hold NaN" in reply.warnings
 
 
 def test_a_frame_need_not_wait_for_a_calibration_scan_in_another_space():

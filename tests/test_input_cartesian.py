@@ -11,7 +11,7 @@ from pico_recon.simulate.objects import loop_coils, phantom
 from pico_recon.simulate.scans import RawScan, cartesian_scan, copy_of
 from support.cases import COILS, COVARIANCE, assert_matches_repeats, cartesian, changed, coil_images
 from support.dense import error
-from support.replay import IMAGE, G, assert_same_maps, replay
+from support.replay import IMAGE, NOISE, G, assert_same_maps, replay
 
 SHAPE, VOLUME = (40, 36), (16, 20, 12)
 SCAN = cartesian(SHAPE, oversampling=2).with_noise(COVARIANCE)
@@ -87,8 +87,8 @@ def keeping(scan, wanted):
     return RawScan(scan.header, [a for a in scan.imaging if wanted(a)])
 
 
-def partial_fourier():
-    scan = keeping(cartesian(SHAPE), lambda a: line(a) >= 10)
+def partial_fourier(r):
+    scan = keeping(cartesian(SHAPE, (1, r)), lambda a: line(a) >= 10)
     for readout in scan.acquisitions:
         readout.idx.kspace_encode_step_1 -= 10
     limit = scan.header.encoding[0].encodingLimits.kspace_encoding_step_1
@@ -96,89 +96,145 @@ def partial_fourier():
     return scan
 
 
-def partial_fourier_in_z():
-    scan = keeping(cartesian(VOLUME, (1, 2), 10), lambda a: a.idx.kspace_encode_step_2 < 13)
+def partial_fourier_in_z(r):
+    scan = keeping(cartesian(VOLUME, (1, r), 10), lambda a: a.idx.kspace_encode_step_2 < 13)
     scan.header.encoding[0].encodingLimits.kspace_encoding_step_2.maximum = 12
     return scan
 
 
-def asymmetric_echo():
-    scan = changed(cartesian(SHAPE, oversampling=2), lambda data: data[:, 18:])
+def asymmetric_echo(r, kept=np.s_[18:]):
+    scan = changed(cartesian(SHAPE, (1, r), oversampling=2), lambda data: data[:, kept])
     for readout in scan.acquisitions:
-        readout.center_sample = 18
+        readout.center_sample = 36 - kept.start
     return scan
 
 
-def reduced_phase_resolution():
-    scan = keeping(cartesian(SHAPE), lambda a: 5 <= line(a) < 35)
+def reduced_phase_resolution(r):
+    scan = keeping(cartesian(SHAPE, (1, r)), lambda a: 5 <= line(a) < 35)
     limit = scan.header.encoding[0].encodingLimits.kspace_encoding_step_1
     limit.minimum, limit.maximum = 5, 34
     return scan
 
 
-def oversampled(shape, encoded):
-    return cartesian_scan(on_grid(coil_images(shape), encoded), None, 14, shape, (1, 2))
+def oversampled(shape, encoded, r):
+    return cartesian_scan(on_grid(coil_images(shape), encoded), None, 14, shape, (1, r))
 
 
-def interpolated():
-    scan = cartesian_scan(on_grid(coil_images(SHAPE))[:, 6:34, 6:30], None, 16, SHAPE, (1, 2))
+def interpolated(r):
+    scan = cartesian_scan(on_grid(coil_images(SHAPE))[:, 6:34, 6:30], None, 16, SHAPE, (1, r))
     encoding = scan.header.encoding[0]
     encoding.encodedSpace.fieldOfView_mm = encoding.reconSpace.fieldOfView_mm
     return scan
 
 
-def uneven_averages():
-    twice = cartesian(SHAPE).repeated(3, "average")
+def uneven_averages(r):
+    twice = cartesian(SHAPE, (1, r)).repeated(3, "average")
     return keeping(twice, lambda a: abs(line(a) - 20) < (99, 12, 4)[a.idx.average])
 
 
-def a_line_twice():
-    scan = cartesian(SHAPE)
+def a_line_twice(r):
+    scan = cartesian(SHAPE, (1, r))
     scan.acquisitions[5:5] = [copy_of(a) for a in scan.acquisitions if line(a) in (2, 8, 20)]
     return scan
 
 
-# The scan, its image's shape, and how far from the phantom its lost resolution leaves it.
+# The scan for an R, its image's shape, and how far its lost resolution leaves it from the phantom.
 FORMS = {
     "partial Fourier": (partial_fourier, SHAPE, 0.15),
     "partial Fourier in z": (partial_fourier_in_z, VOLUME, 0.2),
     "asymmetric echo": (asymmetric_echo, SHAPE, 0.15),
+    "short readouts": (lambda r: asymmetric_echo(r, np.s_[12:60]), SHAPE, 0.2),
     "phase resolution": (reduced_phase_resolution, SHAPE, 0.15),
-    "phase oversampling": (lambda: oversampled(SHAPE, (50, 72)), SHAPE, 0.03),
-    "slice oversampling": (lambda: oversampled(VOLUME, (20, 20, 12)), VOLUME, 0.05),
+    "phase oversampling": (lambda r: oversampled(SHAPE, (50, 72), r), SHAPE, 0.03),
+    "slice oversampling": (lambda r: oversampled(VOLUME, (20, 20, 12), r), VOLUME, 0.05),
     "interpolation": (interpolated, SHAPE, 0.22),
-    "odd": (lambda: cartesian((37, 41), oversampling=2), (37, 41), 0.03),
-    "averages": (lambda: cartesian(SHAPE).repeated(2, "average"), SHAPE, 0.03),
+    "odd": (lambda r: cartesian((37, 41), (1, r), oversampling=2), (37, 41), 0.03),
+    "averages": (lambda r: cartesian(SHAPE, (1, r)).repeated(2, "average"), SHAPE, 0.03),
     "uneven averages": (uneven_averages, SHAPE, 0.03),
     "a line twice": (a_line_twice, SHAPE, 0.03),
-    "compression": (lambda: cartesian(SHAPE), SHAPE, 0.1),
+    "compression": (lambda r: cartesian(SHAPE, (1, r)), SHAPE, 0.1),
 }
+WHITE = np.eye(COILS) * 4e-6
+
+
+def repeats_of(scan, count):
+    """With one set of coil maps: their own noise is not part of the map."""
+    scan = scan.repeated(count).with_noise(WHITE)
+    scan.acquisitions = [
+        a for a in scan.acquisitions if not (a.idx.repetition and a.is_flag_set(CALIBRATION))
+    ]
+    return scan
 
 
 @pytest.mark.parametrize("name", FORMS)
 def test_geometry_is_right_and_snr_equals_that_of_repeats(name):
     make, shape, tolerance = FORMS[name]
-    scan = make().repeated(50 if len(shape) == 2 else 25)
-    scan = scan.with_noise(np.eye(COILS) * 4e-6)
-    # One set of coil maps: their own noise is not part of the map.
-    scan.acquisitions = [
-        a for a in scan.acquisitions if not (a.idx.repetition and a.is_flag_set(CALIBRATION))
-    ]
+    scan = repeats_of(make(2), 50 if len(shape) == 2 else 25)
     reply = replay(scan, {"coils.virtual": 4 if name == "compression" else None})
     assert_matches_repeats(reply)
     assert_shows_the_phantom(reply.stack(IMAGE).mean(0), shape, tolerance)
     assert tuple(reply.images[0].field_of_view)[:2] == (2 * shape[-1], 2 * shape[-2])
 
 
-def test_oversampling_removed_upstream_under_the_old_header():
+@pytest.mark.parametrize("name", FORMS)
+def test_an_uneven_map_equals_repeats_and_g_is_the_loss_against_full_sampling(name):
+    make, shape, _ = FORMS[name]
+    settings = {"coils.virtual": 5 if name == "compression" else None}
+    maps, inside = loop_coils(COILS, shape), phantom(shape) != 0
+    reply = replay(repeats_of(make(3), 50 if len(shape) == 2 else 25), settings, maps)
+    assert_matches_repeats(reply)
+    assert reply[NOISE][inside].std() > 0.15 * reply[NOISE][inside].mean()
+
+    full = make(1).with_noise(WHITE)
+    third = RawScan(full.header, [a for a in make(3).imaging if not a.is_flag_set(CALIBRATION)])
+    ratio = len(full.imaging) / len(third.imaging)
+    loss = reply[NOISE][inside] / replay(full, settings, maps)[NOISE][inside] / np.sqrt(ratio)
+    assert error(reply[G][inside], loss) < 0.05
+
+
+@pytest.mark.parametrize("size", [43, 46, 47, 53])
+def test_zero_filling_to_any_size_leaves_g_as_it_was(size):
+    scan = cartesian((42, 36), (1, 3), 18).with_noise(WHITE)
+    finer = changed(scan)
+    finer.header.encoding[0].reconSpace.matrixSize.y = size
+    before, after = replay(scan)[G], replay(finer)[G]
+    assert np.median(after[after > 0]) == pytest.approx(np.median(before[before > 0]), rel=0.03)
+
+
+def removing_oversampling(scan):
     def crop(data):
+        data = np.pad(data, [(0, 0), (72 - data.shape[1], 0)])
         image = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(data, 1), norm="ortho"), 1)[:, 18:54]
         return np.fft.fftshift(np.fft.fft(np.fft.ifftshift(image, 1), norm="ortho"), 1)
 
-    scan = changed(SCAN, crop, noise=False)
+    scan = changed(scan, crop, noise=False)
     for readout in scan.imaging:
         readout.center_sample = 18
-    assert_same_maps(replay(scan), replay(SCAN), 2e-3)
+    return scan
+
+
+def test_oversampling_removed_upstream_under_the_old_header():
+    assert_same_maps(replay(removing_oversampling(SCAN)), replay(SCAN), 2e-3)
+
+
+@pytest.mark.parametrize("discarded", [0, 9])
+def test_an_asymmetric_echo_that_was_filled_up_and_cropped_upstream(discarded):
+    scan = removing_oversampling(repeats_of(asymmetric_echo(2), 50))
+    for readout in scan.imaging:
+        readout.discard_pre = discarded
+    assert_matches_repeats(replay(scan))
+
+
+def test_a_calibration_scan_with_a_larger_field_of_view():
+    wide = cartesian_scan(on_grid(coil_images(SHAPE), (60, 72)), None, 0, SHAPE)
+    separate = [copy_of(a) for a in wide.imaging[18:42]]
+    for readout in separate:
+        readout.encoding_space_ref = 1
+        readout.set_flag(CALIBRATION)
+    scan = cartesian(SHAPE, calibration=0, oversampling=2)
+    scan.header.encoding.append(wide.header.encoding[0])
+    reply = replay(RawScan(scan.header, separate + scan.imaging).with_noise(WHITE))
+    assert_shows_the_phantom(reply[IMAGE], SHAPE, 0.03)
 
 
 def test_discarded_samples_are_left_out():
@@ -197,13 +253,19 @@ def test_reversed_readouts_are_turned_round():
     assert_same_maps(replay(scan), replay(SCAN))
 
 
-@pytest.mark.parametrize("fault", ["outside", "z = 2", "encodingLimits", "reconSpace"])
+@pytest.mark.parametrize(
+    "fault", ["outside", "along z", "z = 2", "size along y", "encodingLimits", "reconSpace"]
+)
 def test_a_faulty_header_gives_way_to_the_data(fault):
     good = cartesian(SHAPE).with_noise(COVARIANCE)
     scan = changed(good)
     encoding = scan.header.encoding[0]
     if fault == "outside":
         scan.acquisitions.insert(40, copy_of(scan.imaging[1], kspace_encode_step_1=70))
+    elif fault == "along z":
+        scan.acquisitions.insert(40, copy_of(scan.imaging[2], kspace_encode_step_2=3))
+    elif fault == "size along y":
+        encoding.encodedSpace.matrixSize.y = encoding.reconSpace.matrixSize.y = 0
     elif fault == "z = 2":
         encoding.encodedSpace.matrixSize.z = encoding.reconSpace.matrixSize.z = 2
     else:

@@ -75,6 +75,8 @@ HEADERS = {
     "fractional size": lambda x: x.replace("<x>36</x>", "<x>36.0</x>").encode(),
     "byte-order mark": lambda x: x.encode("utf-8-sig"),
     "trailing NUL": lambda x: x.encode() + b"\0",
+    "utf-16 and a NUL": lambda x: x.encode("utf-16") + b"\0",
+    "NaN thickness": lambda x: x.replace("<z>2.0</z>", "<z>NaN</z>").encode(),
     "latin-1": lambda x: x.replace("utf-8", "ISO-8859-1").replace("C0", "Cé").encode("latin-1"),
     "utf-16": lambda x: x.replace("utf-8", "utf-16").encode("utf-16"),
 }
@@ -187,14 +189,33 @@ def test_output_replaces_nothing_unasked_and_never_the_input(capsys):
     assert len(read_file("old.h5").series(IMAGE)) == 4
 
 
-@pytest.mark.parametrize("room", [3000, 90_000])
-def test_a_full_disk_leaves_the_old_output_and_one_clear_error(room):
+def test_the_input_is_not_replaced_through_standard_input():
+    Path("raw.mrd").write_bytes(SCAN.stream())
+    command = [sys.executable, "-m", "pico_recon", "recon", "-", "-o", "raw.mrd", "--overwrite"]
+    with Path("raw.mrd").open("rb") as file:
+        run = subprocess.run(command, stdin=file, capture_output=True, text=True)
+    assert "is an input" in run.stderr and Path("raw.mrd").read_bytes() == SCAN.stream()
+
+
+def test_a_crash_leaves_no_file_under_the_output_name():
     SCAN.write(Path("raw.h5"))
-    Path("out.h5").write_text("precious")
+    crash = "import os; os.fsync = lambda _: os._exit(9)"
+    code = f"from pico_recon.cli import main; {crash}; main()"
+    run = subprocess.run([sys.executable, "-c", code, "recon", "raw.h5", "-o", "out.h5"])
+    assert run.returncode == 9 and [n for n in os.listdir() if n[0] != "."] == ["raw.h5"]
+
+
+@pytest.mark.parametrize(
+    ("room", "name"), [(3000, "out.h5"), (90_000, "out.h5"), (9000, "out.mrd"), (9000, "out.nii")]
+)
+def test_a_full_disk_leaves_the_old_output_and_one_clear_error(room, name):
+    SCAN.write(Path("raw.h5"))
+    Path(name).write_text("precious")
     limit = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room}))"
     code = f"from pico_recon.cli import main; {limit}; raise SystemExit(main())"
-    options = ["recon", "raw.h5", "-o", "out.h5", "--overwrite"]
+    options = ["recon", "raw.h5", "-o", name, "--overwrite"]
+    options += ["--format", "stream"] * (name == "out.mrd")
     run = subprocess.run([sys.executable, "-Bc", code, *options], capture_output=True, text=True)
-    assert run.returncode == 2 and "cannot write out.h5" in run.stderr, run.stderr
+    assert run.returncode == 2 and "cannot write out" in run.stderr, run.stderr
     assert "Traceback" not in run.stderr
-    assert sorted(os.listdir()) == ["out.h5", "raw.h5"] and Path("out.h5").read_text() == "precious"
+    assert sorted(os.listdir()) == [name, "raw.h5"] and Path(name).read_text() == "precious"

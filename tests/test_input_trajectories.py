@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pico_recon.simulate.kspace import along, radial, spiral
-from pico_recon.simulate.objects import loop_coils
+from pico_recon.simulate.objects import loop_coils, phantom
 from pico_recon.simulate.scans import RawScan, copy_of, trajectory_scan
 from support.cases import (
     COILS,
@@ -94,6 +94,67 @@ def test_a_cartesian_scan_that_carries_a_trajectory_stays_exact():
     assert reply.meta()["PICO_Estimator"] == "exact"
 
 
+@pytest.mark.parametrize("form", ["ky falls", "kx falls", "shots", "kz"])
+def test_a_trajectory_on_a_grid_wins_over_counters_that_disagree(form):
+    shape = (6, 20, 16) if form == "kz" else (1, 40, 36)
+    scan = cartesian(shape, (1, 2), 0).with_noise(COVARIANCE / 100)
+    for number, readout in enumerate(scan.imaging, start=32):
+        z, y = readout.idx.kspace_encode_step_2, readout.idx.kspace_encode_step_1
+        k = np.stack(np.broadcast_arrays(np.arange(shape[2]), y, z), 1) - np.array(shape[::-1]) // 2
+        order = np.s_[:: -1 if form == "kx falls" else 1]
+        step = {"ky falls": 39 - y, "shots": y // 2}.get(form, y)
+        counters = {"kspace_encode_step_1": step, "kspace_encode_step_2": 0}
+        path = (k / shape[::-1])[order]
+        scan.acquisitions[number] = copy_of(readout, readout.data[:, order], path, **counters)
+    settings, truth = {**QUICK, "recon.lambda": 1e-4}, np.abs(phantom(shape)).squeeze()
+    assert error(replay(scan, settings, loop_coils(COILS, shape))[IMAGE], truth) < 0.03
+    assert "--coil-maps" in replay(scan, settings).errors[0]
+
+
+@pytest.mark.parametrize("unit", ["normalised", "cycles of the image", "per_metre", "spokes as y"])
+def test_a_radial_scan_whose_header_is_oversampled_along_x_alone(unit):
+    scan = non_cartesian(radial(52, 64), SHAPE).with_noise(COVARIANCE)
+    scale = {"cycles of the image": 32, "per_metre": 500}.get(unit, 1)
+    wide = with_trajectory(lambda a: a.traj * scale, scan)
+    space = wide.header.encoding[0].encodedSpace
+    space.matrixSize.x, space.fieldOfView_mm.x = 64, 128
+    space.matrixSize.y = 52 if unit == "spokes as y" else 32
+    settings = {**QUICK, "recon.lambda": 0.03}
+    reply = replay(wide, settings, MAPS)
+    # The FFT is unitary on a grid of twice the size.
+    assert error(reply[IMAGE] / 2**0.5, replay(scan, settings, MAPS)[IMAGE]) < 0.03
+    assert ("counts the readouts" in reply.warnings) == (unit == "spokes as y")
+
+
+def test_a_trajectory_that_fills_the_matrix_unevenly_is_named():
+    scan = changed(SCAN)
+    scan.header.encoding[0].encodedSpace.matrixSize.y = 24
+    assert "0.73 times as far along y" in replay(scan, QUICK, MAPS).warnings
+
+
+@pytest.mark.parametrize("third", [lambda k: 0 * k + 1e-9, lambda k: k * 6e-17])
+def test_a_third_column_of_rounding_errors_is_nothing(third):
+    scan = with_trajectory(lambda a: np.c_[a.traj, third(a.traj[:, 0])])
+    assert_same_maps(replay(scan, QUICK, MAPS), clean())
+
+
+def test_a_fourth_column_is_a_weight():
+    weights = np.linspace(0.01, 0.4, 300)
+    three = with_trajectory(lambda a: np.c_[a.traj, weights])
+    four = with_trajectory(lambda a: np.c_[a.traj, 0 * weights, weights])
+    assert_same_maps(replay(four, QUICK, MAPS), replay(three, QUICK, MAPS))
+
+
+def test_frames_may_differ_in_their_number_of_spokes():
+    spokes = radial(90, 64, golden=True)
+    frames = [non_cartesian(part, SHAPE) for part in np.split(spokes, [34, 67])]
+    readouts = [copy_of(a, repetition=n) for n, f in enumerate(frames) for a in f.imaging]
+    for readout in readouts:
+        readout.clear_all_flags()
+    reply = replay(RawScan(frames[0].header, readouts).with_noise(COVARIANCE), QUICK, MAPS)
+    assert [error(image, clean()[IMAGE]) < 0.1 for image in reply.stack(IMAGE)] == [True] * 3
+
+
 def test_a_readout_cut_into_pieces_is_the_same():
     scan = changed(SCAN)
     scan.acquisitions[32:] = [
@@ -128,8 +189,12 @@ def test_a_stack_of_stars_is_the_same_with_kz_as_a_column_or_a_counter():
     settings, maps = {"noise_map.samples": 24}, loop_coils(COILS, shape)
     by_counter = replay(with_trajectory(lambda a: a.traj[:, :2], scan), settings, maps)
     assert_matches_repeats(by_counter)
-    first = replay(RawScan(scan.header, scan.acquisitions[:152]), settings, maps)
-    assert error(first[IMAGE], by_counter[IMAGE]) < 1e-3
+    image, truth = by_counter[IMAGE], np.abs(phantom(shape))
+    assert error(image * np.linalg.norm(truth) / np.linalg.norm(image), truth) < 0.25
+    first = RawScan(scan.header, scan.acquisitions[:152])
+    for depth in (1, 6):  # kz in the unit of kx and ky, and in whole partitions
+        by_column = with_trajectory(lambda a, n=depth: a.traj * [1, 1, n], first)
+        assert error(replay(by_column, QUICK, maps)[IMAGE], image) < 1e-3
 
 
 @pytest.mark.parametrize(

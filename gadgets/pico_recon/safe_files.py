@@ -14,12 +14,19 @@ def check_target(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
         raise InputError(f"cannot write {path}: its folder does not exist")
     if not path.exists():
         return
-    if any(source.exists() and path.samefile(source) for source in inputs):
+    if any(_is_same(path, source) for source in inputs):
         raise InputError(f"{path} is an input, and is never replaced")
     if not path.is_file():
         raise InputError(f"cannot write {path}: it is not a regular file")
     if not overwrite:
         raise InputError(f"{path} exists; add --overwrite to replace it")
+
+
+def _is_same(path: Path, source: Path) -> bool:
+    try:
+        return os.path.samestat(path.stat(), os.fstat(0) if str(source) == "-" else source.stat())
+    except OSError:
+        return False
 
 
 @contextlib.contextmanager

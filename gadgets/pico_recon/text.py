@@ -23,6 +23,8 @@ def decode(raw: bytes) -> str:
         and (raw[0] == raw[2] == 0 or raw[1] == raw[3] == 0 < raw[2])
     ):
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    if encoding and len(raw) % 2:
+        raw = raw.removesuffix(b"\0")
     try:
         text = raw.decode(encoding, "replace") if encoding else raw.decode("utf-8")
     except UnicodeDecodeError:

@@ -110,8 +110,14 @@ def _grid(data: Tensor, sampling: NonCartesianSampling, size: int, compute: Comp
 def _gaps(cells: Array, shape: tuple[int, ...], size: int) -> tuple[Array, Array]:
     """Each central grid point's distance from the centre, and from the nearest sample."""
     near = cells[(np.abs(cells) <= size).all(axis=1)]
-    if len(near) < size:
+    if len(near) < size or _skips_planes(near):
         raise InputError(NO_CALIBRATION)
     axes = np.meshgrid(*[centred_range(min(n, size)) for n in shape], indexing="ij")
     points = np.stack(axes, axis=-1).reshape(-1, 3)
     return np.linalg.norm(points, axis=1), cKDTree(near).query(points)[0]
+
+
+def _skips_planes(cells: Array) -> bool:
+    """The samples lie in planes too far apart, whose aliases no fit can tell from the object."""
+    central = [np.sort(axis[np.abs(axis) <= SMALLEST_BLOCK / 2 + 1]) for axis in cells.T]
+    return any(np.diff(axis).max(initial=0) > _WIDEST_GAP for axis in central)

@@ -45,10 +45,24 @@ def coverage(mask: Array, limits: Limits = (None, None, None)) -> Coverage:
     if not (lattice & body & ~mask).any():
         whole = len(used) == np.count_nonzero(lattice)
         points = mask.size if whole else min(mask.size, spacing * len(used))
-        return Coverage(lattice.astype(np.float32), points, uniform=True)
+        return Coverage(_closed(lattice, region), points, uniform=True)
     points = int(np.count_nonzero(region))
     weights = np.where(region, mask, len(used) / points).astype(np.float32)
     return Coverage(weights, points, uniform=False)
+
+
+def _closed(lattice: Array, region: Array) -> Array:
+    """Weights that keep the lattice's density in the wider gap where the grid wraps round."""
+    weights = lattice.astype(np.float32)
+    for axis, size in enumerate(lattice.shape):
+        lines, outside = np.moveaxis(weights, axis, -1), ~np.moveaxis(region, axis, -1)
+        used = np.moveaxis(lattice, axis, -1)
+        first, last = used.argmax(-1), size - 1 - used[..., ::-1].argmax(-1)
+        missing = (first + size - last) * (used.sum(-1) - 1) / np.maximum(last - first, 1) - 1
+        low = outside[..., 0] & (first > 0)
+        lines[..., 0] += missing.clip(0) * low
+        lines[..., -1] += missing.clip(0) * (outside[..., -1] & ~low)
+    return weights
 
 
 def _covered_along(lines: Array, size: int, limits: tuple[int, int] | None) -> Array:
@@ -61,7 +75,9 @@ def _covered_along(lines: Array, size: int, limits: tuple[int, int] | None) -> A
     first = low if first - low <= slack else first
     last = high if high - last <= slack else last
     index = np.arange(size)
-    return ((index >= first) | (first < step)) & ((index <= last) | (size - 1 - last < step))
+    near_start, near_end = lines[0] < step, size - 1 - lines[-1] < step
+    covered: Array = ((index >= first) | near_start) & ((index <= last) | near_end)
+    return covered
 
 
 def _radius(used: Array, shape: tuple[int, ...]) -> Array:

@@ -42,7 +42,7 @@ def assemble(
             collection = frames.add(key, readout)
             if counts is not None:
                 if len(collection.readouts) == counts.get(key):
-                    yield frames.close(key)
+                    yield from frames.finish(key)
                 continue
             if readout.is_imaging and collection.imaging == 1:
                 yield from map(frames.close, frames.calibration_scans(key))
@@ -61,14 +61,30 @@ class _OpenFrames:
         self._open: dict[FrameKey, Collection] = {}
         self._closed: set[FrameKey] = set()
         self._usual = 0  # imaging readouts in the largest frame
+        self._sound: set[int] = set()  # imaging readouts in the frames that were taken as whole
+        self._continued: set[FrameKey] = set()  # those with a readout since the latest one began
+        self._doubtful: FrameKey | None = None
         self._repetition = 0
         self._in_order = True
 
     def add(self, key: FrameKey, readout: Readout) -> Collection:
         if key not in self._open:
             self._open[key] = Collection(self._header.encoding(key.encoding))
-        self._open[key].add(readout)
-        return self._open[key]
+        collection = self._open[key]
+        collection.add(readout)
+        if readout.is_imaging and collection.imaging == 1:
+            self._continued.clear()
+        self._continued.add(key)
+        return collection
+
+    def finish(self, key: FrameKey) -> Iterator[RawFrame]:
+        """All its readouts are here. If it stops short, the next frame shows whether it should."""
+        self._usual = max(self._usual, self._open[key].imaging)
+        if self._doubtful is not None:
+            yield self.close(self._doubtful)
+        self._doubtful = key if self._open[key].stops_short else None
+        if self._doubtful is None:
+            yield self.close(key)
 
     def calibration_scans(self, frame: FrameKey) -> list[FrameKey]:
         """The finished ones, in another encoding space, for a frame that has just begun."""
@@ -98,7 +114,8 @@ class _OpenFrames:
     def close(self, key: FrameKey, broken: bool = False) -> RawFrame:
         collection = self._open.pop(key)
         fault, warnings = "", []
-        if broken or collection.is_cut_short(self._usual):
+        vouched_for = key not in self._continued or collection.imaging in self._sound
+        if broken or collection.is_cut_short(self._usual, vouched_for):
             fault = f"the frame is incomplete: only {collection.imaging} of its readouts came"
         elif collection.stops_short:
             warnings.append("the lines stop short of the header's limits; the rest is zero-filled")
@@ -108,6 +125,8 @@ class _OpenFrames:
             )
         if collection.imaging:
             self._closed.add(key)
+        if not fault:
+            self._sound.add(collection.imaging)
         self._usual = max(self._usual, collection.imaging)
         return RawFrame(key, collection.readouts, fault, tuple(warnings))
 

@@ -35,7 +35,7 @@ def readout_stretch(readouts: list[Readout], shape: Geometry, warnings: list[str
     length = max(readout.data.shape[1] for readout in readouts)
     encoded = shape.encoded.matrix[2]
     removed = shape.image.fov[2] / shape.encoded.fov[2]
-    if removed < 0.9 and length < encoded and abs(span - encoded * removed) < abs(span - encoded):
+    if removed < 0.9 and length < encoded and abs(span / (encoded * removed) - 1) < 0.1:
         return removed
     if abs(span - 2 * encoded) <= 2 < encoded:
         warnings.append("the readouts are twice as long as the header says; taken as oversampled")

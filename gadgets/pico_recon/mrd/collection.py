@@ -3,10 +3,9 @@
 import math
 from collections import Counter
 
-import numpy as np
-
 from .header import STEPS, EncodingSpace
-from .readout import FIRST, LAST, Readout
+from .lines import fill_lattice, reach_limits
+from .readout import FIRST, IN_SLICE, LAST, Readout
 
 _INNER = ("phase", "contrast", "set")
 
@@ -18,22 +17,23 @@ class Collection:
         self.readouts: list[Readout] = []
         self.imaging = 0
         self._space = space
-        self._lines: set[tuple[int, int]] = set()
+        self._lines: Counter[tuple[int, int]] = Counter()
         self._calibration: set[int] = set()  # steps along y
         self._averages: Counter[int] = Counter()
-        self._imaging_ended = False
+        self._imaging_ended = self._slice_flags = False
         self._segment = self._firsts = self._lasts = 0
 
     def add(self, readout: Readout) -> None:
         self.readouts.append(readout)
         self._firsts += readout.has(FIRST)
         self._lasts += readout.has(LAST)
+        self._slice_flags |= readout.has(IN_SLICE)
         if readout.is_calibration:
             self._calibration.add(readout.line[1])
         if readout.is_imaging:
             self.imaging += 1
             self._imaging_ended |= readout.has(LAST)
-            self._lines.add(readout.line)
+            self._lines[readout.line] += 1
             self._averages[readout.counter("average")] += 1
             self._segment = max(self._segment, readout.counter("segment"))
 
@@ -68,33 +68,17 @@ class Collection:
         )
 
     def is_whole(self) -> bool:
-        """Every line, segment and average that the header promises is here."""
-        limits = self._space.limits
-        if STEPS[1] not in limits or not (self.has_every_average and self._has_every_segment):
+        """Every line, piece of a line, segment and average that the header promises is here."""
+        if not (self.has_every_average and self._has_every_segment):
             return False
-        extents = [limits[s].last - limits[s].first + 1 if s in limits else 1 for s in STEPS]
-        z, y = (max(1, n // r) for n, r in zip(extents, self._space.acceleration, strict=True))
         even = len(set(self._averages.values())) == 1
-        return (
-            even and len(self._lines) >= z * y > 1 and self._is_regular() and self.reaches_limits()
-        )
+        latest = self.readouts[-1].line
+        others = [count for line, count in self._lines.items() if line != latest]
+        pieces_due = self._lines.get(latest, math.inf) < min(others, default=0)
+        return even and not pieces_due and fill_lattice(self._lines, self._space)
 
     def reaches_limits(self) -> bool:
-        """The lines come as near to the header's limits as they do to each other."""
-        for axis, name in enumerate(STEPS):
-            lines = np.unique([line[axis] for line in self._lines])
-            limit = self._space.limits.get(name)
-            if (
-                limit is None
-                or not len(lines)
-                or (axis == 0 and len(lines) == 1 and limit.last < 2)
-            ):
-                continue
-            steps = np.diff(lines) if len(lines) > 1 else np.ones(1)
-            slack = steps.max() * (1 if steps.min() == steps.max() else 3)
-            if max(lines[0] - limit.first, limit.last - lines[-1]) >= slack:
-                return False
-        return True
+        return reach_limits(self._lines, self._space)
 
     @property
     def stops_short(self) -> bool:
@@ -102,12 +86,18 @@ class Collection:
         ended = self._imaging_ended or self.ends_with_last
         return self.imaging > 0 and not ended and not self.reaches_limits()
 
-    def is_cut_short(self, usual: int) -> bool:
-        """It stops short, and its flags, segments or the `usual` count show that it should not."""
+    def is_cut_short(self, usual: int, vouched_for: bool) -> bool:
+        """It stops short, and its flags, segments or the `usual` count show that it should not.
+
+        The flags do not count if it is `vouched_for` by the rest of the scan.
+        """
         # FIRST and LAST may span all the phases, contrasts and sets of a slice.
-        shared = any(self._space.limits[n].last for n in _INNER if n in self._space.limits)
-        began = (self._firsts == 1 or self._lasts > 0) and not shared
-        return self.stops_short and (began or self.imaging < usual or not self._has_every_segment)
+        spanned = _INNER if self._slice_flags else (*_INNER, "slice")
+        shared = any(self._space.limits[n].last for n in spanned if n in self._space.limits)
+        began = (self._firsts == 1 or self._lasts > 0) and not shared and not vouched_for
+        # Frames along a trajectory may be binned, each with its own number of readouts.
+        fewer = self.imaging < (usual / 2 if self.readouts[-1].trajectory.any() else usual)
+        return self.stops_short and (began or fewer or not self._has_every_segment)
 
     def seems_finished(self) -> bool:
         """For a frame that the scan has moved on from."""
@@ -124,8 +114,3 @@ class Collection:
         """It is known to be whole although the input broke off."""
         ended = self.ends_with_last or 0 < usual <= self.imaging
         return self.is_whole() or (ended and self.has_every_average and self.reaches_limits())
-
-    def _is_regular(self) -> bool:
-        """No line is missing between others: the gaps are at most the acceleration."""
-        widest = self._space.acceleration[0] * self._space.acceleration[1]
-        return bool(np.diff(np.unique([y for _, y in self._lines])).max(initial=1) <= widest)

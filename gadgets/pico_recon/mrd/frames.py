@@ -1,6 +1,7 @@
 """A frame's readouts to the clean form that the numerics take."""
 
 import dataclasses
+from collections import Counter
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from .assembly import RawFrame
 from .cartesian import grid_readouts, readout_stretch, seen_matrix
 from .echoes import with_exact_filling
 from .geometry import Geometry, geometry
+from .grid_check import counts_shots, is_cartesian
 from .header import EncodingSpace, Header, Limit, Space
 from .readout import Readout
 from .references import Reference
-from .trajectory import is_cartesian, trajectory_kspace
+from .trajectory import trajectory_kspace
+
+_STRAY = 0.2
 
 
 def imaging_readouts(raw: RawFrame, header: Header, settings: Settings) -> list[Readout]:
@@ -40,15 +44,16 @@ def build_frame(
 ) -> tuple[Frame, Geometry]:
     """`readouts` are the imaging readouts of `raw`."""
     space = header.encoding(raw.key.encoding)
-    warnings = list(raw.warnings)
+    warnings = [*raw.warnings, *reference.warnings]
     if space.multiband:
         raise InputError(
             "this is a simultaneous multi-slice scan, which is not supported; "
             "separate the slices upstream"
         )
     stretch = 1.0
-    if is_cartesian(readouts):
+    if is_cartesian(readouts) and not counts_shots(readouts, space):
         _refuse_missing_trajectory(readouts, space)
+        readouts = _without_stray_partitions(readouts, space, warnings)
         seen = seen_matrix(readouts)
         shape = geometry(space, seen, seen[0] > 1, warnings)
         stretch = readout_stretch(readouts, shape, warnings)
@@ -83,6 +88,18 @@ def _refuse_missing_trajectory(readouts: list[Readout], space: EncodingSpace) ->
             f"this is a {space.trajectory} scan, but its readouts carry no trajectory; attach kx "
             "and ky to each acquisition, in the converter or with SpiralToGenericGadget"
         )
+
+
+def _without_stray_partitions(
+    readouts: list[Readout], space: EncodingSpace, warnings: list[str]
+) -> list[Readout]:
+    """A few lines with another z do not make a volume of a scan whose header says 2D."""
+    usual, count = Counter(readout.line[0] for readout in readouts).most_common(1)[0]
+    stray = len(readouts) - count
+    if not (space.encoded and space.encoded.matrix[0] == 1 and 0 < stray <= _STRAY * count):
+        return readouts
+    warnings.append(f"{stray} lines lie outside the matrix along z and are left out")
+    return [readout for readout in readouts if readout.line[0] == usual]
 
 
 def _calibration(

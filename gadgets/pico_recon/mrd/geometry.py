@@ -32,6 +32,8 @@ def geometry(
     if space.encoded is None or space.recon is None:
         missing = "encodedSpace" if space.encoded is None else "reconSpace"
         warnings.append(f"the header has no {missing}; the matrix is taken from what there is")
+    encoded = _completed(encoded, image, seen, warnings)
+    image = _completed(image, encoded, seen, warnings)
     if not volume:
         if encoded.matrix[0] > 1:
             warnings.append(f"the header says z = {encoded.matrix[0]}, but the data are 2D")
@@ -62,3 +64,22 @@ def geometry(
         Space(image.matrix, tuple(image_fov)),
         tuple(grid),
     )
+
+
+def _completed(space: Space, other: Space, seen: Shape | None, warnings: list[str]) -> Space:
+    """A size along y or x that is missing, 0 or 1 follows from the other space, or the data."""
+    matrix = list(space.matrix)
+    for axis in (1, 2):
+        if matrix[axis] > 1 or (seen and seen[axis] == 1):
+            continue
+        if other.matrix[axis] > 1:
+            zoom = space.fov[axis] / other.fov[axis] if space.fov[axis] and other.fov[axis] else 1
+            matrix[axis] = max(1, round(min(other.matrix[axis] * zoom, 1e9)))
+        elif seen:
+            matrix[axis] = seen[axis]
+        else:
+            raise InputError("the header gives no matrix size, which a trajectory needs")
+        warnings.append(
+            f"the header lacks a matrix size along {'zyx'[axis]}; {matrix[axis]} is taken"
+        )
+    return Space(tuple(matrix), space.fov)

@@ -60,7 +60,7 @@ def parse_header(raw: bytes) -> Header:
     limits.check(
         "receiverChannels", _number(root, system + "receiverchannels") or 0, limits.CHANNELS
     )
-    bandwidth = _number(root, system + "relativereceivernoisebandwidth")
+    bandwidth = _optional(root, system + "relativereceivernoisebandwidth")
     noise_ids = [
         _text(dependency, "measurementid")
         for dependency in root.iterfind("measurementinformation/measurementdependency")
@@ -112,7 +112,9 @@ def _space(element: Element | None) -> Space | None:
     limits.check("the matrix size along the readout", sizes[2], limits.READOUT_SAMPLES)
     matrix = tuple(max(1, round(size)) for size in sizes)
     limits.check("the number of voxels", math.prod(matrix), limits.VOXELS)
-    return Space(matrix, tuple(max(0, _number(element, f"fieldofview_mm/{a}") or 0) for a in "zyx"))
+    return Space(
+        matrix, tuple(max(0, _optional(element, f"fieldofview_mm/{a}") or 0) for a in "zyx")
+    )
 
 
 def _limit(element: Element) -> Limit | None:
@@ -124,6 +126,11 @@ def _limit(element: Element) -> Limit | None:
 
 def _text(element: Element, path: str) -> str:
     return printable((element.findtext(path) or "").strip())
+
+
+def _optional(element: Element, path: str) -> float | None:
+    """A number that converters write as NaN when they do not know it."""
+    return None if _text(element, path).lower().lstrip("-") == "nan" else _number(element, path)
 
 
 def _number(element: Element, path: str) -> float | None:

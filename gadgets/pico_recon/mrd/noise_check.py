@@ -9,9 +9,9 @@ from ..calibration.noise_estimate import estimate_noise
 from ..calibration.whitening import NoiseEstimate, Whitening, whitening
 from ..errors import InputError
 from .echoes import aligned_lines
+from .grid_check import is_cartesian
 from .header import Header
 from .readout import Readout
-from .trajectory import is_cartesian
 
 # Ratios of standard deviations. The first lies below √2, the commonest fault of converters.
 _MISMATCH = 1.3

@@ -1,5 +1,6 @@
 """Which readouts serve each frame's coil maps."""
 
+import dataclasses
 import itertools
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
@@ -9,11 +10,12 @@ import numpy as np
 from ..calibration.centre import full_block
 from ..errors import TruncatedInput
 from .assembly import RawFrame
+from .grid_check import is_cartesian
 from .readout import FrameKey, Readout
-from .trajectory import is_cartesian
 
 _LARGEST_BLOCK = 64
 _MAX_WAITING = 256  # frames of one slice
+_SPOILT = "calibration lines hold NaN or infinite samples"
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Reference:
 
     readouts: list[Readout]
     identity: tuple[Hashable, int]
+    warnings: tuple[str, ...] = ()
 
 
 def with_references(
@@ -37,6 +40,8 @@ def with_references(
         for frame in frames:
             imaging = any(readout.is_imaging for readout in frame.readouts)
             shelved = needed and len(frame.readouts[0].data) > 1
+            if shelved and not frame.fault and _spoilt(frame.readouts):
+                frame = dataclasses.replace(frame, fault=_SPOILT)
             if shelved:  # even a broken frame may hold the calibration of the others
                 yield from shelf.add(frame, imaging and not frame.fault)
             if imaging and (frame.fault or not shelved):
@@ -60,7 +65,9 @@ class _Shelf:
         flagged = [readout for readout in frame.readouts if readout.is_calibration]
         # Some converters flag only the lines that the image does not use.
         if flagged and (lines := _calibration(flagged) or _calibration(frame.readouts)):
-            self._flagged[place] = Reference(lines, (("flagged", place), next(self._versions)))
+            identity = ("flagged", place), next(self._versions)
+            warnings = (_SPOILT + "; those are left out, so the coil maps may be poor",)
+            self._flagged[place] = Reference(lines, identity, warnings * _spoilt(flagged))
         if imaging and place not in self._flagged and (lines := _calibration(frame.readouts)):
             self._borrowed[place] = Reference(lines, _own_centre(frame.key).identity)
             yield from self._release(place, self._borrowed[place])
@@ -95,6 +102,10 @@ class _Shelf:
             yield frame, reference or _own_centre(frame.key)
 
 
+def _spoilt(readouts: list[Readout]) -> bool:
+    return not all(np.isfinite(r.data[:, r.kept]).all() for r in readouts if r.is_calibration)
+
+
 def _own_centre(key: FrameKey) -> Reference:
     return Reference([], (key._replace(repetition=0), 0))
 
@@ -104,7 +115,7 @@ def _calibration(readouts: list[Readout], centred: bool = False) -> list[Readout
 
     If `centred`, it must reach well to both sides of the strongest line.
     """
-    readouts = [readout for readout in readouts if np.isfinite(readout.data).all()]
+    readouts = [readout for readout in readouts if np.isfinite(readout.data[:, readout.kept]).all()]
     if not readouts:
         return []
     if not is_cartesian(readouts):
@@ -115,7 +126,7 @@ def _calibration(readouts: list[Readout], centred: bool = False) -> list[Readout
         return []
     mask = np.zeros(lines.max(axis=0) + 1, bool)
     mask[tuple(lines.T)] = True
-    strongest = lines[np.argmax([np.abs(readout.data).max(initial=0) for readout in readouts])]
+    strongest = lines[np.argmax([np.abs(r.data[:, r.kept]).max(initial=0) for r in readouts])]
     box = full_block(mask, tuple(strongest), _LARGEST_BLOCK) or full_block(
         mask, tuple(np.median(lines, axis=0).astype(int)), _LARGEST_BLOCK
     )
