@@ -90,6 +90,11 @@ def test_headers_that_the_schema_rejects(name):
     assert_same_maps(recon("raw.mrd"), CLEAN, 1e-6)
 
 
+def test_a_file_that_the_caller_holds_open_is_read():
+    with h5py.File(SCAN.write(Path("raw.h5")), "r"):
+        assert_same_maps(recon("raw.h5"), CLEAN, 1e-6)
+
+
 def test_a_read_only_file_with_padded_heads_in_another_group_is_read_and_left_alone():
     with h5py.File(SCAN.write(Path("plain.h5"))) as plain, h5py.File("raw.h5", "w") as file:
         rows = plain["dataset/data"][:]

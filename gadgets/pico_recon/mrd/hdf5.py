@@ -29,7 +29,7 @@ def open_hdf5(path: Path) -> Iterator[Scan]:
         truncated = False
         try:
             try:
-                file = stack.enter_context(h5py.File(path, "r", locking=False))
+                file = stack.enter_context(_unlocked(path))
             except OSError as error:
                 if "truncated" not in str(error):
                     raise
@@ -71,6 +71,16 @@ class _Padded(io.FileIO):
             raise OSError("the samples end here")  # zeros must never pass for data
         view[count:] = bytes(len(view) - count)
         return len(view)
+
+
+def _unlocked(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        # The calling program has the file open, and HDF5 wants it opened the same way.
+        return h5py.File(path, "r")
 
 
 def _raw_group(file: h5py.File, path: Path) -> h5py.Group:
