@@ -17,7 +17,7 @@ from support.cases import (
     non_cartesian,
 )
 from support.dense import error
-from support.replay import SNR, replay
+from support.replay import IMAGE, SNR, replay
 
 SHAPE = (64, 64)
 QUICK = {"noise_map.samples": 2, "recon.lambda": 0.1}
@@ -85,6 +85,15 @@ def test_where_signal_cannot_be_kept_out_snr_is_too_low_and_says_so():
     reply = replay(without_noise_scan(scan))
     assert "SNR may be too low" in reply.warnings
     assert reply[SNR].mean() < replay(scan)[SNR].mean()
+
+
+@pytest.mark.parametrize("name", ["oversampled", "radial", "spiral"])
+def test_without_any_noise_the_channels_count_equally(name):
+    reply = replay(SCANS[name][1](), QUICK)
+    assert "no noise at all" in reply.warnings
+    white = replay(SCANS[name][1]().with_noise(np.eye(COILS) * 1e-8, 1), QUICK)
+    ours, theirs = (r[IMAGE] / np.linalg.norm(r[IMAGE]) for r in (reply, white))
+    assert error(ours, theirs) < 0.02
 
 
 def test_the_python_door_estimates_the_noise_of_an_object_that_fills_the_view():

@@ -3,11 +3,13 @@
 import shutil
 import subprocess
 
+import finufft
 import h5py
 import ismrmrd
 import numpy as np
 import pytest
 from benchmarks.bart import read_cfl
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from pico_recon.cli import main
 from pico_recon.mrd.header import parse_header
@@ -71,6 +73,27 @@ PLAIN_NOISE = {
 }
 
 
+def coil_by_coil(raw, shape):
+    """The root sum of squares of least-squares images, for a trajectory in ±0.5."""
+    with h5py.File(raw, "r") as file:
+        rows, space = file["dataset/data"][()], parse_header(file["dataset/xml"][0]).encoding(0)
+    counts = rows["head"]["number_of_samples"]
+    data, k = (
+        np.concatenate([v.reshape(n, -1, order=order) for v, n in zip(values, counts, strict=True)])
+        for values, order in (([v.view("c8") for v in rows["data"]], "F"), (rows["traj"], "C"))
+    )
+    y, x = (2 * np.pi * k[:, 1::-1] * space.encoded.matrix[1:] / shape).T.copy()
+    encode = LinearOperator(
+        (len(k), np.prod(shape)),
+        lambda image: finufft.nufft2d2(y, x, image.reshape(shape).astype(complex), isign=-1),
+        lambda samples: finufft.nufft2d1(y, x, samples, shape, isign=1).ravel(),
+        dtype=complex,
+    )
+    damping = 0.1 * shape[0]
+    fits = [lsqr(encode, coil.astype(complex), damping, iter_lim=30)[0] for coil in data.T]
+    return np.linalg.norm(fits, axis=0)
+
+
 def recon(raw, folder):
     options = ["-o", str(folder / "out.h5"), "--overwrite", "--set=noise_map.samples=2"]
     assert main(["recon", str(raw), *options]) == 0
@@ -97,6 +120,9 @@ def test_a_public_scan_gives_plausible_maps(shared, tmp_path, name):
         kspace = np.fft.ifftshift(read_cfl(shared / "scans/brain_full.cfl"), (1, 2))
         combined = np.fft.fftshift(np.linalg.norm(np.fft.ifft2(kspace), axis=0))
         assert np.corrcoef(reply[IMAGE].ravel(), combined.ravel())[0, 1] > 0.97
+    if name in ("koma_epi.mrd", "koma_spiral.mrd"):
+        assert np.corrcoef(reply[IMAGE].ravel(), coil_by_coil(raw, shape).ravel())[0, 1] > 0.99
+        assert "zero-filled" not in reply.warnings
 
 
 def test_a_real_scan_without_its_noise_scan_keeps_its_snr(shared, tmp_path):

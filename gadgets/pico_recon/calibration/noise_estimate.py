@@ -1,5 +1,6 @@
 """The noise covariance from imaging readouts."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from .noise_spectra import noise_from_spectra
 from .whitening import WHITE_VARIANCE, NoiseEstimate
 
 _CLEARLY_HIGHER = 1.5
+_NOISELESS = 1e-8  # of the mean signal power: an SNR of over 10,000, which only simulations reach
 
 
 def estimate_noise(
@@ -20,6 +22,18 @@ def estimate_noise(
     Cartesian ones that are aligned in kx come with their `lines` (readout, z y). A `guess` of the
     covariance saves time where only the level is in question.
     """
+    estimate = _better_estimate(readouts, lines, guess)
+    if estimate.clean:
+        return estimate
+    energy = sum(np.sum(np.abs(readout).astype(np.float64) ** 2) for readout in readouts)
+    power = energy / sum(readout.shape[1] for readout in readouts)
+    noise = np.trace(estimate.covariance).real
+    return dataclasses.replace(estimate, noiseless=bool(0 < noise < _NOISELESS * power))
+
+
+def _better_estimate(
+    readouts: Sequence[Array], lines: Array | None, guess: Array | None
+) -> NoiseEstimate:
     patches = None if lines is None else noise_from_patches(readouts, lines, guess)
     if patches and patches.precise and guess is not None and len(guess) > 2:
         return patches

@@ -34,12 +34,18 @@ class NoiseEstimate:
     samples: float  # roughly how many independent ones it rests on
     clean: bool  # False: signal could not be told from noise
     precise: bool = False  # even faint signal was kept out
+    noiseless: bool = False  # it is only what was left of the signal, and says nothing of channels
 
     def whitening(self) -> Whitening:
         warning = "there are no noise data, so the noise is estimated from the scan itself"
+        covariance = self.covariance
         if not self.clean:
             warning += "; signal could not be kept out, and SNR may be too low"
-        return whitening(self.covariance, "estimated", [warning])
+        if self.noiseless:
+            level = np.diag(covariance).real
+            covariance = np.diag((level > 0) * level[level > 0].mean())
+            warning += "; the data seem to hold no noise at all, so the channels count equally"
+        return whitening(covariance, "estimated", [warning])
 
 
 def sample_covariance(noise: Array) -> Array:

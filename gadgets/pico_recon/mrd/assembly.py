@@ -117,6 +117,8 @@ class _OpenFrames:
         vouched_for = key not in self._continued or collection.imaging in self._sound
         if broken or collection.is_cut_short(self._usual, vouched_for):
             fault = f"the frame is incomplete: only {collection.imaging} of its readouts came"
+        elif collection.stops_short and collection.readouts[-1].trajectory.any():
+            warnings.append("the header's limits count more readouts than came; these are used")
         elif collection.stops_short:
             warnings.append("the lines stop short of the header's limits; the rest is zero-filled")
         if key in self._closed:
