@@ -20,7 +20,7 @@ from pico_recon.settings import Settings
 from pico_recon.simulate.kspace import on_grid, radial
 from pico_recon.simulate.objects import loop_coils, phantom
 from pico_recon.simulate.scans import RawScan, cartesian_scan, copy_of
-from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
+from support.cases import COILS, COVARIANCE, cartesian, coil_images, non_cartesian
 from support.dense import error
 from support.replay import IMAGE, NOISE, SNR, assert_same_maps, replay
 
@@ -140,6 +140,18 @@ def test_early_last_flags_and_pauses_do_not_split_a_frame(form, tmp_path):
 def test_a_volume_that_breaks_off_in_its_last_partition_is_named(lost, door, tmp_path):
     scan = cartesian((6, 21, 8), (1, 2), 0)
     assert faults(RawScan(scan.header, scan.acquisitions[:-lost]), door, tmp_path) == [True]
+
+
+@pytest.mark.parametrize("door", ["stream", "file"])
+def test_a_shutter_with_partial_fourier_is_not_taken_for_a_break(door, tmp_path):
+    z, y = np.indices((12, 24)) - np.array([6, 12])[:, None, None]
+    mask = ((y / 12.5) ** 2 + (z / 6.5) ** 2 <= 1) & (y >= -4)
+    scan = cartesian_scan(on_grid(coil_images((12, 24, 8))), mask, 0)
+    scan.header.encoding[0].encodingLimits.kspace_encoding_step_1.minimum = 8
+    for acquired in scan.acquisitions:
+        acquired.clear_all_flags()
+    scan.acquisitions[0].set_flag(FIRST)
+    assert faults(scan, door, tmp_path) == [False]
 
 
 def test_a_bad_sample_in_the_calibration_is_named_in_every_frame_that_it_touches():

@@ -225,6 +225,24 @@ def test_an_asymmetric_echo_that_was_filled_up_and_cropped_upstream(discarded):
     assert_matches_repeats(replay(scan))
 
 
+@pytest.mark.parametrize("form", ["discards", "low resolution", "no centre"])
+def test_short_readouts_without_oversampling_keep_the_images_width(form):
+    scan = removing_oversampling(cartesian(SHAPE, oversampling=2).with_noise(WHITE))
+    kept = {"discards": np.s_[:], "low resolution": np.s_[4:32], "no centre": np.s_[6:]}[form]
+    scan = changed(scan, lambda data: data[:, kept], noise=False)
+    for readout in scan.imaging:
+        readout.center_sample = {"discards": 18, "low resolution": 14, "no centre": 0}[form]
+        readout.discard_pre = readout.discard_post = 3 * (form == "discards")
+    acquired = np.zeros(36)
+    acquired[np.s_[3:33] if form == "discards" else kept] = 1
+    blurred = np.fft.ifft(np.fft.fft(coil_images(SHAPE)) * np.fft.ifftshift(acquired))
+    reply, truth = replay(scan), np.linalg.norm(blurred, axis=0)
+    image = reply[IMAGE] * np.linalg.norm(truth) / np.linalg.norm(reply[IMAGE])
+    inside = phantom(SHAPE) != 0
+    assert error(image[inside], truth[inside]) < 0.03
+    assert ("check the image's width" in reply.warnings) == (form != "discards")
+
+
 def test_a_calibration_scan_with_a_larger_field_of_view():
     wide = cartesian_scan(on_grid(coil_images(SHAPE), (60, 72)), None, 0, SHAPE)
     separate = [copy_of(a) for a in wide.imaging[18:42]]

@@ -197,6 +197,21 @@ def test_a_stack_of_stars_is_the_same_with_kz_as_a_column_or_a_counter():
         assert error(replay(by_column, QUICK, maps)[IMAGE], image) < 1e-3
 
 
+@pytest.mark.parametrize("central", [1, 3, 5])
+def test_a_stack_of_stars_at_every_other_plane_calibrates_from_its_central_ones(central):
+    shape, star = (16, 16, 16), radial(20, 32)
+    planes = [z for z in range(-8, 8) if abs(z) <= central // 2 or (z - central // 2) % 2 == 0]
+    k = np.concatenate([np.dstack([star, 0 * star[..., 0] + z / 16]) for z in planes])
+    scan = non_cartesian(k, shape).with_noise(COVARIANCE / 100)
+    reply = replay(scan, {"noise_map.samples": 1})
+    if central == 1:
+        assert not reply.images and "--coil-maps" in reply.errors[0]
+    else:
+        image, truth = reply[IMAGE], np.linalg.norm(coil_images(shape), axis=0)
+        assert ("coil maps may be poor" in reply.warnings) == (central == 3)
+        assert error(image * np.linalg.norm(truth) / np.linalg.norm(image), truth) < 0.3
+
+
 @pytest.mark.parametrize(
     ("stated", "advice"), [("radial", "attach kx"), ("spiral", "SpiralToGeneric"), ("epi", "EPI")]
 )

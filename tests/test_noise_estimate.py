@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from pico_recon import reconstruct
-from pico_recon.simulate.kspace import on_grid, radial, spiral
-from pico_recon.simulate.objects import loop_coils, texture
-from pico_recon.simulate.scans import RawScan, cartesian_scan
+from pico_recon.simulate.kspace import along, on_grid, radial, spiral
+from pico_recon.simulate.objects import channel_covariance, loop_coils, texture
+from pico_recon.simulate.scans import RawScan, cartesian_scan, trajectory_scan
 from support.cases import (
     COILS,
     COVARIANCE,
@@ -71,6 +71,16 @@ def test_the_stop_band_of_a_receiver_is_not_taken_for_the_noise(name, level):
     assert error(reply[SNR], replay(scan, QUICK, maps)[SNR]) < 0.1
 
 
+@pytest.mark.parametrize("coils", [2, 8])
+def test_the_stop_band_of_a_receiver_casts_no_doubt_on_a_noise_scan(coils):
+    k = radial(100, 128)
+    scan = trajectory_scan(along(k, coil_images(SHAPE, coils)), k, SHAPE)
+    scan.header.acquisitionSystemInformation.relativeReceiverNoiseBandwidth = None
+    scan = filtered(scan.with_noise(channel_covariance(coils, 0.001)))
+    reply = replay(scan, QUICK, loop_coils(coils, SHAPE))
+    assert reply.meta()["PICO_NoiseSource"] == "scan" and MISMATCH not in reply.warnings
+
+
 @pytest.mark.parametrize("channels", [[0, 1, 0, 3, 4, 5], [0, 1, 6, 3, 4, 5]])
 def test_a_duplicated_or_dead_channel_does_not_lower_the_estimate(channels):
     scan = cartesian(SHAPE).with_noise(COVARIANCE)
@@ -110,6 +120,7 @@ def test_a_noise_scan_of_another_scale_gives_way_to_the_data(name, factor):
     scan = SCANS[name][1]().with_noise(COVARIANCE * 10)
     reply = replay(with_noise_scan_times(scan, factor))
     assert MISMATCH in reply.warnings and reply.meta()["PICO_NoiseSource"] == "estimated"
+    assert ("filtered upstream" in reply.warnings) == (factor > 1)
     assert error(reply[SNR], replay(scan)[SNR]) < 0.1
 
 

@@ -100,7 +100,8 @@ def _grid(data: Tensor, sampling: NonCartesianSampling, size: int, compute: Comp
         1e-3,
         20,
     ).images
-    undersampled = bool(gap[radius <= SMALLEST_BLOCK / 2].max() > _WIDEST_GAP)
+    sparse = bool(gap[radius <= SMALLEST_BLOCK / 2].max() > _WIDEST_GAP)
+    undersampled = sparse or _skips_planes(cells[near], 2)
     spectrum = torch.fft.fftn(torch.fft.ifftshift(images, SPACE), dim=SPACE, norm="ortho")
     inside = (np.abs(cells) <= np.array(block) / 2).all(axis=1)
     variance = min(1.0, math.prod(block) / max(1, inside.sum())) * float(sampling.variance.mean())
@@ -110,14 +111,17 @@ def _grid(data: Tensor, sampling: NonCartesianSampling, size: int, compute: Comp
 def _gaps(cells: Array, shape: tuple[int, ...], size: int) -> tuple[Array, Array]:
     """Each central grid point's distance from the centre, and from the nearest sample."""
     near = cells[(np.abs(cells) <= size).all(axis=1)]
-    if len(near) < size or _skips_planes(near):
+    if len(near) < size or _skips_planes(near, 1):
         raise InputError(NO_CALIBRATION)
     axes = np.meshgrid(*[centred_range(min(n, size)) for n in shape], indexing="ij")
     points = np.stack(axes, axis=-1).reshape(-1, 3)
     return np.linalg.norm(points, axis=1), cKDTree(near).query(points)[0]
 
 
-def _skips_planes(cells: Array) -> bool:
-    """The samples lie in planes too far apart, whose aliases no fit can tell from the object."""
-    central = [np.sort(axis[np.abs(axis) <= SMALLEST_BLOCK / 2 + 1]) for axis in cells.T]
-    return any(np.diff(axis).max(initial=0) > _WIDEST_GAP for axis in central)
+def _skips_planes(cells: Array, reach: int) -> bool:
+    """Within `reach` cells of the centre, the samples lie in planes too far apart to fit."""
+    for axis in np.sort(cells.T):
+        central = (axis[:-1] < reach - 0.1) & (axis[1:] > 0.1 - reach)
+        if np.diff(axis)[central].max(initial=0) > _WIDEST_GAP:
+            return True
+    return False

@@ -37,7 +37,8 @@ def _better_estimate(
     patches = None if lines is None else noise_from_patches(readouts, lines, guess)
     if patches and patches.precise and guess is not None and len(guess) > 2:
         return patches
-    spectra = noise_from_spectra(readouts)
+    # A floor beyond the passband may be the receiver's filter: no evidence against a guess.
+    spectra = noise_from_spectra(readouts, passband_only=guess is not None)
     if patches is None or not spectra.covariance.any():
         return patches or spectra
     # Signal only adds, and either method may let it into one combination of channels.

@@ -57,7 +57,7 @@ class _Groups:
         return cls(spectra, power, [[group[half::2] for group in groups] for half in (0, 1)])
 
 
-def noise_from_spectra(readouts: Sequence[Array]) -> NoiseEstimate:
+def noise_from_spectra(readouts: Sequence[Array], passband_only: bool = False) -> NoiseEstimate:
     """`readouts` are (channel, sample)."""
     runs = _runs(readouts)
     usual = int(np.median([run.shape[1] for run in runs]))
@@ -67,7 +67,7 @@ def noise_from_spectra(readouts: Sequence[Array]) -> NoiseEstimate:
     lengths = sorted({min(length, usual) for length in _LENGTHS}, reverse=True)
     groupings = [_Groups.of(s, weighting) for n in lengths if len(s := _spectra(runs, n)) >= 4]
     floors: list[_Floor] = []
-    for band in _BANDS:
+    for band in [PASSBAND] if passband_only else _BANDS:
         floors += filter(None, (_floor(groups, band, freedom) for groups in groupings))
         # Signal only adds, so the lowest floor is the best.
         best = min(floors, key=lambda floor: floor.level * floor.doubt, default=None)

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from .header import STEPS, EncodingSpace, Limit
 
-Lines = Collection[tuple[int, int]]
+Lines = Collection[tuple[int, int]]  # in the order of their arrival
 
 
 def reach_limits(lines: Lines, space: EncodingSpace) -> bool:
@@ -53,10 +53,17 @@ def _short_ends(steps: Array, limit: Limit) -> tuple[bool, bool]:
 
 
 def _is_ragged(lines: Lines, space: EncodingSpace) -> bool:
-    """Some partitions of a lattice are whole and others lack an end. A shutter trims both."""
-    limit, partitions = space.limits.get(STEPS[1]), _by_partition(lines).values()
-    if limit is None or any(len(np.unique(np.diff(steps))) > 1 for steps in partitions):
+    """The partitions of a lattice that were due next lack one end, and the others are whole.
+
+    A shutter trims partitions by degrees, and on both sides of the centre.
+    """
+    limit, partitions = space.limits.get(STEPS[1]), _by_partition(lines)
+    if limit is None or any(len(np.unique(np.diff(s))) > 1 for s in partitions.values()):
         return False
     # A lone line shows no gap to judge its distance from the first limit by.
-    ends = [sum(_short_ends(s, limit)) if len(s) > 1 else 1 for s in partitions]
-    return set(ends) == {0, 1}
+    ends = {z: sum(_short_ends(s, limit)) if len(s) > 1 else 1 for z, s in partitions.items()}
+    if set(ends.values()) != {0, 1}:
+        return False
+    short = [z for z in ends if ends[z]]
+    due = list(partitions)[-len(short) :]
+    return short == due and len({len(partitions[z]) for z in short}) == 1

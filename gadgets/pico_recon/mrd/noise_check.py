@@ -23,7 +23,7 @@ def data_noise(readouts: list[Readout], guess: Array | None = None) -> NoiseEsti
     readouts = [readout for readout in readouts if readout.data[:, readout.kept].any()]
     if is_cartesian(readouts):
         return estimate_noise(*aligned_lines(readouts), guess)
-    return estimate_noise([readout.data[:, readout.kept] for readout in readouts])
+    return estimate_noise([readout.data[:, readout.kept] for readout in readouts], None, guess)
 
 
 def checked_against_data(measured: Whitening, readouts: list[Readout], header: Header) -> Whitening:
@@ -45,10 +45,11 @@ def checked_against_data(measured: Whitening, readouts: list[Readout], header: H
     if not higher and ratio > 1 / mismatch:
         return measured
     warning = f"the data show {ratio:.3g} times the noise level of the noise scan"
+    caveat = "; if k-space was filtered upstream, the maps are only rough" if ratio < 1 else ""
     if alike and _is_decisive(floor, ratio, readouts, header):
-        warnings = [*measured.warnings, warning + ", so the level is taken from the data"]
-        return whitening(measured.covariance * ratio**2, "estimated", warnings)
-    warning += "; if the two are scaled differently, SNR is wrong by that factor"
+        warning += ", so the level is taken from the data" + caveat
+        return whitening(measured.covariance * ratio**2, "estimated", [*measured.warnings, warning])
+    warning += "; if the two are scaled differently, SNR is wrong by that factor" + caveat
     return dataclasses.replace(measured, warnings=(*measured.warnings, warning))
 
 
