@@ -70,7 +70,10 @@ def poisson(size: int, coils: int, settings: dict[str, object]) -> Case:
 def repeated(case: Case, count: int, counter: str = "repetition") -> Case:
     """The same signal, with fresh noise on top of its own, in `count` frames."""
     frames = RawScan(case.scan.header, case.scan.imaging).repeated(count, counter)
-    return dataclasses.replace(case, scan=_noisy(frames, len(case.data), seed=1))
+    scan = _noisy(frames, len(case.data), seed=1)
+    for noise in scan.acquisitions[: -len(frames.acquisitions)]:
+        noise.data[:] *= 2**0.5  # the frames hold noise twice
+    return dataclasses.replace(case, scan=scan)
 
 
 def _noisy(scan: RawScan, coils: int, seed: int = 0) -> RawScan:
