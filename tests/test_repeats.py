@@ -3,9 +3,17 @@
 import numpy as np
 import pytest
 
-from pico_recon.simulate.kspace import radial, radial_3d, spiral
+from pico_recon.simulate.kspace import on_grid, poisson_disc, radial, radial_3d, spiral
 from pico_recon.simulate.objects import loop_coils
-from support.cases import COILS, COVARIANCE, assert_matches_repeats, cartesian, non_cartesian
+from pico_recon.simulate.scans import cartesian_scan
+from support.cases import (
+    COILS,
+    COVARIANCE,
+    assert_matches_repeats,
+    cartesian,
+    coil_images,
+    non_cartesian,
+)
 from support.replay import G, replay
 
 SCANS = {
@@ -29,6 +37,24 @@ def test_noise_and_snr_equal_the_spread_of_repeats(name, own_maps):
         scan.acquisitions[: len(scan.acquisitions) // 80] = first.acquisitions
     maps = None if own_maps else loop_coils(COILS, shape)
     assert_matches_repeats(replay(scan.with_noise(COVARIANCE / 4), coil_maps=maps))
+
+
+@pytest.mark.parametrize("name", ["radial 3d", "caipi", "poisson"])
+def test_a_lopsided_map_equals_the_spread_of_repeats(name):
+    """These samplings spread noise so evenly that a flat or transposed map would pass."""
+    shape = (14, 14, 14)
+    masks = {
+        "caipi": np.indices(shape[:2]).sum(0) % 3 == 0,
+        "poisson": poisson_disc(shape[:2], 2, 6),
+    }
+    scan = (
+        cartesian_scan(on_grid(coil_images(shape)), masks[name]) if name in masks else SCANS[name]()
+    )
+    gain = np.linspace(0.6, 1.4, 14)
+    maps = loop_coils(COILS, shape) * gain * gain[:, None, None]  # along x and z
+    # With this λ the noise follows the gain; the default would even it out.
+    settings = {"recon.lambda": 3, "noise_map.samples": 64}
+    assert_matches_repeats(replay(scan.repeated(24).with_noise(COVARIANCE / 4), settings, maps))
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,8 @@ def filtered(scan):
 def assert_matches_repeats(reply, tolerance=0.03):
     """The noise and SNR maps agree with the spread over the frames, region by region.
 
-    The regions are the quartiles of the map, so a flat or transposed map fails too.
+    The regions are the quartiles of the map, so a flat or transposed map fails too, provided that
+    the true one is uneven and lopsided.
     """
     assert not reply.errors
     frames = np.abs(reply.stack(1))
