@@ -65,3 +65,22 @@ def test_doctor_tells_a_good_gpu_from_a_faulty_one(capsys, monkeypatch, faulty):
     output = capsys.readouterr().out
     assert f"torch {torch.__version__.partition('+')[0]}" in output and "cuda:0: Pretend" in output
     assert ("FAILED  cartesian on cuda:0" in output) == faulty
+
+
+@pytest.mark.parametrize(
+    ("capability", "advice"),
+    [
+        ((6, 1), "torch>=2.5,<2.8"),
+        ((7, 0), "torch>=2.5,<2.8"),
+        ((12, 0), "upgrade"),
+        ((3, 7), "cpu"),
+    ],
+)
+def test_doctor_says_which_torch_suits_a_gpu_that_this_one_does_not(capsys, capability, advice):
+    answers = {
+        "get_device_name": lambda _: "Pretend",
+        "get_device_capability": lambda _: capability,
+    }
+    with fake_cuda(), mock.patch.multiple(torch.cuda, **answers):
+        assert main(["doctor"]) == 1
+    assert advice in capsys.readouterr().out

@@ -1,6 +1,7 @@
 """Every path on a pretend GPU, which refuses tensors on the wrong device, and on a real one."""
 
 import contextlib
+import functools
 
 import pytest
 import torch
@@ -71,3 +72,47 @@ def test_running_out_of_memory_takes_smaller_batches_and_then_the_cpu(largest, d
     assert len(reply.images) == 8 and reply.meta(NOISE)["PICO_Device"] == device
     assert ("smaller batches" if device == "cuda:0" else "the CPU is used") in reply.warnings
     assert_same_maps(reply, replay(scan, {"noise_map.samples": 24}, maps), 5e-3)
+
+
+@pytest.mark.parametrize("share", [0, 0.2, 0.49, 0.99])
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (
+            "CUDA error: CUBLAS_STATUS_NOT_INITIALIZED when calling `cublasCreate`",
+            "fill its memory",
+        ),
+        ("cusolver error: CUSOLVER_STATUS_INTERNAL_ERROR", "CUSOLVER_STATUS_INTERNAL_ERROR"),
+        ("CUDA error: no kernel image is available for execution\nFor debugging", "doctor"),
+        ("CUDA error: an illegal memory access was encountered", "illegal memory access"),
+    ],
+)
+def test_a_gpu_that_fails_at_any_moment_costs_neither_image_nor_maps(fault, cause, share):
+    scan = SCANS["cartesian"]().repeated(2, "slice").with_noise(COVARIANCE)
+    with fake_cuda(fault=fault, lifetime=share * operations_for_two_slices()):
+        reply = replay(scan)
+    assert_same_maps(reply, replay(scan), 5e-3)
+    assert cause in reply.warnings and "the CPU is used" in reply.warnings
+
+
+@functools.cache
+def operations_for_two_slices():
+    with fake_cuda() as gpu:
+        replay(SCANS["cartesian"]().repeated(2, "slice").with_noise(COVARIANCE))
+    return gpu.operations
+
+
+@pytest.mark.parametrize("switch", ["general", "allow_tf32"])
+def test_tf32_is_off_while_we_work_and_as_it_was_afterwards(switch):
+    if switch == "general":
+        torch.set_float32_matmul_precision("medium")
+    else:
+        torch.backends.cuda.matmul.allow_tf32 = True
+    try:
+        with fake_cuda() as gpu:
+            assert not replay(
+                SCANS["radial"]().with_noise(COVARIANCE), {"noise_map.samples": 2}
+            ).errors
+        assert gpu.precisions == {"highest"} and torch.backends.cuda.matmul.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")

@@ -9,7 +9,7 @@ from ismrmrd import xsd
 
 from pico_recon import reconstructor
 from pico_recon.messages import Source
-from pico_recon.mrd.assembly import assemble
+from pico_recon.mrd.assembly import assemble, readout_counts
 from pico_recon.mrd.header import parse_header
 from pico_recon.mrd.inputs import open_scan
 from pico_recon.mrd.readout import NOISE as IS_NOISE
@@ -109,8 +109,9 @@ def faults(scan, door, folder):
     scan.write(path) if door == "file" else path.write_bytes(scan.stream())
     with open_scan(path) as source:
         imaging = [r for r in source.readouts if r is not None and not r.has(IS_NOISE)]
+        counts = readout_counts(source.header, source.heads)
         paced = [item for r in imaging for item in (r, None)]
-        frames = sorted(assemble(source.header, paced, source.counts), key=lambda frame: frame.key)
+        frames = sorted(assemble(source.header, paced, counts), key=lambda frame: frame.key)
     return [bool(frame.fault) for frame in frames]
 
 

@@ -20,6 +20,7 @@ from pico_recon.simulate.kspace import radial
 from support.cases import COVARIANCE, cartesian, non_cartesian
 from support.peers import serving
 from support.replay import IMAGE, SNR, Reply, assert_same_maps, read_file, replay
+from support.siemens import likeness_to_the_scanner
 
 pytestmark = pytest.mark.gadgetron
 
@@ -89,13 +90,58 @@ def test_a_real_scan_equals_replay_and_lies_like_gadgetrons_own(port, server, sh
     assert_same_maps(reply, replayed, 0.01)
     grappa = read_file(shared / "scans/skyra_r3_gadgetron_grappa.h5", None).series(IMAGE)[0]
     ours = reply.series(IMAGE)[0]
-    for field in ("matrix_size", "field_of_view", "position", "read_dir", "phase_dir"):
+    for field in ("matrix_size", "field_of_view", "position"):
         assert tuple(getattr(ours, field)) == pytest.approx(tuple(getattr(grappa, field)))
+    # Gadgetron copies the directions of the acquisitions, against which a Siemens image runs.
+    for field in ("read_dir", "phase_dir"):
+        assert tuple(getattr(ours, field)) == pytest.approx(-np.array(getattr(grappa, field)))
     likeness = [
         np.corrcoef(np.flip(reply[IMAGE], axes).ravel(), grappa.data.ravel())[0, 1]
         for axes in ((), 0, 1, (0, 1))
     ]
     assert likeness[0] == max(likeness) > 0.95
+
+
+@pytest.mark.skipif(not shutil.which("siemens_to_ismrmrd"), reason="no converter")
+@pytest.mark.parametrize(
+    ("name", "preset"), [("pico_cartesian", "default"), ("pico_connect", "scanner")]
+)
+def test_a_siemens_file_reaches_its_place_through_the_converter(
+    port, server, shared, tmp_path, name, preset
+):
+    raw, replayed = tmp_path / "raw.h5", tmp_path / "replay.h5"
+    command = ["siemens_to_ismrmrd", "-f", shared / "siemens/sagittal.dat", "-o", raw]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    reply = client(port, raw, chain(tmp_path, name, server, preset))
+    assert main(["recon", str(raw), "-o", str(replayed), "--preset", preset]) == 0
+    assert_same_maps(reply, read_file(replayed))
+    assert likeness_to_the_scanner(shared, reply.series(IMAGE)[0]) > 0.995
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "faults/coarse_scan",
+        "faults/diffusion_segments",
+        "faults/faint_vial",
+        "faults/half_echo",
+        "faults/interleaved_sets",
+        "faults/low_snr",
+        "faults/moved_reference",
+        "faults/short_beat",
+        "siemens/gre",
+        "siemens/raw_data_correction",
+        "siemens/two_repetitions",
+        "siemens/xa61",
+    ],
+)
+def test_what_converters_write_gives_inline_what_it_gives_in_replay(
+    port, server, shared, tmp_path, name
+):
+    raw = Path(shutil.copyfile(shared / f"{name}.h5", tmp_path / "raw.h5"))
+    assert main(["recon", str(raw), "-o", str(tmp_path / "replay.h5")]) == 0
+    reply = client(port, raw, chain(tmp_path, "pico_connect", server))
+    assert_same_maps(reply, read_file(tmp_path / "replay.h5"), 0.02)
 
 
 def test_a_radial_scan_equals_replay(port, tmp_path):

@@ -54,7 +54,20 @@ def test_a_peer_cannot_name_a_file(server, tmp_path):
     for name in (str(tmp_path / "own.yaml"), str(tmp_path / "own"), "../presets/fast"):
         for raw in (as_fire_sends(SCAN, name), as_fire_sends(SCAN, config=name)):
             reply = server.ask(raw)
-            assert reply.order == [5] and reply.texts[0].startswith("ERROR    unknown preset")
+            assert used(reply)["seed"] == 0 and used(reply)["coils.virtual"] is None
+            assert reply.texts[0].startswith("WARNING  the server's default settings are used")
+        reply = server.ask(as_fire_sends(SCAN, preset=name))
+        assert reply.order == [5] and reply.texts[0].startswith("ERROR    unknown preset")
+
+
+@pytest.mark.parametrize(
+    ("custom", "virtual", "warned"), [("fast", 12, False), ("", None, False), ("other", None, True)]
+)
+def test_customconfig_overrides_config(server, custom, virtual, warned):
+    reply = server.ask(as_fire_sends(SCAN, "simplefft", config="accurate", customconfig=custom))
+    assert used(reply)["coils.virtual"] == virtual
+    assert (used(reply)["noise_map.target_error"] == 0.003) == (custom == "")
+    assert reply.texts[0].startswith("WARNING") == warned
 
 
 @pytest.mark.parametrize(
@@ -86,6 +99,8 @@ def test_noise_from_an_earlier_connection_serves_only_the_scan_that_names_it(ser
     for dependency in ("20", "1_7_7_20"):
         reply = server.ask(as_fire_sends(measurement(data, "1_7_7_21", dependency)))
         assert_same_maps(reply, replay(SCAN), 1e-5)
+    with_a_little_noise = measurement(noise[:1] + data, "1_7_7_22", "20")
+    assert_same_maps(server.ask(as_fire_sends(with_a_little_noise)), replay(SCAN), 1e-5)
     other_patient = server.ask(as_fire_sends(measurement(data, "1_8_8_21", "20")))
     assert other_patient.meta()["PICO_NoiseSource"] == "estimated"
     assert not any("1_7_7" in line for line in server.log)

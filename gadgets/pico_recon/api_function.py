@@ -17,6 +17,7 @@ from .noise.function import FunctionNoise
 from .noise.interface import Domain
 from .noise.maps import noise_maps
 from .noise.probes import Probes
+from .precision import full_precision
 from .settings import Settings
 
 
@@ -33,6 +34,7 @@ class NoiseResult:
     warnings: tuple[str, ...]
 
 
+@full_precision()
 def noise_map(
     function: Callable[[Tensor], Tensor],
     kspace: Tensor | npt.ArrayLike,

@@ -1,5 +1,6 @@
-"""What happens when the GPU runs out of memory: smaller batches, then the CPU."""
+"""What happens when the GPU fails: smaller batches if it is full, and then the CPU."""
 
+import contextlib
 import dataclasses
 import gc
 from collections.abc import Callable
@@ -8,11 +9,16 @@ from typing import TypeVar
 import torch
 
 from .compute import Compute, device_of, select
+from .errors import InputError, describe
 
 Value = TypeVar("Value")
 
 _DIVISORS = (1, 16, 256)  # of the free memory that is planned on
-_SIGNS = ("out of memory", "ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")
+_OUT_OF_MEMORY = "the GPU ran out of memory"
+_OUT_OF_MEMORY_SIGNS = ("out of memory", "ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")
+# These libraries take their workspace outside torch, so smaller batches do not help them.
+_FULL_CARD_SIGNS = ("CUBLAS_STATUS_NOT_INITIALIZED", "CUSOLVER_STATUS")
+_WRONG_BUILD_SIGN = "no kernel image"
 
 
 class Fallback:
@@ -22,27 +28,50 @@ class Fallback:
         self._device = device
         self._on_gpu = device_of(device).type == "cuda"
         self._step = 0
+        self._cause = ""
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        if not self._step:
+        if not self._cause:
             return ()
         remedy = "smaller batches are" if self._on_gpu else "the CPU is"
-        return (f"the GPU ran out of memory, so {remedy} used",)
+        return (f"{self._cause}, so {remedy} used",)
 
     def run(self, work: Callable[[Compute], Value], release: Callable[[], None]) -> Value:
         """`release` drops what the caller holds on the GPU, before another attempt."""
+        before = self._on_gpu, self._step, self._cause
         while self._on_gpu:
             try:
                 compute = select(self._device)
                 memory = compute.memory // _DIVISORS[self._step]
                 return work(dataclasses.replace(compute, memory=memory))
-            except RuntimeError as error:
-                if not any(sign in str(error) for sign in _SIGNS):
-                    raise
+            except InputError:
+                raise
+            except Exception as error:  # CUDA's libraries fail in more ways than can be listed
+                self._cause = _cause_of(error)
             self._step += 1
-            self._on_gpu = self._step < len(_DIVISORS)
+            self._on_gpu = self._cause == _OUT_OF_MEMORY and self._step < len(_DIVISORS)
             release()
             gc.collect()
-            torch.cuda.empty_cache()
-        return work(select("cpu"))
+            with contextlib.suppress(RuntimeError):  # a broken context fails every call
+                torch.cuda.empty_cache()
+        try:
+            return work(select("cpu"))
+        except Exception:
+            if before != (self._on_gpu, self._step, self._cause):
+                # The fault lay with the frame, and the next one may use the GPU again.
+                self._on_gpu, self._step, self._cause = before
+                release()
+            raise
+
+
+def _cause_of(error: Exception) -> str:
+    text = describe(error)
+    if any(sign in text for sign in _OUT_OF_MEMORY_SIGNS):
+        return _OUT_OF_MEMORY
+    first_line = text.splitlines()[0][:200]
+    if _WRONG_BUILD_SIGN in text:
+        return f"this build of torch does not support the GPU ({first_line}; see pico-recon doctor)"
+    if any(sign in text for sign in _FULL_CARD_SIGNS):
+        return f"the GPU failed, perhaps because other programs fill its memory ({first_line})"
+    return f"the GPU failed ({first_line})"

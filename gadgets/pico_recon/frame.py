@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
 from . import limits
 from .arrays import Array, Shape
+from .calibration.view import View
 from .compute import host_memory
 from .encoding.cartesian import CartesianSampling
 from .encoding.coverage import Limits
@@ -26,7 +27,7 @@ class Frame:
     kspace: KSpace
     image_shape: Shape  # (z, y, x), the centre of the grid
     calibration: KSpace | None = None  # None: the centre of `kspace` serves
-    calibration_zoom: tuple[float, ...] = (1.0, 1.0, 1.0)  # the grid's field of view over its own
+    calibration_view: View = field(default_factory=View)
     # Frames with equal (series, version) may share coil maps; a new version replaces the old.
     calibration_id: tuple[Hashable, int] = (None, 0)
     relative_variance: float = 1.0  # of the noise, to that which the whitening was made for

@@ -15,16 +15,20 @@ from .arrays import Array
 from .calibration.whitening import Whitening
 from .errors import InputError, describe
 from .frame import Frame
-from .mrd.assembly import RawFrame, assemble
+from .mrd.assembly import RawFrame, assemble, readout_counts
 from .mrd.frames import build_frame, imaging_readouts
 from .mrd.geometry import Geometry
-from .mrd.images import FrameImages, Numbering, central_head, channel_attributes
+from .mrd.header import overruled
+from .mrd.images import FrameImages, Numbering, channel_attributes
 from .mrd.noise import ScanNoise
 from .mrd.noise_scan import NoiseScan
+from .mrd.placement import central_head
 from .mrd.readout import NOISE, Readout
 from .mrd.references import Reference, with_references
+from .mrd.repeats import differing_repeats
 from .mrd.scan import Scan
 from .mrd.scanner import ScannerFormat
+from .mrd.vendors import GENERIC
 from .reconstructor import Reconstructor
 from .results import ImageResult, MapsResult
 from .settings import Settings
@@ -74,6 +78,8 @@ class Pipeline:
         """`turn` is held while computing, but not while waiting for the input or the caller."""
         if settings.output.complex and settings.output.format == "scanner":
             raise InputError("output.complex needs output.format=float")
+        scan = dataclasses.replace(scan, header=overruled(scan.header, settings.input))
+        self._counts = readout_counts(scan.header, scan.heads)
         prewhitened = settings.input.prewhitened
         if prewhitened is None and not scan.after_noise_adjust:
             prewhitened = False
@@ -90,6 +96,11 @@ class Pipeline:
         self._is_first = True
         self._warned: set[str] = set()
 
+    @property
+    def frame_count(self) -> int | None:
+        """Where it is known ahead."""
+        return len(self._counts or ()) or None
+
     def __iter__(self) -> Iterator[Output]:
         for raw, reference in self._raw_frames():
             yield from self._in_turns(self._frame(raw, reference))
@@ -104,8 +115,14 @@ class Pipeline:
         raise InputError(f"there is no frame {index}: the scan has {count}, counted from 0")
 
     def _raw_frames(self) -> Iterator[tuple[RawFrame, Reference]]:
-        frames = assemble(self._scan.header, self._without_noise(), self._scan.counts)
-        return with_references(frames, self._needs_calibration)
+        vendor = self._scan.header.vendor
+        if vendor != GENERIC:
+            axes = " and ".join(vendor.reversed_axes) or "none"
+            logger.info(
+                "conventions: %s; axes against the stated directions: %s", vendor.name, axes
+            )
+        frames = assemble(self._scan.header, self._without_noise(), self._counts)
+        return with_references(frames, self._scan.header, self._needs_calibration)
 
     def _prepare(self, raw: RawFrame, reference: Reference) -> Prepared:
         def build(readouts: list[Readout]) -> tuple[Frame, Geometry]:
@@ -114,7 +131,8 @@ class Pipeline:
         readouts = imaging_readouts(raw, self._scan.header, self._settings)
         frame, geometry = build(readouts)
         whitening, variance = self._noise.for_frame(readouts)
-        frame = dataclasses.replace(frame, relative_variance=variance)
+        warnings = (*frame.warnings, *differing_repeats(readouts, whitening, variance))
+        frame = dataclasses.replace(frame, relative_variance=variance, warnings=warnings)
         return Prepared(frame, geometry, whitening, readouts, lambda some: build(some)[0])
 
     def _in_turns(self, steps: Iterator[Output]) -> Iterator[Output]:
@@ -143,6 +161,7 @@ class Pipeline:
                 raw.key,
                 central_head(ready.readouts),
                 ready.geometry,
+                self._scan.header.vendor,
                 self._numbering.number(raw.key),
                 self._numbering.series_offset(ready.frame.image_shape),
                 self._settings,

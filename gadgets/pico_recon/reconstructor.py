@@ -19,6 +19,8 @@ from .frame import Frame
 from .noise.estimators import estimate_variance
 from .noise.interface import Domain
 from .noise.maps import noise_maps
+from .precision import full_precision
+from .recon.central_gap import central_gap_warnings
 from .recon.methods import build_method, propagation
 from .recon.misfit import NEGLIGIBLE, misfit_warnings, stray_signal, unexplained_signal
 from .results import ImageResult, MapsResult
@@ -52,15 +54,20 @@ class Reconstructor:
             raise InputError(
                 f"the noise has {noise.matrix.shape[1]} channels, but the data have {channels}"
             )
-        held = [self._fallback.run(lambda on: self._solve(frame, noise, on), self._cache.clear)]
-        yield self._image(frame, noise, held[0])
+        held: list[_Solved] = []
+
+        def image(compute: Compute) -> ImageResult:
+            solved = self._solve(frame, noise, compute)
+            result = self._image(frame, noise, solved)
+            held.append(solved)
+            return result
+
+        yield self._fallback.run(image, self._cache.clear)
 
         # Another attempt at the maps must use the coil maps of the image that has left.
         key, coils = held[0].calibrated.key, held[0].calibrated.coils
 
         def release() -> None:
-            nonlocal coils
-            coils = dataclasses.replace(coils, maps=coils.maps.cpu())
             held.clear()
             self._cache.clear()
 
@@ -71,11 +78,12 @@ class Reconstructor:
         yield self._fallback.run(maps, release)
 
     @single_threaded()
+    @full_precision()
     def _solve(self, frame: Frame, noise: Whitening, compute: Compute) -> _Solved:
         slot, version = frame.calibration_id
         if self._coil_maps is not None and is_by_slice(self._coil_maps, frame):
             slot = frame.slice
-        key = (version, frame.kspace.sampling.shape)
+        key = (version, frame.kspace.sampling.shape, frame.calibration_view)
         own_centre = frame.calibration is None and self._coil_maps is None
         calibrated = self._cache.get(slot, key)
         solved = None
@@ -85,6 +93,8 @@ class Reconstructor:
                 solved = None
         if solved is None:
             coils = calibrate(frame, noise, self._coil_maps, self._settings.coils, compute)
+            # On the host they outlive a failure of the GPU.
+            coils = dataclasses.replace(coils, maps=coils.maps.cpu())
             solved = self._fit(frame, Calibrated(key, coils), compute)
             solved.calibrated.unexplained = solved.unexplained
             if own_centre and self._settings.coils.reuse:
@@ -92,12 +102,15 @@ class Reconstructor:
         self._cache.put(slot, solved.calibrated, compute.memory)
         return solved
 
+    @single_threaded()
+    @full_precision()
     def _fit(self, frame: Frame, calibrated: Calibrated, compute: Compute) -> _Solved:
         sampling = frame.kspace.sampling
         model = calibrated.models.get(sampling.identity)
         if model is None:
             encoding = Encoding(calibrated.coils.maps, sampling, compute)
-            model = Model(*build_method(encoding, self._settings.recon))
+            method, warnings = build_method(encoding, self._settings.recon)
+            model = Model(method, (*warnings, *central_gap_warnings(encoding)))
             calibrated.remember(sampling.identity, model)
         encoding = model.method.encoding
         data = calibrated.coils.transform @ frame.kspace.data
@@ -135,6 +148,7 @@ class Reconstructor:
         )
 
     @single_threaded()
+    @full_precision()
     def _maps(self, frame: Frame, solved: _Solved) -> MapsResult:
         model, variance = solved.model, WHITE_VARIANCE * frame.relative_variance
         domain = Domain.of(model.method.encoding)
@@ -173,7 +187,7 @@ def _stray(frame: Frame, solved: _Solved) -> float:
     data = solved.calibrated.coils.transform @ frame.kspace.data
     variance = WHITE_VARIANCE * frame.relative_variance
     image = solved.solution.images[0]
-    return stray_signal(solved.model.method.encoding, data, solved.rhs, image, variance)
+    return stray_signal(solved.model.method.encoding, data, image, variance)
 
 
 def _deliver(values: Tensor, frame: Frame) -> Array:

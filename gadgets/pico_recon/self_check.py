@@ -27,11 +27,14 @@ class Check:
         return self.difference <= self.tolerance
 
 
-def warm_up(settings: Settings) -> str:
-    """Load the device's kernels before the first scan. Returns the device's name."""
-    for case in CASES:
-        _reconstruct(case, settings.device)
-    return str(device_of(settings.device))
+def warm_up(settings: Settings) -> tuple[str, list[str]]:
+    """Load the device's kernels before the first scan. Returns its name, and how it failed."""
+    failures = [text for case in CASES for text in _failures(_reconstruct(case, settings.device))]
+    return str(device_of(settings.device)), list(dict.fromkeys(failures))
+
+
+def _failures(result: Result) -> list[str]:
+    return [warning for warning in result.warnings if "GPU" in warning]
 
 
 def against_phantom() -> Check:
@@ -45,8 +48,9 @@ def against_cpu(case: str, device: str) -> Check:
     there, here = _reconstruct(case, device), _reconstruct(case, "cpu")
     pairs = ((getattr(there, name), getattr(here, name)) for name in ("image", "g", "snr", "noise"))
     worst = float(np.max([_difference(np.abs(a), np.abs(b)) for a, b in pairs]))
-    fell_back = any("out of memory" in warning for warning in there.warnings)
-    return Check(f"{case} on {device} against cpu", np.inf if fell_back else worst, 0.01)
+    if failures := _failures(there):
+        return Check(f"{case} on {device}, where {failures[0]}", np.inf, 0.01)
+    return Check(f"{case} on {device} against cpu", worst, 0.01)
 
 
 def _reconstruct(case: str, device: str) -> Result:

@@ -94,6 +94,13 @@ class InputSettings:
     )
     prewhitened: bool | None = _setting(None, _flag)
     check_noise: bool = _setting(True, _flag)
+    vendor: str = _setting("auto", _choice("auto", "siemens", "generic"))
+    reversed_axes: str = _setting(
+        "auto", _choice("auto", "none", "x", "y", "z", "xy", "xz", "yz", "xyz")
+    )
+    frame_counter: str | None = _setting(
+        None, _choice("average", "segment", *(f"user_{index}" for index in range(8)))
+    )
 
 
 @dataclass(frozen=True)

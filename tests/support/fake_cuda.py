@@ -25,12 +25,17 @@ def _tensors(tree):
 
 
 class FakeCuda(TorchFunctionMode):
-    """`largest` is the most bytes that one tensor on the GPU may take."""
+    """`largest` is the most bytes that one tensor on the GPU may take.
 
-    def __init__(self, largest=float("inf")):
+    From its `lifetime`-th operation on, the GPU answers every call with the error `fault`.
+    """
+
+    def __init__(self, largest=float("inf"), fault="", lifetime=0):
         super().__init__()
         self.largest = largest
         self.operations = 0
+        self.fault, self.lifetime = fault, lifetime
+        self.precisions = set()  # of torch, during the operations on the GPU
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
@@ -48,6 +53,10 @@ class FakeCuda(TorchFunctionMode):
             gpu = any(map(_is_cuda, devices)) or any(map(on_gpu, tensors[bool(known) :]))
         else:
             gpu = self._placement(name, tensors, args)
+        if self.fault and self.operations >= self.lifetime and (gpu or any(map(on_gpu, tensors))):
+            raise RuntimeError(self.fault)
+        if gpu and "matmul" in name:
+            self.precisions.add(torch.get_float32_matmul_precision())
         args, kwargs = tree_map(lambda v: "cpu" if _is_cuda(v) else v, (args, kwargs))
         result = function(*args, **kwargs)
         if name in ("to", "cpu") and result is args[0] and gpu != on_gpu(result):
@@ -71,14 +80,16 @@ class FakeCuda(TorchFunctionMode):
 
 
 @contextlib.contextmanager
-def fake_cuda(free=8 << 30, largest=float("inf")):
+def fake_cuda(free=8 << 30, **behaviour):
     answers = {
         "is_available": lambda: True,
         "device_count": lambda: 1,
         "mem_get_info": lambda device: (free, free),
         "memory_reserved": lambda device: 0,
         "memory_allocated": lambda device: 0,
+        "get_arch_list": lambda: ["sm_75", "sm_80", "sm_90"],
+        "get_device_capability": lambda device: (8, 6),
         "empty_cache": lambda: None,
     }
-    with mock.patch.multiple(torch.cuda, **answers), FakeCuda(largest) as mode:
+    with mock.patch.multiple(torch.cuda, **answers), FakeCuda(**behaviour) as mode:
         yield mode

@@ -26,23 +26,27 @@ NO_CALIBRATION = (
 # Grid cells from a point to the nearest sample: fully sampled, and too sparse to trust.
 _NYQUIST_GAP = 0.75
 _WIDEST_GAP = 1.6
+# Samples along each axis that are searched for signal. These keep the search under 0.1 s.
+_WIDEST_2D = 192
+_WIDEST_3D = 48
 
 
 @dataclass(frozen=True)
 class Centre:
-    """`block` (coil, z, y, x), whose samples have `variance` × the noise variance of the data."""
+    """Fully sampled k-space (coil, z, y, x), with white noise of `variance` in each sample."""
 
-    block: Tensor
+    block: Tensor  # for the coil maps
+    widest: Tensor  # shows where there is signal
     variance: float
     undersampled: bool = False
 
 
-def calibration_centre(kspace: KSpace, size: int, compute: Compute) -> Centre:
-    """At most `size` samples along each axis."""
+def calibration_centre(kspace: KSpace, variance: float, size: int, compute: Compute) -> Centre:
+    """Its block has at most `size` samples along each axis. `variance` is σ² of `kspace`."""
     if isinstance(kspace.sampling, CartesianSampling):
-        return _cut(kspace.data, kspace.sampling, size)
+        return _cut(kspace.data, kspace.sampling, variance, size)
     assert isinstance(kspace.sampling, NonCartesianSampling)
-    return _grid(kspace.data, kspace.sampling, size, compute)
+    return _grid(kspace.data, kspace.sampling, variance, size, compute)
 
 
 def full_block(mask: Array, seed: tuple[int, ...], size: int) -> tuple[slice, ...] | None:
@@ -61,7 +65,7 @@ def full_block(mask: Array, seed: tuple[int, ...], size: int) -> tuple[slice, ..
     return tuple(box) if wide else None
 
 
-def _cut(data: Tensor, sampling: CartesianSampling, size: int) -> Centre:
+def _cut(data: Tensor, sampling: CartesianSampling, variance: float, size: int) -> Centre:
     index = np.full(sampling.shape, -1, np.int32)
     index[np.broadcast_to(sampling.mask, sampling.shape)] = np.arange(data.shape[1])
     measured = (index >= 0) & (sampling.variance[index] > 0)
@@ -75,11 +79,37 @@ def _cut(data: Tensor, sampling: CartesianSampling, size: int) -> Centre:
         if box := full_block(measured, seed, size):
             chosen = index[box]
             block = data[:, torch.from_numpy(chosen).long()]
-            return Centre(block, float(sampling.variance[chosen].mean()))
+            widest = _about_the_echo(data, index, measured, seed, size)
+            return Centre(block, widest, variance * float(sampling.variance[chosen].mean()))
     raise InputError(NO_CALIBRATION)
 
 
-def _grid(data: Tensor, sampling: NonCartesianSampling, size: int, compute: Compute) -> Centre:
+def _about_the_echo(
+    data: Tensor, index: Array, measured: Array, echo: tuple[int, ...], size: int
+) -> Tensor:
+    """The widest fully sampled block that has `echo` at its centre.
+
+    A side that ends within a quarter of `size`, as in a half echo, is filled with zeros instead.
+    """
+    box = full_block(measured, echo, _WIDEST_3D if len(measured) > 1 else _WIDEST_2D)
+    assert box is not None
+    block = data[:, torch.from_numpy(index[box]).long()]
+    for axis, (side, centre) in enumerate(zip(box, echo, strict=True), start=1):
+        before, after = centre - side.start, side.stop - centre
+        if abs(after - before) <= 1:
+            continue
+        short, long = sorted((before, after))
+        half = short if short >= size // 4 else min(long, size // 2)
+        kept_before, kept_after = min(before, half), min(after, half)
+        kept = block.narrow(axis, before - kept_before, kept_before + kept_after).movedim(axis, -1)
+        padded = torch.nn.functional.pad(kept, (half - kept_before, half - kept_after))
+        block = padded.movedim(-1, axis)
+    return block
+
+
+def _grid(
+    data: Tensor, sampling: NonCartesianSampling, variance: float, size: int, compute: Compute
+) -> Centre:
     """Fit a small image of each coil to the central samples, and take its spectrum."""
     cells = sampling.k * sampling.shape
     radius, gap = _gaps(cells, sampling.shape, size)
@@ -104,8 +134,9 @@ def _grid(data: Tensor, sampling: NonCartesianSampling, size: int, compute: Comp
     undersampled = sparse or _skips_planes(cells[near], 2)
     spectrum = torch.fft.fftn(torch.fft.ifftshift(images, SPACE), dim=SPACE, norm="ortho")
     inside = (np.abs(cells) <= np.array(block) / 2).all(axis=1)
-    variance = min(1.0, math.prod(block) / max(1, inside.sum())) * float(sampling.variance.mean())
-    return Centre(resize(torch.fft.fftshift(spectrum, SPACE), block), variance, undersampled)
+    variance *= min(1.0, math.prod(block) / max(1, inside.sum())) * float(sampling.variance.mean())
+    gridded = resize(torch.fft.fftshift(spectrum, SPACE), block)
+    return Centre(gridded, gridded, variance, undersampled)
 
 
 def _gaps(cells: Array, shape: tuple[int, ...], size: int) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """From a frame and its noise to the coil model."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,18 @@ from torch import Tensor
 
 from ..arrays import Array, resize
 from ..compute import Compute
+from ..encoding.cartesian import CartesianSampling
 from ..encoding.operator import sensitivity
 from ..encoding.sampling import KSpace
 from ..errors import InputError
 from ..frame import Frame
 from ..settings import CoilSettings
-from .centre import calibration_centre
+from .centre import SMALLEST_BLOCK, Centre, calibration_centre
 from .compression import principal_coils
 from .espirit import espirit
 from .jsense import jsense
+from .support import widened_support
+from .view import View
 from .whitening import WHITE_VARIANCE, Whitening
 
 _COMPRESSION_SAMPLES = 200_000
@@ -53,9 +57,17 @@ def calibrate(
             transform, torch.ones((1, *shape), dtype=torch.complex64, device=compute.device)
         )
 
-    whitened_source = KSpace(transform @ source.data, source.sampling)
-    centre = calibration_centre(whitened_source, settings.calibration_size, compute)
-    variance = WHITE_VARIANCE * frame.relative_variance * centre.variance
+    view = frame.calibration_view
+
+    def centre_of(kspace: KSpace) -> Centre:
+        whitened = KSpace(transform @ kspace.data, kspace.sampling)
+        variance = WHITE_VARIANCE * frame.relative_variance
+        return calibration_centre(whitened, variance, settings.calibration_size, compute)
+
+    centre = centre_of(source)
+    centre = dataclasses.replace(
+        centre, block=view.on_image_axes(centre.block), widest=view.on_image_axes(centre.widest)
+    )
     block = centre.block.to(compute.device)
     warnings = []
     if centre.undersampled:
@@ -64,15 +76,25 @@ def calibrate(
             "give coil maps with --coil-maps"
         )
     if settings.method == "jsense":
-        maps = jsense(block, shape, frame.calibration_zoom, settings.kernel_size)
+        maps = jsense(block, shape, view.zoom, settings.kernel_size)
         return Coils(transform, maps, warnings=tuple(warnings))
-    maps, eigenvalue = espirit(block, variance, shape, frame.calibration_zoom, settings, compute)
+    maps, eigenvalue = espirit(block, centre.variance, shape, view.zoom, settings, compute)
     support = eigenvalue > settings.crop
-    if resize(support, frame.image_shape).any():
-        maps *= support
-    else:
+    if not resize(support, frame.image_shape).any():
         warnings.append("the calibration data show no object, so the coil maps are arbitrary")
-    return Coils(transform, maps, warnings=tuple(warnings))
+        support = torch.ones_like(support)
+    support = widened_support(maps, support, centre, view.zoom)
+    if frame.calibration is not None and _is_fully_sampled(frame.kspace):
+        # The image may show what a calibration scan of another contrast does not.
+        support = widened_support(maps, support, centre_of(frame.kspace), View().zoom)
+    return Coils(transform, maps.mul_(support), warnings=tuple(warnings))
+
+
+def _is_fully_sampled(kspace: KSpace) -> bool:
+    sampling = kspace.sampling
+    if not isinstance(sampling, CartesianSampling) or sampling.acceleration > 1:
+        return False
+    return min(n for n in sampling.shape if n > 1) >= SMALLEST_BLOCK
 
 
 def is_by_slice(given: Array, frame: Frame) -> bool:

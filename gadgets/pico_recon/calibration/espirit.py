@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array, Shape, centred_range
+from ..arrays import Array, Shape
 from ..compute import Compute
 from ..settings import CoilSettings
 from .compression import principal_coils
+from .waves import aligned, voxel_positions, waves
 
 _MAX_KERNEL_3D = 2000  # coils × kernel samples, whose cube is the cost
 _REFINEMENTS = 2
@@ -34,17 +35,17 @@ def espirit(
     """
     kernel = _kernel_shape(block, settings.kernel_size)
     taps = _projector_taps(_signal_space(block, kernel, variance, settings.threshold), kernel)
-    positions = [centred_range(n) / n * z for n, z in zip(shape, zoom, strict=True)]
+    positions = voxel_positions(shape, zoom)
     coarse = [
         np.linspace(p[0], p[-1], min(len(p), 4 * k)) for p, k in zip(positions, kernel, strict=True)
     ]
     # Each voxel's phase is free; that of the strongest virtual coil is smooth.
     anchor = principal_coils(block.flatten(1), 1)[0]
-    operators = torch.einsum("za,yb,xc,abcij->zyxij", *_waves(coarse, taps), taps)
+    operators = torch.einsum("za,yb,xc,abcij->zyxij", *waves(coarse, taps), taps)
     strongest = compute.map(lambda o: torch.linalg.eigh(o)[1][..., -1], operators.flatten(0, 1))
-    guess = _align(torch.stack(list(strongest)).view(operators.shape[:-1]), anchor)
+    guess = aligned(torch.stack(list(strongest)).view(operators.shape[:-1]), anchor)
 
-    wave_z, wave_y, wave_x = _waves(positions, taps)
+    wave_z, wave_y, wave_x = waves(positions, taps)
     blend_z, blend_y, blend_x = (
         _interpolation(fine, knots).to(block) for fine, knots in zip(positions, coarse, strict=True)
     )
@@ -68,7 +69,7 @@ def espirit(
                 vectors = (wave_x[:, :, None] * vectors[:, :, None]).flatten(2) @ row_taps
                 length = _length(vectors)
                 vectors *= length.clamp_min(torch.finfo().tiny).reciprocal()
-            maps[:, z, rows] = _align(vectors, anchor).permute(2, 0, 1)
+            maps[:, z, rows] = aligned(vectors, anchor).permute(2, 0, 1)
             eigenvalue[z, rows] = length[..., 0]
 
         list(compute.map(refine, row_groups))
@@ -122,18 +123,5 @@ def _projector_taps(space: Tensor, kernel: Shape) -> Tensor:
     return taps.view(*sides, coils, coils) / count
 
 
-def _waves(positions: list[Array], taps: Tensor) -> list[Tensor]:
-    """exp(2πi · position · shift), (position, shift), for each axis."""
-    return [
-        torch.from_numpy(np.exp(2j * np.pi * np.outer(p, centred_range(side)))).to(taps)
-        for p, side in zip(positions, taps.shape, strict=False)
-    ]
-
-
 def _interpolation(fine: Array, knots: Array) -> Tensor:
     return torch.from_numpy(np.stack([np.interp(fine, knots, e) for e in np.eye(len(knots))], 1))
-
-
-def _align(vectors: Tensor, anchor: Tensor) -> Tensor:
-    phase = torch.sgn(vectors @ anchor).conj()
-    return vectors * torch.where(phase == 0, 1, phase)[..., None]

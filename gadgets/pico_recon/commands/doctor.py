@@ -1,6 +1,7 @@
 """`pico-recon doctor`: versions, devices, and each GPU against the CPU."""
 
 import platform
+import re
 import shutil
 from argparse import Namespace
 from importlib import metadata
@@ -14,6 +15,9 @@ from ..self_check import CASES, Check, against_cpu, against_phantom
 from ..threads import WORKERS
 
 _PACKAGES = ("torch", "numpy", "scipy", "sigpy", "finufft", "h5py", "ismrmrd", "gadgetron")
+# PyPI's builds hold kernels for Maxwell, Pascal and Volta up to torch 2.7.
+_OLDER_TORCH = "torch>=2.5,<2.8"
+_OLDEST_SUPPORTED = (5, 0)
 
 
 def run(arguments: Namespace) -> int:
@@ -30,12 +34,40 @@ def run(arguments: Namespace) -> int:
         try:
             free = torch.cuda.mem_get_info(index)[0]
             print(f"{device}: {torch.cuda.get_device_name(index)}, {free / 1e9:.1f} GB free")
+            kernels = torch.cuda.get_arch_list()
+            if advice := kernels and torch_advice(torch.cuda.get_device_capability(index), kernels):
+                print(f"FAILED  {device}: {advice}")
+                passed = False
+                continue
             for case in CASES:
                 passed &= _show(against_cpu(case, device))
         except Exception as error:
             print(f"FAILED  {device}: {describe(error)}")
             passed = False
     return int(not passed)
+
+
+def torch_advice(capability: tuple[int, int], built_for: list[str]) -> str:
+    """Which torch to install, if this one has no kernels for the GPU. Else empty.
+
+    Code for sm_XY runs on a GPU X.Z with Z ≥ Y, and code for compute_XY on any later GPU.
+    """
+    builds = [re.fullmatch(r"(sm|compute)_(\d+)(\d)\w?", name) for name in built_for]
+    kernels = [(build[1], (int(build[2]), int(build[3]))) for build in builds if build]
+    if not kernels or any(
+        target <= capability and (kind == "compute" or target[0] == capability[0])
+        for kind, target in kernels
+    ):
+        return ""
+    fault = (
+        f"torch {torch.__version__} has no kernels for compute capability "
+        f"{capability[0]}.{capability[1]}, only for {', '.join(built_for)}"
+    )
+    if capability > max(target for _, target in kernels):
+        return f"{fault}; install a later one: pip install --upgrade torch"
+    if capability >= _OLDEST_SUPPORTED:
+        return f"{fault}; install a build for CUDA 12.6 or earlier: pip install '{_OLDER_TORCH}'"
+    return f"{fault}; no torch from 2.5 on supports this GPU, so set device=cpu"
 
 
 def _show(check: Check) -> bool:

@@ -21,6 +21,11 @@ from .targets import Target, plan
 
 logger = logging.getLogger("pico_recon")
 
+_NO_IMAGING = (
+    "it has no imaging readouts (if a Siemens converter flagged them as a surface-coil correction "
+    "scan, set input.vendor=siemens)"
+)
+
 
 def run(arguments: Namespace) -> int:
     jobs = plan(
@@ -65,13 +70,13 @@ class Replay:
         with (
             open_scan(source) as scan,
             target.open(scan.header) as write,
-            tqdm(
-                total=len(scan.counts or ()) or None, unit="frame", leave=False, disable=None
-            ) as bar,
+            tqdm(unit="frame", leave=False, disable=None) as bar,
             logging_redirect_tqdm([logger]),
         ):
+            pipeline = Pipeline(scan, settings, self.noise, self.coil_maps)
+            bar.total = pipeline.frame_count
             try:
-                for item in Pipeline(scan, settings, self.noise, self.coil_maps):
+                for item in pipeline:
                     if isinstance(item, Outcome):
                         _show(item, target)
                         failures += item.failed
@@ -83,9 +88,7 @@ class Replay:
                 logger.error("%s", error)
                 failures += 1
             if not images:
-                why = (
-                    "no frame could be reconstructed" if failures else "it has no imaging readouts"
-                )
+                why = "no frame could be reconstructed" if failures else _NO_IMAGING
                 raise InputError(f"nothing was written for {source}: {why}")
         return int(failures > 0)
 

@@ -38,6 +38,9 @@ def _load(settings: Settings, arguments: Namespace) -> Handler:
     from ..inline.handlers import Handlers
     from ..self_check import warm_up
 
-    logger.info("ready on %s", warm_up(settings))
+    device, failures = warm_up(settings)
+    for failure in failures:
+        logger.warning("%s", failure)
+    logger.info("ready on %s", device)
     handlers = Handlers(settings, arguments.max_scans)
     return handlers.client if arguments.standalone else handlers.chain

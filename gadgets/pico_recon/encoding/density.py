@@ -1,5 +1,6 @@
 """Density weights, and the k-space area that they cover."""
 
+import itertools
 import math
 
 import numpy as np
@@ -30,8 +31,9 @@ def covered_area(k: Array, shape: Shape) -> float:
     axes = [axis for axis in range(3) if shape[axis] > 1]
     sides = {axis: min(1.0, float(np.ptp(k[:, axis])) + 1 / shape[axis]) for axis in axes}
     areas = [math.prod(sides.values())]
-    if axes[-2:] == [1, 2]:
-        areas.append(math.pi * _ellipsoid_axes(k[:, 1:]) * sides.get(0, 1.0))
+    for plane in itertools.combinations(axes, 2):
+        height = math.prod(side for axis, side in sides.items() if axis not in plane)
+        areas.append(math.pi * _ellipsoid_axes(k[:, plane]) * height)
     if len(axes) == 3:
         areas.append(4 / 3 * math.pi * _ellipsoid_axes(k))
     return min(area for area in areas if area > 0)

@@ -1,6 +1,5 @@
 """What the server does with one connection, from Gadgetron or from a client."""
 
-import logging
 import threading
 from collections.abc import Iterator
 
@@ -68,9 +67,7 @@ class Handlers:
     def _answer(
         self, scan: Scan, settings: Settings, warnings: list[str], replies: Replies
     ) -> None:
-        for warning in warnings:
-            replies.log(logging.WARNING, warning)
-        answer(Pipeline(scan, settings, turn=self._turns), replies)
+        answer(Pipeline(scan, settings, turn=self._turns), replies, warnings)
 
 
 def _copying_noise(stream: Stream, noise: NoiseScan) -> Iterator[Readout | None]:

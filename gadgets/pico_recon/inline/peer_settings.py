@@ -21,12 +21,20 @@ def peer_settings(
     """The server's settings, then the preset `name`, the properties in `xml` and JSON `texts`."""
     warnings: list[str] = []
     parameters = {_known_key(k): v for text in texts for k, v in _parameters(text).items()}
-    presets = [parameters.pop("preset", None), parameters.pop("config", None)]
-    chosen = next(filter(None, presets), None) or decode((name or b"").partition(b"\0")[0])
-    preset = str(chosen).strip().lower().removesuffix(".xml")
+    preset = parameters.pop("preset", None)
+    configs = [parameters.pop("customconfig", None), parameters.pop("config", None)]
+    configs.append(decode((name or b"").partition(b"\0")[0]))
+    names = [str(candidate or "").strip() for candidate in (preset, *configs)]
+    chosen = next(filter(None, names), "").lower().removesuffix(".xml")
     settings = server
-    if preset not in _NO_PRESET and preset not in chains():
-        settings = with_preset(settings, preset)
+    if chosen not in _NO_PRESET and chosen not in chains():
+        try:
+            settings = with_preset(settings, chosen)
+        except InputError as error:
+            # A scanner may send the name that another server knew; `preset` is meant for us.
+            if preset:
+                raise
+            warnings.append(f"the server's default settings are used for the {error}")
     settings = with_properties(settings, xml or b"")
     for key, value in parameters.items():
         try:

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ..errors import InputError, describe
 from ..mrd.wire import Stream, image_message
@@ -13,8 +13,12 @@ from .spool import Spool
 logger = logging.getLogger(__name__)
 
 
-def answer(pipeline: Pipeline, replies: Replies) -> None:
+def answer(pipeline: Pipeline, replies: Replies, warnings: Sequence[str] = ()) -> None:
+    """`warnings` on the settings come before the first result: a noise scan needs no settings."""
     for item in pipeline:
+        for warning in warnings:
+            replies.log(logging.WARNING, warning)
+        warnings = ()
         if isinstance(item, Outcome):
             for level, text in item.messages():
                 replies.log(level, text)

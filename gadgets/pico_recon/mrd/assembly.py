@@ -1,12 +1,17 @@
 """Readouts to frames: each readout is used once, and a frame leaves as soon as it is whole."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
+from ..arrays import Array
 from ..errors import TruncatedInput
 from .collection import Collection
 from .header import Header
-from .readout import AUXILIARY, FrameKey, Readout
+from .readout import NOISE, USER_COUNTERS, FrameKey, Readout
+from .repeats import split_by_loop
 
 _FEWEST_READOUTS = 4
 
@@ -19,6 +24,14 @@ class RawFrame:
     warnings: tuple[str, ...] = ()
 
 
+def readout_counts(header: Header, heads: Array | None) -> Counter[FrameKey] | None:
+    """The number of readouts in each frame, if their `heads` are known."""
+    if heads is None:
+        return None
+    wanted = heads[heads["flags"] & np.uint64(NOISE | header.passed_over) == 0]
+    return Counter(FrameKey.of(head, header.frame_counters) for head in wanted)
+
+
 def assemble(
     header: Header, readouts: Iterable[Readout | None], counts: Mapping[FrameKey, int] | None = None
 ) -> Iterator[RawFrame]:
@@ -27,12 +40,43 @@ def assemble(
     A file knows the `counts` of readouts in its frames; a stream has only flags and limits.
     If the input breaks off, the frames so far are yielded before the error is raised again.
     """
+    for frame in _by_key(header, readouts, counts):
+        yield from _by_user_loops(frame, _user_loops(header, frame.key))
+        del frame  # or it would live until the next one is whole
+
+
+def _user_loops(header: Header, key: FrameKey) -> list[str]:
+    """The user counters that the vendor or the header's limits declare to be loops."""
+    limits = header.encoding(key.encoding).limits
+    return [
+        name
+        for index, name in enumerate(USER_COUNTERS)
+        if index < header.vendor.user_loops or (name in limits and limits[name].last > 0)
+    ]
+
+
+def _by_user_loops(frame: RawFrame, counters: list[str]) -> Iterator[RawFrame]:
+    """A frame for each pass of a loop that repeats all the lines."""
+    for index, counter in enumerate(counters):
+        if passes := split_by_loop(frame.readouts, counter):
+            warning = f"the counter {counter} repeats every line, so each of its values is a frame"
+            for value, readouts in sorted(passes.items()):
+                key = frame.key._replace(others=(*frame.key.others, (counter, value)))
+                one = RawFrame(key, readouts, frame.fault, (*frame.warnings, warning))
+                yield from _by_user_loops(one, counters[index + 1 :])
+            return
+    yield frame
+
+
+def _by_key(
+    header: Header, readouts: Iterable[Readout | None], counts: Mapping[FrameKey, int] | None
+) -> Iterator[RawFrame]:
     frames = _OpenFrames(header)
     ending: FrameKey | None = None  # whole, unless the very next readout adds to it
     try:
         for readout in readouts:
-            key = None if readout is None else FrameKey.of(readout.head)
-            if readout is not None and readout.has(AUXILIARY):
+            key = None if readout is None else FrameKey.of(readout.head, header.frame_counters)
+            if readout is not None and readout.has(header.passed_over):
                 continue
             if ending is not None and ending != key:
                 yield frames.close(ending)
@@ -69,7 +113,7 @@ class _OpenFrames:
 
     def add(self, key: FrameKey, readout: Readout) -> Collection:
         if key not in self._open:
-            self._open[key] = Collection(self._header.encoding(key.encoding))
+            self._open[key] = Collection(self._header, key.encoding)
         collection = self._open[key]
         collection.add(readout)
         if readout.is_imaging and collection.imaging == 1:

@@ -26,32 +26,6 @@ def seen_matrix(readouts: list[Readout]) -> tuple[int, ...]:
     return (*sizes, max(readout.data[:, readout.kept].shape[1] for readout in readouts))
 
 
-def readout_stretch(readouts: list[Readout], shape: Geometry, warnings: list[str]) -> float:
-    """The field of view that the readouts encode, over the header's.
-
-    It is 1/2 after RemoveROOversamplingGadget, which leaves the header as it was.
-    """
-    echoes = [Echo.of(readout) for readout in readouts]
-    span = max(2 * max(-echo.start, echo.stop) for echo in echoes)
-    length = max(readout.data.shape[1] for readout in readouts)
-    encoded = shape.encoded.matrix[2]
-    removed = shape.image.fov[2] / shape.encoded.fov[2]
-    cropped = encoded * removed
-    if removed < 0.9 and length < encoded and span < (cropped + encoded) / 2:
-        fits = max(echo.data.shape[1] for echo in echoes) < 1.1 * cropped
-        if min(abs(n / cropped - 1) for n in (span, length)) >= 0.1:
-            warnings.append(
-                f"readouts of {length} samples fit neither the header's {encoded} nor its "
-                f"{cropped:.0f} without oversampling; they are taken as "
-                f"{'not ' * fits}oversampled, so check the image's width"
-            )
-        return removed if fits else 1.0
-    if abs(span - 2 * encoded) <= 2 < encoded:
-        warnings.append("the readouts are twice as long as the header says; taken as oversampled")
-        return 2.0
-    return 1.0
-
-
 def grid_readouts(
     readouts: list[Readout],
     space: EncodingSpace,

@@ -1,9 +1,10 @@
 """The readouts of one frame as they come in, and whether they are all there."""
 
+import dataclasses
 import math
 from collections import Counter
 
-from .header import STEPS, EncodingSpace
+from .header import STEPS, Header
 from .lines import fill_lattice, reach_limits
 from .readout import FIRST, IN_SLICE, LAST, Readout
 
@@ -13,10 +14,15 @@ _INNER = ("phase", "contrast", "set")
 class Collection:
     """Flags alone are never trusted: scanners leave them out and repeat them."""
 
-    def __init__(self, space: EncodingSpace) -> None:
+    def __init__(self, header: Header, encoding: int) -> None:
         self.readouts: list[Readout] = []
         self.imaging = 0
-        self._space = space
+        space = header.encoding(encoding)
+        within_frame = {n: v for n, v in space.limits.items() if n not in header.frame_counters}
+        self._space = dataclasses.replace(space, limits=within_frame)
+        self._spare_segments = 1 if header.vendor.announces_extra_segment else 0
+        self._segment_of: dict[tuple[int, int], int] = {}  # by line
+        self._segments_share_lines = False
         self._lines: Counter[tuple[int, int]] = Counter()
         self._calibration: set[int] = set()  # steps along y
         self._averages: Counter[int] = Counter()
@@ -35,7 +41,10 @@ class Collection:
             self._imaging_ended |= readout.has(LAST)
             self._lines[readout.line] += 1
             self._averages[readout.counter("average")] += 1
-            self._segment = max(self._segment, readout.counter("segment"))
+            segment = readout.counter("segment")
+            self._segment = max(self._segment, segment)
+            if self._segment_of.setdefault(readout.line, segment) != segment:
+                self._segments_share_lines = True
 
     @property
     def ends_with_last(self) -> bool:
@@ -107,8 +116,17 @@ class Collection:
 
     @property
     def _has_every_segment(self) -> bool:
+        """Or all its lines are here, so that a further segment would have none to bring."""
         limit = self._space.limits.get("segment")
-        return limit is None or self._segment >= limit.last
+        if limit is None or self._segment >= limit.last - self._spare_segments:
+            return True
+        if self._segments_share_lines:
+            return False
+        # While only the first segment has come, the others may yet repeat or continue its lines.
+        only_the_first = self._segment == limit.first
+        if only_the_first and (limit.last > limit.first + 1 or self.readouts[-1].trajectory.any()):
+            return False
+        return fill_lattice(self._lines, self._space)
 
     def survives_truncation(self, usual: int) -> bool:
         """It is known to be whole although the input broke off."""

@@ -10,12 +10,14 @@ from ..errors import InputError
 from ..frame import Frame, check_samples
 from ..settings import Settings
 from .assembly import RawFrame
-from .cartesian import grid_readouts, readout_stretch, seen_matrix
+from .cartesian import grid_readouts, seen_matrix
 from .echoes import with_exact_filling
 from .geometry import Geometry, geometry
 from .grid_check import counts_shots, is_cartesian
 from .header import EncodingSpace, Header, Limit, Space
-from .readout import Readout
+from .oversampling import line_resolution, readout_stretch, with_matrix_of
+from .placement import calibration_view, central_head
+from .readout import REVERSED, SURFACE_COIL, Readout
 from .references import Reference
 from .trajectory import trajectory_kspace
 
@@ -31,12 +33,19 @@ def imaging_readouts(raw: RawFrame, header: Header, settings: Settings) -> list[
     readouts = [r for r in raw.readouts if (everything or r.is_imaging) and r.data[:, r.kept].size]
     if not readouts:
         raise InputError("the readouts hold no samples")
+    readouts = _without_surface_coil_scan(readouts)
     channels = {len(readout.data) for readout in readouts}
     if len(channels) > 1:
         raise InputError(f"the readouts differ in their number of channels: {sorted(channels)}")
     for readout in readouts:
         check_samples(readout.data[:, readout.kept])
     return with_exact_filling(readouts) if is_cartesian(readouts) else readouts
+
+
+def _without_surface_coil_scan(readouts: list[Readout]) -> list[Readout]:
+    """Flagged readouts that are unlike the other lines cannot be part of the same image."""
+    shapes = {readout.data.shape for readout in readouts if not readout.has(SURFACE_COIL)}
+    return [readout for readout in readouts if not shapes or readout.data.shape in shapes]
 
 
 def build_frame(
@@ -50,19 +59,33 @@ def build_frame(
             "this is a simultaneous multi-slice scan, which is not supported; "
             "separate the slices upstream"
         )
+    if 0 < (flagged := sum(r.has(SURFACE_COIL) for r in readouts)) < len(readouts):
+        warnings.append(
+            f"{flagged} of {len(readouts)} lines are flagged for raw-data correction, whose gain "
+            "factors are not in the file; if the scanner read them with another gain, the image "
+            "and the maps are wrong"
+        )
     stretch = 1.0
     if is_cartesian(readouts) and not counts_shots(readouts, space):
         _refuse_missing_trajectory(readouts, space)
+        if len({readout.has(REVERSED) for readout in readouts}) > 1:
+            warnings.append(
+                "the lines were read in both directions, and no delay or phase between the two is "
+                "corrected, so the image may have a ghost"
+            )
         readouts = _without_stray_partitions(readouts, space, warnings)
+        space = with_matrix_of(readouts, space, warnings)
         seen = seen_matrix(readouts)
         shape = geometry(space, seen, seen[0] > 1, warnings)
-        stretch = readout_stretch(readouts, shape, warnings)
+        stretch = readout_stretch(
+            readouts, shape, line_resolution(readouts, space, shape), warnings
+        )
         kspace = grid_readouts(readouts, space, shape, stretch, warnings)
     else:
         kspace, shape = trajectory_kspace(
             readouts, space, settings.input.trajectory_units, warnings
         )
-    frame = Frame(kspace, shape.image.matrix, None, (1.0, 1.0, 1.0), reference.identity)
+    frame = Frame(kspace, shape.image.matrix, calibration_id=reference.identity)
     if reference.readouts:
         if {len(readout.data) for readout in reference.readouts} != {len(kspace.data)}:
             raise InputError(
@@ -70,15 +93,25 @@ def build_frame(
             )
         fov = np.multiply(kspace.sampling.shape, shape.voxel)
         calibration, own_fov = _calibration(reference.readouts, header, shape, stretch, settings)
-        zoom = tuple(1.0 if abs(z - 1) < 0.01 else float(z) for z in fov / own_fov)
-        frame = dataclasses.replace(frame, calibration=calibration, calibration_zoom=zoom)
+        view = calibration_view(
+            central_head(readouts),
+            fov,
+            central_head(reference.readouts),
+            np.array(own_fov),
+            kspace.sampling.shape[0] > 1,
+            header.vendor,
+            warnings,
+        )
+        frame = dataclasses.replace(frame, calibration=calibration, calibration_view=view)
     return dataclasses.replace(frame, slice=raw.key.slice, warnings=tuple(warnings)), shape
 
 
 def _refuse_missing_trajectory(readouts: list[Readout], space: EncodingSpace) -> None:
     if any(readout.trajectory.any() for readout in readouts):
         return
-    if space.trajectory == "epi":
+    # Gadgetron's EPI gadgets turn the readouts round and resample them, but leave the header.
+    is_raw = any(r.has(REVERSED) or r.data.shape[1] == space.ramp_samples for r in readouts)
+    if space.trajectory == "epi" or (space.described_as_epi and is_raw):
         raise InputError(
             "this is an EPI scan without a trajectory; regrid and phase-correct it upstream and "
             "mark it as cartesian, or attach the trajectory to each acquisition"

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import os
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from .. import limits
 from ..arrays import Array
 from ..errors import InputError, TruncatedInput
 from .header import parse_header
-from .readout import AUXILIARY, HEAD, NOISE, FrameKey, Readout, readout_shape
+from .readout import HEAD, NOISE, Readout, readout_shape
 from .scan import Scan
 
 _BLOCK_BYTES = 16 << 20
@@ -29,7 +28,7 @@ def open_hdf5(path: Path) -> Iterator[Scan]:
         truncated = False
         try:
             try:
-                file = stack.enter_context(_unlocked(path))
+                file = stack.enter_context(open_unlocked(path))
             except OSError as error:
                 if "truncated" not in str(error):
                     raise
@@ -50,9 +49,7 @@ def open_hdf5(path: Path) -> Iterator[Scan]:
         )
         heads = _heads(table)
         truncated |= len(heads) < table.size
-        wanted = heads[heads["flags"] & np.uint64(NOISE | AUXILIARY) == 0]
-        counts = None if truncated else Counter(map(FrameKey.of, wanted))
-        yield Scan(header, _readouts(table, heads, truncated, path), counts)
+        yield Scan(header, _readouts(table, heads, truncated, path), None if truncated else heads)
 
 
 class _Padded(io.FileIO):
@@ -73,13 +70,15 @@ class _Padded(io.FileIO):
         return len(view)
 
 
-def _unlocked(path: Path) -> h5py.File:
+def open_unlocked(path: Path) -> h5py.File:
+    """For reading, also where another program or a network file system holds a lock."""
     try:
         return h5py.File(path, "r", locking=False)
-    except OSError as error:
+    except (OSError, ValueError) as error:
         if "locking" not in str(error):
             raise
-        # The calling program has the file open, and HDF5 wants it opened the same way.
+        # HDF5 before 1.10.7 cannot turn locking off. Later ones refuse to if the calling program
+        # has the file open with it on.
         return h5py.File(path, "r")
 
 

@@ -4,12 +4,15 @@
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from xml.etree.ElementTree import Element
 
 from .. import limits
 from ..errors import InputError
+from ..settings import InputSettings
 from ..text import parse_xml, printable
+from .readout import AUXILIARY, OTHER_COUNTERS, SURFACE_COIL
+from .vendors import Vendor, vendor_named
 
 STEPS = ("kspace_encode_step_2", "kspace_encode_step_1")  # the counters along z and y
 
@@ -35,7 +38,10 @@ class EncodingSpace:
     trajectory: str = "cartesian"
     acceleration: tuple[int, int] = (1, 1)  # (z, y)
     calibration_mode: str = ""
+    interleaved_counter: str = ""  # that of the frames which calibrate each other
     multiband: bool = False
+    described_as_epi: bool = False  # whatever `trajectory` says
+    ramp_samples: int = 0  # in an EPI readout that is sampled on the gradient's ramps
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,13 @@ class Header:
     coil_names: tuple[str, ...]
     measurement_id: str
     noise_id: str  # the measurement that holds this one's noise
+    vendor: Vendor
+    frame_counters: tuple[str, ...]  # those of OTHER_COUNTERS that tell frames apart
+
+    @property
+    def passed_over(self) -> int:
+        """The flags of readouts that serve neither an image nor its calibration."""
+        return AUXILIARY if self.vendor.flags_images_as_surface_coil else AUXILIARY | SURFACE_COIL
 
     def encoding(self, index: int) -> EncodingSpace:
         return self.encodings[index if index < len(self.encodings) else 0]
@@ -71,20 +84,37 @@ def parse_header(raw: bytes) -> Header:
         and (_number(parameter, "value") or 0) > 1
         for parameter in root.iterfind("userparameters/*")
     )
+    is_epi = _text(root, "sequenceparameters/sequence_type").lower() == "epi"
+    diffusion = _text(root, "sequenceparameters/diffusiondimension").lower()
     return Header(
         raw=raw,
-        encodings=tuple(_encoding(e, multiband) for e in root.iterfind("encoding"))
+        encodings=tuple(_encoding(e, multiband, is_epi) for e in root.iterfind("encoding"))
         or (EncodingSpace(),),
         noise_bandwidth=bandwidth if bandwidth and bandwidth > 0 else None,
         coil_names=tuple(_text(label, "coilname") for label in root.iterfind(system + "coillabel")),
         measurement_id=_text(root, "measurementinformation/measurementid"),
         noise_id=noise_ids[0] if noise_ids else "",
+        vendor=vendor_named(_text(root, system + "systemvendor")),
+        frame_counters=(diffusion,) if diffusion in OTHER_COUNTERS else (),
     )
 
 
-def _encoding(element: Element, multiband: bool) -> EncodingSpace:
+def overruled(header: Header, settings: InputSettings) -> Header:
+    """With what the user says about the scan in place of what the header says."""
+    vendor = header.vendor if settings.vendor == "auto" else vendor_named(settings.vendor)
+    if settings.reversed_axes != "auto":
+        axes = "" if settings.reversed_axes == "none" else settings.reversed_axes
+        vendor = replace(vendor, reversed_axes=axes)
+    counters = header.frame_counters
+    if settings.frame_counter and settings.frame_counter not in counters:
+        counters += (settings.frame_counter,)
+    return replace(header, vendor=vendor, frame_counters=counters)
+
+
+def _encoding(element: Element, multiband: bool, is_epi: bool) -> EncodingSpace:
     factor = "parallelimaging/accelerationfactor/kspace_encoding_step_"
     z, y = (max(1, round(_number(element, factor + step) or 1)) for step in "21")
+    description = "trajectorydescription/"
     bands = _number(element, "parallelimaging/multiband/multiband_factor") or 1
     return EncodingSpace(
         encoded=_space(element.find("encodedspace")),
@@ -97,8 +127,20 @@ def _encoding(element: Element, multiband: bool) -> EncodingSpace:
         trajectory=_text(element, "trajectory").lower() or "cartesian",
         acceleration=(z, y),
         calibration_mode=_text(element, "parallelimaging/calibrationmode").lower(),
+        interleaved_counter=_text(element, "parallelimaging/interleavingdimension").lower(),
         multiband=multiband or bands > 1,
+        described_as_epi=is_epi or "epi" in _text(element, description + "identifier").lower(),
+        ramp_samples=_ramp_samples(element.findall(description + "userparameterlong")),
     )
+
+
+def _ramp_samples(parameters: list[Element]) -> int:
+    texts = {_text(parameter, "name").lower(): parameter for parameter in parameters}
+    ramp, delay, samples = (
+        _number(texts[name], "value") or 0 if name in texts else 0
+        for name in ("rampuptime", "acqdelaytime", "numsamples")
+    )
+    return round(samples) if delay < ramp else 0
 
 
 def _space(element: Element | None) -> Space | None:

@@ -16,19 +16,19 @@ from ..text import printable
 from .geometry import Geometry
 from .header import Header
 from .noise import channel_names
-from .readout import FrameKey, Readout
-from .scanner import ScannerFormat
+from .placement import DIRECTIONS, Placement
+from .readout import FRAME_COUNTERS, FrameKey
+from .scanner import ScannerFormat, along_the_gradients
 from .series import G_FACTOR, IMAGE, NOISE, SNR, Series
+from .vendors import Vendor
 
 _COPIED = ("measurement_uid", "acquisition_time_stamp")
 _COPIED_VECTORS = (
-    "position",
     "patient_table_position",
     "physiology_time_stamp",
     "user_int",
     "user_float",
 )
-_DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 
 
 class Numbering:
@@ -43,8 +43,8 @@ class Numbering:
         """From the counters, so that workers that each see some slices agree."""
         limits = self._header.encoding(key.encoding).limits
         number = key.repetition
-        for name in ("set", "phase", "contrast", "slice"):
-            number = number * (limits[name].last + 1 if name in limits else 1) + getattr(key, name)
+        for name in (*dict(key.others), *FRAME_COUNTERS[1:]):
+            number = number * (limits[name].last + 1 if name in limits else 1) + key.counters[name]
         number = max(self._taken) + 1 if number in self._taken else number
         self._taken.add(number)
         return number % 0xFFFF + 1
@@ -63,6 +63,7 @@ class FrameImages:
     key: FrameKey
     head: Any  # of the readout whose position and time stand for the frame
     geometry: Geometry
+    vendor: Vendor
     number: int
     series_offset: int
     settings: Settings
@@ -70,7 +71,7 @@ class FrameImages:
 
     def image(self, result: ImageResult, extra: dict[str, object]) -> ismrmrd.Image:
         pixels = result.image if self.settings.output.complex else np.abs(result.image)
-        return self._make(IMAGE, pixels, self._attributes(result) | extra, result.warnings)
+        return self._make(IMAGE, pixels, pixels, self._attributes(result) | extra, result.warnings)
 
     def maps(self, image: ImageResult, maps: MapsResult) -> list[ismrmrd.Image]:
         attributes = self._attributes(image) | {
@@ -83,7 +84,7 @@ class FrameImages:
             "Skip_processing_after_recon": 1,
         }
         return [
-            self._make(series, pixels, attributes, image.warnings + maps.warnings)
+            self._make(series, pixels, image.image, attributes, image.warnings + maps.warnings)
             for series, pixels in ((G_FACTOR, maps.g), (SNR, maps.snr), (NOISE, maps.noise))
         ]
 
@@ -98,14 +99,24 @@ class FrameImages:
             "PICO_UnexplainedSignal": f"{result.unexplained:.3g}",
             "PICO_NoiseSource": result.noise_source,
             "PICO_Device": result.device,
+            "PICO_Vendor": self.vendor.name,
         }
 
     def _make(
-        self, series: Series, pixels: Array, facts: dict[str, object], warnings: tuple[str, ...]
+        self,
+        series: Series,
+        pixels: Array,
+        image: Array,
+        facts: dict[str, object],
+        warnings: tuple[str, ...],
     ) -> ismrmrd.Image:
         attributes = dict(facts)
+        placement = Placement.of(self.head, self.vendor)
+        if self.key.others:
+            attributes["PICO_Counters"] = [f"{name} {value}" for name, value in self.key.others]
         if self.scanner:
-            pixels, scaling, rounding = self.scanner.convert(series, pixels)
+            pixels, scaling, rounding = self.scanner.convert(series, pixels, image)
+            pixels, placement = along_the_gradients(pixels, placement, self.vendor.reversed_axes)
             attributes |= scaling
             warnings += tuple(rounding)
         if warnings:
@@ -119,36 +130,28 @@ class FrameImages:
         head.matrix_size[:] = pixels.shape[::-1]
         head.field_of_view[:] = self.geometry.image.fov[::-1]
         head.image_index, head.image_series_index = self.number, series.index + self.series_offset
-        for name in FrameKey._fields[:-1]:
-            setattr(head, name, getattr(self.key, name))
+        for name in (*FRAME_COUNTERS, "average"):
+            setattr(head, name, self.key.counters.get(name, 0))
         for name in _COPIED:
             setattr(head, name, int(self.head[name]))
         for name in _COPIED_VECTORS:
             getattr(head, name)[:] = self.head[name].tolist()
-        directions = _directions(self.head)
-        for name, direction in zip(_DIRECTIONS, directions.tolist(), strict=True):
+        head.position[:] = placement.position.tolist()
+        for name, direction in zip(DIRECTIONS, placement.axes.tolist(), strict=True):
             getattr(head, name)[:] = direction
         meta = ismrmrd.Meta(
             GADGETRON_DataRole=series.role,
             GADGETRON_ImageNumber=self.number,
             GADGETRON_ImageComment=series.label,
             GADGETRON_SeqDescription=series.label,
-            ImageRowDir=directions[0].tolist(),
-            ImageColumnDir=directions[1].tolist(),
+            ImageRowDir=placement.axes[0].tolist(),
+            ImageColumnDir=placement.axes[1].tolist(),
             **attributes,
         )
         # `Image.from_array` transposes in some versions of ismrmrd and not in others.
-        image = ismrmrd.Image(head, meta.serialize())
-        image.data[0] = pixels
-        return image
-
-
-def _directions(head: Any) -> Array:
-    """Rows for read, phase and slice. One that is 0 follows from the others; else it is axial."""
-    rows = np.nan_to_num([head[name] for name in _DIRECTIONS], posinf=0, neginf=0).astype(float)
-    for missing in np.flatnonzero(~rows.any(axis=1)):
-        rows[missing] = np.cross(rows[missing - 2], rows[missing - 1])
-    return rows if abs(np.linalg.det(rows)) > 0.1 else np.eye(3)
+        result = ismrmrd.Image(head, meta.serialize())
+        result.data[0] = pixels
+        return result
 
 
 def channel_attributes(covariance: Array | None, header: Header) -> dict[str, object]:
@@ -160,9 +163,3 @@ def channel_attributes(covariance: Array | None, header: Header) -> dict[str, ob
         "PICO_ChannelNoise": [f"{level:.5g}" for level in np.sqrt(np.abs(np.diag(covariance)))],
         "PICO_ChannelCorrelation": [" ".join(f"{value:.3f}" for value in row) for row in rows],
     }
-
-
-def central_head(readouts: list[Readout]) -> Any:
-    """The header of the readout that is acquired in the middle of the frame."""
-    ordered = sorted(readouts, key=lambda r: (int(r.head["acquisition_time_stamp"]), r.line))
-    return ordered[len(ordered) // 2].head

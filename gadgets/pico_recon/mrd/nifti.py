@@ -14,12 +14,12 @@ import numpy as np
 from ..arrays import Array
 from ..safe_files import check_target, write_all
 from .outputs import Sink
-from .readout import FrameKey
+from .readout import FRAME_COUNTERS
+from .saved import other_counters
 from .series import IMAGE, SERIES, Series, series_of
 
 logger = logging.getLogger(__name__)
 
-_TIME_COUNTERS = FrameKey._fields[:-2]
 _TOLERANCE = 0.05  # mm
 
 
@@ -50,6 +50,7 @@ def _name(path: Path, stack: int, series: Series | None) -> Path:
     return path.with_name(f"{stem}{'' if series is IMAGE else '_' + series.name}.nii{rest}")
 
 
+Time = tuple[tuple[str, int], ...]  # the counters along the fourth axis
 Slices = list[list[ismrmrd.Image]]  # in order along the normal; all the images of each
 
 
@@ -115,7 +116,7 @@ def _sidecar(slices: Slices) -> bytes:
     for z, images in enumerate(slices):
         for image in images:
             meta = ismrmrd.Meta.deserialize(image.attribute_string)
-            counters = dict(zip(_TIME_COUNTERS, _time(image), strict=True))
+            counters = dict(_time(image))
             place = {"z": z, "volume": times[_time(image)], "slice": image.slice, **counters}
             place["position"] = list(image.position)
             frame = frames.setdefault((z, _time(image)), place)
@@ -123,12 +124,16 @@ def _sidecar(slices: Slices) -> bytes:
     return json.dumps({"frames": list(frames.values())}, indent=1).encode()
 
 
-def _times(slices: Iterable[list[ismrmrd.Image]]) -> dict[tuple[int, ...], int]:
+def _times(slices: Iterable[list[ismrmrd.Image]]) -> dict[Time, int]:
     return {t: n for n, t in enumerate(sorted({_time(i) for images in slices for i in images}))}
 
 
-def _time(image: ismrmrd.Image) -> tuple[int, ...]:
-    return tuple(getattr(image, name) for name in _TIME_COUNTERS)
+def _time(image: ismrmrd.Image) -> Time:
+    usual = tuple((name, getattr(image, name)) for name in FRAME_COUNTERS if name != "slice")
+    if "PICO_Counters" not in image.attribute_string:
+        return usual
+    meta = ismrmrd.Meta.deserialize(image.attribute_string)
+    return usual + other_counters(np.ravel(meta["PICO_Counters"]).tolist())
 
 
 def _position(image: ismrmrd.Image) -> Array:

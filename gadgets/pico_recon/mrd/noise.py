@@ -12,6 +12,7 @@ from ..calibration.whitening import (
     correlation_of,
 )
 from ..errors import InputError
+from .echo_noise import EchoNoise
 from .header import Header
 from .noise_check import checked_against_data, data_noise
 from .noise_scan import NoiseScan, whitening_from
@@ -38,9 +39,10 @@ class ScanNoise:
         self.own = NoiseScan(header)
         self.first_dwell: float | None = None
         self._header = header
-        self._scans = (separate, self.own, earlier)  # in order of preference
+        self._separate, self._earlier = separate, earlier
         self._prewhitened = prewhitened
         self._check = check
+        self._echoes = EchoNoise(header)
         self._settled: tuple[Whitening, float] | None = None
 
     def for_frame(self, readouts: list[Readout]) -> tuple[Whitening, float]:
@@ -58,13 +60,28 @@ class ScanNoise:
                 result = dataclasses.replace(result, warnings=(*result.warnings, *faults))
             self._settled = result, made_for
         result, made_for = self._settled
-        return result, made_for / dwell if made_for and dwell else 1.0
+        variance = made_for / dwell if made_for and dwell else 1.0
+        if not self._check:
+            return result, variance
+        return self._echoes.corrected(readouts, result, variance)
+
+    def _measured(self, channels: int, dwell: float) -> Whitening | None:
+        """From the user's noise scan; else from the longer of its own and the one it depends on."""
+        if self._separate:
+            return whitening_from(self._separate, self._header, channels, dwell)
+        if self._earlier and self._earlier.samples > self.own.samples:
+            try:
+                return whitening_from(self._earlier, self._header, channels, dwell)
+            except InputError:
+                if not self.own.readouts:
+                    raise
+        return (
+            whitening_from(self.own, self._header, channels, dwell) if self.own.readouts else None
+        )
 
     def _settle(self, readouts: list[Readout], dwell: float) -> tuple[Whitening, float]:
         channels = len(readouts[0].data)
-        scan = next((scan for scan in self._scans if scan and scan.readouts), None)
-        if scan is not None:
-            measured = whitening_from(scan, self._header, channels, dwell)
+        if measured := self._measured(channels, dwell):
             if self._check:
                 measured = checked_against_data(measured, readouts, self._header)
             return measured, dwell

@@ -19,13 +19,13 @@ class NoiseScan:
 
     header: Header
     readouts: list[Readout] = field(default_factory=list)
-    _samples: int = 0
+    samples: int = 0  # in each channel
 
     def add(self, readout: Readout) -> None:
         samples = readout.data[:, readout.kept]
-        if self._samples < _MAX_SAMPLES and samples.any():
+        if self.samples < _MAX_SAMPLES and samples.any():
             self.readouts.append(readout)
-            self._samples += samples.shape[1]
+            self.samples += samples.shape[1]
 
 
 def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float) -> Whitening:

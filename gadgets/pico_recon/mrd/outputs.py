@@ -7,7 +7,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import h5py
 import ismrmrd
+import numpy as np
+from ismrmrd.hdf5 import get_hdf5type, image_header_dtype
 
 from ..messages import Message, pack
 from ..safe_files import replacing
@@ -17,20 +20,41 @@ from .wire import image_message
 
 Sink = Callable[[ismrmrd.Image], object]
 
+# The C++ library reads no other string type, and `ismrmrd.Dataset` writes attributes as UTF-8.
+_TEXT = h5py.string_dtype("ascii")
+
 
 @contextlib.contextmanager
 def hdf5_sink(path: Path, header: Header) -> Iterator[Sink]:
     """Appends each image to /dataset/image_<series>."""
     with replacing(path) as partial, _Unfailing(partial) as file:
-        with contextlib.closing(ismrmrd.Dataset(file, "dataset")) as dataset:
+        with h5py.File(file, "w") as hdf5:
 
             def write(image: ismrmrd.Image) -> None:
-                dataset.append_image(f"image_{image.image_series_index}", image)
+                _append(hdf5.require_group(f"dataset/image_{image.image_series_index}"), image)
                 file.check()
 
-            dataset.write_xml_header(_as_utf8(header.raw))
+            hdf5.create_dataset("dataset/xml", data=[_as_utf8(header.raw)], dtype=_TEXT)
             yield write
         file.check()
+
+
+def _append(series: h5py.Group, image: ismrmrd.Image) -> None:
+    attributes = image.attribute_string.encode()
+    header = np.frombuffer(image.getHead(), image_header_dtype).copy()
+    header["attribute_string_len"] = len(attributes)  # the C++ library reads no more than this
+    rows = {
+        "header": header,
+        "attributes": np.array([attributes], _TEXT),
+        "data": image.data.view(get_hdf5type(image.data_type))[None],
+    }
+    for name, row in rows.items():
+        if name not in series:
+            shape = row.shape[1:]
+            series.create_dataset(name, (0, *shape), row.dtype, maxshape=(None, *shape))
+        table = series[name]
+        table.resize(len(table) + 1, axis=0)
+        table[-1:] = row
 
 
 @contextlib.contextmanager

@@ -25,16 +25,29 @@ LAST = flag_mask(
     ismrmrd.ACQ_LAST_IN_SLICE, ismrmrd.ACQ_LAST_IN_REPETITION, ismrmrd.ACQ_LAST_IN_MEASUREMENT
 )
 IN_SLICE = flag_mask(ismrmrd.ACQ_FIRST_IN_SLICE, ismrmrd.ACQ_LAST_IN_SLICE)
+SURFACE_COIL = flag_mask(ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA)
 AUXILIARY = flag_mask(
     ismrmrd.ACQ_IS_NAVIGATION_DATA,
     ismrmrd.ACQ_IS_PHASECORR_DATA,
     ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
     ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
     ismrmrd.ACQ_IS_RTFEEDBACK_DATA,
-    ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
     30,  # phase stabilisation and its reference, which older versions of ismrmrd do not name
     31,
 )
+
+
+# The counters that always tell frames apart, the slowest first. An image's header has them too.
+FRAME_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")
+USER_COUNTERS = tuple(f"user_{index}" for index in range(8))
+OTHER_COUNTERS = ("average", "segment", *USER_COUNTERS)
+
+
+def counter_of(head: Any, name: str) -> int:
+    """`name` is that of the header's encodingLimits, such as `slice` or `user_0`."""
+    if name in USER_COUNTERS:
+        return int(head["idx"]["user"][USER_COUNTERS.index(name)])
+    return int(head["idx"][name])
 
 
 class FrameKey(NamedTuple):
@@ -46,16 +59,23 @@ class FrameKey(NamedTuple):
     contrast: int
     slice: int
     encoding: int
+    others: tuple[tuple[str, int], ...] = ()  # such as the segment, where it counts images
 
     @classmethod
-    def of(cls, head: Any) -> "FrameKey":
+    def of(cls, head: Any, others: tuple[str, ...] = ()) -> "FrameKey":
         counters = head["idx"]
-        named = [int(counters[name]) for name in cls._fields[:-1]]
-        return cls._make([*named, int(head["encoding_space_ref"])])
+        usual = [int(counters[name]) for name in FRAME_COUNTERS]
+        further = tuple((name, counter_of(head, name)) for name in others)
+        return cls._make([*usual, int(head["encoding_space_ref"]), further])
+
+    @property
+    def counters(self) -> dict[str, int]:
+        return {name: getattr(self, name) for name in FRAME_COUNTERS} | dict(self.others)
 
     def __str__(self) -> str:
-        named = reversed(list(self._asdict().items()))
-        return ", ".join(f"{name} {n}" for name, n in named if n or name in ("slice", "repetition"))
+        usual = [(name, getattr(self, name)) for name in ("encoding", *reversed(FRAME_COUNTERS))]
+        shown = [(name, n) for name, n in usual if n or name in ("slice", "repetition")]
+        return ", ".join(f"{name} {n}" for name, n in (*shown, *self.others))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -68,7 +88,7 @@ class Readout:
         return bool(int(self.head["flags"]) & mask)
 
     def counter(self, name: str) -> int:
-        return int(self.head["idx"][name])
+        return counter_of(self.head, name)
 
     @property
     def line(self) -> tuple[int, int]:

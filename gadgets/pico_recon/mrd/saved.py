@@ -1,6 +1,6 @@
 """Frames from an output file, ours or that of Gadgetron's client, in true units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..text import parse_xml
-from .readout import FrameKey
+from .hdf5 import open_unlocked
+from .readout import FRAME_COUNTERS, FrameKey
 from .series import SERIES, Series, series_of
 
 
@@ -34,14 +35,21 @@ class SavedFrame:
 def read_frames(path: Path) -> Iterator[SavedFrame]:
     """One at a time, in the order of their counters."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_unlocked(path) as file:
             places = _places(file)
             if not places:
                 raise InputError(f"{path} holds no images from pico-recon; run `recon` first")
             for (_, key, *_), rows in sorted(places.items()):
-                yield SavedFrame(key, {s: _image(*rows[s]) for s in SERIES if s in rows})
+                images = {s: _image(*rows[s]) for s in SERIES if s in rows}
+                counters = next(iter(images.values())).meta.get("PICO_Counters", [])
+                yield SavedFrame(key._replace(others=other_counters(counters)), images)
     except (OSError, KeyError, IndexError) as error:
         raise InputError(f"cannot read images from {path}: {error}") from None
+
+
+def other_counters(texts: Iterable[str]) -> tuple[tuple[str, int], ...]:
+    """From the values of PICO_Counters, such as "segment 2"."""
+    return tuple((name, int(value)) for name, value in map(str.split, texts))
 
 
 _Places = dict[tuple[str, FrameKey, int, int], dict[Series, tuple[h5py.Group, int]]]
@@ -59,7 +67,7 @@ def _places(file: h5py.File) -> _Places:
             if "PICO_Version" not in _meta(images, 0):
                 continue
             for row, head in enumerate(images["header"][:]):
-                key = FrameKey._make([*(int(head[name]) for name in FrameKey._fields[:-1]), 0])
+                key = FrameKey._make([*(int(head[name]) for name in FRAME_COUNTERS), 0, ()])
                 place = (run, key, int(index) - series.index, int(head["image_index"]))
                 places.setdefault(place, {})[series] = (images, row)
     return places

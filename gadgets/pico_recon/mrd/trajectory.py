@@ -11,9 +11,11 @@ from ..encoding.noncartesian import NonCartesianSampling
 from ..encoding.sampling import KSpace
 from ..errors import InputError
 from ..frame import check_size
+from .echoes import Echo
 from .geometry import Geometry, geometry
 from .header import STEPS, EncodingSpace
-from .readout import Readout
+from .oversampling import readout_stretch
+from .readout import REVERSED, Readout
 from .trajectory_columns import EDGE, extra_columns, normalised
 
 _UNEVEN = 0.85  # the lesser reach in the plane over the greater
@@ -27,7 +29,7 @@ def trajectory_kspace(
     readouts = [readout for readout in readouts if readout.data[:, readout.kept].any()]
     if not readouts:
         raise InputError("the data are all zero; check the converter and the receive channels")
-    data, columns, partition, variance = _merge_repeats(readouts)
+    data, columns, partition, variance, distinct = _merge_repeats(readouts)
     if not np.isfinite(columns).all():
         raise InputError("the trajectory holds NaN or infinite values")
     depth = space.encoded or space.recon or None
@@ -44,6 +46,9 @@ def trajectory_kspace(
 
     k = np.stack([np.zeros(len(columns)) if kz is None else kz, columns[:, 1], columns[:, 0]], 1)
     k = normalised(k, shape, units)
+    if _is_cartesian_along_x(distinct):
+        width = shape.encoded.matrix[2] * readout_stretch(distinct, shape, 1.0, warnings)
+        k[:, 2] = np.concatenate([_kx_steps(readout) for readout in distinct]) / width
     if stacked:
         limit = space.limits.get("kspace_encode_step_2")
         size = shape.encoded.matrix[0]
@@ -70,6 +75,19 @@ def trajectory_kspace(
     return KSpace(torch.from_numpy(np.ascontiguousarray(data)) * math.sqrt(gain), sampling), shape
 
 
+def _is_cartesian_along_x(readouts: list[Readout]) -> bool:
+    """Radial phase encoding: each readout stays at one (ky, kz), and its kx column is left at 0."""
+    paths = (readout.trajectory[readout.kept] for readout in readouts)
+    return all(not path[:, 0].any() and not np.ptp(path[:, 1]) for path in paths)
+
+
+def _kx_steps(readout: Readout) -> Array:
+    """Each kept sample's distance from the echo, in the order of acquisition."""
+    echo = Echo.of(readout)
+    steps = np.arange(echo.start, echo.stop)
+    return steps[::-1] if readout.has(REVERSED) else steps
+
+
 def _without_spoke_count(
     shape: Geometry,
     columns: Array,
@@ -94,8 +112,11 @@ def _without_spoke_count(
     return geometry(EncodingSpace(encoded, shape.image), None, nz > 1, [])
 
 
-def _merge_repeats(readouts: list[Readout]) -> tuple[Array, Array, Array, Array]:
-    """Data (channel, sample), trajectory, partition and relative variance, repeats averaged."""
+def _merge_repeats(readouts: list[Readout]) -> tuple[Array, Array, Array, Array, list[Readout]]:
+    """Data (channel, sample), trajectory, partition and relative variance, repeats averaged.
+
+    The readouts that stand for them come last.
+    """
     groups: dict[tuple[int, bytes], list[Readout]] = {}
     for readout in sorted(readouts, key=lambda r: (r.line, r.counter("segment"))):
         place = (readout.line[0], readout.trajectory[readout.kept].tobytes())
@@ -107,4 +128,5 @@ def _merge_repeats(readouts: list[Readout]) -> tuple[Array, Array, Array, Array]
         np.concatenate([group[0].trajectory[group[0].kept] for group in groups.values()]),
         np.repeat([partition for partition, _ in groups], lengths),
         np.repeat([1 / len(group) for group in groups.values()], lengths).astype(np.float32),
+        [group[0] for group in groups.values()],
     )

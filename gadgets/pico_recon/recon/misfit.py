@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..arrays import power
+from ..calibration.signal import noise_threshold
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.operator import Encoding, sensitivity
 from ..encoding.sampling import Sampling
@@ -14,7 +14,6 @@ from ..solvers.cg import conjugate_gradients
 NEGLIGIBLE = 0.03
 _STRONG = 10  # times the noise power
 _REFINEMENTS = 15
-_STRAY = 0.05  # of the brightest voxel
 # The noise level is itself an estimate, so a residual a little above it says nothing.
 _NOISE_ALLOWANCE = 1.5
 
@@ -45,16 +44,13 @@ def unexplained_signal(
     return min(found, share(image + step))
 
 
-def stray_signal(
-    encoding: Encoding, data: Tensor, rhs: Tensor, image: Tensor, variance: float
-) -> float:
-    """The residual's peak power outside the coil maps; above 1 it is neither faint nor noise."""
+def stray_signal(encoding: Encoding, data: Tensor, image: Tensor, variance: float) -> float:
+    """The residual's peak power outside the coil maps, over the most that noise gives."""
     if encoding.support.all():
         return 0.0
     stray = float(encoding.residual_image(image, data)[~encoding.support].max())
-    brightest = float((power(rhs) / encoding.sensitivity)[encoding.support].max())
     noise = variance * float(encoding.noise_normal.spectrum.mean())
-    return stray / max(_STRAY**2 * brightest, (math.sqrt(len(data)) + 4) ** 2 * noise)
+    return stray / (noise * noise_threshold(len(data), encoding.support.numel()))
 
 
 def misfit_warnings(unexplained: float, sampling: Sampling) -> list[str]:

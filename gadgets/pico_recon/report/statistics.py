@@ -73,7 +73,7 @@ def frame_figures(frame: SavedFrame) -> FrameFigures:
         warnings.append("this frame has no maps")
     return FrameFigures(
         name=str(frame.key),
-        counters={name: n for name, n in frame.key._asdict().items() if name != "encoding"},
+        counters=frame.key.counters,
         maps=maps,
         object_voxels=voxels,
         method=last.attribute("PICO_Method"),

@@ -1,0 +1,107 @@
+"""Where the coil maps are not 0: ESPIRiT's support, checked against the calibration data.
+
+ESPIRiT's eigenvalue falls below its crop in a faint object beside a bright one, at a low SNR, and
+where the echo is cut off. Wherever the data show signal all the same, the support is widened, and
+the coil maps are made to agree with those data.
+"""
+
+import numpy as np
+import numpy.typing as npt
+import torch
+from scipy.ndimage import maximum_filter
+from torch import Tensor
+
+from ..arrays import Array, Shape, centred_range, power
+from .centre import Centre
+from .compression import principal_coils
+from .signal import Scale, noise_threshold, scales
+from .waves import aligned, on_image_grid
+
+# Voxels of a scale by which newly found signal is widened: as far as the window blurs an edge.
+_MARGIN = 1.5
+# Tissue spans a factor of about 4 in brightness. Unless the brightest part is that far above the
+# threshold, the faintest is hidden in the noise, and nowhere is known to be empty.
+_TISSUE_CONTRAST = 4.0
+# Real scans have a haze of ghosts outside the object. In the public test scans its peaks reach
+# 2 to 4.5 times its median amplitude, and 3% of the brightest voxel. It is not an object.
+_HAZE_PEAK = 4.0
+_BRIGHTEST_HAZE = 0.03
+# Coil maps that miss this share of a voxel's power lose 0.5% of its magnitude.
+_TOLERATED_MISFIT = 0.01
+
+
+def widened_support(
+    maps: Tensor, support: Tensor, centre: Centre, zoom: tuple[float, ...]
+) -> Tensor:
+    """`support` (z, y, x), and wherever else the data show signal.
+
+    `maps` (coil, z, y, x) are corrected there, in place.
+    `zoom` is the image's field of view over that of the calibration data.
+    """
+    levels = list(scales(centre.widest.numpy(force=True), centre.variance))
+    outside = ~support.numpy(force=True)
+    recovered = np.zeros_like(outside)
+    for scale in levels:
+        empty = _resampled(outside, scale.power.shape, np.reciprocal(zoom))
+        signal = scale.signal & (scale.power > scale.threshold + _haze(scale, empty))
+        missed = _resampled(signal, outside.shape, zoom) & outside
+        if missed.any():
+            voxel = np.divide(outside.shape, scale.power.shape) / zoom
+            sides = 2 * np.minimum(np.ceil(_MARGIN * voxel), outside.shape).astype(int) + 1
+            recovered |= maximum_filter(missed, sides, mode="wrap")
+    if _is_too_faint(levels, centre):
+        recovered[:] = True
+    if recovered.any():
+        where = torch.from_numpy(recovered).to(maps.device)
+        anchor = principal_coils(centre.block.flatten(1), 1)[0].to(maps.device)
+        for scale in reversed(levels):
+            _follow_data(maps, where, scale, zoom, anchor)
+        support = support | where
+    return support
+
+
+def _haze(scale: Scale, empty: Array) -> Array:
+    """The power (x,) that ghosts and streaks may reach, from their level where nothing should be.
+
+    Ghosts spread along the phase directions, so they gather at the x that the object covers.
+    """
+    beside_the_object = ~empty.all(axis=(0, 1))
+    typical = np.zeros(empty.shape[2])
+    for columns in (np.ones_like(beside_the_object), beside_the_object):
+        if (empty & columns).any():
+            excess = np.median(scale.power[empty & columns]) - len(scale.kspace)
+            typical[columns] = np.maximum(typical[columns], excess)
+    haze: Array = np.minimum(_HAZE_PEAK**2 * typical, _BRIGHTEST_HAZE**2 * scale.power.max())
+    return haze
+
+
+def _is_too_faint(levels: list[Scale], centre: Centre) -> bool:
+    """Parts of the object may be hidden in the noise, at the resolution of ESPIRiT's data."""
+    side = max(centre.block.shape[1:])
+    scale = min(levels, key=lambda level: abs(max(level.power.shape) - side))
+    return bool(scale.power.max() < _TISSUE_CONTRAST**2 * scale.threshold)
+
+
+def _resampled(mask: Array, shape: Shape, zoom: npt.ArrayLike) -> Array:
+    """The nearest voxels, on a grid of `shape` over `zoom` times the mask's field of view."""
+    indices = [
+        (np.round(centred_range(n) / n * stretch * own).astype(int) + own // 2) % own
+        for n, stretch, own in zip(shape, np.ravel(zoom), mask.shape, strict=True)
+    ]
+    resampled: Array = mask[np.ix_(*indices)]
+    return resampled
+
+
+def _follow_data(
+    maps: Tensor, where: Tensor, scale: Scale, zoom: tuple[float, ...], anchor: Tensor
+) -> None:
+    """Replace the maps by the normalised coil images in the voxels that they do not explain."""
+    kspace = torch.from_numpy(scale.kspace / np.sqrt(scale.power.size)).to(maps)
+    images = torch.stack([on_image_grid(coil, maps.shape[1:], zoom)[where] for coil in kspace], 1)
+    current = maps[:, where].T
+    total = power(images).sum(1)
+    misfit = total - power((current.conj() * images).sum(1))
+    noise = noise_threshold(len(maps) - 1, scale.power.size)
+    wrong = (misfit > noise) & (misfit > _TOLERATED_MISFIT * total)
+    measured = aligned(images / total.sqrt()[:, None], anchor)
+    maps[:, where] = torch.where(wrong[:, None], measured, current).T

@@ -1,0 +1,34 @@
+"""Coil maps as Fourier series, which any grid can evaluate, and their phase."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import Array, Shape, centred_range
+
+
+def voxel_positions(shape: Shape, zoom: tuple[float, ...]) -> list[Array]:
+    """Along each axis, in fields of view of the calibration data."""
+    return [centred_range(n) / n * stretch for n, stretch in zip(shape, zoom, strict=True)]
+
+
+def waves(positions: list[Array], coefficients: Tensor) -> list[Tensor]:
+    """exp(2πi · position · k), (position, k), for each of the first axes of `coefficients`."""
+    return [
+        torch.from_numpy(np.exp(2j * np.pi * np.outer(p, centred_range(side)))).to(coefficients)
+        for p, side in zip(positions, coefficients.shape, strict=False)
+    ]
+
+
+def on_image_grid(coefficients: Tensor, shape: Shape, zoom: tuple[float, ...]) -> Tensor:
+    """Σ_k coefficients · exp(2πi k·r): centred (z, y, x) to an image of `shape`."""
+    values = coefficients
+    for wave in waves(voxel_positions(shape, zoom), coefficients):
+        values = values.movedim(0, -1) @ wave.T
+    return values
+
+
+def aligned(vectors: Tensor, anchor: Tensor) -> Tensor:
+    """`vectors` (..., coil), each turned so that the virtual coil `anchor` is real and positive."""
+    phase = torch.sgn(vectors @ anchor).conj()
+    return vectors * torch.where(phase == 0, 1, phase)[..., None]

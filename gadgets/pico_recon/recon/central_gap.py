@@ -1,0 +1,50 @@
+"""What is lost where irregular sampling leaves the centre of k-space nearly empty.
+
+Most of an object's energy lies there. The coils restore a narrow gap, but not a wide one, and the
+data then fit well although the image is poor. So a uniform object u is passed through the sampling:
+the loss is ‖(M + λ'I)⁻¹ M u - u‖ / ‖u‖.
+"""
+
+import torch
+
+from ..encoding.cartesian import CartesianSampling
+from ..encoding.operator import Encoding
+from ..solvers.cg import conjugate_gradients
+
+_CENTRE = 2  # samples on each side of k = 0, which hold most of the energy of an object in view
+_LAMBDA = 0.01  # the default for irregular sampling
+_POOR = 0.1  # clean scans are within 0.02 to 0.08 of their object
+_TOLERANCE = 1e-3
+_MAX_ITERATIONS = 50
+
+
+def central_gap_warnings(encoding: Encoding) -> list[str]:
+    sampling = encoding.sampling
+    if not isinstance(sampling, CartesianSampling) or sampling.coverage.uniform:
+        return []
+    centre = tuple(
+        slice(max(0, n // 2 - _CENTRE), n // 2 + _CENTRE + 1) for n in sampling.mask.shape
+    )
+    if sampling.mask[centre].all():
+        return []
+    # Given coil maps may be uneven; this object has the same signal everywhere.
+    uniform = torch.where(encoding.support, encoding.sensitivity.rsqrt(), 0).to(torch.complex64)[
+        None
+    ]
+    shift = _LAMBDA * encoding.sensitivity
+    image = conjugate_gradients(
+        lambda x: encoding.normal(x) + shift * x,
+        encoding.normal(uniform),
+        torch.where(encoding.support, 1 / encoding.sensitivity, 0),
+        _TOLERANCE,
+        _MAX_ITERATIONS,
+    ).images
+    loss = float(
+        ((image - uniform) * encoding.sensitivity.sqrt()).norm() / encoding.support.sum().sqrt()
+    )
+    if loss < _POOR:
+        return []
+    return [
+        "the centre of k-space has a gap that the coils cannot fill, so the image is poor in a way "
+        f"that the maps do not show; a uniform object would have an error of {loss:.0%}"
+    ]
