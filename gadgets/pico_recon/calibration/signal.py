@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter, maximum_filter1d
 from scipy.special import gammainccinv
 
 from ..arrays import SPACE, Array, Shape, centred_range
@@ -83,16 +83,13 @@ def _spill(amplitude: Array) -> Array:
 
     The side lobes of a Hann window stay below 1 / (π d (d² - 1)) at a distance of d voxels.
     """
-    spill = np.zeros_like(amplitude)
+    spill: Array = _EDGE_HEIGHT * maximum_filter(amplitude, 3, mode="wrap")
     for axis, size in enumerate(amplitude.shape):
-        distance = 1
+        distance = 2
         while distance <= size // 2:
-            further = max(distance + 1, distance * 3 // 2)
+            further = distance * 3 // 2
             brightest = maximum_filter1d(amplitude, 2 * further - 1, axis, mode="wrap")
-            if distance == 1:
-                share = _EDGE_HEIGHT
-            else:
-                share = _SIDE_LOBE_MARGIN / (math.pi * distance * (distance**2 - 1))
+            share = _SIDE_LOBE_MARGIN / (math.pi * distance * (distance**2 - 1))
             spill = np.maximum(spill, share * brightest)
             distance = further
     return spill

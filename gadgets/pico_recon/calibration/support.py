@@ -8,7 +8,7 @@ the coil maps are made to agree with those data.
 import numpy as np
 import numpy.typing as npt
 import torch
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import binary_fill_holes, maximum_filter
 from torch import Tensor
 
 from ..arrays import Array, Shape, centred_range, power
@@ -40,11 +40,14 @@ def widened_support(
     """
     levels = list(scales(centre.widest.numpy(force=True), centre.variance))
     outside = ~support.numpy(force=True)
+    holes = np.stack([binary_fill_holes(~plane) for plane in outside]) & outside
     recovered = np.zeros_like(outside)
     for scale in levels:
         empty = _resampled(outside, scale.power.shape, np.reciprocal(zoom))
         signal = scale.signal & (scale.power > scale.threshold + _haze(scale, empty))
-        missed = _resampled(signal, outside.shape, zoom) & outside
+        # A voxel of the scale that straddles the outline shows nothing new, unless in a hole.
+        missed = _resampled(signal & empty, outside.shape, zoom) & outside
+        missed |= _resampled(signal, outside.shape, zoom) & holes
         if missed.any():
             voxel = np.divide(outside.shape, scale.power.shape) / zoom
             sides = 2 * np.minimum(np.ceil(_MARGIN * voxel), outside.shape).astype(int) + 1
@@ -52,7 +55,7 @@ def widened_support(
     if _is_too_faint(levels, centre):
         recovered[:] = True
     if recovered.any():
-        where = torch.from_numpy(recovered).to(maps.device)
+        where = torch.from_numpy(recovered & outside).to(maps.device)
         anchor = principal_coils(centre.block.flatten(1), 1)[0].to(maps.device)
         for scale in reversed(levels):
             _follow_data(maps, where, scale, zoom, anchor)
