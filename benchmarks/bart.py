@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pico_recon.arrays import Array
+from pico_recon.base.arrays import Array
 
 
 def write_cfl(path: Path, array: Array) -> None:

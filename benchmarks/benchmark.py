@@ -7,9 +7,9 @@ from pathlib import Path
 
 import torch
 
-from pico_recon.self_check import warm_up
+from pico_recon.base.threads import WORKERS
+from pico_recon.commands.self_check import warm_up
 from pico_recon.settings import Settings
-from pico_recon.threads import WORKERS
 
 from . import noise_estimate, scaling, speed
 
@@ -44,7 +44,7 @@ def main() -> None:
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     logging.getLogger("pico_recon").setLevel(logging.ERROR)
-    device = warm_up(Settings().updated({"device": arguments.device}))
+    device, _ = warm_up(Settings().updated({"device": arguments.device}))
     lines = [
         f"{device}, {WORKERS} threads, {platform.machine()}, torch {torch.__version__}\n",
         "| Case | pico-recon | Peer | Ratio | Target |",

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pico_recon.arrays import Array, Shape
+from pico_recon.base.arrays import Array, Shape
 from pico_recon.simulate.kspace import along, on_grid, poisson_disc
 from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom, textured_phantom
 from pico_recon.simulate.scans import NOISE_LEVEL, RawScan, cartesian_scan, trajectory_scan

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from pico_recon.arrays import Array
-from pico_recon.report.figures import png
+from pico_recon.analysis.report.figures import png
+from pico_recon.base.arrays import Array
 
 
 def row(*cells: object) -> str:

@@ -15,17 +15,17 @@ import numpy as np
 import psutil
 import torch
 
-from pico_recon import reconstructor
-from pico_recon.arrays import Array, fingerprint, inner
+from pico_recon.base.arrays import Array, fingerprint, inner
+from pico_recon.base.threads import single_threaded
 from pico_recon.commands.recon import Replay
 from pico_recon.commands.targets import Target
-from pico_recon.noise import stopping
-from pico_recon.noise.interface import Propagation
-from pico_recon.noise.sampler import Draw
-from pico_recon.noise.stopping import Estimate
+from pico_recon.recon import reconstructor
 from pico_recon.recon.sense import Sense
 from pico_recon.settings import Settings
-from pico_recon.threads import single_threaded
+from pico_recon.variance import stopping
+from pico_recon.variance.interface import Propagation
+from pico_recon.variance.sampler import Draw
+from pico_recon.variance.stopping import Estimate
 
 from .cases import Case
 

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pico_recon.arrays import Array
+from pico_recon.base.arrays import Array
 from pico_recon.calibration.whitening import WHITE_VARIANCE, Whitening
-from pico_recon.messages import Source
-from pico_recon.mrd.header import parse_header
-from pico_recon.mrd.scan import Scan
-from pico_recon.mrd.wire import Stream
+from pico_recon.formats.mrd.messages import Source
+from pico_recon.formats.mrd.wire import Stream
 from pico_recon.pipeline import Pipeline
+from pico_recon.scan.header import parse_header
+from pico_recon.scan.scan import Scan
 from pico_recon.settings import Settings
 from pico_recon.simulate.kspace import along, on_grid, radial, spiral
 from pico_recon.simulate.objects import channel_covariance, loop_coils, texture, textured_phantom

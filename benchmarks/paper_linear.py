@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from pico_recon.arrays import Array
-from pico_recon.noise.probes import Probes
+from pico_recon.base.arrays import Array
 from pico_recon.recon.sense import Sense
 from pico_recon.settings import Settings
 from pico_recon.settings_files import with_preset
 from pico_recon.simulate.kspace import spiral
+from pico_recon.variance.probes import Probes
 
 from . import cases
 from .cases import Case

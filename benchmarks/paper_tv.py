@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pico_recon import Result, reconstruct
-from pico_recon.arrays import Array
+from pico_recon.base.arrays import Array
 from pico_recon.settings import Settings
 from pico_recon.settings_files import with_preset
 from pico_recon.simulate.kspace import on_grid, poisson_disc

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from pico_recon.mrd.inputs import open_scan
+from pico_recon.analysis.report.figures import png
+from pico_recon.formats.readers import open_scan
 from pico_recon.pipeline import Outcome, Pipeline
-from pico_recon.report.figures import png
 from pico_recon.settings import Settings
 from pico_recon.simulate.kspace import radial, spiral
 

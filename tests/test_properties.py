@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pico_recon import InputError
+from pico_recon.formats.mrd.messages import Source
+from pico_recon.formats.mrd.wire import Stream
 from pico_recon.inline.peer_settings import peer_settings
-from pico_recon.messages import Source
-from pico_recon.mrd.assembly import assemble
-from pico_recon.mrd.header import parse_header
-from pico_recon.mrd.readout import AUXILIARY, FIRST, HEAD, LAST, FrameKey, Readout
-from pico_recon.mrd.wire import Stream
+from pico_recon.scan.assembly.frames import assemble
+from pico_recon.scan.header import parse_header
+from pico_recon.scan.readout import AUXILIARY, FIRST, HEAD, LAST, FrameKey, Readout
 from pico_recon.settings import KEYS, Settings
 from pico_recon.settings_files import with_properties, with_yaml
 from support.cases import COVARIANCE, cartesian

@@ -5,7 +5,7 @@ The names in `__all__`, and `pico_recon.gadget.PicoGadget`, are the public inter
 
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError
+from .base.errors import InputError
 
 if TYPE_CHECKING:
     from .api import Result, reconstruct

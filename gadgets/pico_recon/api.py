@@ -8,15 +8,15 @@ import numpy as np
 import numpy.typing as npt
 import torch
 
-from .arrays import Array, Shape
+from .base.arrays import Array, Shape
+from .base.errors import InputError
 from .calibration.noise_estimate import estimate_noise
 from .calibration.whitening import Whitening, whitening
+from .encoding.frame import Frame, cartesian_kspace, check_samples, check_size, without_chance_zeros
 from .encoding.noncartesian import NonCartesianSampling
 from .encoding.sampling import KSpace
-from .errors import InputError
-from .frame import Frame, cartesian_kspace, check_samples, check_size, without_chance_zeros
-from .reconstructor import Reconstructor
-from .results import ImageResult, MapsResult
+from .recon.reconstructor import Reconstructor
+from .recon.results import ImageResult, MapsResult
 from .settings import Settings
 from .settings_files import with_preset
 

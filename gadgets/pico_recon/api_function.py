@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from .api import covariance_matrix
-from .arrays import Array, inner
-from .compute import Compute, select
-from .errors import InputError
-from .noise.estimators import estimate_variance
-from .noise.function import FunctionNoise
-from .noise.interface import Domain
-from .noise.maps import noise_maps
-from .noise.probes import Probes
-from .precision import full_precision
+from .base.arrays import Array, inner
+from .base.compute import Compute, select
+from .base.errors import InputError
+from .base.precision import full_precision
 from .settings import Settings
+from .variance.estimators import estimate_variance
+from .variance.function import FunctionNoise
+from .variance.interface import Domain
+from .variance.maps import noise_maps
+from .variance.probes import Probes
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ import logging
 import sys
 from collections.abc import Sequence
 
+from .base.errors import InputError
 from .commands.arguments import parser
-from .errors import InputError
 
 logger = logging.getLogger("pico_recon")
 

@@ -2,10 +2,10 @@
 
 from gadgetron.external.connection import Connection
 
+from .base.limits import IDLE_SECONDS
+from .formats.mrd.messages import Source, Write
 from .inline.replies import ChainReplies
 from .inline.spool import Spool
-from .limits import IDLE_SECONDS
-from .messages import Source, Write
 from .settings import INLINE
 from .settings_files import with_properties
 
@@ -29,11 +29,11 @@ class PicoGadget:
 
 def _reconstruct(config: bytes, header: bytes, spool: Spool, write: Write) -> None:
     # The scan is read while torch loads.
+    from .formats.mrd.wire import Stream
     from .inline.session import answer, reporting
-    from .mrd.header import parse_header
-    from .mrd.scan import Scan
-    from .mrd.wire import Stream
     from .pipeline import Pipeline
+    from .scan.header import parse_header
+    from .scan.scan import Scan
 
     stream, replies = Stream(Source(spool.read, spool.waiting)), ChainReplies(write)
     with reporting(stream, spool, replies):

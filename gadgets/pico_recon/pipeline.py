@@ -11,26 +11,26 @@ from typing import TypeAlias
 import ismrmrd
 import numpy as np
 
-from .arrays import Array
+from .base.arrays import Array
+from .base.errors import InputError, describe
 from .calibration.whitening import Whitening
-from .errors import InputError, describe
-from .frame import Frame
-from .mrd.assembly import RawFrame, assemble, readout_counts
-from .mrd.frames import build_frame, imaging_readouts
-from .mrd.geometry import Geometry
-from .mrd.header import overruled
-from .mrd.images import FrameImages, Numbering, channel_attributes
-from .mrd.noise import ScanNoise
-from .mrd.noise_scan import NoiseScan
-from .mrd.placement import central_head
-from .mrd.readout import NOISE, Readout
-from .mrd.references import Reference, with_references
-from .mrd.repeats import differing_repeats
-from .mrd.scan import Scan
-from .mrd.scanner import ScannerFormat
-from .mrd.vendors import GENERIC
-from .reconstructor import Reconstructor
-from .results import ImageResult, MapsResult
+from .encoding.frame import Frame
+from .formats.mrd.images import FrameImages, Numbering, channel_attributes
+from .formats.scanner import ScannerFormat
+from .recon.reconstructor import Reconstructor
+from .recon.results import ImageResult, MapsResult
+from .scan.assembly.calibration import Reference, with_references
+from .scan.assembly.frames import RawFrame, assemble, readout_counts
+from .scan.header import overruled
+from .scan.kspace.build import build_frame, imaging_readouts
+from .scan.kspace.geometry import Geometry
+from .scan.placement import central_head
+from .scan.readout import NOISE, Readout
+from .scan.repeats import differing_repeats
+from .scan.scan import Scan
+from .scan.vendors import GENERIC
+from .scan.whitening.choice import ScanNoise
+from .scan.whitening.noise_scan import NoiseScan
 from .settings import Settings
 
 logger = logging.getLogger(__name__)

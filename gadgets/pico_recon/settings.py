@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .errors import InputError
+from .base.errors import InputError
 
 Parser = Callable[[str], object]
 

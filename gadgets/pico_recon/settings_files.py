@@ -5,10 +5,10 @@ from pathlib import Path
 
 import yaml
 
-from . import limits
-from .errors import InputError
+from .base import limits
+from .base.errors import InputError
+from .base.text import decode, parse_xml, xml_body
 from .settings import Settings
-from .text import decode, parse_xml, xml_body
 
 
 def config_folder() -> Path:

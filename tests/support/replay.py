@@ -8,11 +8,11 @@ import h5py
 import ismrmrd
 import numpy as np
 
-from pico_recon.messages import Source
-from pico_recon.mrd.header import parse_header
-from pico_recon.mrd.scan import Scan
-from pico_recon.mrd.wire import Stream
+from pico_recon.formats.mrd.messages import Source
+from pico_recon.formats.mrd.wire import Stream
 from pico_recon.pipeline import Outcome, Pipeline
+from pico_recon.scan.header import parse_header
+from pico_recon.scan.scan import Scan
 from pico_recon.settings import Settings
 
 IMAGE, G, SNR, NOISE = 1, 20, 300, 3000

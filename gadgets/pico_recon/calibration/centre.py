@@ -8,13 +8,13 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from ..arrays import SPACE, Array, centred_range, power, resize
-from ..compute import Compute
+from ..base.arrays import SPACE, Array, centred_range, power, resize
+from ..base.compute import Compute
+from ..base.errors import InputError
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.noncartesian import NonCartesianSampling
 from ..encoding.operator import Encoding
 from ..encoding.sampling import KSpace
-from ..errors import InputError
 from ..solvers.cg import conjugate_gradients
 from .joint import joint_fit
 

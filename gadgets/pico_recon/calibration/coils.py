@@ -7,20 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array, resize
-from ..compute import Compute
+from ..base.arrays import Array, resize
+from ..base.compute import Compute
+from ..base.errors import InputError
 from ..encoding.cartesian import CartesianSampling
+from ..encoding.frame import Frame
 from ..encoding.operator import sensitivity
 from ..encoding.sampling import KSpace
-from ..errors import InputError
-from ..frame import Frame
+from ..encoding.view import View
 from ..settings import CoilSettings
 from .centre import SMALLEST_BLOCK, Centre, calibration_centre
 from .compression import principal_coils
 from .espirit import espirit
 from .jsense import jsense
 from .support import widened_support
-from .view import View
 from .whitening import WHITE_VARIANCE, Whitening
 
 _COMPRESSION_SAMPLES = 200_000

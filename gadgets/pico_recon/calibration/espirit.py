@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array, Shape
-from ..compute import Compute
+from ..base.arrays import Array, Shape
+from ..base.compute import Compute
 from ..settings import CoilSettings
 from .compression import principal_coils
 from .waves import aligned, voxel_positions, waves

@@ -6,7 +6,7 @@ This is nonlinear inversion (Uecker et al., Magn Reson Med 2008), on a small gri
 import torch
 from torch import Tensor
 
-from ..arrays import SPACE
+from ..base.arrays import SPACE
 from ..solvers.cg import conjugate_gradients
 from ..solvers.solution import Operator
 

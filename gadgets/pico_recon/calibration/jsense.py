@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Shape
+from ..base.arrays import Shape
 from ..encoding.operator import sensitivity
 from .waves import on_image_grid
 

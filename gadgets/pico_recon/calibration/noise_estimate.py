@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 from .noise_patches import noise_from_patches
 from .noise_spectra import noise_from_spectra
 from .whitening import WHITE_VARIANCE, NoiseEstimate

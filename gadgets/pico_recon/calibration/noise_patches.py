@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.signal.windows import dpss
 
-from ..arrays import Array
+from ..base.arrays import Array
 from .whitening import PASSBAND, NoiseEstimate
 
 _ROWS = 256  # channels × samples in a patch, whose cube is the cost

@@ -15,8 +15,8 @@ import scipy.fft
 from scipy.ndimage import uniform_filter1d
 from scipy.signal.windows import kaiser
 
-from ..arrays import Array
-from ..errors import InputError
+from ..base.arrays import Array
+from ..base.errors import InputError
 from .whitening import PASSBAND, NoiseEstimate
 
 _LENGTHS = (128, 64, 32, 16)  # long pieces part frequencies better, and short ones parts of k-space

@@ -14,7 +14,7 @@ import scipy.fft
 from scipy.ndimage import maximum_filter, maximum_filter1d
 from scipy.special import gammainccinv
 
-from ..arrays import SPACE, Array, Shape, centred_range
+from ..base.arrays import SPACE, Array, Shape, centred_range
 
 _FALSE_ALARMS = 1e-3  # the chance that noise alone passes for signal anywhere in one image
 # The noise variance is itself a measurement. A short noise scan leaves it this much too low.

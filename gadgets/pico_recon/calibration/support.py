@@ -11,7 +11,7 @@ import torch
 from scipy.ndimage import binary_fill_holes, maximum_filter
 from torch import Tensor
 
-from ..arrays import Array, Shape, centred_range, power
+from ..base.arrays import Array, Shape, centred_range, power
 from .centre import Centre
 from .compression import principal_coils
 from .signal import Scale, noise_threshold, scales

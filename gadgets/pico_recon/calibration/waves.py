@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array, Shape, centred_range
+from ..base.arrays import Array, Shape, centred_range
 
 
 def voxel_positions(shape: Shape, zoom: tuple[float, ...]) -> list[Array]:

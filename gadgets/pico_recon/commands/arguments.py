@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 from .. import __version__
-from ..limits import IDLE_SECONDS
+from ..base.limits import IDLE_SECONDS
 from .options import CHAIN_PORT, CLIENT_PORT
 
 _LOOPBACK = "127.0.0.1"

@@ -5,12 +5,12 @@ import logging
 from argparse import Namespace
 from pathlib import Path
 
-from ..compare.figure import comparison_png
-from ..compare.study import Study, Trial, best
-from ..errors import InputError
-from ..mrd.inputs import open_scan, read_coil_maps, read_noise
+from ..analysis.compare.figure import comparison_png
+from ..analysis.compare.study import Study, Trial, best
+from ..base.errors import InputError
+from ..base.safe_files import check_target, write_all
+from ..formats.readers import open_scan, read_coil_maps, read_noise
 from ..pipeline import Pipeline
-from ..safe_files import check_target, write_all
 from .options import input_files, settings_from
 
 logger = logging.getLogger("pico_recon")

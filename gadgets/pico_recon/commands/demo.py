@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from ..mrd.saved import read_frames
-from ..report.figures import frames_png
-from ..safe_files import replacing, write_all
+from ..analysis.report.figures import frames_png
+from ..base.safe_files import replacing, write_all
+from ..formats.mrd.saved import read_frames
 from ..settings import Settings
 from ..simulate.examples import cartesian_example, spiral_example
 from .recon import Replay

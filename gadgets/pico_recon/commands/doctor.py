@@ -9,10 +9,10 @@ from importlib import metadata
 import torch
 
 from .. import __version__
-from ..compute import host_memory
-from ..errors import describe
-from ..self_check import CASES, Check, against_cpu, against_phantom
-from ..threads import WORKERS
+from ..base.compute import host_memory
+from ..base.errors import describe
+from ..base.threads import WORKERS
+from .self_check import CASES, Check, against_cpu, against_phantom
 
 _PACKAGES = ("torch", "numpy", "scipy", "sigpy", "finufft", "h5py", "ismrmrd", "gadgetron")
 # PyPI's builds hold kernels for Maxwell, Pascal and Volta up to torch 2.7.

@@ -3,7 +3,7 @@
 import socket
 from argparse import Namespace
 
-from ..messages import Message, pack
+from ..formats.mrd.messages import Message, pack
 
 _SECONDS = 10
 

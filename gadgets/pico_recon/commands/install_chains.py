@@ -5,8 +5,8 @@ import shutil
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import InputError
-from ..safe_files import write_all
+from ..base.errors import InputError
+from ..base.safe_files import write_all
 from ..settings import Settings
 from ..settings_files import chains, with_preset
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import InputError
+from ..base.errors import InputError
 from ..settings import Settings
 from ..settings_files import with_file, with_preset
 

@@ -9,13 +9,13 @@ from pathlib import Path
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
-from ..arrays import Array
-from ..errors import InputError, TruncatedInput, describe
-from ..mrd.inputs import open_scan, read_coil_maps, read_noise
-from ..mrd.noise_scan import NoiseScan
+from ..base.arrays import Array
+from ..base.errors import InputError, TruncatedInput, describe
+from ..base.text import printable
+from ..formats.readers import open_scan, read_coil_maps, read_noise
 from ..pipeline import Outcome, Pipeline
+from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
-from ..text import printable
 from .options import input_files, settings_from
 from .targets import Target, plan
 

@@ -6,11 +6,11 @@ import logging
 from argparse import Namespace
 from pathlib import Path
 
-from ..mrd.saved import read_frames
-from ..report.figures import channels_png, frames_png
-from ..report.page import html_page
-from ..report.statistics import channel_figures, failures, frame_figures
-from ..safe_files import check_target, write_all
+from ..analysis.report.figures import channels_png, frames_png
+from ..analysis.report.page import html_page
+from ..analysis.report.statistics import channel_figures, failures, frame_figures
+from ..base.safe_files import check_target, write_all
+from ..formats.mrd.saved import read_frames
 
 logger = logging.getLogger("pico_recon")
 

@@ -4,9 +4,9 @@ import logging
 import signal
 from argparse import Namespace
 
-from .. import limits
-from ..errors import InputError
-from ..server import Handler, Server
+from ..base import limits
+from ..base.errors import InputError
+from ..inline.server import Handler, Server
 from ..settings import INLINE, Settings
 from .options import CHAIN_PORT, CLIENT_PORT, settings_from
 
@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> int:
 
 def _load(settings: Settings, arguments: Namespace) -> Handler:
     from ..inline.handlers import Handlers
-    from ..self_check import warm_up
+    from .self_check import warm_up
 
     device, failures = warm_up(settings)
     for failure in failures:

@@ -6,11 +6,11 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..errors import InputError
-from ..mrd.header import Header
-from ..mrd.nifti import nifti_sink
-from ..mrd.outputs import Sink, hdf5_sink, stream_sink
-from ..safe_files import check_target
+from ..base.errors import InputError
+from ..base.safe_files import check_target
+from ..formats.mrd.writers import Sink, hdf5_sink, stream_sink
+from ..formats.nifti import nifti_sink
+from ..scan.header import Header
 
 _STANDARD = Path("-")
 _RAW = (".h5", ".hdf5", ".mrd", ".ismrmrd")

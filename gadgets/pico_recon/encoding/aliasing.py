@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import Array, Shape
+from ..base.arrays import Array, Shape
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import SPACE, Array, Shape, fingerprint
+from ..base.arrays import SPACE, Array, Shape, fingerprint
 from .coverage import Coverage, Limits, coverage
 
 

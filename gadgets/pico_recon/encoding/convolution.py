@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import SPACE
-from ..compute import Compute
+from ..base.arrays import SPACE
+from ..base.compute import Compute
 
 _TASKS = 4  # pieces of one product, which may run side by side
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, centred_range
+from ..base.arrays import Array, centred_range
 
 Limits = tuple[tuple[int, int] | None, ...]
 

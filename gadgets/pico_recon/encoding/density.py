@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, Shape, centred_range
+from ..base.arrays import Array, Shape, centred_range
 from .nufft import Nufft
 
 _ITERATIONS = 12

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arrays import SPACE, Array, Shape, fingerprint
+from ..base.arrays import SPACE, Array, Shape, fingerprint
 from .density import covered_area, density_weights
 from .nufft import Nufft
 

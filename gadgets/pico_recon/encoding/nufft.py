@@ -3,7 +3,7 @@
 import finufft
 import numpy as np
 
-from ..arrays import Array, Shape
+from ..base.arrays import Array, Shape
 
 
 class Nufft:

@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..arrays import power
-from ..compute import Compute
+from ..base.arrays import power
+from ..base.compute import Compute
 from ..solvers.lanczos import largest_eigenvalue
 from .convolution import CoilConvolution, combine_coils
 from .sampling import Sampling

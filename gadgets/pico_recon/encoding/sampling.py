@@ -5,7 +5,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from ..arrays import Array, Shape
+from ..base.arrays import Array, Shape
 
 
 class Sampling(Protocol):

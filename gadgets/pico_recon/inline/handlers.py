@@ -3,14 +3,14 @@
 import threading
 from collections.abc import Iterator
 
-from ..errors import InputError
-from ..messages import Source, Write
-from ..mrd.header import parse_header
-from ..mrd.noise_scan import NoiseScan
-from ..mrd.readout import AUXILIARY, NOISE, Readout
-from ..mrd.scan import Scan
-from ..mrd.wire import Stream
+from ..base.errors import InputError
+from ..formats.mrd.messages import Source, Write
+from ..formats.mrd.wire import Stream
 from ..pipeline import Pipeline
+from ..scan.header import parse_header
+from ..scan.readout import AUXILIARY, NOISE, Readout
+from ..scan.scan import Scan
+from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
 from .noise_memory import NoiseMemory
 from .peer_settings import peer_settings

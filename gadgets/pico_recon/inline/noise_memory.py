@@ -3,8 +3,8 @@
 import threading
 from collections import OrderedDict
 
-from ..mrd.header import Header
-from ..mrd.noise_scan import NoiseScan
+from ..scan.header import Header
+from ..scan.whitening.noise_scan import NoiseScan
 
 _SCANS = 16
 

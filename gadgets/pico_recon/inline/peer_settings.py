@@ -5,11 +5,11 @@ import math
 import re
 from collections.abc import Iterable
 
-from .. import limits
-from ..errors import InputError
+from ..base import limits
+from ..base.errors import InputError
+from ..base.text import decode
 from ..settings import KEYS, Settings, flatten
 from ..settings_files import chains, with_preset, with_properties
-from ..text import decode
 
 _SECTIONS = tuple({key.partition(".")[0] + "." for key in KEYS if "." in key})
 _NO_PRESET = ("", "openrecon", "pico", "pico_recon", "pico-recon")

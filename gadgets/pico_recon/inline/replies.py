@@ -3,8 +3,8 @@
 import logging
 from typing import Protocol
 
-from ..messages import Message, Write, pack
-from ..text import printable
+from ..base.text import printable
+from ..formats.mrd.messages import Message, Write, pack
 
 logger = logging.getLogger(__name__)
 

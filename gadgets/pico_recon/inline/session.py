@@ -4,8 +4,8 @@ import contextlib
 import logging
 from collections.abc import Iterator, Sequence
 
-from ..errors import InputError, describe
-from ..mrd.wire import Stream, image_message
+from ..base.errors import InputError, describe
+from ..formats.mrd.wire import Stream, image_message
 from ..pipeline import Outcome, Pipeline
 from .replies import Replies
 from .spool import Spool

@@ -6,7 +6,7 @@ import tempfile
 import threading
 import time
 
-from ..errors import TruncatedInput
+from ..base.errors import TruncatedInput
 
 MEMORY_BYTES = 16 << 20
 _PAUSE = 0.2  # seconds without data that count as a pause

@@ -4,12 +4,12 @@ import dataclasses
 
 from torch import Tensor
 
+from ..base.errors import InputError
 from ..encoding.operator import Encoding
-from ..errors import InputError
-from ..noise.interface import Propagation
 from ..settings import NoiseMapSettings, ReconSettings
 from ..solvers.blocks import SingularSystem
 from ..solvers.solution import Solution
+from ..variance.interface import Propagation
 from .sense import Sense, default_weight
 from .tv import DEFAULT_WEIGHT, TotalVariation, TvNoise, jacobian_bytes
 

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..base.errors import InputError
 from ..encoding.aliasing import alias_sets
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.noncartesian import NonCartesianSampling
 from ..encoding.operator import Encoding
-from ..errors import InputError
 from ..solvers.blocks import BlockSolver
 from ..solvers.cg import conjugate_gradients
 from ..solvers.solution import Solution

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..encoding.operator import Encoding
-from ..noise.jacobian import Jacobian
 from ..solvers.fista import fista
 from ..solvers.solution import Solution
 from ..solvers.total_variation import DUAL_STEPS, TotalVariationProx
+from ..variance.jacobian import Jacobian
 
 DEFAULT_WEIGHT = 0.002
 _BRIGHTEST = 0.01  # the share of the support whose mean is the robust peak

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, Shape, centred_range
+from ..base.arrays import Array, Shape, centred_range
 from ..encoding.nufft import Nufft
 
 GOLDEN_ANGLE = np.pi * (math.sqrt(5) - 1) / 2

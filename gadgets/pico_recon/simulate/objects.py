@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, Shape, centred_range
+from ..base.arrays import Array, Shape, centred_range
 
 # Value, centre (z, y, x) and semi-axes, in half fields of view. No mirror image looks the same.
 _ELLIPSOIDS = (

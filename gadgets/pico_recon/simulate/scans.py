@@ -11,8 +11,8 @@ from ismrmrd import xsd
 from xsdata.formats.dataclass.serializers import XmlSerializer
 from xsdata.formats.dataclass.serializers.config import SerializerConfig
 
-from ..arrays import Array, Shape
-from ..messages import Message, pack
+from ..base.arrays import Array, Shape
+from ..formats.mrd.messages import Message, pack
 
 DWELL = 4.0  # µs
 NOISE_DWELL = 10.0

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..arrays import power
-from ..compute import Compute
-from ..errors import InputError
+from ..base.arrays import power
+from ..base.compute import Compute
+from ..base.errors import InputError
 
 # Largest variance inflation, g² for SENSE, at which each precision still gives 0.1% and better.
 _TRUSTED_INFLATION = {torch.complex64: 2e2, torch.complex128: 1e10}

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..arrays import inner
+from ..base.arrays import inner
 from .solution import Operator, Solution
 
 

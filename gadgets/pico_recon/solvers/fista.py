@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..arrays import inner
+from ..base.arrays import inner
 from .solution import Operator, Solution
 from .symmetric import self_adjoint
 

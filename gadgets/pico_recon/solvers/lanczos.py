@@ -4,7 +4,7 @@ import torch
 from scipy.linalg import eigvalsh_tridiagonal
 from torch import Tensor
 
-from ..arrays import inner
+from ..base.arrays import inner
 from .solution import Operator
 
 _MAX_STEPS = 100

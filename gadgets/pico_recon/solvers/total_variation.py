@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..arrays import SPACE, power
+from ..base.arrays import SPACE, power
 from .symmetric import with_jacobian
 
 DUAL_STEPS = 4

@@ -1,0 +1,1 @@
+"""Reports on saved maps, and comparisons of protocols."""

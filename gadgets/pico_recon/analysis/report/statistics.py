@@ -1,0 +1,108 @@
+"""The figures of a report. They are also its JSON."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import binary_fill_holes, uniform_filter
+
+from ...base.arrays import Array
+from ...calibration.whitening import channel_faults
+from ...formats.mrd.saved import SavedFrame
+from ...formats.series import G_FACTOR, IMAGE, NOISE, SNR
+
+_DIMMEST = 0.1  # of the image's 99th percentile
+
+
+@dataclass(frozen=True)
+class Summary:
+    median: float
+    p95: float
+    max: float
+
+    @classmethod
+    def of(cls, values: Array) -> "Summary":
+        return cls(*np.percentile(values, [50, 95, 100]).tolist() if values.size else (0, 0, 0))
+
+
+@dataclass(frozen=True)
+class FrameFigures:
+    name: str
+    counters: dict[str, int]
+    maps: dict[str, Summary]  # g, snr and noise inside the object; empty if the maps failed
+    object_voxels: int
+    method: str
+    estimator: str
+    samples: int
+    estimated_error: float | None
+    noise_source: str
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Channels:
+    names: list[str]
+    noise: list[float]  # the standard deviation of a complex sample
+    correlation: list[list[float]]
+    outliers: list[str]
+
+
+def object_mask(image: Array, noise: Array) -> Array:
+    """Where the image is above a tenth of its peak, within an outline that stands out of the noise.
+
+    A threshold on each voxel's own SNR would drop the worst voxels, which are the ones to report.
+    """
+    local, mapped = uniform_filter(np.abs(image), 3), noise > 0
+    if not mapped.any():
+        return mapped
+    floor = _DIMMEST * np.percentile(local, 99)
+    above_noise = (local > 2 * np.median(noise[mapped])).reshape(-1, *image.shape[-2:])
+    outline = np.reshape([binary_fill_holes(plane) for plane in above_noise], image.shape)
+    inside: Array = mapped & outline & (local > floor) & (np.abs(image) > floor / 2)
+    return inside if inside.sum() > 0.01 * mapped.sum() else mapped
+
+
+def frame_figures(frame: SavedFrame) -> FrameFigures:
+    last = list(frame.images.values())[-1]
+    warnings = [w for image in frame.images.values() for w in image.meta.get("PICO_Warning", [])]
+    maps, voxels = {}, 0
+    if frame.images.keys() >= {IMAGE, G_FACTOR, SNR, NOISE}:
+        inside = object_mask(frame.images[IMAGE].pixels, frame.images[NOISE].pixels)
+        maps = {s.name: Summary.of(frame.images[s].pixels[inside]) for s in (G_FACTOR, SNR, NOISE)}
+        voxels = int(inside.sum())
+    else:
+        warnings.append("this frame has no maps")
+    return FrameFigures(
+        name=str(frame.key),
+        counters=frame.key.counters,
+        maps=maps,
+        object_voxels=voxels,
+        method=last.attribute("PICO_Method"),
+        estimator=last.attribute("PICO_Estimator"),
+        samples=int(last.attribute("PICO_Samples", "0")),
+        estimated_error=float(last.attribute("PICO_EstimatedError", "0")) if maps else None,
+        noise_source=last.attribute("PICO_NoiseSource"),
+        warnings=list(dict.fromkeys(warnings)),
+    )
+
+
+def channel_figures(frame: SavedFrame) -> Channels | None:
+    """Only a scan's first image carries them, and only if the plugin did the whitening."""
+    meta = frame.images[IMAGE].meta if IMAGE in frame.images else {}
+    if "PICO_ChannelNoise" not in meta:
+        return None
+    names, level = meta["PICO_ChannelNames"], np.array(meta["PICO_ChannelNoise"], float)
+    correlation = np.array([row.split() for row in meta["PICO_ChannelCorrelation"]], float)
+    outliers = channel_faults(level, correlation, names)
+    return Channels(names, level.tolist(), correlation.tolist(), outliers)
+
+
+def failures(frame: FrameFigures, snr_floor: float | None, g_ceiling: float | None) -> list[str]:
+    """The floor holds for the median SNR, and the ceiling for the 95th percentile of g."""
+    if not frame.maps:
+        return [] if snr_floor is g_ceiling is None else [f"{frame.name}: no maps to check"]
+    snr, g, found = frame.maps["snr"].median, frame.maps["g"].p95, []
+    if snr_floor is not None and not snr >= snr_floor:
+        found.append(f"{frame.name}: the median SNR, {snr:.4g}, is below {snr_floor:g}")
+    if g_ceiling is not None and not g <= g_ceiling:
+        found.append(f"{frame.name}: the 95th percentile of g, {g:.4g}, is above {g_ceiling:g}")
+    return found

@@ -1,0 +1,71 @@
+"""Small simulated reconstructions, to warm a device up and to check it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..api import Result, reconstruct
+from ..base.arrays import Array
+from ..base.compute import device_of
+from ..settings import Settings
+from ..simulate.kspace import along, on_grid, radial
+from ..simulate.objects import loop_coils, phantom
+
+CASES = ("cartesian", "radial", "tv")
+_SHAPE = (32, 32)
+_COILS = 6
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    difference: float
+    tolerance: float
+
+    @property
+    def passed(self) -> bool:
+        return self.difference <= self.tolerance
+
+
+def warm_up(settings: Settings) -> tuple[str, list[str]]:
+    """Load the device's kernels before the first scan. Returns its name, and how it failed."""
+    failures = [text for case in CASES for text in _failures(_reconstruct(case, settings.device))]
+    return str(device_of(settings.device)), list(dict.fromkeys(failures))
+
+
+def _failures(result: Result) -> list[str]:
+    return [warning for warning in result.warnings if "GPU" in warning]
+
+
+def against_phantom() -> Check:
+    image = np.abs(_reconstruct("cartesian", "cpu").image)
+    truth = np.linalg.norm(phantom(_SHAPE) * loop_coils(_COILS, _SHAPE), axis=0)
+    difference = _difference(image / image.max(), truth / truth.max())
+    return Check("cartesian image on cpu against the phantom", difference, 0.02)
+
+
+def against_cpu(case: str, device: str) -> Check:
+    there, here = _reconstruct(case, device), _reconstruct(case, "cpu")
+    pairs = ((getattr(there, name), getattr(here, name)) for name in ("image", "g", "snr", "noise"))
+    worst = float(np.max([_difference(np.abs(a), np.abs(b)) for a, b in pairs]))
+    if failures := _failures(there):
+        return Check(f"{case} on {device}, where {failures[0]}", np.inf, 0.01)
+    return Check(f"{case} on {device} against cpu", worst, 0.01)
+
+
+def _reconstruct(case: str, device: str) -> Result:
+    images = phantom(_SHAPE) * loop_coils(_COILS, _SHAPE)
+    settings = {"device": device, "noise_map.samples": 4, "coils.crop": 0}
+    if case == "tv":
+        settings |= {"recon.method": "tv", "recon.lambda": 1e-4, "recon.max_iterations": 8}
+    if case == "radial":
+        k = radial(25, 64)
+        return reconstruct(
+            along(k, images), trajectory=k, shape=_SHAPE, noise_covariance=1e-8, settings=settings
+        )
+    mask = np.arange(_SHAPE[0])[:, None] % 2 == 0
+    return reconstruct(on_grid(images), mask=mask, noise_covariance=1e-8, settings=settings)
+
+
+def _difference(values: Array, reference: Array) -> float:
+    return float(np.linalg.norm(values - reference) / np.linalg.norm(reference))

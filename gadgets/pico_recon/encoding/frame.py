@@ -1,0 +1,88 @@
+"""The one clean form in which the numerics see a frame."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from ..base import limits
+from ..base.arrays import Array, Shape
+from ..base.compute import host_memory
+from ..base.errors import InputError
+from .cartesian import CartesianSampling
+from .coverage import Limits
+from .sampling import KSpace
+from .view import View
+
+# Fewer exact zeros than this share of a readout are quantised data, not gaps.
+_CHANCE_ZEROS = 0.05
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Unwhitened k-space on a grid with the image's voxel size and the encoded field of view."""
+
+    kspace: KSpace
+    image_shape: Shape  # (z, y, x), the centre of the grid
+    calibration: KSpace | None = None  # None: the centre of `kspace` serves
+    calibration_view: View = field(default_factory=View)
+    # Frames with equal (series, version) may share coil maps; a new version replaces the old.
+    calibration_id: tuple[Hashable, int] = (None, 0)
+    relative_variance: float = 1.0  # of the noise, to that which the whitening was made for
+    slice: int = 0  # chooses among the user's coil maps
+    warnings: tuple[str, ...] = ()
+
+
+def check_size(shape: Shape, channels: int, cartesian: bool) -> None:
+    """Refuse a grid that is past the limits or cannot fit in memory."""
+    limits.check("the number of channels", channels, limits.CHANNELS)
+    limits.check("the matrix size", max(shape), limits.MATRIX)
+    limits.check("the number of voxels", math.prod(shape), limits.VOXELS)
+    # Coil maps and k-space, work images, and for a trajectory the NUFFT's oversampled grid.
+    images = 2 * channels + 16 + (0 if cartesian else 2 * 4 ** sum(n > 1 for n in shape))
+    needed, free = 8 * images * math.prod(shape), host_memory()
+    if needed > free:
+        raise InputError(
+            f"a {'×'.join(map(str, shape[::-1]))} grid with {channels} channels needs about "
+            f"{needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB are free"
+        )
+
+
+def check_samples(data: Array) -> None:
+    if not np.isfinite(data).all():
+        raise InputError("the data hold NaN or infinite samples")
+
+
+def spans(acquired: Array) -> Array:
+    """(line, x): True from each line's first acquired sample to its last."""
+    after = np.logical_or.accumulate(acquired, axis=1)
+    before = np.logical_or.accumulate(acquired[:, ::-1], axis=1)[:, ::-1]
+    result: Array = after & before
+    return result
+
+
+def without_chance_zeros(nonzero: Array) -> Array:
+    """(line, x): the acquired samples, given those at which some channel is not exactly zero."""
+    span = spans(nonzero)
+    return span if (span & ~nonzero).sum() <= _CHANCE_ZEROS * span.sum() else nonzero
+
+
+def cartesian_kspace(
+    lines: Array, variance: Array, where: Array, limits: Limits = (None, None, None)
+) -> KSpace:
+    """K-space from `lines` (coil, line, x), which lie at the True points of `where` (z, y).
+
+    `variance` (line, x) is 0 where nothing was acquired. Such samples count as zero filling at
+    the ends of a line, and as undersampling if any lie inside one.
+    """
+    shape = (*where.shape, lines.shape[2])
+    acquired = variance > 0
+    if (spans(acquired) == acquired).all():
+        sampling = CartesianSampling(shape, where[..., None], variance, limits)
+        return KSpace(torch.from_numpy(lines).flatten(1), sampling)
+    mask = np.zeros(shape, bool)
+    mask[where] = acquired
+    sampling = CartesianSampling(shape, mask, variance[acquired], limits)
+    return KSpace(torch.from_numpy(np.ascontiguousarray(lines[:, acquired])), sampling)

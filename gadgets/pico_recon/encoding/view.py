@@ -1,0 +1,32 @@
+"""Calibration data that were acquired with another centre, other axes or another field of view."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import centred_range
+
+
+@dataclass(frozen=True)
+class View:
+    """How the image's grid lies in the calibration data. Each entry is for its z, y and x."""
+
+    axes: tuple[int, ...] = (0, 1, 2)  # the calibration's axis that is parallel to it
+    reversed: tuple[bool, ...] = (False, False, False)  # that axis runs the other way
+    shift: tuple[float, ...] = (0.0, 0.0, 0.0)  # of the centre, in the calibration's fields of view
+    zoom: tuple[float, ...] = (1.0, 1.0, 1.0)  # the grid's field of view over the calibration's
+
+    def on_image_axes(self, block: Tensor) -> Tensor:
+        """K-space (coil, z, y, x) as if it had been acquired with the image's axes and centre."""
+        block = block.permute(0, *(axis + 1 for axis in self.axes))
+        for axis, (is_reversed, shift) in enumerate(zip(self.reversed, self.shift, strict=True), 1):
+            if is_reversed:
+                block = block.flip(axis)
+            if shift:
+                ramp = np.exp(2j * np.pi * shift * centred_range(block.shape[axis]))
+                block = (block.movedim(axis, -1) * torch.from_numpy(ramp).to(block)).movedim(
+                    -1, axis
+                )
+        return block

@@ -1,0 +1,177 @@
+"""Raw data from an ISMRMRD file, which is only ever opened for reading."""
+
+import contextlib
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ...base import limits
+from ...base.arrays import Array
+from ...base.errors import InputError, TruncatedInput
+from ...scan.header import parse_header
+from ...scan.readout import HEAD, NOISE, Readout, readout_shape
+from ...scan.scan import Scan
+
+_BLOCK_BYTES = 16 << 20
+_HEADS_AT_ONCE = 64
+_DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
+
+
+@contextlib.contextmanager
+def open_hdf5(path: Path) -> Iterator[Scan]:
+    with contextlib.ExitStack() as stack:
+        truncated = False
+        try:
+            try:
+                file = stack.enter_context(open_unlocked(path))
+            except OSError as error:
+                if "truncated" not in str(error):
+                    raise
+                truncated = True
+                file = stack.enter_context(h5py.File(stack.enter_context(_Padded(path)), "r"))
+            group = _raw_group(file, path)
+            xml = np.ravel(group["xml"][()])[0]
+            table = group["data"]
+            limits.check("the number of acquisitions", table.size, limits.READOUTS)
+        except InputError:
+            raise
+        except (*_DAMAGE, IndexError):
+            raise InputError(
+                f"{path} is {'truncated' if truncated else 'damaged'} and cannot be read"
+            ) from None
+        header = parse_header(
+            xml.encode("utf-8", "surrogateescape") if isinstance(xml, str) else bytes(xml)
+        )
+        heads = _heads(table)
+        truncated |= len(heads) < table.size
+        yield Scan(header, _readouts(table, heads, truncated, path), None if truncated else heads)
+
+
+class _Padded(io.FileIO):
+    """A truncated file that reads as zeros past its end, so that HDF5 opens what is left."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "r")
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return super().seek(1 << 40) if whence == os.SEEK_END else super().seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        if count < len(view) and bytes(view[:4]) == b"GCOL":
+            raise OSError("the samples end here")  # zeros must never pass for data
+        view[count:] = bytes(len(view) - count)
+        return len(view)
+
+
+def open_unlocked(path: Path) -> h5py.File:
+    """For reading, also where another program or a network file system holds a lock."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except (OSError, ValueError) as error:
+        if "locking" not in str(error):
+            raise
+        # HDF5 before 1.10.7 cannot turn locking off. Later ones refuse to if the calling program
+        # has the file open with it on.
+        return h5py.File(path, "r")
+
+
+def _raw_group(file: h5py.File, path: Path) -> h5py.Group:
+    groups = {name: item for name, item in file.items() if isinstance(item, h5py.Group)}
+    raw = {
+        name: group
+        for name, group in (groups | {"/": file}).items()
+        if isinstance(group.get("data"), h5py.Dataset)
+        and "head" in (group["data"].dtype.names or ())
+    }
+    if len(raw) > 1 and "dataset" not in raw:
+        raise InputError(f"{path} holds several scans ({', '.join(raw)}); copy one to its own file")
+    if raw:
+        group = raw.get("dataset", next(iter(raw.values())))
+        if "xml" not in group:
+            raise InputError(f"{path} has acquisitions but no XML header")
+        return group
+    if any(name.startswith("image") for group in groups.values() for name in group):
+        raise InputError(f"{path} holds images, not raw data; give the file with the acquisitions")
+    if "Data" in groups or "Header" in groups:
+        raise InputError(f"{path} looks like a GE ScanArchive; convert it with ge_to_ismrmrd")
+    if any("$yardl_schema" in group for group in groups.values()):
+        raise InputError(f"{path} is MRD v2; convert it to ISMRMRD with mrd_to_ismrmrd")
+    raise InputError(f"{path} is HDF5, but holds no ISMRMRD acquisitions")
+
+
+def _rows(table: h5py.Dataset, start: int, stop: int) -> Array:
+    """As many of the rows as can be read. Some writers store the table as a row or a column."""
+    axis = int(np.argmax(table.shape))
+    try:
+        rows = table[(*(0,) * axis, slice(start, stop), ...)]
+        return np.ravel(rows)
+    except _DAMAGE:
+        if stop - start == 1:
+            return np.zeros(0, table.dtype)
+    middle = (start + stop) // 2
+    first = _rows(table, start, middle)
+    if len(first) < middle - start:
+        return first
+    return np.concatenate([first, _rows(table, middle, stop)])
+
+
+def _heads(table: h5py.Dataset) -> Array:
+    """Copied by field name, since some writers pad the record."""
+    parts = [np.zeros(0, HEAD)]
+    for start in range(0, table.size, _HEADS_AT_ONCE):
+        stop = min(table.size, start + _HEADS_AT_ONCE)
+        # Asked for this field alone, h5py reads the samples too, and never frees them.
+        stored = _rows(table, start, stop)["head"]
+        parts.append(np.zeros(len(stored), HEAD))
+        _copy_fields(stored, parts[-1])
+        if len(stored) < stop - start:
+            break
+    return np.concatenate(parts)
+
+
+def _copy_fields(stored: Array, target: Array) -> None:
+    for name in set(target.dtype.names or ()) & set(stored.dtype.names or ()):
+        if target.dtype[name].names:
+            _copy_fields(stored[name], target[name])
+        else:
+            target[name] = stored[name].reshape(target[name].shape)
+
+
+def _readouts(table: h5py.Dataset, heads: Array, truncated: bool, path: Path) -> Iterator[Readout]:
+    """The noise first, wherever it is stored, and then the rest in order."""
+    sizes = 8 * heads["active_channels"].astype(int) * heads["number_of_samples"]
+    step = max(1, _BLOCK_BYTES // max(1, int(sizes.max(initial=0))))
+    is_noise = heads["flags"] & np.uint64(NOISE) != 0
+    for wanted in (is_noise, ~is_noise):
+        for start in range(0, len(heads), step):
+            indices = start + np.flatnonzero(wanted[start : start + step])
+            if not len(indices):
+                continue
+            shapes = [readout_shape(heads[index]) for index in indices]
+            rows = _rows(table, indices[0], indices[-1] + 1)
+            for index, (channels, samples, columns) in zip(indices, shapes, strict=True):
+                row = rows[index - indices[0]] if index - indices[0] < len(rows) else None
+                if (
+                    row is None
+                    or row["data"].size != 2 * channels * samples
+                    or row["traj"].size < samples * columns
+                ):
+                    if wanted is is_noise:
+                        break
+                    raise TruncatedInput(f"{path} is truncated or damaged at acquisition {index}")
+                data = row["data"].astype(np.float32, copy=False).view(np.complex64)
+                trajectory = row["traj"][: samples * columns].astype(np.float32, copy=False)
+                yield Readout(
+                    heads[index],
+                    data.reshape(channels, samples),
+                    trajectory.reshape(samples, columns),
+                )
+    if truncated:
+        raise TruncatedInput(f"{path} is truncated")

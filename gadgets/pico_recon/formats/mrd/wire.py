@@ -1,0 +1,212 @@
+"""Readouts from an MRD stream, in each form that Gadgetron sends them."""
+
+import contextlib
+import ctypes
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import ismrmrd
+import numpy as np
+
+from ...base import limits
+from ...base.arrays import Array
+from ...base.errors import InputError, TruncatedInput
+from ...scan.readout import CALIBRATION, CALIBRATION_AND_IMAGING, HEAD, Readout, readout_shape
+from .messages import Message, Source, pack
+
+_SAMPLING_DESCRIPTION_BYTES = 56
+_TEXTS = 16  # the latest are kept
+
+
+@dataclass
+class Opening:
+    """The messages before the data."""
+
+    config_name: bytes | None = None
+    config: bytes | None = None
+    header: bytes | None = None  # None if the peer closed without one
+    texts: list[bytes] = field(default_factory=list)
+
+
+class Stream:
+    """Reads one MRD stream. `closed` is whether it has reached its CLOSE message."""
+
+    def __init__(self, source: Source) -> None:
+        self.closed = False
+        self._broken = False
+        self._source = source
+        self._next: int | None = None
+
+    def opening(self) -> Opening:
+        """Read up to and including the header."""
+        with self._breaking():
+            return self._opening()
+
+    def _opening(self) -> Opening:
+        opening = Opening()
+        while opening.header is None and not self.closed:
+            message = self._identifier()
+            if message == Message.CONFIG_NAME:
+                opening.config_name = self._source.read(1024)
+            elif message == Message.CONFIG:
+                opening.config = self._source.text()
+            elif message == Message.TEXT:
+                opening.texts = [*opening.texts[1 - _TEXTS :], self._source.text()]
+            elif message == Message.HEADER:
+                opening.header = self._source.text()
+            elif message == Message.CLOSE:
+                self.closed = True
+            else:
+                raise InputError(
+                    f"this is not an MRD stream: message {message} comes before a header"
+                )
+        return opening
+
+    def texts(self) -> list[bytes]:
+        """The TEXT messages that come next."""
+        texts: deque[bytes] = deque(maxlen=_TEXTS)
+        with self._breaking():
+            while (message := self._identifier()) == Message.TEXT:
+                texts.append(self._source.text())
+        self._next = message
+        return list(texts)
+
+    def readouts(self) -> Iterator[Readout | None]:
+        """Every readout up to CLOSE, and None whenever the peer pauses."""
+        with self._breaking():
+            while not (self.closed or self._broken):
+                if self._next is None and self._source.waiting():
+                    yield None
+                yield from self._message(self._identifier())
+
+    @contextlib.contextmanager
+    def _breaking(self) -> Iterator[None]:
+        """Nothing after a bad message can be found again, but what came before is good."""
+        try:
+            yield
+        except InputError as error:
+            self._broken = True
+            raise TruncatedInput(str(error)) from None
+
+    def _identifier(self) -> int:
+        message, self._next = self._next, None
+        return self._source.number("H") if message is None else message
+
+    def _message(self, message: int) -> Iterator[Readout]:
+        source = self._source
+        if message == Message.ACQUISITION:
+            head = _array(source, HEAD, 1)[0]
+            channels, samples, columns = readout_shape(head)
+            trajectory = _array(source, np.float32, samples, columns)
+            yield Readout(head, _array(source, np.complex64, channels, samples), trajectory)
+        elif message == Message.BUCKET:
+            yield from _bucket(source)
+        elif message == Message.BUFFER:
+            for _ in range(_count(source)):
+                data = _buffer(source)
+                yield from _merge(data, _buffer(source) if source.number("B") else [])
+        elif message == Message.WAVEFORM:
+            size = ctypes.sizeof(ismrmrd.WaveformHeader)
+            head = ismrmrd.WaveformHeader.from_buffer_copy(source.read(size))
+            limits.check("the number of waveform channels", head.channels, 4 * limits.CHANNELS)
+            source.skip(4 * head.channels * head.number_of_samples)
+        elif message == Message.TEXT:
+            source.text()
+        elif message == Message.CLOSE:
+            self.closed = True
+        elif message == Message.IMAGE:
+            raise InputError("the stream holds images, not raw data; send the acquisitions")
+        else:
+            raise InputError(f"the stream holds a message of unknown type {message}")
+
+
+def image_message(image: ismrmrd.Image) -> bytes:
+    return pack(Message.IMAGE) + bytes(image.to_bytes())
+
+
+def _array(source: Source, dtype: Any, *shape: int) -> Array:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    return np.frombuffer(source.read(size), dtype).reshape(shape)
+
+
+def _count(source: Source) -> int:
+    count = source.number("Q")
+    limits.check("the number of items in a message", count, limits.READOUTS)
+    return count
+
+
+def _bucket(source: Source) -> list[Readout]:
+    sizes = _array(source, np.uint64, 13).tolist()
+    limits.check("the number of readouts in a bucket", max(sizes[0], sizes[4]), limits.READOUTS)
+    limits.check("a bucket's length in bytes", sum(sizes), limits.MESSAGE_BYTES)
+    bundles = []
+    for count in (sizes[0], sizes[4]):
+        heads = _array(source, HEAD, count)
+        shapes = [readout_shape(head) for head in heads]
+        paths = [_array(source, np.float32, samples, columns) for _, samples, columns in shapes]
+        data = [_array(source, np.complex64, channels, samples) for channels, samples, _ in shapes]
+        bundles.append(list(map(Readout, heads, data, paths)))
+        for _ in range(9 * _count(source)):  # statistics: nine sets of counters for each space
+            source.skip(2 * _count(source))
+    source.skip(sizes[11] + sizes[12])  # waveforms
+    return _merge(*bundles)
+
+
+def _merge(data: list[Readout], reference: list[Readout]) -> list[Readout]:
+    """Gadgetron files a line that both calibrates and images twice; it must count once."""
+
+    def identity(readout: Readout) -> bytes:
+        return bytes(readout.head.tobytes())
+
+    seen = set(map(identity, data))
+    extra = []
+    for readout in reference:
+        if identity(readout) not in seen:
+            head = readout.head.copy()
+            head["flags"] = int(head["flags"]) & ~CALIBRATION_AND_IMAGING | CALIBRATION
+            extra.append(Readout(head, readout.data, readout.trajectory))
+    return sorted(extra + data, key=lambda readout: int(readout.head["scan_counter"]))
+
+
+def _block(source: Source, dtype: Any, rank: int) -> Array:
+    """An array after its dimensions, which are stored fastest first."""
+    count = source.number("Q")
+    if count > rank:
+        raise InputError(f"a buffer holds an array of {count} dimensions, not {rank}")
+    shape = _array(source, np.uint64, count).tolist()[::-1] or [0]
+    limits.check("a buffer's size along one axis", max(shape), limits.READOUT_SAMPLES)
+    limits.check("a buffer's size", math.prod(n or 1 for n in shape), limits.MESSAGE_BYTES)
+    return _array(source, dtype, *[1] * (rank - len(shape)), *shape)
+
+
+def _buffer(source: Source) -> list[Readout]:
+    data = _block(source, np.complex64, 7)  # (location, s, n, channel, z, y, x)
+    paths = _block(source, np.float32, 7) if source.number("B") else None
+    weights = _block(source, np.float32, 6) if source.number("B") else None
+    heads = _block(source, HEAD, 5)
+    source.skip(_SAMPLING_DESCRIPTION_BYTES)
+    lines = (*data.shape[:3], *data.shape[4:])
+    if heads.shape != lines[:5] or any(
+        a is not None and a.shape[:6] != lines for a in (paths, weights)
+    ):
+        raise InputError("the data, headers and trajectory of a buffer differ in shape")
+    limits.check("the number of channels", data.shape[3], limits.CHANNELS)
+    if paths is None:
+        paths = np.zeros((*lines, 0), np.float32)
+    elif weights is not None:
+        paths = np.concatenate([paths, weights[..., None]], axis=-1)
+    data = np.moveaxis(data, 3, 5)
+    places = map(tuple, np.argwhere(heads["number_of_samples"] > 0))
+    return [_buffered(heads[place], data[place], paths[place]) for place in places]
+
+
+def _buffered(head: Any, data: Array, trajectory: Array) -> Readout:
+    """BucketToBufferGadget drops discarded samples, but leaves the header as it was."""
+    if data.shape[1] != head["number_of_samples"]:
+        head = head.copy()
+        head["number_of_samples"], head["center_sample"] = data.shape[1], data.shape[1] // 2
+        head["discard_pre"] = head["discard_post"] = 0
+    return Readout(head, data, trajectory)

@@ -1,0 +1,121 @@
+"""Images to ISMRMRD files and streams."""
+
+import contextlib
+import io
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import ismrmrd
+import numpy as np
+from ismrmrd.hdf5 import get_hdf5type, image_header_dtype
+
+from ...base.safe_files import replacing
+from ...base.text import xml_body
+from ...scan.header import Header
+from .messages import Message, pack
+from .wire import image_message
+
+Sink = Callable[[ismrmrd.Image], object]
+
+# The C++ library reads no other string type, and `ismrmrd.Dataset` writes attributes as UTF-8.
+_TEXT = h5py.string_dtype("ascii")
+
+
+@contextlib.contextmanager
+def hdf5_sink(path: Path, header: Header) -> Iterator[Sink]:
+    """Appends each image to /dataset/image_<series>."""
+    with replacing(path) as partial, _Unfailing(partial) as file:
+        with h5py.File(file, "w") as hdf5:
+
+            def write(image: ismrmrd.Image) -> None:
+                _append(hdf5.require_group(f"dataset/image_{image.image_series_index}"), image)
+                file.check()
+
+            hdf5.create_dataset("dataset/xml", data=[_as_utf8(header.raw)], dtype=_TEXT)
+            yield write
+        file.check()
+
+
+def _append(series: h5py.Group, image: ismrmrd.Image) -> None:
+    attributes = image.attribute_string.encode()
+    header = np.frombuffer(image.getHead(), image_header_dtype).copy()
+    header["attribute_string_len"] = len(attributes)  # the C++ library reads no more than this
+    rows = {
+        "header": header,
+        "attributes": np.array([attributes], _TEXT),
+        "data": image.data.view(get_hdf5type(image.data_type))[None],
+    }
+    for name, row in rows.items():
+        if name not in series:
+            shape = row.shape[1:]
+            series.create_dataset(name, (0, *shape), row.dtype, maxshape=(None, *shape))
+        table = series[name]
+        table.resize(len(table) + 1, axis=0)
+        table[-1:] = row
+
+
+@contextlib.contextmanager
+def stream_sink(path: Path, header: Header) -> Iterator[Sink]:
+    """The header, the images and CLOSE, to a file, a pipe, or `-` for standard output."""
+    with contextlib.ExitStack() as stack:
+        if str(path) == "-":
+            file = sys.stdout.buffer
+        else:
+            place = path if path.is_fifo() else stack.enter_context(replacing(path))
+            file = stack.enter_context(place.open("wb"))
+
+        def send(message: bytes) -> None:
+            file.write(message)
+            file.flush()
+
+        send(pack(Message.HEADER, _as_utf8(header.raw)))
+        yield lambda image: send(image_message(image))
+        send(pack(Message.CLOSE))
+
+
+class _Unfailing(io.FileIO):
+    """HDF5 ignores some failed writes and crashes on others, so it must never see one."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self._error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []  # it may read these back
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+    def write(self, buffer: Any) -> int:
+        place, view = self.tell(), memoryview(buffer).cast("B")
+        try:
+            while not self._error and self.tell() < place + len(view):
+                super().write(view[self.tell() - place :])
+        except OSError as error:
+            self._error = error
+        if self._error:
+            self._unwritten.append((place, bytes(view)))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        for place, content in self._unwritten:
+            low, high = max(start, place), min(start + len(view), place + len(content))
+            if low < high:
+                view[low - start : high - start] = content[low - place : high - place]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = error
+            return size or 0
+
+
+def _as_utf8(xml: bytes) -> bytes:
+    return ('<?xml version="1.0" encoding="utf-8"?>' + xml_body(xml)).encode()

@@ -1,0 +1,97 @@
+"""Images as a scanner's database takes them: uint16 from 0 to 4095, with a scale."""
+
+import math
+
+import numpy as np
+
+from ..base.arrays import Array, centred_range
+from ..scan.placement import Placement
+from .series import IMAGE, Series
+
+_LARGEST = 4095
+_PEAK = 3700  # leaves room for later frames to keep the scale
+_SMALLEST_PEAK = 2800
+_ONE_PERCENT = 50  # counts above which rounding is within 1%
+_DIMMEST = 0.15  # of the image's peak; what is darker is taken as background
+_MOST_RAISED = 1.4  # this keeps the median above a third of the grey scale
+# The centre is a whole number, so it may be 0.5 off. This width keeps that in the middle greys.
+_NARROWEST_WINDOW = 5
+_FAINTEST_WINDOW = 0.1  # against black, such an object differs by under 3% of the grey scale
+
+
+class ScannerFormat:
+    """A series keeps its scale for as long as its frames fit, so that they look alike."""
+
+    def __init__(self) -> None:
+        self._scales: dict[Series, float] = {}
+
+    def convert(
+        self, series: Series, values: Array, image: Array
+    ) -> tuple[Array, dict[str, object], list[str]]:
+        """Pixels, meta attributes and warnings. True value = pixel × RescaleSlope.
+
+        The frame's `image` shows where the object is, for which the window is set.
+        """
+        peak = float(values.max())
+        scale = self._scales.get(series, 1.0)
+        if peak and not _SMALLEST_PEAK <= peak * scale <= _LARGEST:
+            scale = self._scales[series] = float(f"{_PEAK / peak:.2g}")
+        scaled = values.astype(np.float64) * scale
+        inside = scaled[scaled > 0] if peak else np.ones(1)
+        grey = _middle_grey(values, np.abs(image))
+        window, stored_window = _window(grey), _window(grey * scale)
+        attributes: dict[str, object] = {
+            "RescaleSlope": f"{1 / scale:.9g}",
+            "RescaleIntercept": 0,
+            "GADGETRON_ScaleRatio": scale,
+            **window,
+            # Gadgetron's readers know no slope, and apply their window to the stored pixels.
+            **{f"GADGETRON_{name}": value for name, value in stored_window.items()},
+            "DataRole": "Image" if series is IMAGE else "Quantitative",
+            "Keep_image_geometry": 1,
+            "SeriesDescriptionAdditional": series.label,
+            "SequenceDescriptionAdditional": series.label,
+            "ImageComments": f"{series.title} x {scale:g}",
+        }
+        warnings = []
+        if series is not IMAGE and peak and np.median(inside) < _ONE_PERCENT:
+            warnings.append(
+                f"the {series.name} map spans too wide a range for 12 bits, so most of its values "
+                "are rounded by more than 1%; use output.format=float"
+            )
+        if peak and grey < _FAINTEST_WINDOW:
+            warnings.append(
+                f"the values of the series {series.label} are too small for a window in whole "
+                "numbers, so it shows little contrast until the window is set by hand"
+            )
+        return np.rint(scaled).astype(np.uint16), attributes, warnings
+
+
+def along_the_gradients(
+    pixels: Array, placement: Placement, reversed_axes: str
+) -> tuple[Array, Placement]:
+    """The pixels (z, y, x) in the order of the scanner's own images, which a console expects.
+
+    Each reversed axis is mirrored about voxel n // 2, as reversing k-space does in the reference
+    server of FIRE. So the position stays, and the first row of an even matrix stays the first.
+    """
+    axes = placement.axes.copy()
+    for name in reversed_axes:
+        axis = "zyx".index(name)
+        size = pixels.shape[axis]
+        pixels = pixels.take((size // 2 - centred_range(size)) % size, axis)
+        axes["xyz".index(name)] *= -1
+    return pixels, Placement(placement.position, axes + 0.0)
+
+
+def _middle_grey(values: Array, magnitude: Array) -> float:
+    """The object's median; somewhat more if its brightest parts would be white otherwise."""
+    in_object = values[magnitude >= _DIMMEST * np.percentile(magnitude, 99.9)]
+    median, bright = np.percentile(in_object, [50, 99])
+    return float(np.clip(bright / 2, median, _MOST_RAISED * median))
+
+
+def _window(grey: float) -> dict[str, int]:
+    """From about 0 to twice `grey`. DICOM shows WindowCenter - 0.5 as the middle grey."""
+    centre = math.floor(grey + 1)
+    return {"WindowCenter": centre, "WindowWidth": max(2 * centre, _NARROWEST_WINDOW)}

@@ -1,0 +1,32 @@
+"""What the reconstruction of one frame gives, on the host. Arrays are (z, y, x)."""
+
+from dataclasses import dataclass
+
+from ..base.arrays import Array
+
+
+@dataclass(frozen=True)
+class ImageResult:
+    image: Array  # complex64
+    method: str
+    weight: float  # recon.lambda as used
+    converged: bool
+    iterations: int  # 0 for a direct solve
+    unexplained: float  # share of the signal's norm that the model does not explain
+    noise_source: str
+    device: str
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class MapsResult:
+    g: Array
+    snr: Array
+    noise: Array
+    estimator: str
+    samples: int
+    error: float
+    stop: str
+    smoothed: bool
+    noise_model: str  # linear, first-order, or nonlinear for replicas of TV
+    warnings: tuple[str, ...]

@@ -1,0 +1,1 @@
+"""Readouts to frames, and the calibration lines that serve each frame."""

@@ -1,0 +1,158 @@
+"""Which readouts serve each frame's coil maps."""
+
+import dataclasses
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...base.errors import TruncatedInput
+from ..header import Header
+from ..readout import FrameKey, Readout
+from .central_block import central_block
+from .frames import RawFrame
+from .missing_lines import MissingLines
+
+# Lines on each side of the centre. ESPIRiT's kernel of 6 needs 3 to hold the centre in its middle.
+_LEAST_REACH = 3
+_POOLED_REACH = 8  # waiting for more frames is worth it until the block is this wide on each side
+_MAX_WAITING = 256  # frames of one slice
+_SETTLED_PATTERN = 3  # frames with the same lines, after which no better centre is expected
+_NOT_FINITE = "calibration lines hold NaN or infinite samples"
+
+
+@dataclass(frozen=True)
+class Reference:
+    """`readouts` is empty when the frame's own centre is to serve."""
+
+    readouts: list[Readout]
+    identity: tuple[Hashable, int]
+    warnings: tuple[str, ...] = ()
+
+
+Paired = Iterator[tuple[RawFrame, Reference]]
+
+
+def with_references(frames: Iterable[RawFrame], header: Header, needed: bool) -> Paired:
+    """Pair each imaging frame with calibration data, holding it back until there are some.
+
+    In order of preference: its own calibration lines, the latest of its slice, its own centre,
+    the centre of another frame, the lines of the waiting frames together (interleaved), and last
+    a block with a gap beside the centre.
+    """
+    missing = MissingLines()
+    for frame, reference in _paired(frames, header, needed, missing):
+        yield missing.named(frame), reference
+        del frame, reference  # or they would live until the next frame is whole
+
+
+def _paired(
+    frames: Iterable[RawFrame], header: Header, needed: bool, missing: MissingLines
+) -> Paired:
+    slices: dict[int, _SliceCalibration] = defaultdict(lambda: _SliceCalibration(header))
+    try:
+        for frame in frames:
+            missing.note(frame)
+            imaging = any(readout.is_imaging for readout in frame.readouts)
+            calibrates = needed and len(frame.readouts[0].data) > 1
+            if calibrates and not frame.fault and _has_bad_calibration(frame.readouts):
+                frame = dataclasses.replace(frame, fault=_NOT_FINITE)
+            if calibrates:  # even a broken frame may hold the calibration of the others
+                yield from slices[frame.key.slice].add(frame, imaging and not frame.fault)
+            if imaging and (frame.fault or not calibrates):
+                yield frame, Reference([], (None, 0))
+    except TruncatedInput:
+        for calibration in slices.values():
+            yield from calibration.release_with_what_there_is()
+        raise
+    for calibration in slices.values():
+        yield from calibration.release_with_what_there_is()
+
+
+class _SliceCalibration:
+    """The calibration data of one slice, and the frames that wait for some."""
+
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._flagged: Reference | None = None
+        self._borrowed: Reference | None = None  # the centre of one frame, or of several together
+        self._off_centre: Reference | None = None  # flagged lines with a gap beside the centre
+        self._waiting: list[RawFrame] = []
+        self._patterns: Counter[frozenset[tuple[int, int]]] = Counter()  # of off-centre frames
+        self._versions = itertools.count(1)
+
+    def add(self, frame: RawFrame, imaging: bool) -> Paired:
+        self._note_flagged(frame)
+        if not imaging:
+            if reference := self._flagged or self._borrowed:
+                yield from self._release(reference)
+            return
+        own = None if self._flagged else central_block(frame.readouts, frame.readouts)
+        if own and own.reaches(_LEAST_REACH):
+            self._borrowed = Reference(own.readouts, _own_centre(frame.key).identity)
+            yield from self._release(self._borrowed)
+            yield frame, _own_centre(frame.key)
+            return
+        self._waiting.append(frame)
+        if own or self._off_centre:
+            self._patterns[frozenset(readout.line for readout in frame.readouts)] += 1
+        settled = max(self._patterns.values(), default=0) >= _SETTLED_PATTERN
+        if reference := self._flagged or self._borrowed or self._pool(frame.key, _POOLED_REACH):
+            self._patterns.clear()
+            yield from self._release(reference)
+        elif settled or len(self._waiting) > _MAX_WAITING:
+            yield from self.release_with_what_there_is()
+
+    def release_with_what_there_is(self) -> Paired:
+        if self._waiting:
+            yield from self._release(self._pool(self._waiting[0].key, 0) or self._off_centre)
+
+    def _note_flagged(self, frame: RawFrame) -> None:
+        flagged = [readout for readout in frame.readouts if readout.is_calibration]
+        if not flagged:
+            return
+        # Some converters flag only the lines that the image does not use.
+        block = central_block(flagged, frame.readouts)
+        block = block or central_block(frame.readouts, frame.readouts)
+        if block is None:
+            return
+        warnings = []
+        if _has_bad_calibration(flagged):
+            warnings.append(_NOT_FINITE + "; those are left out, so the coil maps may be poor")
+        identity = ("flagged", frame.key.slice), next(self._versions)
+        reference = Reference(block.readouts, identity, tuple(warnings))
+        if block.reaches(_LEAST_REACH):
+            self._flagged = reference
+        else:
+            self._off_centre = reference
+
+    def _pool(self, like: FrameKey, reach: int) -> Reference | None:
+        """The waiting frames together, of those that show the same contrast as the frame `like`."""
+        interleaved = self._header.encoding(like.encoding).interleaved_counter
+        same = [name for name in ("contrast", "set") if name != interleaved]
+        alike = [
+            frame
+            for frame in self._waiting
+            if all(getattr(frame.key, name) == getattr(like, name) for name in same)
+        ]
+        readouts = [readout for frame in alike for readout in frame.readouts]
+        block = central_block(readouts, readouts) if len(alike) > 1 else None
+        if block is None or not block.reaches(reach):
+            return None
+        self._borrowed = Reference(block.readouts, (("pooled", like.slice), next(self._versions)))
+        return self._borrowed
+
+    def _release(self, reference: Reference | None) -> Paired:
+        while self._waiting:
+            frame = self._waiting.pop(0)
+            yield frame, reference or _own_centre(frame.key)
+
+
+def _has_bad_calibration(readouts: list[Readout]) -> bool:
+    return not all(np.isfinite(r.data[:, r.kept]).all() for r in readouts if r.is_calibration)
+
+
+def _own_centre(key: FrameKey) -> Reference:
+    return Reference([], (key._replace(repetition=0), 0))

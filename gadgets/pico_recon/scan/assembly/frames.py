@@ -1,0 +1,186 @@
+"""Readouts to frames: each readout is used once, and a frame leaves as soon as it is whole."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.errors import TruncatedInput
+from ..header import Header
+from ..readout import NOISE, USER_COUNTERS, FrameKey, Readout
+from ..repeats import split_by_loop
+from .collection import Collection
+
+_FEWEST_READOUTS = 4
+
+
+@dataclass(frozen=True)
+class RawFrame:
+    key: FrameKey
+    readouts: list[Readout]
+    fault: str = ""  # why it cannot be reconstructed
+    warnings: tuple[str, ...] = ()
+
+
+def readout_counts(header: Header, heads: Array | None) -> Counter[FrameKey] | None:
+    """The number of readouts in each frame, if their `heads` are known."""
+    if heads is None:
+        return None
+    wanted = heads[heads["flags"] & np.uint64(NOISE | header.passed_over) == 0]
+    return Counter(FrameKey.of(head, header.frame_counters) for head in wanted)
+
+
+def assemble(
+    header: Header, readouts: Iterable[Readout | None], counts: Mapping[FrameKey, int] | None = None
+) -> Iterator[RawFrame]:
+    """Group `readouts`, among which None marks a pause in their arrival.
+
+    A file knows the `counts` of readouts in its frames; a stream has only flags and limits.
+    If the input breaks off, the frames so far are yielded before the error is raised again.
+    """
+    for frame in _by_key(header, readouts, counts):
+        yield from _by_user_loops(frame, _user_loops(header, frame.key))
+        del frame  # or it would live until the next one is whole
+
+
+def _user_loops(header: Header, key: FrameKey) -> list[str]:
+    """The user counters that the vendor or the header's limits declare to be loops."""
+    limits = header.encoding(key.encoding).limits
+    return [
+        name
+        for index, name in enumerate(USER_COUNTERS)
+        if index < header.vendor.user_loops or (name in limits and limits[name].last > 0)
+    ]
+
+
+def _by_user_loops(frame: RawFrame, counters: list[str]) -> Iterator[RawFrame]:
+    """A frame for each pass of a loop that repeats all the lines."""
+    for index, counter in enumerate(counters):
+        if passes := split_by_loop(frame.readouts, counter):
+            warning = f"the counter {counter} repeats every line, so each of its values is a frame"
+            for value, readouts in sorted(passes.items()):
+                key = frame.key._replace(others=(*frame.key.others, (counter, value)))
+                one = RawFrame(key, readouts, frame.fault, (*frame.warnings, warning))
+                yield from _by_user_loops(one, counters[index + 1 :])
+            return
+    yield frame
+
+
+def _by_key(
+    header: Header, readouts: Iterable[Readout | None], counts: Mapping[FrameKey, int] | None
+) -> Iterator[RawFrame]:
+    frames = _OpenFrames(header)
+    ending: FrameKey | None = None  # whole, unless the very next readout adds to it
+    try:
+        for readout in readouts:
+            key = None if readout is None else FrameKey.of(readout.head, header.frame_counters)
+            if readout is not None and readout.has(header.passed_over):
+                continue
+            if ending is not None and ending != key:
+                yield frames.close(ending)
+            ending = None
+            if readout is None or key is None:
+                continue
+            collection = frames.add(key, readout)
+            if counts is not None:
+                if len(collection.readouts) == counts.get(key):
+                    yield from frames.finish(key)
+                continue
+            if readout.is_imaging and collection.imaging == 1:
+                yield from map(frames.close, frames.calibration_scans(key))
+            yield from map(frames.close, frames.left_behind(key.repetition))
+            if collection.can_leave:
+                ending = key
+    except TruncatedInput:
+        yield from frames.close_all(truncated=True)
+        raise
+    yield from frames.close_all(truncated=False)
+
+
+class _OpenFrames:
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._open: dict[FrameKey, Collection] = {}
+        self._closed: set[FrameKey] = set()
+        self._usual = 0  # imaging readouts in the largest frame
+        self._sound: set[int] = set()  # imaging readouts in the frames that were taken as whole
+        self._continued: set[FrameKey] = set()  # those with a readout since the latest one began
+        self._doubtful: FrameKey | None = None
+        self._repetition = 0
+        self._in_order = True
+
+    def add(self, key: FrameKey, readout: Readout) -> Collection:
+        if key not in self._open:
+            self._open[key] = Collection(self._header, key.encoding)
+        collection = self._open[key]
+        collection.add(readout)
+        if readout.is_imaging and collection.imaging == 1:
+            self._continued.clear()
+        self._continued.add(key)
+        return collection
+
+    def finish(self, key: FrameKey) -> Iterator[RawFrame]:
+        """All its readouts are here. If it stops short, the next frame shows whether it should."""
+        self._usual = max(self._usual, self._open[key].imaging)
+        if self._doubtful is not None:
+            yield self.close(self._doubtful)
+        self._doubtful = key if self._open[key].stops_short else None
+        if self._doubtful is None:
+            yield self.close(key)
+
+    def calibration_scans(self, frame: FrameKey) -> list[FrameKey]:
+        """The finished ones, in another encoding space, for a frame that has just begun."""
+        return [
+            key
+            for key, collection in self._open.items()
+            if key.slice == frame.slice
+            and key.encoding != frame.encoding
+            and not collection.imaging
+            and (collection.ends_with_last or collection.has_its_calibration)
+        ]
+
+    def left_behind(self, repetition: int) -> list[FrameKey]:
+        """Frames that a scan has moved on from, if it has run its repetitions in order."""
+        self._in_order &= repetition >= self._repetition
+        if not self._in_order or repetition == self._repetition:
+            return []
+        self._repetition = repetition
+        return [
+            key
+            for key, collection in self._open.items()
+            if key.repetition < repetition - (not collection.ends_with_last)
+            and len(collection.readouts) >= _FEWEST_READOUTS
+            and collection.seems_finished()
+        ]
+
+    def close(self, key: FrameKey, broken: bool = False) -> RawFrame:
+        collection = self._open.pop(key)
+        fault, warnings = "", []
+        vouched_for = key not in self._continued or collection.imaging in self._sound
+        if broken or collection.is_cut_short(self._usual, vouched_for):
+            fault = f"the frame is incomplete: only {collection.imaging} of its readouts came"
+        elif collection.stops_short and collection.readouts[-1].trajectory.any():
+            warnings.append("the header's limits count more readouts than came; these are used")
+        elif collection.stops_short:
+            warnings.append("the lines stop short of the header's limits; the rest is zero-filled")
+        if key in self._closed:
+            warnings.append(
+                "these readouts came after their frame had ended, and form one of their own"
+            )
+        if collection.imaging:
+            self._closed.add(key)
+        if not fault:
+            self._sound.add(collection.imaging)
+        self._usual = max(self._usual, collection.imaging)
+        return RawFrame(key, collection.readouts, fault, tuple(warnings))
+
+    def close_all(self, truncated: bool) -> Iterator[RawFrame]:
+        known_whole = self._usual
+        self._usual = max([self._usual, *(c.imaging for c in self._open.values())])
+        # Calibration scans go first, so that the frames find them.
+        for key in sorted(self._open, key=lambda key: (self._open[key].imaging > 0, key)):
+            collection = self._open[key]
+            broken = truncated and collection.imaging > 0
+            yield self.close(key, broken and not collection.survives_truncation(known_whole))

@@ -1,0 +1,53 @@
+"""Lines that a frame lacks although other frames of its slice have them."""
+
+import dataclasses
+
+import numpy as np
+
+from ..grid_check import is_cartesian
+from .frames import RawFrame
+
+# A frame that lacks more is undersampled on purpose: R = 2 leaves out half.
+_MOST_MISSING = 1 / 3
+_LISTED_RUNS = 8
+
+Lines = frozenset[tuple[int, int]]
+
+
+class MissingLines:
+    """A short heartbeat, for example, cuts the last phases of a cine."""
+
+    def __init__(self) -> None:
+        self._fullest: dict[tuple[int, int], Lines] = {}  # by slice and encoding space
+
+    def note(self, frame: RawFrame) -> None:
+        place, lines = (frame.key.slice, frame.key.encoding), _lines(frame)
+        if len(lines) > len(self._fullest.get(place, ())):
+            self._fullest[place] = lines
+
+    def named(self, frame: RawFrame) -> RawFrame:
+        """With a warning, if it lacks some lines of the fullest frame that was noted."""
+        lines = _lines(frame)
+        fullest = self._fullest.get((frame.key.slice, frame.key.encoding), lines)
+        missing = fullest - lines
+        is_subset = lines < fullest and len(missing) <= _MOST_MISSING * len(fullest)
+        if not (is_subset and is_cartesian(frame.readouts)):
+            return frame
+        partitions, rows = zip(*missing, strict=True)
+        where = f"lines {_runs(rows)}"
+        if any(z for z, _ in fullest):
+            where += f" in partitions {_runs(partitions)}"
+        warning = f"{where} are missing from a frame, although other frames of its slice have them"
+        return dataclasses.replace(frame, warnings=(*frame.warnings, warning))
+
+
+def _lines(frame: RawFrame) -> Lines:
+    return frozenset(readout.line for readout in frame.readouts if readout.is_imaging)
+
+
+def _runs(numbers: tuple[int, ...]) -> str:
+    """Such as "3, 22–25"."""
+    steps = np.unique(numbers)
+    runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
+    texts = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    return ", ".join(texts[:_LISTED_RUNS]) + (" and more" if len(runs) > _LISTED_RUNS else "")

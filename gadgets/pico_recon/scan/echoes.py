@@ -1,0 +1,80 @@
+"""Cartesian readouts along kx: where their samples lie, and which of them were acquired."""
+
+import dataclasses
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array
+from .readout import REVERSED, Readout
+
+_LINES_TO_JUDGE = 256
+_FILLING = 0.25  # of the power on the other side of the echo
+_EDGE = 3  # samples
+
+
+@dataclass(frozen=True)
+class Echo:
+    """The usable samples (channel, sample) of a readout, in rising kx from `start`."""
+
+    data: Array
+    start: int
+
+    @classmethod
+    def of(cls, readout: Readout) -> "Echo":
+        length, kept = readout.data.shape[1], readout.kept
+        centre = int(readout.head["center_sample"])
+        centre = centre if 0 < centre < length else length // 2
+        if not readout.has(REVERSED):
+            return cls(readout.data[:, kept], kept.start - centre)
+        # A symmetric echo keeps its centre when it is turned round, as in Gadgetron.
+        centre = centre if centre == length // 2 else length - 1 - centre
+        return cls(readout.data[:, kept][:, ::-1], length - kept.stop - centre)
+
+    @property
+    def stop(self) -> int:
+        return self.start + int(self.data.shape[1])
+
+
+def aligned_lines(readouts: list[Readout]) -> tuple[list[Array], Array]:
+    """The samples of the readouts that cover the usual range of kx, and their lines (z, y)."""
+    echoes = [(Echo.of(readout), readout.line) for readout in readouts]
+    usual = Counter((echo.start, echo.stop) for echo, _ in echoes).most_common(1)[0][0]
+    alike = [(echo.data, line) for echo, line in echoes if (echo.start, echo.stop) == usual]
+    return [data for data, _ in alike], np.array([line for _, line in alike])
+
+
+def with_exact_filling(readouts: list[Readout]) -> list[Readout]:
+    """Restore the zeros of an asymmetric echo that was filled up and then cropped upstream.
+
+    Cropping leaves a faint ringing in them, which would pass for acquired samples.
+    """
+    forward = [r for r in readouts if not r.has(REVERSED)] or readouts
+    length = forward[0].data.shape[1]
+    if length < 8 * _EDGE or any(r.data.shape[1] != length for r in readouts):
+        return readouts
+    some = forward[:: len(forward) // _LINES_TO_JUDGE + 1]
+    power = np.median([np.linalg.norm(r.data.astype(np.complex128), axis=0) for r in some], 0) ** 2
+    keep = np.ones(length, bool)
+    keep[: _filled(power)] = False
+    keep[length - _filled(power[::-1]) :] = False
+    if not power[~keep].any():
+        return readouts
+    turned = forward[0].has(REVERSED)
+    return [
+        dataclasses.replace(r, data=r.data * keep[:: 1 if r.has(REVERSED) == turned else -1])
+        for r in readouts
+    ]
+
+
+def _filled(power: Array) -> int:
+    """How many of the first samples are far fainter than the last ones, up to a sharp edge."""
+    half = len(power) // 2
+    faint = power[:half] < _FILLING * power[::-1][:half]
+    faint[0] = True  # the other end wraps round to here
+    count = int(np.argmin(faint))
+    if count < _EDGE:
+        return 0
+    before, after = power[count - _EDGE : count], power[count : count + _EDGE]
+    return count if before.mean() < _FILLING / 2 * after.mean() else 0

@@ -1,0 +1,141 @@
+"""Cartesian readouts to k-space: placing, averaging, and removing readout oversampling."""
+
+import numpy as np
+import scipy.fft
+
+from ...base.arrays import Array
+from ...base.errors import InputError
+from ...base.limits import MATRIX, check
+from ...encoding.frame import cartesian_kspace, check_size, spans, without_chance_zeros
+from ...encoding.sampling import KSpace
+from ..echoes import Echo
+from ..header import STEPS, EncodingSpace, Limit
+from ..readout import Readout
+from .geometry import Geometry
+
+_LINES_AT_ONCE = 256
+
+
+def seen_matrix(readouts: list[Readout]) -> tuple[int, ...]:
+    """The matrix (z, y, x) that the readouts themselves show."""
+    lines = np.array([readout.line for readout in readouts])
+    sizes = []
+    for steps in map(np.unique, lines.T):
+        step = int(np.gcd.reduce(steps - steps[0]))
+        sizes.append(int(steps[-1] // step + 1) * step if step else 1)
+    return (*sizes, max(readout.data[:, readout.kept].shape[1] for readout in readouts))
+
+
+def grid_readouts(
+    readouts: list[Readout],
+    space: EncodingSpace,
+    shape: Geometry,
+    stretch: float,
+    warnings: list[str],
+) -> KSpace:
+    """Average the readouts onto the grid. A finer grid than was encoded keeps the intensity."""
+    wide = max(1, round(shape.grid[2] * stretch))
+    check("the length of a readout on the grid", wide, 4 * MATRIX)
+    narrow = min(wide, shape.image.matrix[2])
+    check_size((*shape.grid[:2], narrow), len(readouts[0].data), cartesian=True)
+    rows, limits = zip(*[_rows(readouts, space, shape, a, warnings) for a in (0, 1)], strict=True)
+    inside = np.all(
+        [(row >= 0) & (row < n) for row, n in zip(rows, shape.grid, strict=False)], axis=0
+    )
+    if not inside.all():
+        warnings.append(
+            f"{np.count_nonzero(~inside)} lines lie outside the matrix and are left out"
+        )
+    echoes = [Echo.of(readout) for readout, keep in zip(readouts, inside, strict=True) if keep]
+    places, line_of = np.unique((rows[0] * shape.grid[1] + rows[1])[inside], return_inverse=True)
+    lines, count = _average(echoes, line_of, len(places), wide, warnings)
+
+    used = count.any(axis=1)
+    if not used.any():
+        raise InputError("the data are all zero; check the converter and the receive channels")
+    if not used.all():
+        lines, count, places = lines[:, used], count[used], places[used]
+    gain = max(1.0, float(np.prod(np.maximum(np.divide(shape.grid, shape.encoded.matrix), 1))))
+    variance = np.where(count > 0, gain / np.maximum(count, 1), 0).astype(np.float32)
+    lines *= (variance / np.sqrt(gain)).astype(np.float32)
+    if narrow < wide and (spans(count > 0) == (count > 0)).all():
+        lines, variance = _remove_oversampling(lines, variance, narrow)
+    where = np.zeros(shape.grid[:2], bool)
+    where.flat[places] = True
+    return cartesian_kspace(np.ascontiguousarray(lines), variance, where, (*limits, None))
+
+
+def _rows(
+    readouts: list[Readout], space: EncodingSpace, shape: Geometry, axis: int, warnings: list[str]
+) -> tuple[Array, tuple[int, int] | None]:
+    """Each readout's index along z or y, and the header's limits as such indices."""
+    steps = np.array([readout.line[axis] for readout in readouts])
+    size, encoded = shape.grid[axis], shape.encoded.matrix[axis]
+    if size == 1:
+        return np.zeros_like(steps), None
+    limit = space.limits.get(STEPS[axis])
+    first, last = int(steps.min()), int(steps.max())
+    centre = limit.centre if limit else None
+    if centre is None or not first < centre <= last:
+        strongest = int(steps[np.argmax([np.abs(r.data).max(initial=0) for r in readouts])])
+        gap = int(np.diff(np.unique(steps)).max(initial=1))
+        centre = encoded // 2 if abs(strongest - encoded // 2) < max(2, gap) else strongest
+        warnings.append(
+            f"the header's encodingLimits give no centre for {'zy'[axis]}; line {centre} is taken"
+        )
+    if not first - encoded // 8 <= centre <= last + encoded // 8:
+        raise InputError("the lines do not reach the centre of k-space")
+    offset = size // 2 - centre
+    shift = _shift_to_fit(first + offset, last + 1 + offset, size)
+    if abs(shift) > 1:
+        warnings.append(f"lines lie outside the encoded matrix; k-space is moved by {shift} to fit")
+    offset += shift
+    return steps + offset, _shifted(limit, offset)
+
+
+def _shifted(limit: Limit | None, offset: int) -> tuple[int, int] | None:
+    return None if limit is None else (limit.first + offset, limit.last + offset)
+
+
+def _shift_to_fit(start: int, stop: int, size: int) -> int:
+    """The shift that brings a range inside the grid, if one does. It only adds a phase ramp."""
+    return 0 if stop - start > size else max(0, -start) - max(0, stop - size)
+
+
+def _average(
+    echoes: list[Echo], line_of: Array, lines: int, size: int, warnings: list[str]
+) -> tuple[Array, Array]:
+    """The sum (channel, line, x) of the readouts, and how many reach each point (line, x)."""
+    if not echoes:
+        raise InputError("no line lies inside the encoded matrix")
+    start, stop = min(e.start for e in echoes), max(e.stop for e in echoes)
+    origin = size // 2 + _shift_to_fit(start + size // 2, stop + size // 2, size)
+    if stop - start > size + 1:
+        warnings.append("the readouts are longer than the matrix; their ends are left out")
+    total = np.zeros((len(echoes[0].data), lines, size), np.complex64)
+    nonzero = np.zeros((len(echoes), size), bool)
+    for index, (echo, line) in enumerate(zip(echoes, line_of, strict=True)):
+        low, high = max(0, origin + echo.start), min(size, origin + echo.stop)
+        if low < high:
+            samples = echo.data[:, low - origin - echo.start : high - origin - echo.start]
+            total[:, line, low:high] += samples
+            nonzero[index, low:high] = samples.any(axis=0)
+    count = np.zeros((lines, size), np.float32)
+    for line, acquired in zip(line_of, without_chance_zeros(nonzero), strict=True):
+        count[line] += acquired
+    return total, count
+
+
+def _remove_oversampling(lines: Array, variance: Array, size: int) -> tuple[Array, Array]:
+    """Crop the field of view along x. Each line keeps its mean variance, which sets the map."""
+    wide = lines.shape[2]
+    keep = np.fft.ifftshift(np.arange(size) - size // 2)
+    cropped = np.empty((*lines.shape[:2], size), np.complex64)
+    for start in range(0, lines.shape[1], _LINES_AT_ONCE):
+        part = slice(start, start + _LINES_AT_ONCE)
+        image = scipy.fft.ifft(np.fft.ifftshift(lines[:, part], -1), norm="ortho")
+        cropped[:, part] = np.fft.fftshift(scipy.fft.fft(image[..., keep], norm="ortho"), -1)
+    edges = np.arange(size + 1) * wide / size
+    cells = np.arange(wide)[:, None]
+    overlap = np.clip(np.minimum(cells + 1, edges[1:]) - np.maximum(cells, edges[:-1]), 0, None)
+    return cropped, (variance @ (overlap * size / wide)).astype(np.float32)

@@ -1,0 +1,85 @@
+"""The grid on which a frame is solved."""
+
+from dataclasses import dataclass
+
+from ...base.arrays import Shape
+from ...base.errors import InputError
+from ..header import EncodingSpace, Space
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """All (z, y, x). `grid` has the voxel size of `image` over the field of view of `encoded`."""
+
+    encoded: Space
+    image: Space
+    grid: Shape
+
+    @property
+    def voxel(self) -> tuple[float, ...]:
+        return tuple(fov / n for fov, n in zip(self.image.fov, self.image.matrix, strict=True))
+
+
+def geometry(
+    space: EncodingSpace, seen: Shape | None, volume: bool, warnings: list[str]
+) -> Geometry:
+    """`seen` is the matrix that Cartesian data show; `volume` is whether they encode z."""
+    encoded, image = space.encoded or space.recon, space.recon or space.encoded
+    if encoded is None or image is None:
+        if seen is None:
+            raise InputError("the header gives no matrix size, which a trajectory needs")
+        encoded = image = Space(seen, (0.0, 0.0, 0.0))
+    if space.encoded is None or space.recon is None:
+        missing = "encodedSpace" if space.encoded is None else "reconSpace"
+        warnings.append(f"the header has no {missing}; the matrix is taken from what there is")
+    encoded = _completed(encoded, image, seen, warnings)
+    image = _completed(image, encoded, seen, warnings)
+    if not volume:
+        if encoded.matrix[0] > 1:
+            warnings.append(f"the header says z = {encoded.matrix[0]}, but the data are 2D")
+        thickness = image.fov[0] or encoded.fov[0]
+        encoded, image = (
+            Space((1, *s.matrix[1:]), (thickness, *s.fov[1:])) for s in (encoded, image)
+        )
+    elif encoded.matrix[0] == 1:
+        if seen is None:
+            raise InputError("the trajectory is 3D, but the header's matrix has z = 1")
+        warnings.append("the header says z = 1, but the data are 3D")
+        encoded, image = (Space((seen[0], *s.matrix[1:]), s.fov) for s in (encoded, image))
+
+    encoded_fov, image_fov, grid = [], [], []
+    for axis in range(3):
+        acquired, wanted = encoded.matrix[axis], image.matrix[axis]
+        outer, inner = encoded.fov[axis], image.fov[axis]
+        if not (outer and inner):
+            # Without both fields of view, a smaller image can only be taken as a crop.
+            voxel = inner / wanted or outer / acquired or 1.0
+            outer, inner = voxel * acquired, voxel * wanted
+        ideal = wanted * outer / inner
+        encoded_fov.append(outer)
+        image_fov.append(inner)
+        grid.append(acquired if abs(ideal - acquired) < 0.95 else max(1, round(min(ideal, 1e9))))
+    return Geometry(
+        Space(encoded.matrix, tuple(encoded_fov)),
+        Space(image.matrix, tuple(image_fov)),
+        tuple(grid),
+    )
+
+
+def _completed(space: Space, other: Space, seen: Shape | None, warnings: list[str]) -> Space:
+    """A size along y or x that is missing, 0 or 1 follows from the other space, or the data."""
+    matrix = list(space.matrix)
+    for axis in (1, 2):
+        if matrix[axis] > 1 or (seen and seen[axis] == 1):
+            continue
+        if other.matrix[axis] > 1:
+            zoom = space.fov[axis] / other.fov[axis] if space.fov[axis] and other.fov[axis] else 1
+            matrix[axis] = max(1, round(min(other.matrix[axis] * zoom, 1e9)))
+        elif seen:
+            matrix[axis] = seen[axis]
+        else:
+            raise InputError("the header gives no matrix size, which a trajectory needs")
+        warnings.append(
+            f"the header lacks a matrix size along {'zyx'[axis]}; {matrix[axis]} is taken"
+        )
+    return Space(tuple(matrix), space.fov)

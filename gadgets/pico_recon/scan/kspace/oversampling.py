@@ -1,0 +1,136 @@
+"""The matrix and the readout oversampling, where the header does not describe the data."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..echoes import Echo
+from ..header import STEPS, EncodingSpace, Space
+from ..readout import Readout
+from .cartesian import seen_matrix
+from .geometry import Geometry
+
+_SAME_SIZE = 0.1  # sequences round a matrix to their own steps, by up to this share
+_STRAY_LINES = 0.1  # of the lines; more beyond the header's matrix mean that the matrix is wrong
+_EMPTY = 0.02  # of the signal's energy, which ringing and ghosts may leave beside the object
+_CENTRAL_LINES = 4
+
+
+def with_matrix_of(
+    readouts: list[Readout], space: EncodingSpace, warnings: list[str]
+) -> EncodingSpace:
+    """The space with the data's own matrix, if they overflow the header's.
+
+    Pulseq's interpreter leaves the matrix of its protocol in the header, whatever it plays out.
+    The field of view is kept, and readouts count as oversampled if that makes the voxels square.
+    """
+    encoded, image = space.encoded, space.recon or space.encoded
+    if encoded is None or image is None or not all((*encoded.fov[1:], *image.fov[1:])):
+        return space
+    overflows = [_overflows(readouts, axis, encoded.matrix[axis]) for axis in (0, 1)]
+    samples, seen = _span(readouts), seen_matrix(readouts)
+    nz, ny = (seen[axis] if overflows[axis] else encoded.matrix[axis] for axis in (0, 1))
+    square = ny * image.fov[2] / encoded.fov[1]
+    oversampling = 2 if samples > math.sqrt(2) * square else 1
+    too_long = abs(samples - 2 * encoded.matrix[2]) <= 2 and oversampling == 1
+    if min(encoded.matrix[1:]) <= 2 or not (any(overflows) or too_long):
+        return space
+    warnings.append(
+        f"the data hold a matrix of {samples}×{ny}×{nz}, which is taken in place of the header's "
+        f"{'×'.join(map(str, encoded.matrix[::-1]))}; check the field of view"
+    )
+    depth = image.matrix[0]
+    if overflows[0]:
+        depth = round(nz * image.fov[0] / encoded.fov[0]) if encoded.fov[0] * image.fov[0] else nz
+    height = round(ny * image.fov[1] / encoded.fov[1])
+    stale = [name for name, overflow in zip(STEPS, overflows, strict=True) if overflow]
+    return dataclasses.replace(
+        space,
+        encoded=Space((nz, ny, samples), (*encoded.fov[:2], image.fov[2] * oversampling)),
+        recon=Space((max(1, depth), max(1, height), samples // oversampling), image.fov),
+        limits={
+            name: limit
+            for name, limit in space.limits.items()
+            if name not in stale or limit.last >= encoded.matrix[STEPS.index(name)]
+        },
+    )
+
+
+def _overflows(readouts: list[Readout], axis: int, size: int) -> bool:
+    steps = np.unique([readout.line[axis] for readout in readouts])
+    beyond = int(np.count_nonzero(steps >= steps[0] + size))
+    return size > 1 and beyond > max(2, _STRAY_LINES * len(steps))
+
+
+def _span(readouts: list[Readout]) -> int:
+    """The samples of a symmetric echo that reaches as far as the readouts do."""
+    return max(2 * max(-echo.start, echo.stop) for echo in map(Echo.of, readouts))
+
+
+def line_resolution(readouts: list[Readout], space: EncodingSpace, shape: Geometry) -> float:
+    """How far the lines reach along y, as a share of the encoded matrix."""
+    steps = [readout.line[1] for readout in readouts]
+    first, last = min(steps), max(steps)
+    limit = space.limits.get(STEPS[1])
+    centre = limit.centre if limit and limit.centre and first < limit.centre <= last else None
+    span = last + 1 - first if centre is None else 2 * max(centre - first, last + 1 - centre)
+    return min(1.0, span / shape.encoded.matrix[1])
+
+
+def readout_stretch(
+    readouts: list[Readout], shape: Geometry, resolution: float, warnings: list[str]
+) -> float:
+    """The field of view that the readouts encode, over the header's.
+
+    It is 1/2 after RemoveROOversamplingGadget, which leaves the header as it was. Short readouts
+    may also be those of a coarse scan, if its lines show the same `resolution`.
+    """
+    span, length = _span(readouts), max(readout.data.shape[1] for readout in readouts)
+    encoded = shape.encoded.matrix[2]
+    removed = shape.image.fov[2] / shape.encoded.fov[2]
+    cropped = encoded * removed
+    if abs(span - 2 * encoded) <= 2 and encoded > 2:
+        warnings.append("the readouts are twice as long as the header says; taken as oversampled")
+        return 2.0
+    if removed > 1 - _SAME_SIZE or length >= encoded or span >= (cropped + encoded) / 2:
+        return 1.0
+
+    fits_cropped = min(abs(n / cropped - 1) for n in (span, length)) < _SAME_SIZE
+    fits_coarse = abs(span / (resolution * encoded) - 1) < _SAME_SIZE
+    if fits_cropped and fits_coarse:
+        oversampled = _ends_are_empty(readouts, removed)
+        # The gadget halves the readouts exactly.
+        if min(abs(n - cropped) for n in (span, length)) > 1 and oversampled:
+            return 1.0
+        doubt = "fit both a coarse scan and one whose oversampling was removed"
+    elif fits_coarse:
+        return 1.0
+    else:
+        longest = max(Echo.of(readout).data.shape[1] for readout in readouts)
+        nearer_to_coarse = span > resolution * math.sqrt(encoded * cropped)
+        oversampled = longest >= (1 + _SAME_SIZE) * cropped or (
+            nearer_to_coarse and not fits_cropped
+        )
+        if fits_cropped:
+            return 1.0 if oversampled else removed
+        doubt = f"fit neither the header's {encoded} nor its {cropped:.0f} without oversampling"
+    warnings.append(
+        f"readouts of {length} samples {doubt}; they are taken as "
+        f"{'oversampled' if oversampled else 'not oversampled'}, so check the image's width"
+    )
+    return 1.0 if oversampled else removed
+
+
+def _ends_are_empty(readouts: list[Readout], share: float) -> bool:
+    """The object lies within the central `share` of the readouts' field of view."""
+    strongest = sorted(readouts, key=lambda r: np.abs(r.data[:, r.kept]).max())[-_CENTRAL_LINES:]
+    inside = outside = 0.0
+    for readout in strongest:
+        samples = readout.data[:, readout.kept].astype(np.complex128)
+        profile = np.sum(np.abs(np.fft.fft(samples)) ** 2, axis=0)
+        beyond = np.abs(np.fft.fftfreq(len(profile))) > share / 2
+        profile -= np.percentile(profile, 10)  # the floor of the noise
+        inside += profile[~beyond].sum()
+        outside += profile[beyond].sum()
+    return outside < _EMPTY * inside

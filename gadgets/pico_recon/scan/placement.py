@@ -1,0 +1,96 @@
+"""Where an image lies in the patient, and where its calibration scan lies against it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..encoding.view import View
+from .readout import Readout
+from .vendors import Vendor
+
+DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
+# A turn of 2° moves the edge of the view by under 2% of it, over which a coil barely changes.
+_PARALLEL = 2.0
+_SAME_CENTRE = 0.005  # of the field of view: a tenth of a voxel of ESPIRiT's data
+
+
+@dataclass(frozen=True)
+class Placement:
+    """In the patient's coordinates (LPS), in mm."""
+
+    position: Array  # (3,) of voxel n // 2
+    axes: Array  # rows: the directions in which x, y and z of the pixel array rise
+
+    @classmethod
+    def of(cls, head: Any, vendor: Vendor) -> "Placement":
+        """Of the inverse FFT of readouts with this acquisition header."""
+        signs = [-1 if axis in vendor.reversed_axes else 1 for axis in "xyz"]
+        # Adding 0 turns -0 into 0.
+        axes = _directions(head) * np.array(signs)[:, None] + 0.0
+        return cls(np.nan_to_num(head["position"], posinf=0, neginf=0).astype(float), axes)
+
+
+def central_head(readouts: list[Readout]) -> Any:
+    """The header of the readout that is acquired in the middle of the frame."""
+    ordered = sorted(readouts, key=lambda r: (int(r.head["acquisition_time_stamp"]), r.line))
+    return ordered[len(ordered) // 2].head
+
+
+def _directions(head: Any) -> Array:
+    """Rows for read, phase and slice. One that is 0 follows from the others; else it is axial."""
+    rows = np.nan_to_num([head[name] for name in DIRECTIONS], posinf=0, neginf=0).astype(float)
+    for missing in np.flatnonzero(~rows.any(axis=1)):
+        rows[missing] = np.cross(rows[missing - 2], rows[missing - 1])
+    return rows if abs(np.linalg.det(rows)) > 0.1 else np.eye(3)
+
+
+def calibration_view(
+    head: Any,
+    fov: Array,
+    calibration_head: Any,
+    calibration_fov: Array,
+    is_volume: bool,
+    vendor: Vendor,
+    warnings: list[str],
+) -> View:
+    """The image's grid as the calibration scan sees it. Fields of view are (z, y, x), in mm.
+
+    A shift, and axes that are swapped or reversed, are followed. Any other difference is named.
+    """
+    if not all(h["read_dir"].any() or h["phase_dir"].any() for h in (head, calibration_head)):
+        return View(zoom=_zoom(fov, calibration_fov))
+    image, calibration = Placement.of(head, vendor), Placement.of(calibration_head, vendor)
+    cosines = image.axes[::-1] @ calibration.axes[::-1].T  # (image z y x, calibration z y x)
+    axes = np.abs(cosines).argmax(axis=1)
+    if len(set(axes)) < 3 or (axes[0] != 0 and not is_volume):
+        axes = np.arange(3)
+    matched = cosines[np.arange(3), axes]
+    angle = np.degrees(np.arccos(min(1, np.abs(matched).min())))
+    if angle > _PARALLEL:
+        warnings.append(
+            f"the calibration scan is turned by {angle:.0f}° "
+            "against the image, which is not followed, so the coil maps may be wrong; "
+            "acquire it with the image's orientation"
+        )
+    offset = image.axes[::-1] @ (image.position - calibration.position)
+    if not is_volume:
+        if abs(offset[0]) > max(fov[0], calibration_fov[0]) / 2:
+            warnings.append(
+                f"the calibration scan lies {abs(offset[0]):.3g} mm from the image's slice, so the "
+                "coil maps may be wrong; acquire it at the image's position"
+            )
+        offset[0], matched[0] = 0, 1
+    shift = offset / calibration_fov[axes]
+    return View(
+        axes=tuple(axes.tolist()),
+        reversed=tuple((matched < 0).tolist()),
+        shift=tuple(np.where(np.abs(shift) < _SAME_CENTRE, 0, shift).tolist()),
+        zoom=_zoom(fov, calibration_fov[axes]),
+    )
+
+
+def _zoom(fov: Array, calibration_fov: Array) -> tuple[float, ...]:
+    """Grids are rounded to whole voxels, so fields of view within 1% are the same."""
+    return tuple(1.0 if abs(zoom - 1) < 0.01 else float(zoom) for zoom in fov / calibration_fov)

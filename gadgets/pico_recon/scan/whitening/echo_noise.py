@@ -1,0 +1,103 @@
+"""The noise of echoes that were read with another bandwidth than their header states."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...base.errors import InputError
+from ...calibration.whitening import WHITE_VARIANCE, Whitening
+from ..header import Header
+from ..readout import Readout
+from .check import data_noise
+
+# Ratios of standard deviations within which two echoes count as equal. Between echoes of one
+# bandwidth the estimates differed by up to 3% where they are precise, and 10% elsewhere.
+_SAME_IF_PRECISE = 1.05
+_SAME_IF_ROUGH = 1.15
+_STANDARD_ERRORS = 3.0
+
+
+@dataclass(frozen=True)
+class _Level:
+    """The noise that an echo's data show."""
+
+    variance: float  # over that which its dwell time implies
+    tolerance: float  # a factor on the standard deviation
+
+
+class EchoNoise:
+    """Compares the first frame of each echo with the scan's first frame.
+
+    The same estimator measures both, so that its bias cancels.
+    """
+
+    def __init__(self, header: Header) -> None:
+        self._header = header
+        self._first_frame: tuple[list[Readout], float] | None = None  # until it is measured
+        self._first_level: _Level | None = None
+        self._found: dict[tuple[int, int], tuple[float, tuple[str, ...]]] = {}
+
+    def corrected(
+        self, readouts: list[Readout], noise: Whitening, variance: float
+    ) -> tuple[Whitening, float]:
+        """The frame's whitening and relative `variance`, as its echo's own data show them."""
+        contrast = readouts[0].counter("contrast")
+        echo = (contrast, int(readouts[0].head["encoding_space_ref"]))
+        if not self._found:
+            contrasts = self._header.encoding(echo[1]).limits.get("contrast")
+            if contrasts is None or contrasts.last > 0:
+                self._first_frame = readouts, variance
+            self._found[echo] = 1.0, ()
+        elif echo not in self._found:
+            self._found[echo] = self._compare(readouts, noise, variance, contrast)
+        factor, warnings = self._found[echo]
+        source = noise.source if factor == 1 else "estimated"
+        noise = dataclasses.replace(noise, source=source, warnings=noise.warnings + warnings)
+        return noise, variance * factor
+
+    def _compare(
+        self, readouts: list[Readout], noise: Whitening, variance: float, contrast: int
+    ) -> tuple[float, tuple[str, ...]]:
+        if self._first_frame:
+            self._first_level = _level(*self._first_frame, noise)
+            self._first_frame = None
+        first, own = self._first_level, _level(readouts, variance, noise)
+        if first is None and noise.source != "estimated":
+            first = _Level(1.0, _SAME_IF_ROUGH)
+        if first is None or own is None:
+            if not self._header.vendor.repeats_first_dwell_time:
+                return 1.0, ()
+            return 1.0, (
+                f"the noise of contrast {contrast} cannot be told from its signal, so it is taken "
+                "to have the bandwidth of the first; if it has not, its SNR is wrong",
+            )
+        factor = own.variance / first.variance
+        if abs(math.log(factor)) / 2 < math.log(max(first.tolerance, own.tolerance)):
+            return 1.0, ()
+        return factor, (
+            f"contrast {contrast} shows {math.sqrt(factor):.3g} times the noise level that its "
+            "dwell time implies, as with another bandwidth, so the level is taken from its data",
+        )
+
+
+def _level(readouts: list[Readout], variance: float, noise: Whitening) -> _Level | None:
+    """None unless the noise stands clear of the signal."""
+    channels = len(readouts[0].data)
+    if noise.matrix.shape[1] != channels:
+        return None
+    stated = noise.covariance
+    if stated is None:
+        stated = WHITE_VARIANCE * np.linalg.pinv(noise.matrix.conj().T @ noise.matrix)
+    try:
+        seen = data_noise(readouts, stated * variance)
+    except InputError:
+        return None
+    alive = (np.diag(seen.covariance).real > 0) & noise.matrix.any(axis=0)
+    if not (seen.clean and alive.any()):
+        return None
+    ratios = np.diag(seen.covariance).real[alive] / np.diag(stated).real[alive] / variance
+    chance = 1 + _STANDARD_ERRORS / math.sqrt(2 * seen.samples * channels)
+    tolerance = max(chance, _SAME_IF_PRECISE if seen.precise else _SAME_IF_ROUGH)
+    return _Level(float(np.mean(ratios)), tolerance)

@@ -1,0 +1,85 @@
+"""Whitening from noise readouts."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.errors import InputError
+from ...calibration.whitening import Whitening, sample_covariance, whitening
+from ..header import Header
+from ..readout import Readout
+
+_MAX_SAMPLES = 1 << 17  # per channel; more would not change a map
+
+
+@dataclass
+class NoiseScan:
+    """Noise readouts, and the header of the measurement that they came in."""
+
+    header: Header
+    readouts: list[Readout] = field(default_factory=list)
+    samples: int = 0  # in each channel
+
+    def add(self, readout: Readout) -> None:
+        samples = readout.data[:, readout.kept]
+        if self.samples < _MAX_SAMPLES and samples.any():
+            self.readouts.append(readout)
+            self.samples += samples.shape[1]
+
+
+def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float) -> Whitening:
+    warnings = []
+    readouts = [r for r in scan.readouts if np.isfinite(r.data).all()]
+    if len(readouts) < len(scan.readouts):
+        warnings.append(
+            f"{len(scan.readouts) - len(readouts)} noise readouts hold NaN and are left out"
+        )
+    if not readouts:
+        raise InputError("every noise readout holds NaN or infinite samples")
+    order = _matching_channels(scan.header, header, channels)
+    wanted = channels if order is None else len(scan.header.coil_names)
+    matching = [readout for readout in readouts if len(readout.data) == wanted]
+    if not matching:
+        raise InputError(
+            f"the noise has {len(readouts[0].data)} channels, but the data have {channels}"
+        )
+    if not dwell or not all(readout.dwell for readout in matching):
+        warnings.append("a dwell time is 0, so noise and imaging dwell times are taken as equal")
+    parts = [
+        r.data[:, r.kept] * np.sqrt(r.dwell / dwell if r.dwell and dwell else 1) for r in matching
+    ]
+    noise = np.concatenate(parts, axis=1)
+    noise = noise if order is None else noise[order]
+    bandwidth = header.noise_bandwidth or scan.header.noise_bandwidth or _measured_bandwidth(parts)
+    covariance = sample_covariance(noise) / bandwidth
+    # Whitening with a sample covariance leaves n / (n - channels) times the variance assumed.
+    bias = channels / (noise.shape[1] - channels)
+    if bias > 0.06:
+        warnings.append(
+            f"the noise scan has only {noise.shape[1]} samples for {channels} channels, so SNR "
+            f"is overstated by about {bias:.0%}"
+        )
+    return whitening(covariance, "scan", warnings)
+
+
+def _matching_channels(noise: Header, scan: Header, channels: int) -> list[int] | None:
+    """For each channel of the scan, the noise scan's channel with the same label."""
+    have, want = noise.coil_names, scan.coil_names
+    if have == want or not have or len(set(want)) != channels or len(want) != channels:
+        return None
+    if missing := [name for name in want if name not in have]:
+        raise InputError(f"the noise scan has no channel labelled {', '.join(missing[:4])}")
+    return [have.index(name) for name in want]
+
+
+def _measured_bandwidth(parts: list[Array]) -> float:
+    """The mean of the noise spectrum over its passband, for a header that does not give it."""
+    spectra = [
+        np.abs(np.fft.fft(part.astype(np.complex128))) ** 2 / part.shape[1] for part in parts
+    ]
+    passband = [s[:, np.abs(np.fft.fftfreq(s.shape[1])) <= 0.25] for s in spectra]
+    whole, centre = (np.concatenate(group, axis=1) for group in (spectra, passband))
+    alive = centre.any(axis=1)
+    ratio = float(np.mean(whole.mean(axis=1)[alive] / centre.mean(axis=1)[alive]))
+    return ratio if ratio < 1 - 4 / np.sqrt(whole.size) else 1.0

@@ -1,0 +1,115 @@
+"""Running estimates of diag Σ, each with a sample of its own error."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import power
+from ..solvers.solution import Operator
+from .lattices import Colouring
+from .probes import Probes, unit_phase
+
+
+@dataclass(frozen=True)
+class Draw:
+    """An unbiased estimate of the variance (z, y, x).
+
+    `twin` is uncorrelated with the estimate's error and as large at every voxel, so that
+    `variance ± twin` are two estimates to cross-validate. Between voxels the twin is correlated
+    like the error, or with the opposite sign if `mirrored`.
+    """
+
+    variance: Tensor
+    twin: Tensor
+    mirrored: bool = False
+
+
+class Sampler(Protocol):
+    count: int
+    checkpoints: list[int]  # rising counts at which the error is worth computing
+
+    def advance(self, count: int) -> None:
+        """Take `count` more samples."""
+
+    def draw(self) -> Draw: ...
+
+
+class IndependentSampler:
+    """The mean of independent samples: `sample(n)` gives n of them, (n, z, y, x)."""
+
+    def __init__(self, sample: Callable[[int], Tensor], like: Tensor, limit: int) -> None:
+        self.count = 0
+        self.checkpoints = sorted({round(4 * 1.1**i) * 2 for i in range(int(11 * np.log(limit)))})
+        self._sample = sample
+        self._halves = torch.zeros((2, *like.shape), dtype=torch.float64, device=like.device)
+
+    def advance(self, count: int) -> None:
+        for sample in self._sample(count):
+            self._halves[self.count % 2] += sample
+            self.count += 1
+
+    def draw(self) -> Draw:
+        mean = (self._halves.sum(0) / self.count).float()
+        if self.count == 1:
+            return Draw(mean, mean)  # nothing to compare with: as uncertain as it is large
+        even, odd = (self.count + 1) // 2, self.count // 2
+        difference = self._halves[0] / even - self._halves[1] / odd
+        return Draw(mean, (difference * (even * odd) ** 0.5 / self.count).float())
+
+
+class Spread:
+    """Turns images into samples whose mean is their sample variance, by Welford's recursion."""
+
+    def __init__(self, images: Callable[[int], Tensor]) -> None:
+        self._images = images
+        self._mean = images(1)[0]
+        self._count = 1
+
+    def __call__(self, count: int) -> Tensor:
+        samples = []
+        for image in self._images(count):
+            self._count += 1
+            samples.append(power(image - self._mean) * (1 - 1 / self._count))
+            self._mean = self._mean + (image - self._mean) / self._count
+        return torch.stack(samples)
+
+
+class ColouredSampler:
+    """The mean of conj(v) ⊙ Σv over probes that share one random phase for each voxel.
+
+    The error is circular in the complex plane, so the imaginary part is its twin, for free.
+    """
+
+    def __init__(
+        self, covariance: Operator, support: Tensor, colouring: Colouring, probes: Probes
+    ) -> None:
+        self.count = 0
+        # Between two colourings, the probes so far are whole cosets of an earlier one.
+        between = [k * count for count in colouring.counts for k in (3, 5, 7) if count >= 3]
+        counts = sorted({*colouring.counts, *between})
+        self.checkpoints = [count for count in counts if 4 <= count <= max(colouring.counts or [0])]
+        self._covariance = covariance
+        self._frequencies = colouring.frequencies()
+        self._phase = probes.draw("phase", 1, support.shape)[0] * support
+        self._sum = torch.zeros_like(self._phase, dtype=torch.complex128)
+
+    def advance(self, count: int) -> None:
+        probes = torch.stack([self._probe(f) for f in itertools.islice(self._frequencies, count)])
+        self._sum += (probes.conj() * self._covariance(probes)).sum(0)
+        self.count += count
+
+    def draw(self) -> Draw:
+        mean = (self._sum / self.count).to(torch.complex64)
+        return Draw(mean.real, mean.imag, mirrored=True)
+
+    def _probe(self, frequency: np.typing.NDArray[np.float64]) -> Tensor:
+        probe = self._phase
+        for axis, size in enumerate(probe.shape):
+            turns = torch.from_numpy(frequency[axis] * np.arange(size) % 1).float()
+            probe = probe * unit_phase(turns.to(probe.device)).reshape(-1, *[1] * (2 - axis))
+        return probe

@@ -1,0 +1,92 @@
+"""`pico-recon compare`."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from pico_recon.analysis.report.statistics import object_mask
+from pico_recon.cli import main
+from pico_recon.simulate.kspace import spiral
+from pico_recon.simulate.objects import loop_coils
+from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
+from support.replay import IMAGE, NOISE, SNR, G, replay
+
+SHAPE = (36, 32)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def coil_maps(shape):
+    maps = loop_coils(COILS, shape)
+    return maps / np.linalg.norm(maps, axis=0)
+
+
+def compare(scan, options, shape=None, status=0):
+    scan.with_noise(COVARIANCE / 4).write(Path("raw.h5"))
+    if shape:
+        np.save("maps.npy", coil_maps(shape))
+        options += " --coil-maps maps.npy"
+    assert main(["compare", "raw.h5", *options.split()]) == status
+    assert Path("raw_compare/compare.png").read_bytes().startswith(b"\x89PNG")
+    with Path("raw_compare/compare.csv").open() as file:
+        return [{name: float(cell) for name, cell in row.items()} for row in csv.DictReader(file)]
+
+
+def assert_equals_acquired(row, scan, shape, settings=None):
+    reply = replay(scan.with_noise(COVARIANCE / 4), settings, coil_maps(shape))
+    inside = object_mask(reply[IMAGE], reply[NOISE])
+    for name, series in (("g_median", G), ("snr_median", SNR)):
+        assert row[name] == pytest.approx(np.median(reply[series][inside]), rel=0.04)
+
+
+def test_every_rth_line_equals_acquiring_it_so_and_the_largest_r_is_named(capsys):
+    rows = compare(cartesian(SHAPE, (1, 1)), "--accelerate 1 2 3 --probe-reference", SHAPE)
+    for row, factor in zip(rows, (1, 2, 3), strict=True):
+        assert_equals_acquired(row, cartesian(SHAPE, (1, factor), 0), SHAPE)
+        assert row["g_probed"] == pytest.approx(row["g_median"], rel=1e-3)
+    assert 0 == rows[0]["image_error"] < rows[1]["image_error"] < rows[2]["image_error"]
+    floor = 0.99 * rows[1]["snr_median"]
+    compare(cartesian(SHAPE, (1, 1)), f"--snr-floor {floor} --overwrite", SHAPE)
+    advice = capsys.readouterr().out.splitlines()[-1]
+    assert (
+        "largest R" in advice and " is 2:" in advice and f"{rows[1]['image_error']:.1%}" in advice
+    )
+
+
+def test_the_smallest_lambda_that_keeps_the_floor_is_named(capsys):
+    options = "--accelerate 4 --lambdas 0.1 0 0.01 --overwrite"
+    rows = compare(cartesian(SHAPE, (1, 1)), options)
+    assert [row["lambda"] for row in rows] == [0, 0.01, 0.1]
+    compare(cartesian(SHAPE, (1, 1)), f"{options} --snr-floor {0.99 * rows[1]['snr_median']}")
+    assert "smallest λ that keeps" in (text := capsys.readouterr().out) and " is 0.01:" in text
+    compare(cartesian(SHAPE, (1, 1)), f"{options} --snr-floor 1e6", status=1)
+
+
+@pytest.mark.parametrize(("pattern", "factors"), [("lines", (1, 2)), ("partitions", (2, 1))])
+def test_either_phase_direction_of_a_volume(pattern, factors):
+    shape = (12, 16, 14)
+    (row,) = compare(cartesian(shape, (1, 1)), f"--accelerate 2 --pattern {pattern}", shape)
+    assert_equals_acquired(row, cartesian(shape, factors, 0), shape)
+
+
+def test_every_second_interleave():
+    k, shape = spiral(32, 8, 250), (32, 32)
+    (row,) = compare(non_cartesian(k, shape), "--accelerate 2 --lambdas 0.1", shape)
+    assert_equals_acquired(row, non_cartesian(k[::2], shape), shape, {"recon.lambda": 0.1})
+
+
+def test_poisson_disc_and_a_trial_that_cannot_be_done(capsys):
+    options = "--accelerate 2.5 500 --pattern poisson --set noise_map.samples=8"
+    (row,) = compare(cartesian(SHAPE, (1, 1)), options, status=1)
+    assert row["R"] == 2.5 and 0.01 < row["image_error"] < 0.3
+    assert "R = 500" in capsys.readouterr().err
+
+
+def test_an_accelerated_scan_keeps_its_own_r(capsys):
+    assert [row["R"] for row in compare(cartesian(SHAPE), "--accelerate 1 2")] == [2, 4]
+    assert "acquired at R = 2" in capsys.readouterr().err

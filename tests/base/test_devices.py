@@ -1,0 +1,118 @@
+"""Every path on a pretend GPU, which refuses tensors on the wrong device, and on a real one."""
+
+import contextlib
+import functools
+
+import pytest
+import torch
+
+from pico_recon import InputError
+from pico_recon.base.compute import select
+from pico_recon.simulate.kspace import radial
+from pico_recon.simulate.objects import loop_coils
+from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
+from support.fake_cuda import fake_cuda
+from support.replay import NOISE, assert_same_maps, replay
+
+SHAPE = (24, 20)
+SCANS = {
+    "cartesian": lambda: cartesian(SHAPE, (1, 2), 12),
+    "3d": lambda: cartesian((12, 12, 10), (2, 2), 8),
+    "radial": lambda: non_cartesian(radial(11, 48), SHAPE),
+}
+TV = {"recon.method": "tv", "recon.max_iterations": 4}
+CASES = [
+    ("cartesian", {}),
+    ("cartesian", {"recon.lambda": 0.01, "coils.virtual": 4}),
+    ("cartesian", {"noise_map.estimator": "pmr", "noise_map.smoothing": "auto"}),
+    ("cartesian", {"coils.method": "jsense"}),
+    ("cartesian", {**TV, "noise_map.samples": 2}),
+    ("radial", {**TV, "noise_map.samples": 2, "noise_map.estimator": "pmr"}),
+    ("3d", {}),
+    ("radial", {}),
+    ("radial", {"noise_map.estimator": "pico"}),
+    ("radial", {"noise_map.estimator": "pmr"}),
+]
+
+
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.cuda)])
+@pytest.mark.parametrize("given_maps", [False, True])
+@pytest.mark.parametrize(("name", "settings"), CASES)
+def test_the_gpu_gives_what_the_cpu_gives(name, settings, given_maps, real):
+    scan = SCANS[name]().with_noise(COVARIANCE)
+    maps = loop_coils(COILS, (12, 12, 10) if name == "3d" else SHAPE) if given_maps else None
+    settings = {"noise_map.samples": 6, "coils.crop": 0, **settings}
+    with contextlib.nullcontext() if real else fake_cuda():
+        reply = replay(scan, settings, maps)
+    assert not reply.errors
+    assert reply.meta(NOISE)["PICO_Device"] == "cuda:0"
+    assert_same_maps(reply, replay(scan, {**settings, "device": "cpu"}, maps), 5e-3)
+
+
+def test_the_pretend_gpu_refuses_what_cuda_refuses():
+    with fake_cuda():
+        there, here = torch.ones(3, device="cuda"), torch.ones(3)
+        assert (there * 2).device.type == here.to(there).device.type == "cuda"
+        assert there.cpu().device.type == "cpu"
+        for fault in (lambda: there * here, there.numpy, lambda: here[there > 0]):
+            with pytest.raises((RuntimeError, TypeError), match="cuda"):
+                fault()
+
+
+def test_a_missing_gpu_is_named():
+    with pytest.raises(InputError, match="cuda:99"):
+        select("cuda:99")
+
+
+@pytest.mark.parametrize(("largest", "device"), [(150_000, "cuda:0"), (1000, "cpu")])
+def test_running_out_of_memory_takes_smaller_batches_and_then_the_cpu(largest, device):
+    scan, maps = SCANS["radial"]().repeated(2).with_noise(COVARIANCE), loop_coils(COILS, SHAPE)
+    with fake_cuda(free=32 << 20, largest=largest):
+        reply = replay(scan, {"noise_map.samples": 24}, maps)
+    assert len(reply.images) == 8 and reply.meta(NOISE)["PICO_Device"] == device
+    assert ("smaller batches" if device == "cuda:0" else "the CPU is used") in reply.warnings
+    assert_same_maps(reply, replay(scan, {"noise_map.samples": 24}, maps), 5e-3)
+
+
+@pytest.mark.parametrize("share", [0, 0.2, 0.49, 0.99])
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (
+            "CUDA error: CUBLAS_STATUS_NOT_INITIALIZED when calling `cublasCreate`",
+            "fill its memory",
+        ),
+        ("cusolver error: CUSOLVER_STATUS_INTERNAL_ERROR", "CUSOLVER_STATUS_INTERNAL_ERROR"),
+        ("CUDA error: no kernel image is available for execution\nFor debugging", "doctor"),
+        ("CUDA error: an illegal memory access was encountered", "illegal memory access"),
+    ],
+)
+def test_a_gpu_that_fails_at_any_moment_costs_neither_image_nor_maps(fault, cause, share):
+    scan = SCANS["cartesian"]().repeated(2, "slice").with_noise(COVARIANCE)
+    with fake_cuda(fault=fault, lifetime=share * operations_for_two_slices()):
+        reply = replay(scan)
+    assert_same_maps(reply, replay(scan), 5e-3)
+    assert cause in reply.warnings and "the CPU is used" in reply.warnings
+
+
+@functools.cache
+def operations_for_two_slices():
+    with fake_cuda() as gpu:
+        replay(SCANS["cartesian"]().repeated(2, "slice").with_noise(COVARIANCE))
+    return gpu.operations
+
+
+@pytest.mark.parametrize("switch", ["general", "allow_tf32"])
+def test_tf32_is_off_while_we_work_and_as_it_was_afterwards(switch):
+    if switch == "general":
+        torch.set_float32_matmul_precision("medium")
+    else:
+        torch.backends.cuda.matmul.allow_tf32 = True
+    try:
+        with fake_cuda() as gpu:
+            assert not replay(
+                SCANS["radial"]().with_noise(COVARIANCE), {"noise_map.samples": 2}
+            ).errors
+        assert gpu.precisions == {"highest"} and torch.backends.cuda.matmul.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")

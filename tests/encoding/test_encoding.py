@@ -1,0 +1,81 @@
+"""The operators against a direct Fourier sum, and the solvers against dense ones."""
+
+import numpy as np
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pico_recon.base.compute import select
+from pico_recon.encoding.cartesian import CartesianSampling
+from pico_recon.encoding.density import density_weights
+from pico_recon.encoding.noncartesian import NonCartesianSampling
+from pico_recon.encoding.operator import Encoding
+from pico_recon.simulate.kspace import radial
+from pico_recon.solvers.cg import conjugate_gradients
+from support.dense import complex_noise, error, fourier_matrix, grid_points
+
+SHAPES = st.tuples(st.sampled_from([1, 4, 5]), st.integers(4, 9), st.integers(4, 9))
+
+
+def tensor(values):
+    return torch.from_numpy(np.asarray(values, np.complex64))
+
+
+def check_operator(sampling, k, seed):
+    maps = complex_noise(seed, 3, *sampling.shape)
+    maps[..., 0] = 0
+    encoding = Encoding(tensor(maps), sampling, select("cpu"))
+    a = (fourier_matrix(k, sampling.shape) * maps.reshape(3, 1, -1)).reshape(3 * len(k), -1)
+    weights = np.tile(sampling.weights, 3)
+    x, y = complex_noise(1, *sampling.shape), complex_noise(2, 3, len(k))
+    residual = (np.abs((a @ x.ravel()).reshape(y.shape) - y) ** 2).sum(0)
+    assert error(encoding.residual_power(tensor(x), tensor(y)).numpy(), residual) < 1e-4
+    assert (
+        error(encoding.adjoint(tensor(y)).numpy().ravel(), a.conj().T @ (weights * y.ravel()))
+        < 1e-4
+    )
+    for operator, w in ((encoding.normal, weights), (encoding.noise_normal, weights**2)):
+        expected = a.conj().T @ (w * (a @ x.ravel()))
+        assert error(operator(tensor(x[None])).numpy().ravel(), expected) < 1e-4
+    largest = np.linalg.eigvalsh(a.conj().T @ (weights[:, None] * a))[-1]
+    assert abs(encoding.norm / (1.01 * largest) - 1) < 2e-3
+
+
+@given(SHAPES, st.integers(0, 99))
+def test_any_trajectory(shape, seed):
+    random = np.random.default_rng(seed)
+    k = random.uniform(-0.5, 0.5, (60, 3)).astype(np.float32) * (np.array(shape) > 1)
+    check_operator(NonCartesianSampling(shape, k, random.uniform(0.1, 1, 60)), k[:, ::-1], seed)
+
+
+@given(SHAPES, st.integers(0, 99))
+def test_any_mask(shape, seed):
+    mask = np.random.default_rng(seed).random(shape) < 0.5
+    mask[0, 0, 0] = mask[-1, -1, -1] = True
+    check_operator(CartesianSampling(shape, mask), grid_points(mask), seed)
+
+
+def test_radial_density_weights_are_a_ramp():
+    k = np.pad(radial(80, 96).reshape(-1, 2), ((0, 0), (1, 0)))
+    radius = np.linalg.norm(k, axis=1)
+    ratio = (density_weights(k, (1, 48, 48)) / radius.clip(1e-9))[(radius > 0.06) & (radius < 0.42)]
+    assert ratio.std() < 0.05 * ratio.mean()
+
+
+def test_each_system_of_a_batch_converges_by_itself():
+    root = complex_noise(0, 30, 30)
+    matrix = root @ root.conj().T + np.eye(30)
+    easy = np.linalg.eigh(matrix)[1][:, -1]
+    rhs = np.stack([1e-8 * complex_noise(1, 30), 1e8 * easy, np.zeros(30)])
+    sizes = []
+
+    def operator(x):
+        sizes.append(len(x))
+        return x @ tensor(matrix).T
+
+    solution = conjugate_gradients(operator, tensor(rhs[:, None, None]), torch.ones(30), 1e-5, 200)
+    found = solution.images.numpy().reshape(3, 30)
+    assert solution.converged and sizes[0] == 2 and sizes[-1] == 1
+    assert not found[2].any()
+    for x, b in zip(found[:2], rhs, strict=False):
+        assert error(x, np.linalg.solve(matrix, b)) < 1e-3
