@@ -10,6 +10,7 @@ import torch
 
 from .base.arrays import Array, Shape
 from .base.errors import InputError
+from .base.notices import codes, distinct, texts
 from .calibration.noise_estimate import estimate_noise
 from .calibration.whitening import Whitening, whitening
 from .encoding.frame import Frame, cartesian_kspace, check_samples, check_size, without_chance_zeros
@@ -34,6 +35,7 @@ class Result:
     estimated_error: float
     converged: bool
     warnings: tuple[str, ...]
+    warning_codes: tuple[str, ...] = ()  # one for each of `warnings`
 
 
 def reconstruct(
@@ -88,6 +90,7 @@ def reconstruct(
         whitened = whitening(covariance_matrix(noise_covariance, len(data)), "scan")
     image, noise = Reconstructor(chosen, maps).run(frame, whitened)
     assert isinstance(image, ImageResult) and isinstance(noise, MapsResult)
+    warnings = distinct(image.warnings + noise.warnings)
     return Result(
         image=image.image.reshape(shape),
         g=noise.g.reshape(shape),
@@ -97,7 +100,8 @@ def reconstruct(
         samples=noise.samples,
         estimated_error=noise.error,
         converged=image.converged,
-        warnings=tuple(dict.fromkeys(image.warnings + noise.warnings)),
+        warnings=texts(warnings),
+        warning_codes=codes(warnings),
     )
 
 

@@ -12,6 +12,7 @@ from .api import covariance_matrix
 from .base.arrays import Array, inner
 from .base.compute import Compute, select
 from .base.errors import InputError
+from .base.notices import codes, texts
 from .base.precision import full_precision
 from .settings import Settings
 from .variance.estimators import estimate_variance
@@ -32,6 +33,7 @@ class NoiseResult:
     samples: int
     estimated_error: float
     warnings: tuple[str, ...]
+    warning_codes: tuple[str, ...] = ()  # one for each of `warnings`
 
 
 @full_precision()
@@ -84,7 +86,8 @@ def noise_map(
         estimator=estimate.estimator,
         samples=estimate.samples,
         estimated_error=estimate.error,
-        warnings=estimate.warnings,
+        warnings=texts(estimate.warnings),
+        warning_codes=codes(estimate.warnings),
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .base.arrays import Array
 from .base.errors import InputError, describe
+from .base.notices import Notice, Notices
 from .calibration.whitening import Whitening
 from .encoding.frame import Frame
 from .formats.mrd.images import FrameImages, Numbering, channel_attributes
@@ -42,12 +43,12 @@ class Outcome:
 
     text: str  # the frame's name, then its figures or what went wrong
     failed: bool = False
-    warnings: tuple[str, ...] = ()  # those that no earlier frame had
+    warnings: Notices = ()  # those that no earlier frame had
 
     def messages(self) -> list[tuple[int, str]]:
         """Log levels and lines."""
         last = (logging.ERROR if self.failed else logging.INFO, self.text)
-        return [*((logging.WARNING, warning) for warning in self.warnings), last]
+        return [*((logging.WARNING, warning.text) for warning in self.warnings), last]
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Pipeline:
         self._scanner = ScannerFormat() if settings.output.format == "scanner" else None
         self._turn = turn or nullcontext()
         self._is_first = True
-        self._warned: set[str] = set()
+        self._warned: set[Notice] = set()
 
     @property
     def frame_count(self) -> int | None:
@@ -184,7 +185,7 @@ class Pipeline:
             text = f"{raw.key}: {lost}: {describe(error)}"
             yield self._outcome(text, True, image.warnings if image else ())
 
-    def _outcome(self, text: str, failed: bool, warnings: tuple[str, ...]) -> Outcome:
+    def _outcome(self, text: str, failed: bool, warnings: Notices) -> Outcome:
         new = tuple(warning for warning in dict.fromkeys(warnings) if warning not in self._warned)
         self._warned.update(new)
         return Outcome(text, failed, new)

@@ -55,14 +55,16 @@ def test_the_object_lies_in_the_middle_greys(noise, acceleration, averages):
 
 
 def test_values_too_small_for_a_window_are_named():
-    assert "set by hand" in ScannerFormat().convert(G_FACTOR, np.full(4, 1e-3), np.ones(4))[2][0]
+    assert (
+        "set by hand" in ScannerFormat().convert(G_FACTOR, np.full(4, 1e-3), np.ones(4))[2][0].text
+    )
 
 
 def test_a_map_too_wide_for_12_bits_says_so_and_is_not_clipped():
     values = np.array([1.0, 1.1, 1.2, 500])
     pixels, meta, warnings = ScannerFormat().convert(G_FACTOR, values, np.ones(4))
     assert pixels[-1] * float(meta["RescaleSlope"]) == pytest.approx(500, rel=1e-3)
-    assert "too wide a range" in warnings[0]
+    assert "too wide a range" in warnings[0].text
 
 
 def test_a_complex_image_cannot_be_12_bit():

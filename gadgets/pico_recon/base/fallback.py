@@ -10,6 +10,7 @@ import torch
 
 from .compute import Compute, device_of, select
 from .errors import InputError, describe
+from .notices import Code, Notice, Notices
 
 Value = TypeVar("Value")
 
@@ -31,11 +32,12 @@ class Fallback:
         self._cause = ""
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> Notices:
         if not self._cause:
             return ()
         remedy = "smaller batches are" if self._on_gpu else "the CPU is"
-        return (f"{self._cause}, so {remedy} used",)
+        code = Code.GPU_OUT_OF_MEMORY if self._cause == _OUT_OF_MEMORY else Code.GPU_FAILED
+        return (Notice(code, f"{self._cause}, so {remedy} used"),)
 
     def run(self, work: Callable[[Compute], Value], release: Callable[[], None]) -> Value:
         """`release` drops what the caller holds on the GPU, before another attempt."""

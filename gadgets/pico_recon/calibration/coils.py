@@ -10,6 +10,7 @@ from torch import Tensor
 from ..base.arrays import Array, resize
 from ..base.compute import Compute
 from ..base.errors import InputError
+from ..base.notices import Code, Notice, Notices
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.frame import Frame
 from ..encoding.operator import sensitivity
@@ -36,7 +37,7 @@ class Coils:
     transform: Tensor  # (coil, channel), on the host: whitening, then compression
     maps: Tensor
     unit: float = 1.0
-    warnings: tuple[str, ...] = ()
+    warnings: Notices = ()
 
 
 def calibrate(
@@ -72,8 +73,11 @@ def calibrate(
     warnings = []
     if centre.undersampled:
         warnings.append(
-            "the centre of k-space is undersampled, so the coil maps may be poor; "
-            "give coil maps with --coil-maps"
+            Notice(
+                Code.CALIBRATION_UNDERSAMPLED,
+                "the centre of k-space is undersampled, so the coil maps may be poor; "
+                "give coil maps with --coil-maps",
+            )
         )
     if settings.method == "jsense":
         maps = jsense(block, shape, view.zoom, settings.kernel_size)
@@ -81,7 +85,12 @@ def calibrate(
     maps, eigenvalue = espirit(block, centre.variance, shape, view.zoom, settings, compute)
     support = eigenvalue > settings.crop
     if not resize(support, frame.image_shape).any():
-        warnings.append("the calibration data show no object, so the coil maps are arbitrary")
+        warnings.append(
+            Notice(
+                Code.CALIBRATION_EMPTY,
+                "the calibration data show no object, so the coil maps are arbitrary",
+            )
+        )
         support = torch.ones_like(support)
     support = widened_support(maps, support, centre, view.zoom)
     if frame.calibration is not None and _is_fully_sampled(frame.kspace):

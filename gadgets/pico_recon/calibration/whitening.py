@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.notices import Code, Notice, Notices
 
 WHITE_VARIANCE = 2.0  # per complex sample, as after Gadgetron's NoiseAdjustGadget
 PASSBAND = 0.33  # cycles per sample, within which a receiver's filter is flat
@@ -23,7 +24,7 @@ class Whitening:
     matrix: Array
     source: str  # scan, upstream or estimated
     covariance: Array | None = None  # (channel, channel) before whitening, where known
-    warnings: tuple[str, ...] = ()
+    warnings: Notices = ()
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,17 @@ class NoiseEstimate:
     noiseless: bool = False  # it is only what was left of the signal, and says nothing of channels
 
     def whitening(self) -> Whitening:
-        warning = "there are no noise data, so the noise is estimated from the scan itself"
-        covariance = self.covariance
+        code, covariance = Code.NOISE_ESTIMATED, self.covariance
+        text = "there are no noise data, so the noise is estimated from the scan itself"
         if not self.clean:
-            warning += "; signal could not be kept out, and SNR may be too low"
+            code = Code.NOISE_HOLDS_SIGNAL
+            text += "; signal could not be kept out, and SNR may be too low"
         if self.noiseless:
             level = np.diag(covariance).real
-            covariance = np.diag((level > 0) * level[level > 0].mean())
-            warning += "; the data seem to hold no noise at all, so the channels count equally"
-        return whitening(covariance, "estimated", [warning])
+            covariance = np.diag(np.where(level > 0, level[level > 0].mean(), 0))
+            code = Code.NOISE_ABSENT
+            text += "; the data seem to hold no noise at all, so the channels count equally"
+        return whitening(covariance, "estimated", [Notice(code, text)])
 
 
 def sample_covariance(noise: Array) -> Array:
@@ -61,7 +64,7 @@ def sample_covariance(noise: Array) -> Array:
     return covariance
 
 
-def whitening(covariance: Array, source: str, warnings: Sequence[str] = ()) -> Whitening:
+def whitening(covariance: Array, source: str, warnings: Sequence[Notice] = ()) -> Whitening:
     """√2 · chol(Ψ)⁻¹ on the channels that carry noise of their own; the others are left out."""
     level = np.sqrt(np.abs(np.diag(covariance)))
     if not np.isfinite(covariance).all() or not level.any():
@@ -89,15 +92,25 @@ def correlation_of(covariance: Array) -> Array:
     return result
 
 
-def channel_faults(level: Array, correlation: Array, names: Sequence[str]) -> list[str]:
+def channel_faults(level: Array, correlation: Array, names: Sequence[str]) -> list[Notice]:
     """Sentences on dead, noisy, quiet and duplicated channels. `level` is a standard deviation."""
     faults = []
     relative = level / np.median(level[level > 0])
     for name, ratio in zip(names, relative, strict=True):
         if ratio <= _DEAD:
-            faults.append(f"channel {name} is dead and is left out")
+            faults.append(Notice(Code.CHANNEL_DEAD, f"channel {name} is dead and is left out"))
         elif not 1 / _OUTLIER < ratio < _OUTLIER:
-            faults.append(f"channel {name} has {ratio:.2g} times the median noise level")
+            faults.append(
+                Notice(
+                    Code.CHANNEL_NOISE_LEVEL,
+                    f"channel {name} has {ratio:.2g} times the median noise level",
+                )
+            )
     for first, second in np.argwhere(np.triu(correlation, 1) > _DUPLICATE):
-        faults.append(f"channel {names[second]} duplicates channel {names[first]}")
+        faults.append(
+            Notice(
+                Code.CHANNEL_DUPLICATED,
+                f"channel {names[second]} duplicates channel {names[first]}",
+            )
+        )
     return faults

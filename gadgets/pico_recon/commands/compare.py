@@ -51,7 +51,7 @@ def run(arguments: Namespace) -> int:
     if not trials:
         raise InputError("no trial could be reconstructed")
     for warning in dict.fromkeys(warning for trial in trials for warning in trial.warnings):
-        logger.warning("%s", warning)
+        logger.warning("%s", warning.text)
 
     rows = [_cells(trials[0]), *(_cells(trial).values() for trial in trials)]
     csv = "".join(",".join(row) + "\n" for row in rows).encode()

@@ -7,6 +7,7 @@ import numpy as np
 from ..api import Result, reconstruct
 from ..base.arrays import Array
 from ..base.compute import device_of
+from ..base.notices import Code
 from ..settings import Settings
 from ..simulate.kspace import along, on_grid, radial
 from ..simulate.objects import loop_coils, phantom
@@ -34,7 +35,9 @@ def warm_up(settings: Settings) -> tuple[str, list[str]]:
 
 
 def _failures(result: Result) -> list[str]:
-    return [warning for warning in result.warnings if "GPU" in warning]
+    wanted = (Code.GPU_OUT_OF_MEMORY.published, Code.GPU_FAILED.published)
+    pairs = zip(result.warnings, result.warning_codes, strict=True)
+    return [text for text, code in pairs if code in wanted]
 
 
 def against_phantom() -> Check:

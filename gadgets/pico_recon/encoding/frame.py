@@ -11,6 +11,7 @@ from ..base import limits
 from ..base.arrays import Array, Shape
 from ..base.compute import host_memory
 from ..base.errors import InputError
+from ..base.notices import Notices
 from .cartesian import CartesianSampling
 from .coverage import Limits
 from .sampling import KSpace
@@ -32,7 +33,7 @@ class Frame:
     calibration_id: tuple[Hashable, int] = (None, 0)
     relative_variance: float = 1.0  # of the noise, to that which the whitening was made for
     slice: int = 0  # chooses among the user's coil maps
-    warnings: tuple[str, ...] = ()
+    warnings: Notices = ()
 
 
 def check_size(shape: Shape, channels: int, cartesian: bool) -> None:

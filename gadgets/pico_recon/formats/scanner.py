@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..base.arrays import Array, centred_range
+from ..base.notices import Code, Notice
 from ..scan.placement import Placement
 from .series import IMAGE, Series
 
@@ -27,7 +28,7 @@ class ScannerFormat:
 
     def convert(
         self, series: Series, values: Array, image: Array
-    ) -> tuple[Array, dict[str, object], list[str]]:
+    ) -> tuple[Array, dict[str, object], list[Notice]]:
         """Pixels, meta attributes and warnings. True value = pixel × RescaleSlope.
 
         The frame's `image` shows where the object is, for which the window is set.
@@ -56,13 +57,19 @@ class ScannerFormat:
         warnings = []
         if series is not IMAGE and peak and np.median(inside) < _ONE_PERCENT:
             warnings.append(
-                f"the {series.name} map spans too wide a range for 12 bits, so most of its values "
-                "are rounded by more than 1%; use output.format=float"
+                Notice(
+                    Code.ROUNDED,
+                    f"the {series.name} map spans too wide a range for 12 bits, so most of its "
+                    "values are rounded by more than 1%; use output.format=float",
+                )
             )
         if peak and grey < _FAINTEST_WINDOW:
             warnings.append(
-                f"the values of the series {series.label} are too small for a window in whole "
-                "numbers, so it shows little contrast until the window is set by hand"
+                Notice(
+                    Code.WINDOW_COARSE,
+                    f"the values of the series {series.label} are too small for a window in whole "
+                    "numbers, so it shows little contrast until the window is set by hand",
+                )
             )
         return np.rint(scaled).astype(np.uint16), attributes, warnings
 

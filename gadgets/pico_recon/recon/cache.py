@@ -4,6 +4,7 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
+from ..base.notices import Notices
 from ..calibration.coils import Coils
 from ..variance.stopping import Estimate
 from .methods import Method
@@ -17,7 +18,7 @@ class Model:
     """A reconstruction for one sampling, and its noise map if that holds for any data."""
 
     method: Method
-    warnings: tuple[str, ...] = ()
+    warnings: Notices = ()
     estimate: Estimate | None = None
 
 

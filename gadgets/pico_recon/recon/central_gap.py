@@ -7,6 +7,7 @@ the loss is ‖(M + λ'I)⁻¹ M u - u‖ / ‖u‖.
 
 import torch
 
+from ..base.notices import Code, Notice
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.operator import Encoding
 from ..solvers.cg import conjugate_gradients
@@ -18,7 +19,7 @@ _TOLERANCE = 1e-3
 _MAX_ITERATIONS = 50
 
 
-def central_gap_warnings(encoding: Encoding) -> list[str]:
+def central_gap_warnings(encoding: Encoding) -> list[Notice]:
     sampling = encoding.sampling
     if not isinstance(sampling, CartesianSampling) or sampling.coverage.uniform:
         return []
@@ -44,7 +45,8 @@ def central_gap_warnings(encoding: Encoding) -> list[str]:
     )
     if loss < _POOR:
         return []
-    return [
+    text = (
         "the centre of k-space has a gap that the coils cannot fill, so the image is poor in a way "
         f"that the maps do not show; a uniform object would have an error of {loss:.0%}"
-    ]
+    )
+    return [Notice(Code.CENTRAL_GAP, text)]

@@ -5,6 +5,7 @@ import dataclasses
 from torch import Tensor
 
 from ..base.errors import InputError
+from ..base.notices import Code, Notice, Notices
 from ..encoding.operator import Encoding
 from ..settings import NoiseMapSettings, ReconSettings
 from ..solvers.blocks import SingularSystem
@@ -17,7 +18,7 @@ Method = Sense | TotalVariation
 _RESCUE_LAMBDA = 0.01
 
 
-def build_method(encoding: Encoding, recon: ReconSettings) -> tuple[Method, tuple[str, ...]]:
+def build_method(encoding: Encoding, recon: ReconSettings) -> tuple[Method, Notices]:
     """The reconstruction, and warnings."""
     limits = recon.tolerance, recon.max_iterations
     if recon.method == "tv":
@@ -29,7 +30,7 @@ def build_method(encoding: Encoding, recon: ReconSettings) -> tuple[Method, tupl
         return Sense(encoding, default_weight(encoding), *limits), ()
     except SingularSystem:
         warning = f"the coils cannot unfold this sampling; recon.lambda={_RESCUE_LAMBDA} is used"
-        return Sense(encoding, _RESCUE_LAMBDA, *limits), (warning,)
+        return Sense(encoding, _RESCUE_LAMBDA, *limits), (Notice(Code.LAMBDA_RAISED, warning),)
 
 
 def propagation(

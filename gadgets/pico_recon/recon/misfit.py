@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..base.notices import Code, Notice
 from ..calibration.signal import noise_threshold
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.operator import Encoding, sensitivity
@@ -53,12 +54,13 @@ def stray_signal(encoding: Encoding, data: Tensor, image: Tensor, variance: floa
     return stray / (noise * noise_threshold(len(data), encoding.support.numel()))
 
 
-def misfit_warnings(unexplained: float, sampling: Sampling) -> list[str]:
+def misfit_warnings(unexplained: float, sampling: Sampling) -> list[Notice]:
     # Gradient errors and off-resonance leave about 10% in good scans along a trajectory.
     if unexplained < (0.07 if isinstance(sampling, CartesianSampling) else 0.15):
         return []
-    return [
+    text = (
         f"the residual shows that the model does not explain {unexplained:.0%} of the signal, so "
         "the image has errors that the maps do not show; check for an object larger than the "
         "field of view, motion, wrong coil maps or a wrong trajectory"
-    ]
+    )
+    return [Notice(Code.SIGNAL_UNEXPLAINED, text)]

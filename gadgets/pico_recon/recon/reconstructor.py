@@ -11,6 +11,7 @@ from ..base.arrays import Array, resize
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..base.fallback import Fallback
+from ..base.notices import Code, Notice
 from ..base.precision import full_precision
 from ..base.threads import single_threaded
 from ..calibration.coils import calibrate, is_by_slice
@@ -128,11 +129,16 @@ class Reconstructor:
         warnings = [*noise.warnings, *frame.warnings, *coils.warnings, *solved.model.warnings]
         warnings += self._fallback.warnings
         if frame.slice and self._coil_maps is not None and not is_by_slice(self._coil_maps, frame):
-            warnings.append("one set of given coil maps serves every slice")
+            warnings.append(
+                Notice(Code.COIL_MAPS_SHARED, "one set of given coil maps serves every slice")
+            )
         if not solution.converged:
             warnings.append(
-                f"the image did not converge in {solution.iterations} iterations; "
-                "raise recon.lambda or recon.max_iterations"
+                Notice(
+                    Code.NOT_CONVERGED,
+                    f"the image did not converge in {solution.iterations} iterations; "
+                    "raise recon.lambda or recon.max_iterations",
+                )
             )
         warnings += misfit_warnings(solved.unexplained, frame.kspace.sampling)
         return ImageResult(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ..base.arrays import Array
+from ..base.notices import Notices
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,7 @@ class ImageResult:
     unexplained: float  # share of the signal's norm that the model does not explain
     noise_source: str
     device: str
-    warnings: tuple[str, ...]
+    warnings: Notices
 
 
 @dataclass(frozen=True)
@@ -29,4 +30,4 @@ class MapsResult:
     stop: str
     smoothed: bool
     noise_model: str  # linear, first-order, or nonlinear for replicas of TV
-    warnings: tuple[str, ...]
+    warnings: Notices

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.notices import Code, Notice
 from ..encoding.view import View
 from .readout import Readout
 from .vendors import Vendor
@@ -53,7 +54,7 @@ def calibration_view(
     calibration_fov: Array,
     is_volume: bool,
     vendor: Vendor,
-    warnings: list[str],
+    warnings: list[Notice],
 ) -> View:
     """The image's grid as the calibration scan sees it. Fields of view are (z, y, x), in mm.
 
@@ -70,16 +71,22 @@ def calibration_view(
     angle = np.degrees(np.arccos(min(1, np.abs(matched).min())))
     if angle > _PARALLEL:
         warnings.append(
-            f"the calibration scan is turned by {angle:.0f}° "
-            "against the image, which is not followed, so the coil maps may be wrong; "
-            "acquire it with the image's orientation"
+            Notice(
+                Code.CALIBRATION_ELSEWHERE,
+                f"the calibration scan is turned by {angle:.0f}° "
+                "against the image, which is not followed, so the coil maps may be wrong; "
+                "acquire it with the image's orientation",
+            )
         )
     offset = image.axes[::-1] @ (image.position - calibration.position)
     if not is_volume:
         if abs(offset[0]) > max(fov[0], calibration_fov[0]) / 2:
             warnings.append(
-                f"the calibration scan lies {abs(offset[0]):.3g} mm from the image's slice, so the "
-                "coil maps may be wrong; acquire it at the image's position"
+                Notice(
+                    Code.CALIBRATION_ELSEWHERE,
+                    f"the calibration scan lies {abs(offset[0]):.3g} mm from the image's slice, "
+                    "so the coil maps may be wrong; acquire it at the image's position",
+                )
             )
         offset[0], matched[0] = 0, 1
     shift = offset / calibration_fov[axes]

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.notices import Code, Notice
 from ..calibration.whitening import WHITE_VARIANCE, Whitening
 from .echoes import Echo
 from .readout import USER_COUNTERS, Readout
@@ -42,7 +43,7 @@ def split_by_loop(readouts: list[Readout], counter: str) -> dict[int, list[Reado
     return dict(groups) if len(imaging) > 1 and len(set(imaging)) == 1 else {}
 
 
-def differing_repeats(readouts: list[Readout], noise: Whitening, variance: float) -> list[str]:
+def differing_repeats(readouts: list[Readout], noise: Whitening, variance: float) -> list[Notice]:
     """A warning if repeated lines differ by far more than their noise.
 
     `variance` is that of the frame's noise over that which `noise` whitens.
@@ -66,13 +67,14 @@ def differing_repeats(readouts: list[Readout], noise: Whitening, variance: float
         f"repeated lines differ by {share:.0%} of the signal, far more than their noise, and are "
         "averaged all the same; "
     )
-    counters = _counters_that_vary(groups)
-    if not counters:
-        return [text + "no counter tells them apart"]
-    return [
-        f"{text}they differ in the counter {' and '.join(counters)}, so if they are separate "
-        f"images, set input.frame_counter={counters[0]}"
-    ]
+    if counters := _counters_that_vary(groups):
+        text += (
+            f"they differ in the counter {' and '.join(counters)}, so if they are separate "
+            f"images, set input.frame_counter={counters[0]}"
+        )
+    else:
+        text += "no counter tells them apart"
+    return [Notice(Code.REPEATS_DIFFER, text)]
 
 
 def _signal_and_spread(group: list[Readout], whiten: Array) -> Array:

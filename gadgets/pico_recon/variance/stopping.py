@@ -6,9 +6,15 @@ import time
 
 from torch import Tensor
 
+from ..base.notices import Code, Notice, Notices
 from ..settings import NoiseMapSettings
 from .sampler import Sampler
 from .smoothing import assess
+
+_BUDGETS = {
+    "sample_budget": ("sample budget", Code.SAMPLE_BUDGET),
+    "time_budget": ("time budget", Code.TIME_BUDGET),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,11 +29,12 @@ class Estimate:
     smoothed: bool = False
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        if not self.stop.endswith("budget"):
+    def warnings(self) -> Notices:
+        if self.stop not in _BUDGETS:
             return ()
-        budget = self.stop.replace("_", " ")
-        return (f"the {budget} stopped the probing early, at an error of {self.error:.1%}",)
+        name, code = _BUDGETS[self.stop]
+        text = f"the {name} stopped the probing early, at an error of {self.error:.1%}"
+        return (Notice(code, text),)
 
 
 def solver_accuracy(settings: NoiseMapSettings) -> float:

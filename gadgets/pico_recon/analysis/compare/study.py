@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.notices import Code, Notice, Notices
 from ...encoding.cartesian import CartesianSampling
 from ...encoding.frame import Frame
 from ...pipeline import Prepared
@@ -28,7 +29,7 @@ class Trial:
     image_error: float  # ‖|image| - |full|‖ / ‖full‖
     map_error: float
     probed_g: Summary | None  # σ / (√R σ_full), with both from the same estimator and λ
-    warnings: tuple[str, ...]
+    warnings: Notices
     planes: tuple[Array, ...]  # the central partition of image, g and SNR
 
 
@@ -63,10 +64,13 @@ class Study:
             full = self._run(1, settings.updated(changes))[1].noise[inside]
             probed = Summary.of((maps.noise[inside] * share**0.5)[full > 0] / full[full > 0])
         difference = np.linalg.norm((magnitude - self._reference)[inside])
-        caveat = (
-            f"the scan was acquired at R = {self._acquired:g}, which R here includes; image errors "
-            "and a probed g are against that scan, not a full one"
-        )
+        warnings = image.warnings + maps.warnings
+        if self._acquired > 1:
+            caveat = (
+                f"the scan was acquired at R = {self._acquired:g}, which R here includes; image "
+                "errors and a probed g are against that scan, not a full one"
+            )
+            warnings += (Notice(Code.ALREADY_ACCELERATED, caveat),)
         return Trial(
             acceleration=factor * self._acquired,
             weight=image.weight,
@@ -75,7 +79,7 @@ class Study:
             image_error=float(difference / np.linalg.norm(self._reference[inside])),
             map_error=maps.error,
             probed_g=probed,
-            warnings=(*image.warnings, *maps.warnings, *[caveat] * (self._acquired > 1)),
+            warnings=warnings,
             planes=tuple(m[len(m) // 2].copy() for m in (magnitude, maps.g, maps.snr)),
         )
 

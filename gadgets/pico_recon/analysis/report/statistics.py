@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import binary_fill_holes, uniform_filter
 
 from ...base.arrays import Array
+from ...base.notices import Code, texts
 from ...calibration.whitening import channel_faults
 from ...formats.mrd.saved import SavedFrame
 from ...formats.series import G_FACTOR, IMAGE, NOISE, SNR
@@ -36,6 +37,7 @@ class FrameFigures:
     estimated_error: float | None
     noise_source: str
     warnings: list[str]
+    warning_codes: list[str]  # one for each of `warnings`
 
 
 @dataclass(frozen=True)
@@ -63,14 +65,14 @@ def object_mask(image: Array, noise: Array) -> Array:
 
 def frame_figures(frame: SavedFrame) -> FrameFigures:
     last = list(frame.images.values())[-1]
-    warnings = [w for image in frame.images.values() for w in image.meta.get("PICO_Warning", [])]
+    warnings = {text: code for image in frame.images.values() for text, code in image.warnings}
     maps, voxels = {}, 0
     if frame.images.keys() >= {IMAGE, G_FACTOR, SNR, NOISE}:
         inside = object_mask(frame.images[IMAGE].pixels, frame.images[NOISE].pixels)
         maps = {s.name: Summary.of(frame.images[s].pixels[inside]) for s in (G_FACTOR, SNR, NOISE)}
         voxels = int(inside.sum())
     else:
-        warnings.append("this frame has no maps")
+        warnings["this frame has no maps"] = Code.NO_MAPS.published
     return FrameFigures(
         name=str(frame.key),
         counters=frame.key.counters,
@@ -81,7 +83,8 @@ def frame_figures(frame: SavedFrame) -> FrameFigures:
         samples=int(last.attribute("PICO_Samples", "0")),
         estimated_error=float(last.attribute("PICO_EstimatedError", "0")) if maps else None,
         noise_source=last.attribute("PICO_NoiseSource"),
-        warnings=list(dict.fromkeys(warnings)),
+        warnings=list(warnings),
+        warning_codes=list(warnings.values()),
     )
 
 
@@ -92,7 +95,7 @@ def channel_figures(frame: SavedFrame) -> Channels | None:
         return None
     names, level = meta["PICO_ChannelNames"], np.array(meta["PICO_ChannelNoise"], float)
     correlation = np.array([row.split() for row in meta["PICO_ChannelCorrelation"]], float)
-    outliers = channel_faults(level, correlation, names)
+    outliers = list(texts(channel_faults(level, correlation, names)))
     return Channels(names, level.tolist(), correlation.tolist(), outliers)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ... import __version__
 from ...base.arrays import Array, Shape
+from ...base.notices import Notices, codes, distinct, texts
 from ...base.text import printable
 from ...calibration.whitening import correlation_of
 from ...recon.results import ImageResult, MapsResult
@@ -108,7 +109,7 @@ class FrameImages:
         pixels: Array,
         image: Array,
         facts: dict[str, object],
-        warnings: tuple[str, ...],
+        warnings: Notices,
     ) -> ismrmrd.Image:
         attributes = dict(facts)
         placement = Placement.of(self.head, self.vendor)
@@ -120,7 +121,8 @@ class FrameImages:
             attributes |= scaling
             warnings += tuple(rounding)
         if warnings:
-            attributes["PICO_Warning"] = [printable(text) for text in dict.fromkeys(warnings)]
+            attributes["PICO_Warning"] = [printable(text) for text in texts(distinct(warnings))]
+            attributes["PICO_WarningCode"] = list(codes(distinct(warnings)))
         head = ismrmrd.ImageHeader()
         head.version, head.channels = 1, 1
         head.data_type = ismrmrd.image.get_data_type_from_dtype(pixels.dtype)

@@ -25,6 +25,14 @@ class SavedImage:
     def attribute(self, name: str, default: str = "") -> str:
         return (self.meta.get(name) or [default])[0]
 
+    @property
+    def warnings(self) -> list[tuple[str, str]]:
+        """Texts and codes. Files of format version 1 have no codes."""
+        texts = self.meta.get("PICO_Warning", [])
+        return list(
+            zip(texts, self.meta.get("PICO_WarningCode", ["unknown"] * len(texts)), strict=False)
+        )
+
 
 @dataclass(frozen=True)
 class SavedFrame:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.errors import TruncatedInput
+from ...base.notices import Code, Notice, Notices
 from ..header import Header
 from ..readout import FrameKey, Readout
 from .central_block import central_block
@@ -29,7 +30,7 @@ class Reference:
 
     readouts: list[Readout]
     identity: tuple[Hashable, int]
-    warnings: tuple[str, ...] = ()
+    warnings: Notices = ()
 
 
 Paired = Iterator[tuple[RawFrame, Reference]]
@@ -120,7 +121,12 @@ class _SliceCalibration:
             return
         warnings = []
         if _has_bad_calibration(flagged):
-            warnings.append(_NOT_FINITE + "; those are left out, so the coil maps may be poor")
+            warnings.append(
+                Notice(
+                    Code.CALIBRATION_NOT_FINITE,
+                    _NOT_FINITE + "; those are left out, so the coil maps may be poor",
+                )
+            )
         identity = ("flagged", frame.key.slice), next(self._versions)
         reference = Reference(block.readouts, identity, tuple(warnings))
         if block.reaches(_LEAST_REACH):

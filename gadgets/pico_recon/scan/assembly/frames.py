@@ -8,6 +8,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import TruncatedInput
+from ...base.notices import Code, Notice, Notices
 from ..header import Header
 from ..readout import NOISE, USER_COUNTERS, FrameKey, Readout
 from ..repeats import split_by_loop
@@ -21,7 +22,7 @@ class RawFrame:
     key: FrameKey
     readouts: list[Readout]
     fault: str = ""  # why it cannot be reconstructed
-    warnings: tuple[str, ...] = ()
+    warnings: Notices = ()
 
 
 def readout_counts(header: Header, heads: Array | None) -> Counter[FrameKey] | None:
@@ -59,7 +60,8 @@ def _by_user_loops(frame: RawFrame, counters: list[str]) -> Iterator[RawFrame]:
     """A frame for each pass of a loop that repeats all the lines."""
     for index, counter in enumerate(counters):
         if passes := split_by_loop(frame.readouts, counter):
-            warning = f"the counter {counter} repeats every line, so each of its values is a frame"
+            text = f"the counter {counter} repeats every line, so each of its values is a frame"
+            warning = Notice(Code.FRAMES_SPLIT, text)
             for value, readouts in sorted(passes.items()):
                 key = frame.key._replace(others=(*frame.key.others, (counter, value)))
                 one = RawFrame(key, readouts, frame.fault, (*frame.warnings, warning))
@@ -162,12 +164,25 @@ class _OpenFrames:
         if broken or collection.is_cut_short(self._usual, vouched_for):
             fault = f"the frame is incomplete: only {collection.imaging} of its readouts came"
         elif collection.stops_short and collection.readouts[-1].trajectory.any():
-            warnings.append("the header's limits count more readouts than came; these are used")
+            warnings.append(
+                Notice(
+                    Code.LINES_MISSING,
+                    "the header's limits count more readouts than came; these are used",
+                )
+            )
         elif collection.stops_short:
-            warnings.append("the lines stop short of the header's limits; the rest is zero-filled")
+            warnings.append(
+                Notice(
+                    Code.LINES_MISSING,
+                    "the lines stop short of the header's limits; the rest is zero-filled",
+                )
+            )
         if key in self._closed:
             warnings.append(
-                "these readouts came after their frame had ended, and form one of their own"
+                Notice(
+                    Code.LATE_READOUTS,
+                    "these readouts came after their frame had ended, and form one of their own",
+                )
             )
         if collection.imaging:
             self._closed.add(key)

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from ...base.notices import Code, Notice
 from ..grid_check import is_cartesian
 from .frames import RawFrame
 
@@ -37,7 +38,8 @@ class MissingLines:
         where = f"lines {_runs(rows)}"
         if any(z for z, _ in fullest):
             where += f" in partitions {_runs(partitions)}"
-        warning = f"{where} are missing from a frame, although other frames of its slice have them"
+        text = f"{where} are missing from a frame, although other frames of its slice have them"
+        warning = Notice(Code.LINES_MISSING, text)
         return dataclasses.replace(frame, warnings=(*frame.warnings, warning))
 
 

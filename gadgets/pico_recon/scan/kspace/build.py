@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from ...base.errors import InputError
+from ...base.notices import Code, Notice
 from ...encoding.frame import Frame, check_samples
 from ...encoding.sampling import KSpace
 from ...settings import Settings
@@ -61,17 +62,23 @@ def build_frame(
         )
     if 0 < (flagged := sum(r.has(SURFACE_COIL) for r in readouts)) < len(readouts):
         warnings.append(
-            f"{flagged} of {len(readouts)} lines are flagged for raw-data correction, whose gain "
-            "factors are not in the file; if the scanner read them with another gain, the image "
-            "and the maps are wrong"
+            Notice(
+                Code.GAIN_UNKNOWN,
+                f"{flagged} of {len(readouts)} lines are flagged for raw-data correction, whose "
+                "gain factors are not in the file; if the scanner read them with another gain, "
+                "the image and the maps are wrong",
+            )
         )
     stretch = 1.0
     if is_cartesian(readouts) and not counts_shots(readouts, space):
         _refuse_missing_trajectory(readouts, space)
         if len({readout.has(REVERSED) for readout in readouts}) > 1:
             warnings.append(
-                "the lines were read in both directions, and no delay or phase between the two is "
-                "corrected, so the image may have a ghost"
+                Notice(
+                    Code.BIPOLAR_LINES,
+                    "the lines were read in both directions, and no delay or phase between the "
+                    "two is corrected, so the image may have a ghost",
+                )
             )
         readouts = _without_stray_partitions(readouts, space, warnings)
         space = with_matrix_of(readouts, space, warnings)
@@ -124,14 +131,18 @@ def _refuse_missing_trajectory(readouts: list[Readout], space: EncodingSpace) ->
 
 
 def _without_stray_partitions(
-    readouts: list[Readout], space: EncodingSpace, warnings: list[str]
+    readouts: list[Readout], space: EncodingSpace, warnings: list[Notice]
 ) -> list[Readout]:
     """A few lines with another z do not make a volume of a scan whose header says 2D."""
     usual, count = Counter(readout.line[0] for readout in readouts).most_common(1)[0]
     stray = len(readouts) - count
     if not (space.encoded and space.encoded.matrix[0] == 1 and 0 < stray <= _STRAY * count):
         return readouts
-    warnings.append(f"{stray} lines lie outside the matrix along z and are left out")
+    warnings.append(
+        Notice(
+            Code.SAMPLES_LEFT_OUT, f"{stray} lines lie outside the matrix along z and are left out"
+        )
+    )
     return [readout for readout in readouts if readout.line[0] == usual]
 
 

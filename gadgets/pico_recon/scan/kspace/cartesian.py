@@ -6,6 +6,7 @@ import scipy.fft
 from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.limits import MATRIX, check
+from ...base.notices import Code, Notice
 from ...encoding.frame import cartesian_kspace, check_size, spans, without_chance_zeros
 from ...encoding.sampling import KSpace
 from ..echoes import Echo
@@ -31,7 +32,7 @@ def grid_readouts(
     space: EncodingSpace,
     shape: Geometry,
     stretch: float,
-    warnings: list[str],
+    warnings: list[Notice],
 ) -> KSpace:
     """Average the readouts onto the grid. A finer grid than was encoded keeps the intensity."""
     wide = max(1, round(shape.grid[2] * stretch))
@@ -44,7 +45,10 @@ def grid_readouts(
     )
     if not inside.all():
         warnings.append(
-            f"{np.count_nonzero(~inside)} lines lie outside the matrix and are left out"
+            Notice(
+                Code.SAMPLES_LEFT_OUT,
+                f"{np.count_nonzero(~inside)} lines lie outside the matrix and are left out",
+            )
         )
     echoes = [Echo.of(readout) for readout, keep in zip(readouts, inside, strict=True) if keep]
     places, line_of = np.unique((rows[0] * shape.grid[1] + rows[1])[inside], return_inverse=True)
@@ -66,7 +70,11 @@ def grid_readouts(
 
 
 def _rows(
-    readouts: list[Readout], space: EncodingSpace, shape: Geometry, axis: int, warnings: list[str]
+    readouts: list[Readout],
+    space: EncodingSpace,
+    shape: Geometry,
+    axis: int,
+    warnings: list[Notice],
 ) -> tuple[Array, tuple[int, int] | None]:
     """Each readout's index along z or y, and the header's limits as such indices."""
     steps = np.array([readout.line[axis] for readout in readouts])
@@ -81,14 +89,23 @@ def _rows(
         gap = int(np.diff(np.unique(steps)).max(initial=1))
         centre = encoded // 2 if abs(strongest - encoded // 2) < max(2, gap) else strongest
         warnings.append(
-            f"the header's encodingLimits give no centre for {'zy'[axis]}; line {centre} is taken"
+            Notice(
+                Code.HEADER_INCOMPLETE,
+                f"the header's encodingLimits give no centre for {'zy'[axis]}; line {centre} is "
+                "taken",
+            )
         )
     if not first - encoded // 8 <= centre <= last + encoded // 8:
         raise InputError("the lines do not reach the centre of k-space")
     offset = size // 2 - centre
     shift = _shift_to_fit(first + offset, last + 1 + offset, size)
     if abs(shift) > 1:
-        warnings.append(f"lines lie outside the encoded matrix; k-space is moved by {shift} to fit")
+        warnings.append(
+            Notice(
+                Code.KSPACE_MOVED,
+                f"lines lie outside the encoded matrix; k-space is moved by {shift} to fit",
+            )
+        )
     offset += shift
     return steps + offset, _shifted(limit, offset)
 
@@ -103,7 +120,7 @@ def _shift_to_fit(start: int, stop: int, size: int) -> int:
 
 
 def _average(
-    echoes: list[Echo], line_of: Array, lines: int, size: int, warnings: list[str]
+    echoes: list[Echo], line_of: Array, lines: int, size: int, warnings: list[Notice]
 ) -> tuple[Array, Array]:
     """The sum (channel, line, x) of the readouts, and how many reach each point (line, x)."""
     if not echoes:
@@ -111,7 +128,12 @@ def _average(
     start, stop = min(e.start for e in echoes), max(e.stop for e in echoes)
     origin = size // 2 + _shift_to_fit(start + size // 2, stop + size // 2, size)
     if stop - start > size + 1:
-        warnings.append("the readouts are longer than the matrix; their ends are left out")
+        warnings.append(
+            Notice(
+                Code.SAMPLES_LEFT_OUT,
+                "the readouts are longer than the matrix; their ends are left out",
+            )
+        )
     total = np.zeros((len(echoes[0].data), lines, size), np.complex64)
     nonzero = np.zeros((len(echoes), size), bool)
     for index, (echo, line) in enumerate(zip(echoes, line_of, strict=True)):

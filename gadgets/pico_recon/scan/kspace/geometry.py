@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ...base.arrays import Shape
 from ...base.errors import InputError
+from ...base.notices import Code, Notice
 from ..header import EncodingSpace, Space
 
 
@@ -21,7 +22,7 @@ class Geometry:
 
 
 def geometry(
-    space: EncodingSpace, seen: Shape | None, volume: bool, warnings: list[str]
+    space: EncodingSpace, seen: Shape | None, volume: bool, warnings: list[Notice]
 ) -> Geometry:
     """`seen` is the matrix that Cartesian data show; `volume` is whether they encode z."""
     encoded, image = space.encoded or space.recon, space.recon or space.encoded
@@ -31,12 +32,22 @@ def geometry(
         encoded = image = Space(seen, (0.0, 0.0, 0.0))
     if space.encoded is None or space.recon is None:
         missing = "encodedSpace" if space.encoded is None else "reconSpace"
-        warnings.append(f"the header has no {missing}; the matrix is taken from what there is")
+        warnings.append(
+            Notice(
+                Code.HEADER_INCOMPLETE,
+                f"the header has no {missing}; the matrix is taken from what there is",
+            )
+        )
     encoded = _completed(encoded, image, seen, warnings)
     image = _completed(image, encoded, seen, warnings)
     if not volume:
         if encoded.matrix[0] > 1:
-            warnings.append(f"the header says z = {encoded.matrix[0]}, but the data are 2D")
+            warnings.append(
+                Notice(
+                    Code.HEADER_OVERRULED,
+                    f"the header says z = {encoded.matrix[0]}, but the data are 2D",
+                )
+            )
         thickness = image.fov[0] or encoded.fov[0]
         encoded, image = (
             Space((1, *s.matrix[1:]), (thickness, *s.fov[1:])) for s in (encoded, image)
@@ -44,7 +55,7 @@ def geometry(
     elif encoded.matrix[0] == 1:
         if seen is None:
             raise InputError("the trajectory is 3D, but the header's matrix has z = 1")
-        warnings.append("the header says z = 1, but the data are 3D")
+        warnings.append(Notice(Code.HEADER_OVERRULED, "the header says z = 1, but the data are 3D"))
         encoded, image = (Space((seen[0], *s.matrix[1:]), s.fov) for s in (encoded, image))
 
     encoded_fov, image_fov, grid = [], [], []
@@ -66,7 +77,7 @@ def geometry(
     )
 
 
-def _completed(space: Space, other: Space, seen: Shape | None, warnings: list[str]) -> Space:
+def _completed(space: Space, other: Space, seen: Shape | None, warnings: list[Notice]) -> Space:
     """A size along y or x that is missing, 0 or 1 follows from the other space, or the data."""
     matrix = list(space.matrix)
     for axis in (1, 2):
@@ -80,6 +91,9 @@ def _completed(space: Space, other: Space, seen: Shape | None, warnings: list[st
         else:
             raise InputError("the header gives no matrix size, which a trajectory needs")
         warnings.append(
-            f"the header lacks a matrix size along {'zyx'[axis]}; {matrix[axis]} is taken"
+            Notice(
+                Code.HEADER_INCOMPLETE,
+                f"the header lacks a matrix size along {'zyx'[axis]}; {matrix[axis]} is taken",
+            )
         )
     return Space(tuple(matrix), space.fov)

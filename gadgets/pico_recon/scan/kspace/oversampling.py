@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ...base.notices import Code, Notice
 from ..echoes import Echo
 from ..header import STEPS, EncodingSpace, Space
 from ..readout import Readout
@@ -18,7 +19,7 @@ _CENTRAL_LINES = 4
 
 
 def with_matrix_of(
-    readouts: list[Readout], space: EncodingSpace, warnings: list[str]
+    readouts: list[Readout], space: EncodingSpace, warnings: list[Notice]
 ) -> EncodingSpace:
     """The space with the data's own matrix, if they overflow the header's.
 
@@ -37,8 +38,11 @@ def with_matrix_of(
     if min(encoded.matrix[1:]) <= 2 or not (any(overflows) or too_long):
         return space
     warnings.append(
-        f"the data hold a matrix of {samples}×{ny}×{nz}, which is taken in place of the header's "
-        f"{'×'.join(map(str, encoded.matrix[::-1]))}; check the field of view"
+        Notice(
+            Code.HEADER_OVERRULED,
+            f"the data hold a matrix of {samples}×{ny}×{nz}, which is taken in place of the "
+            f"header's {'×'.join(map(str, encoded.matrix[::-1]))}; check the field of view",
+        )
     )
     depth = image.matrix[0]
     if overflows[0]:
@@ -79,7 +83,7 @@ def line_resolution(readouts: list[Readout], space: EncodingSpace, shape: Geomet
 
 
 def readout_stretch(
-    readouts: list[Readout], shape: Geometry, resolution: float, warnings: list[str]
+    readouts: list[Readout], shape: Geometry, resolution: float, warnings: list[Notice]
 ) -> float:
     """The field of view that the readouts encode, over the header's.
 
@@ -91,7 +95,12 @@ def readout_stretch(
     removed = shape.image.fov[2] / shape.encoded.fov[2]
     cropped = encoded * removed
     if abs(span - 2 * encoded) <= 2 and encoded > 2:
-        warnings.append("the readouts are twice as long as the header says; taken as oversampled")
+        warnings.append(
+            Notice(
+                Code.OVERSAMPLING_GUESSED,
+                "the readouts are twice as long as the header says; taken as oversampled",
+            )
+        )
         return 2.0
     if removed > 1 - _SAME_SIZE or length >= encoded or span >= (cropped + encoded) / 2:
         return 1.0
@@ -116,8 +125,11 @@ def readout_stretch(
             return 1.0 if oversampled else removed
         doubt = f"fit neither the header's {encoded} nor its {cropped:.0f} without oversampling"
     warnings.append(
-        f"readouts of {length} samples {doubt}; they are taken as "
-        f"{'oversampled' if oversampled else 'not oversampled'}, so check the image's width"
+        Notice(
+            Code.OVERSAMPLING_GUESSED,
+            f"readouts of {length} samples {doubt}; they are taken as "
+            f"{'oversampled' if oversampled else 'not oversampled'}, so check the image's width",
+        )
     )
     return 1.0 if oversampled else removed
 

@@ -8,6 +8,7 @@ import torch
 
 from ...base.arrays import Array
 from ...base.errors import InputError
+from ...base.notices import Code, Notice
 from ...encoding.frame import check_size
 from ...encoding.noncartesian import NonCartesianSampling
 from ...encoding.sampling import KSpace
@@ -22,7 +23,7 @@ _UNEVEN = 0.85  # the lesser reach in the plane over the greater
 
 
 def trajectory_kspace(
-    readouts: list[Readout], space: EncodingSpace, units: str, warnings: list[str]
+    readouts: list[Readout], space: EncodingSpace, units: str, warnings: list[Notice]
 ) -> tuple[KSpace, Geometry]:
     if len({readout.trajectory.shape[1] for readout in readouts}) > 1:
         raise InputError("the readouts of one frame differ in their number of trajectory columns")
@@ -36,8 +37,11 @@ def trajectory_kspace(
     kz, weights = extra_columns(columns, partition, depth.matrix[0] if depth else 1)
     if weights is not None and np.ptp(weights) == 0:
         warnings.append(
-            "the trajectory's density weights are all equal, which can blur the image; "
-            "leave that column out to have them computed"
+            Notice(
+                Code.WEIGHTS_EQUAL,
+                "the trajectory's density weights are all equal, which can blur the image; "
+                "leave that column out to have them computed",
+            )
         )
     stacked = kz is None and np.ptp(partition) > 0
     shape = geometry(space, None, kz is not None or stacked, warnings)
@@ -57,14 +61,21 @@ def trajectory_kspace(
     reach_y, reach_x = np.abs(k[:, 1:]).max(axis=0)
     if min(reach_y, reach_x) < _UNEVEN * max(reach_y, reach_x):
         warnings.append(
-            f"the trajectory reaches {reach_y / (reach_x or 1):.2g} times as far along y as along "
-            "x; if it should not, the header's encodedSpace is wrong and the image is distorted"
+            Notice(
+                Code.TRAJECTORY_UNEVEN,
+                f"the trajectory reaches {reach_y / (reach_x or 1):.2g} times as far along y as "
+                "along x; if it should not, the header's encodedSpace is wrong and the image is "
+                "distorted",
+            )
         )
     coarser = np.less(shape.grid, shape.encoded.matrix)
     inside = (np.abs(k) <= np.where(coarser, 0.5, EDGE)).all(axis=1)
     if not inside.all():
         warnings.append(
-            f"{1 - inside.mean():.0%} of the samples lie outside the matrix and are left out"
+            Notice(
+                Code.SAMPLES_LEFT_OUT,
+                f"{1 - inside.mean():.0%} of the samples lie outside the matrix and are left out",
+            )
         )
         data, k, variance = data[:, inside], k[inside], variance[inside]
         weights = None if weights is None else weights[inside]
@@ -93,7 +104,7 @@ def _without_spoke_count(
     columns: Array,
     space: EncodingSpace,
     readouts: list[Readout],
-    warnings: list[str],
+    warnings: list[Notice],
 ) -> Geometry:
     """Converters may write the number of spokes or interleaves as the encoded matrix along y."""
     (nz, ny, nx), (_, height, width) = shape.encoded.matrix, shape.encoded.fov
@@ -106,7 +117,10 @@ def _without_spoke_count(
     if not (ny in counts and round_ and even and abs(ny - square) > 1):
         return shape
     warnings.append(
-        f"the header's encoded y counts the readouts; {square} is taken instead of {ny}"
+        Notice(
+            Code.HEADER_OVERRULED,
+            f"the header's encoded y counts the readouts; {square} is taken instead of {ny}",
+        )
     )
     encoded = dataclasses.replace(shape.encoded, matrix=(nz, square, nx))
     return geometry(EncodingSpace(encoded, shape.image), None, nz > 1, [])

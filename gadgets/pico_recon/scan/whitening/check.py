@@ -6,6 +6,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import InputError
+from ...base.notices import Code, Notice
 from ...calibration.noise_estimate import estimate_noise
 from ...calibration.whitening import NoiseEstimate, Whitening, whitening
 from ..echoes import aligned_lines
@@ -44,13 +45,15 @@ def checked_against_data(measured: Whitening, readouts: list[Readout], header: H
     higher = ratio > mismatch and (floor.precise or (alike and (floor.clean or len(seen) > 2)))
     if not higher and ratio > 1 / mismatch:
         return measured
-    warning = f"the data show {ratio:.3g} times the noise level of the noise scan"
+    finding = f"the data show {ratio:.3g} times the noise level of the noise scan"
     caveat = "; if k-space was filtered upstream, the maps are only rough" if ratio < 1 else ""
     if alike and _is_decisive(floor, ratio, readouts, header):
-        warning += ", so the level is taken from the data" + caveat
-        return whitening(measured.covariance * ratio**2, "estimated", [*measured.warnings, warning])
-    warning += "; if the two are scaled differently, SNR is wrong by that factor" + caveat
-    return dataclasses.replace(measured, warnings=(*measured.warnings, warning))
+        text = f"{finding}, so the level is taken from the data{caveat}"
+        warnings = (*measured.warnings, Notice(Code.NOISE_RESCALED, text))
+        return whitening(measured.covariance * ratio**2, "estimated", warnings)
+    text = f"{finding}; if the two are scaled differently, SNR is wrong by that factor{caveat}"
+    warnings = (*measured.warnings, Notice(Code.NOISE_MISMATCH, text))
+    return dataclasses.replace(measured, warnings=warnings)
 
 
 def _alike(seen: Array, stated: Array, samples: float) -> bool:

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from ...base.errors import InputError
+from ...base.notices import Code, Notice
 from ...calibration.whitening import (
     WHITE_VARIANCE,
     NoiseEstimate,
@@ -111,11 +112,19 @@ def _upstream(header: Header, channels: int, dwell: float) -> Whitening:
     if not dwell:
         # NoiseAdjustGadget then leaves out its whole factor √(2 · dwell ratio · bandwidth).
         scale = np.sqrt(WHITE_VARIANCE * (header.noise_bandwidth or 1))
-        warnings.append("a dwell time is 0, so noise and imaging dwell times are taken as equal")
+        warnings.append(
+            Notice(
+                Code.DWELL_TIME_ZERO,
+                "a dwell time is 0, so noise and imaging dwell times are taken as equal",
+            )
+        )
     elif header.noise_bandwidth is None:
         warnings.append(
-            "the header has no relativeReceiverNoiseBandwidth, so NoiseAdjustGadget assumed "
-            f"{_GADGETRON_BANDWIDTH}; for unfiltered noise, SNR is 11% too low"
+            Notice(
+                Code.NOISE_BANDWIDTH_ASSUMED,
+                "the header has no relativeReceiverNoiseBandwidth, so NoiseAdjustGadget assumed "
+                f"{_GADGETRON_BANDWIDTH}; for unfiltered noise, SNR is 11% too low",
+            )
         )
     return Whitening(scale * np.eye(channels), "upstream", warnings=tuple(warnings))
 

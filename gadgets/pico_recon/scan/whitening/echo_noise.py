@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.errors import InputError
+from ...base.notices import Code, Notice, Notices
 from ...calibration.whitening import WHITE_VARIANCE, Whitening
 from ..header import Header
 from ..readout import Readout
@@ -37,7 +38,7 @@ class EchoNoise:
         self._header = header
         self._first_frame: tuple[list[Readout], float] | None = None  # until it is measured
         self._first_level: _Level | None = None
-        self._found: dict[tuple[int, int], tuple[float, tuple[str, ...]]] = {}
+        self._found: dict[tuple[int, int], tuple[float, Notices]] = {}
 
     def corrected(
         self, readouts: list[Readout], noise: Whitening, variance: float
@@ -59,7 +60,7 @@ class EchoNoise:
 
     def _compare(
         self, readouts: list[Readout], noise: Whitening, variance: float, contrast: int
-    ) -> tuple[float, tuple[str, ...]]:
+    ) -> tuple[float, Notices]:
         if self._first_frame:
             self._first_level = _level(*self._first_frame, noise)
             self._first_frame = None
@@ -69,17 +70,19 @@ class EchoNoise:
         if first is None or own is None:
             if not self._header.vendor.repeats_first_dwell_time:
                 return 1.0, ()
-            return 1.0, (
+            text = (
                 f"the noise of contrast {contrast} cannot be told from its signal, so it is taken "
-                "to have the bandwidth of the first; if it has not, its SNR is wrong",
+                "to have the bandwidth of the first; if it has not, its SNR is wrong"
             )
+            return 1.0, (Notice(Code.ECHO_NOISE_UNCHECKED, text),)
         factor = own.variance / first.variance
         if abs(math.log(factor)) / 2 < math.log(max(first.tolerance, own.tolerance)):
             return 1.0, ()
-        return factor, (
+        text = (
             f"contrast {contrast} shows {math.sqrt(factor):.3g} times the noise level that its "
-            "dwell time implies, as with another bandwidth, so the level is taken from its data",
+            "dwell time implies, as with another bandwidth, so the level is taken from its data"
         )
+        return factor, (Notice(Code.ECHO_NOISE_RESCALED, text),)
 
 
 def _level(readouts: list[Readout], variance: float, noise: Whitening) -> _Level | None:

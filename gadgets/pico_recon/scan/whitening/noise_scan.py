@@ -6,6 +6,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.errors import InputError
+from ...base.notices import Code, Notice
 from ...calibration.whitening import Whitening, sample_covariance, whitening
 from ..header import Header
 from ..readout import Readout
@@ -33,7 +34,10 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
     readouts = [r for r in scan.readouts if np.isfinite(r.data).all()]
     if len(readouts) < len(scan.readouts):
         warnings.append(
-            f"{len(scan.readouts) - len(readouts)} noise readouts hold NaN and are left out"
+            Notice(
+                Code.NOISE_NOT_FINITE,
+                f"{len(scan.readouts) - len(readouts)} noise readouts hold NaN and are left out",
+            )
         )
     if not readouts:
         raise InputError("every noise readout holds NaN or infinite samples")
@@ -45,7 +49,12 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
             f"the noise has {len(readouts[0].data)} channels, but the data have {channels}"
         )
     if not dwell or not all(readout.dwell for readout in matching):
-        warnings.append("a dwell time is 0, so noise and imaging dwell times are taken as equal")
+        warnings.append(
+            Notice(
+                Code.DWELL_TIME_ZERO,
+                "a dwell time is 0, so noise and imaging dwell times are taken as equal",
+            )
+        )
     parts = [
         r.data[:, r.kept] * np.sqrt(r.dwell / dwell if r.dwell and dwell else 1) for r in matching
     ]
@@ -57,8 +66,11 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
     bias = channels / (noise.shape[1] - channels)
     if bias > 0.06:
         warnings.append(
-            f"the noise scan has only {noise.shape[1]} samples for {channels} channels, so SNR "
-            f"is overstated by about {bias:.0%}"
+            Notice(
+                Code.NOISE_SCAN_SHORT,
+                f"the noise scan has only {noise.shape[1]} samples for {channels} channels, so SNR "
+                f"is overstated by about {bias:.0%}",
+            )
         )
     return whitening(covariance, "scan", warnings)
 
