@@ -17,8 +17,9 @@ import torch
 
 from pico_recon.base.arrays import Array, fingerprint, inner
 from pico_recon.base.threads import single_threaded
-from pico_recon.commands.recon import Replay
+from pico_recon.commands.replay import Replay
 from pico_recon.commands.targets import Target
+from pico_recon.formats.output import Destination
 from pico_recon.recon import reconstructor
 from pico_recon.recon.sense import Sense
 from pico_recon.settings import Settings
@@ -74,7 +75,9 @@ def timed(
         raw = case.scan.write(Path(folder) / "raw.h5")
         for _ in range(repeats):
             started = time.perf_counter()
-            if Replay(settings, None, case.maps).run(raw, Target(raw.with_name("out.h5"))):
+            if Replay(settings, None, case.maps).run(
+                raw, Target(Destination(raw.with_name("out.h5")))
+            ):
                 raise RuntimeError("a frame failed")
             runs.append(Run(time.perf_counter() - started, *seen))
     return sorted(runs, key=lambda run: run.seconds)[repeats // 2]

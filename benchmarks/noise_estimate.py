@@ -8,10 +8,10 @@ import numpy as np
 
 from pico_recon.base.arrays import Array
 from pico_recon.calibration.whitening import WHITE_VARIANCE, Whitening
+from pico_recon.formats.mrd.header import parse_header
 from pico_recon.formats.mrd.messages import Source
 from pico_recon.formats.mrd.wire import Stream
-from pico_recon.pipeline import Pipeline
-from pico_recon.scan.header import parse_header
+from pico_recon.pipeline.run import Pipeline
 from pico_recon.scan.scan import Scan
 from pico_recon.settings import Settings
 from pico_recon.simulate.kspace import along, on_grid, radial, spiral
@@ -64,7 +64,7 @@ def noise_estimate(_: Bench) -> Iterator[Row]:
 def _whitening(scan: RawScan) -> Whitening:
     stream = Stream(Source(io.BytesIO(scan.stream()).read))
     source = Scan(parse_header(stream.opening().header), stream.readouts())
-    return Pipeline(source, Settings()).prepared(0).whitening
+    return Pipeline(source, Settings()).frames.prepare_one(0).whitening
 
 
 def _snr_ratio(whitening: Whitening, covariance: Array, images: Array) -> float:

@@ -128,7 +128,7 @@ def _covariance(step: int) -> torch.Tensor:
         torch.cat([operator(part) for part in units.split(16)]).flatten(1).T.cdouble()
         for operator in (encoding.normal, encoding.noise_normal)
     )
-    inverse = torch.linalg.inv(normal + model.weight * encoding.norm * torch.eye(len(normal)))
+    inverse = torch.linalg.inv(normal + model.lambda_ * encoding.norm * torch.eye(len(normal)))
     return (inverse @ noise @ inverse).cfloat()
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pico_recon.analysis.report.figures import png
+from pico_recon.formats.output import IMAGE
 from pico_recon.formats.readers import open_scan
-from pico_recon.pipeline import Outcome, Pipeline
+from pico_recon.pipeline.run import Outcome, Pipeline
 from pico_recon.settings import Settings
 from pico_recon.simulate.kspace import radial, spiral
 
@@ -122,7 +123,7 @@ def repetitions(bench: Bench) -> Iterator[Row]:
             if isinstance(item, Outcome):
                 frames.append(time.perf_counter() - started)
                 started = time.perf_counter()
-            elif item.image_series_index == 1:
+            elif item.series is IMAGE:
                 images.append(time.perf_counter() - started)
     raw.unlink()
     later, its_image = np.mean(frames[1:]), np.mean(images[1:])

@@ -9,12 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pico_recon import InputError
+from pico_recon.formats.mrd.acquisitions import HEAD, readout_of
+from pico_recon.formats.mrd.header import parse_header
 from pico_recon.formats.mrd.messages import Source
 from pico_recon.formats.mrd.wire import Stream
 from pico_recon.inline.peer_settings import peer_settings
 from pico_recon.scan.assembly.frames import assemble
-from pico_recon.scan.header import parse_header
-from pico_recon.scan.readout import AUXILIARY, FIRST, HEAD, LAST, FrameKey, Readout
+from pico_recon.scan.readout import AUXILIARY, FIRST, LAST, FrameKey
 from pico_recon.settings import KEYS, Settings
 from pico_recon.settings_files import with_properties, with_yaml
 from support.cases import COVARIANCE, cartesian
@@ -46,7 +47,7 @@ def readout(repetition, place, line, flags):
     counters = head["idx"]
     counters["repetition"], counters["slice"] = repetition, place
     counters["kspace_encode_step_1"] = line
-    return Readout(head, np.ones((1, 4), np.complex64), np.zeros((4, 0), np.float32))
+    return readout_of(head, np.ones((1, 4), np.complex64), np.zeros((4, 0), np.float32))
 
 
 @many
@@ -56,7 +57,7 @@ def test_every_readout_is_used_once_in_its_own_frame(readouts):
     used = [r for frame in frames for r in frame.readouts]
     wanted = [r for r in readouts if r is not None and not r.has(AUXILIARY)]
     assert sorted(map(id, used)) == sorted(map(id, wanted))
-    assert all(FrameKey.of(r.head) == frame.key for frame in frames for r in frame.readouts)
+    assert all(FrameKey.of(r.counters) == frame.key for frame in frames for r in frame.readouts)
 
 
 @many

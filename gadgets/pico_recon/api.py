@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -11,25 +12,32 @@ import torch
 from .base.arrays import Array, Shape
 from .base.errors import InputError
 from .base.notices import codes, distinct, texts
+from .base.numerics import own_numerics
 from .calibration.noise_estimate import estimate_noise
-from .calibration.whitening import Whitening, whitening
+from .calibration.whitening import Whitening, check_covariance, whitening
 from .encoding.frame import Frame, cartesian_kspace, check_samples, check_size, without_chance_zeros
+from .encoding.interface import KSpace
 from .encoding.noncartesian import NonCartesianSampling
-from .encoding.sampling import KSpace
 from .recon.reconstructor import Reconstructor
 from .recon.results import ImageResult, MapsResult
 from .settings import Settings
 from .settings_files import with_preset
 
+# None only on request, so `Any` spares every other caller a check for the type checker.
+Map = Array | Any
+
 
 @dataclass(frozen=True)
 class Result:
-    """An image (complex64) and its maps (float32), each ([z,] y, x)."""
+    """An image (complex64) and its maps (float32), each ([z,] y, x).
+
+    If `noise_map.estimator` is `none`, the three maps are None.
+    """
 
     image: Array
-    g: Array
-    snr: Array
-    noise: Array
+    g: Map
+    snr: Map
+    noise: Map
     estimator: str
     samples: int
     estimated_error: float
@@ -88,17 +96,20 @@ def reconstruct(
         whitened = _estimated_whitening(data, trajectory is None)
     else:
         whitened = whitening(covariance_matrix(noise_covariance, len(data)), "scan")
-    image, noise = Reconstructor(chosen, maps).run(frame, whitened)
-    assert isinstance(image, ImageResult) and isinstance(noise, MapsResult)
-    warnings = distinct(image.warnings + noise.warnings)
+    image, job = Reconstructor(chosen, maps).image(frame, whitened)
+    return _result(image, job.run() if job else None, shape)
+
+
+def _result(image: ImageResult, maps: MapsResult | None, shape: Shape) -> Result:
+    warnings = distinct(image.warnings + (maps.warnings if maps else ()))
     return Result(
         image=image.image.reshape(shape),
-        g=noise.g.reshape(shape),
-        snr=noise.snr.reshape(shape),
-        noise=noise.noise.reshape(shape),
-        estimator=noise.estimator,
-        samples=noise.samples,
-        estimated_error=noise.error,
+        g=maps.g.reshape(shape) if maps else None,
+        snr=maps.snr.reshape(shape) if maps else None,
+        noise=maps.noise.reshape(shape) if maps else None,
+        estimator=maps.estimator if maps else "none",
+        samples=maps.samples if maps else 0,
+        estimated_error=maps.error if maps else 0.0,
         converged=image.converged,
         warnings=texts(warnings),
         warning_codes=codes(warnings),
@@ -159,6 +170,7 @@ def _along_trajectory(
     return Frame(KSpace(torch.from_numpy(data.reshape(len(data), -1)[:, kept]), sampling), grid)
 
 
+@own_numerics()
 def _estimated_whitening(data: Array, cartesian: bool) -> Whitening:
     readouts = data.reshape(len(data), -1, data.shape[-1]).transpose(1, 0, 2)
     acquired = np.flatnonzero(readouts.any(axis=(1, 2)))
@@ -171,11 +183,8 @@ def covariance_matrix(covariance: npt.ArrayLike, channels: int) -> Array:
     if matrix.shape not in ((), (channels, channels)):
         raise InputError(f"noise_covariance must be a number or {channels}×{channels}")
     matrix = matrix if matrix.ndim else matrix * np.eye(channels)
-    slack = 1e-4 * np.abs(matrix).max()
-    if not (
-        0 < slack < np.inf
-        and np.abs(matrix - matrix.conj().T).max() < slack
-        and np.linalg.eigvalsh(matrix)[0] > -slack
-    ):
-        raise InputError("noise_covariance must be finite, Hermitian and positive")
+    try:
+        check_covariance(matrix)
+    except InputError:
+        raise InputError("noise_covariance must be finite, Hermitian and positive") from None
     return matrix

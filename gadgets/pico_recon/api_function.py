@@ -1,5 +1,6 @@
 """The Python door for the user's own reconstruction."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -8,12 +9,13 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
-from .api import covariance_matrix
+from .api import Map, covariance_matrix
+from .base import pacing
 from .base.arrays import Array, inner
 from .base.compute import Compute, select
 from .base.errors import InputError
 from .base.notices import codes, texts
-from .base.precision import full_precision
+from .base.numerics import own_numerics
 from .settings import Settings
 from .variance.estimators import estimate_variance
 from .variance.function import FunctionNoise
@@ -24,11 +26,14 @@ from .variance.probes import Probes
 
 @dataclass(frozen=True)
 class NoiseResult:
-    """A function's image, and its maps (float32) in the same shape."""
+    """A function's image, and its maps (float32) in the same shape.
+
+    If `noise_map.estimator` is `none`, the two maps are None.
+    """
 
     image: Array
-    snr: Array
-    noise: Array
+    snr: Map
+    noise: Map
     estimator: str
     samples: int
     estimated_error: float
@@ -36,7 +41,7 @@ class NoiseResult:
     warning_codes: tuple[str, ...] = ()  # one for each of `warnings`
 
 
-@full_precision()
+@own_numerics()
 def noise_map(
     function: Callable[[Tensor], Tensor],
     kspace: Tensor | npt.ArrayLike,
@@ -68,6 +73,9 @@ def noise_map(
     with torch.no_grad():
         image = function(data.clone())
     shape = _image_shape(image)
+    if chosen.noise_map.estimator == "none":
+        return NoiseResult(image.numpy(force=True), None, None, "none", 0, 0.0, ())
+    deadline = pacing.clock() + (chosen.noise_map.time_budget or math.inf)
 
     def from_noise(noise: Tensor) -> Tensor:
         noisy = data + torch.tensordot(root, noise.to(data), 1) * sampled
@@ -76,9 +84,11 @@ def noise_map(
     model = FunctionNoise(from_noise, torch.zeros_like(data, dtype=torch.complex64))
     support = _support(model, data, chosen.noise_map.estimator)
     compute = Compute(data.device, select(str(data.device)).memory, parallel=False)
-    domain = Domain(sampled.float().expand(data.shape), support.float(), None, shape, compute)
-    estimate = estimate_variance(model, domain, shape, chosen.noise_map, chosen.seed)
-    maps = noise_maps(model.image, estimate.variance, domain.reference, 2 - image.is_complex())
+    model.domain = Domain(sampled.float().expand(data.shape), support.float(), None, shape, compute)
+    estimate = estimate_variance(model, shape, chosen.noise_map, chosen.seed, deadline)
+    # A real image holds all its variance in one part, and a complex one half of it in each.
+    factor = 1.0 if image.is_complex() else 2.0
+    maps = noise_maps(model.image, estimate.variance, model.domain.reference, factor)
     return NoiseResult(
         image=image.numpy(force=True),
         snr=maps.snr.reshape(image.shape).numpy(force=True),

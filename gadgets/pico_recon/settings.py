@@ -1,152 +1,128 @@
 """The one settings tree behind YAML, `--set`, chain properties and Python."""
 
-import dataclasses
 import difflib
-import math
-import re
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic.fields import FieldInfo
 
 from .base.errors import InputError
 
-Parser = Callable[[str], object]
+_SHOWN = 80  # characters of a user's key or value in a message
+_UNSET = ("none", "null", "~", "")
 
 
-def _choice(*options: str) -> Parser:
-    def parse(text: str) -> str:
-        if text not in options:
-            raise ValueError("one of " + ", ".join(options))
-        return text
-
-    return parse
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
 
 
-def _number(low: float, high: float, whole: bool = False) -> Parser:
-    def parse(text: str) -> float:
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not low <= value <= high or (whole and not value.is_integer()):
-            raise ValueError(f"a {'whole ' * whole}number from {low:.10g} to {high:.10g}")
-        return int(value) if whole else value
-
-    return parse
+class ReconSettings(Section):
+    method: Literal["sense", "tv"] = "sense"
+    lambda_: float | None = Field(default=None, ge=0, le=1000)
+    tolerance: float = Field(default=1e-5, ge=1e-7, le=0.1)
+    max_iterations: int = Field(default=500, ge=1, le=10_000)
+    use_calibration_lines: bool = False
 
 
-def _flag(text: str) -> bool:
-    if text not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
-        raise ValueError("true or false")
-    return text in ("true", "yes", "on", "1")
+class NoiseMapSettings(Section):
+    estimator: Literal["auto", "exact", "coloured", "pico", "pmr", "none"] = "auto"
+    target_error: float = Field(default=0.01, ge=1e-4, le=0.5)
+    samples: int | None = Field(default=None, ge=1, le=100_000)
+    max_samples: int = Field(default=4096, ge=2, le=100_000)
+    time_budget: float | None = Field(default=None, ge=0.001, le=86_400)
+    smoothing: Literal["auto", "off"] | None = None
+    probe: Literal["phase", "rademacher", "gaussian"] = "phase"
 
 
-def _smoothing(text: str) -> object:
-    # YAML readers turn a bare `off` into False.
-    return _choice("auto", "off")("off" if text == "false" else text)
+class CoilSettings(Section):
+    method: Literal["espirit", "jsense"] = "espirit"
+    virtual: int | None = Field(default=None, ge=1, le=256)
+    calibration_size: int = Field(default=24, ge=6, le=64)
+    kernel_size: int = Field(default=6, ge=2, le=12)
+    threshold: float = Field(default=0.02, ge=1e-5, le=0.5)
+    crop: float = Field(default=0.9, ge=0, le=0.999)
+    reuse: bool = True
 
 
-def _device(text: str) -> str:
-    if not re.fullmatch(r"auto|cpu|cuda(:[0-9]{1,3})?", text):
-        raise ValueError("auto, cpu, cuda or cuda:N")
-    return text
+TrajectoryUnits = Literal["auto", "normalised", "radians", "cycles_per_fov", "per_metre"]
+FrameCounter = Literal[
+    "average",
+    "segment",
+    "user_0",
+    "user_1",
+    "user_2",
+    "user_3",
+    "user_4",
+    "user_5",
+    "user_6",
+    "user_7",
+]
 
 
-def _setting(default: object, parse: Parser) -> Any:
-    return dataclasses.field(default=default, metadata={"parse": parse})
+class InputSettings(Section):
+    trajectory_units: TrajectoryUnits = "auto"
+    prewhitened: bool | None = None
+    check_noise: bool = True
+    vendor: Literal["auto", "siemens", "generic"] = "auto"
+    reversed_axes: Literal["auto", "none", "x", "y", "z", "xy", "xz", "yz", "xyz"] = "auto"
+    frame_counter: FrameCounter | None = None
 
 
-@dataclass(frozen=True)
-class ReconSettings:
-    method: str = _setting("sense", _choice("sense", "tv"))
-    lambda_: float | None = _setting(None, _number(0, 1000))
-    tolerance: float = _setting(1e-5, _number(1e-7, 0.1))
-    max_iterations: int = _setting(500, _number(1, 10_000, whole=True))
-    use_calibration_lines: bool = _setting(False, _flag)
+class OutputSettings(Section):
+    complex: bool = False
+    format: Literal["float", "scanner"] = "float"
 
 
-@dataclass(frozen=True)
-class NoiseMapSettings:
-    estimator: str = _setting("auto", _choice("auto", "exact", "coloured", "pico", "pmr"))
-    target_error: float = _setting(0.01, _number(1e-4, 0.5))
-    samples: int | None = _setting(None, _number(1, 100_000, whole=True))
-    max_samples: int = _setting(4096, _number(2, 100_000, whole=True))
-    time_budget: float | None = _setting(None, _number(0.001, 86_400))
-    smoothing: str | None = _setting(None, _smoothing)
-    probe: str = _setting("phase", _choice("phase", "rademacher", "gaussian"))
-
-
-@dataclass(frozen=True)
-class CoilSettings:
-    method: str = _setting("espirit", _choice("espirit", "jsense"))
-    virtual: int | None = _setting(None, _number(1, 256, whole=True))
-    calibration_size: int = _setting(24, _number(6, 64, whole=True))
-    kernel_size: int = _setting(6, _number(2, 12, whole=True))
-    threshold: float = _setting(0.02, _number(1e-5, 0.5))
-    crop: float = _setting(0.9, _number(0, 0.999))
-    reuse: bool = _setting(True, _flag)
-
-
-@dataclass(frozen=True)
-class InputSettings:
-    trajectory_units: str = _setting(
-        "auto", _choice("auto", "normalised", "radians", "cycles_per_fov", "per_metre")
+class Settings(Section):
+    recon: ReconSettings = ReconSettings()
+    noise_map: NoiseMapSettings = NoiseMapSettings()
+    coils: CoilSettings = CoilSettings()
+    input: InputSettings = InputSettings()
+    output: OutputSettings = OutputSettings()
+    device: str = Field(
+        default="auto",
+        pattern=r"^(auto|cpu|cuda(:[0-9]{1,3})?)$",
+        description="auto, cpu, cuda or cuda:N",
     )
-    prewhitened: bool | None = _setting(None, _flag)
-    check_noise: bool = _setting(True, _flag)
-    vendor: str = _setting("auto", _choice("auto", "siemens", "generic"))
-    reversed_axes: str = _setting(
-        "auto", _choice("auto", "none", "x", "y", "z", "xy", "xz", "yz", "xyz")
-    )
-    frame_counter: str | None = _setting(
-        None, _choice("average", "segment", *(f"user_{index}" for index in range(8)))
-    )
-
-
-@dataclass(frozen=True)
-class OutputSettings:
-    complex: bool = _setting(False, _flag)
-    format: str = _setting("float", _choice("float", "scanner"))
-
-
-@dataclass(frozen=True)
-class Settings:
-    recon: ReconSettings = dataclasses.field(default_factory=ReconSettings)
-    noise_map: NoiseMapSettings = dataclasses.field(default_factory=NoiseMapSettings)
-    coils: CoilSettings = dataclasses.field(default_factory=CoilSettings)
-    input: InputSettings = dataclasses.field(default_factory=InputSettings)
-    output: OutputSettings = dataclasses.field(default_factory=OutputSettings)
-    device: str = _setting("auto", _device)
-    seed: int = _setting(0, _number(0, 2**32 - 1, whole=True))
+    seed: int = Field(default=0, ge=0, le=2**32 - 1)
 
     def updated(self, changes: Mapping[str, object]) -> "Settings":
         """A checked copy with `changes`, given nested or with dotted keys, as values or text."""
         settings = self
-        for key, value in flatten(changes):
-            path, field = _find(key)
-            settings = _replace(settings, path, _parse(key, field, value))
+        for key, given in flatten(changes):
+            path, _ = _find(key)
+            value = _parse(key, given)
+            if len(path) > 1:
+                value = getattr(settings, path[0]).model_copy(update={path[1]: value})
+            settings = settings.model_copy(update={path[0]: value})
         return settings
 
     def flat(self) -> dict[str, object]:
         """Every setting by its dotted key."""
-        return {key: _get(self, path) for key, (path, _) in _FIELDS.items()}
+        return {key: functools.reduce(getattr, path, self) for key, (path, _) in _FIELDS.items()}
 
 
-def _fields(owner: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
-    for field in dataclasses.fields(owner):
-        if "parse" in field.metadata:
-            yield (*path, field.name), field
+def _fields() -> Iterator[tuple[tuple[str, ...], FieldInfo]]:
+    for name, field in Settings.model_fields.items():
+        if isinstance(field.default, Section):
+            inner = type(field.default).model_fields
+            yield from (((name, leaf), inner[leaf]) for leaf in inner)
         else:
-            yield from _fields(field.type, (*path, field.name))
+            yield (name,), field
 
 
-_FIELDS = {".".join(path).rstrip("_"): (path, field) for path, field in _fields(Settings)}
+# Python's keyword `lambda` needs a trailing underscore, which its key has not.
+_FIELDS = {".".join(path).rstrip("_"): (path, field) for path, field in _fields()}
 KEYS = tuple(_FIELDS)
-# The defaults at the scanner, where a hard frame must not hold up the next.
+SECTIONS = tuple(dict.fromkeys(key.partition(".")[0] for key in KEYS if "." in key))
+# The defaults at the scanner, where the maps of a hard frame must still come in time.
 INLINE = Settings(noise_map=NoiseMapSettings(time_budget=20.0))
 
 
 def flatten(tree: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """Dotted keys in lower case, and their values."""
     for name, value in tree.items():
         key = prefix + str(name).strip().lower()
         if isinstance(value, Mapping) and not prefix:
@@ -155,33 +131,48 @@ def flatten(tree: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str,
             yield key, value
 
 
-def _find(key: str) -> tuple[tuple[str, ...], Any]:
-    if key not in _FIELDS:
-        same_end = [known for known in KEYS if known.endswith(key.rpartition(".")[2])]
-        nearest = (
-            same_end if len(same_end) == 1 else difflib.get_close_matches(key[:80], KEYS, 1, 0)
-        )
-        raise InputError(f"unknown setting {key[:80]!r}; the nearest is {nearest[0]}")
-    return _FIELDS[key]
+def _find(key: str) -> tuple[tuple[str, ...], FieldInfo]:
+    if key in _FIELDS:
+        return _FIELDS[key]
+    nearest = [known for known in KEYS if known.endswith(key.rpartition(".")[2])]
+    if len(nearest) != 1:
+        nearest = difflib.get_close_matches(key[:_SHOWN], KEYS, n=1, cutoff=0)
+    raise InputError(f"unknown setting {key[:_SHOWN]!r}; the nearest is {nearest[0]}")
 
 
-def _parse(key: str, field: Any, value: object) -> object:
-    text = str(value).strip().lower()
-    if field.default is None and text in ("none", "null", "~", ""):
+def _parse(key: str, given: object) -> object:
+    """Every value is read from its text, so that all sources of settings agree."""
+    text = str(given).strip().lower()
+    adapter, schema = _validator(key)
+    optional = _FIELDS[key][1].default is None
+    if optional and text in _UNSET:
         return None
+    if text == "false" and "off" in schema.get("enum", ()):
+        text = "off"  # YAML readers turn a bare `off` into False
     try:
-        return field.metadata["parse"](text)
-    except ValueError as expected:
-        if field.default is None and text == "auto":
+        # pydantic alone would refuse 1e3 as a whole number.
+        return adapter.validate_python(float(text) if "minimum" in schema else text)
+    except ValueError:
+        if optional and text == "auto":
             return None
-        raise InputError(f"{key} must be {expected}, not {str(value)[:80]!r}") from None
+        expected = _FIELDS[key][1].description or _expected(schema)
+        raise InputError(f"{key} must be {expected}, not {str(given)[:_SHOWN]!r}") from None
 
 
-def _get(owner: object, path: tuple[str, ...]) -> object:
-    return _get(getattr(owner, path[0]), path[1:]) if path else owner
+@functools.cache
+def _validator(key: str) -> tuple[TypeAdapter[Any], dict[str, Any]]:
+    """With the JSON schema of the values other than None."""
+    field = _FIELDS[key][1]
+    annotation: Any = Annotated[field.annotation, field]
+    adapter = TypeAdapter(annotation)
+    schema = adapter.json_schema()
+    return adapter, schema.get("anyOf", [schema])[0]
 
 
-def _replace(owner: Any, path: tuple[str, ...], value: object) -> Any:
-    if len(path) > 1:
-        value = _replace(getattr(owner, path[0]), path[1:], value)
-    return dataclasses.replace(owner, **{path[0]: value})
+def _expected(schema: dict[str, Any]) -> str:
+    if "enum" in schema:
+        return "one of " + ", ".join(schema["enum"])
+    if schema["type"] == "boolean":
+        return "true or false"
+    kind = "whole number" if schema["type"] == "integer" else "number"
+    return f"a {kind} from {schema['minimum']:.10g} to {schema['maximum']:.10g}"

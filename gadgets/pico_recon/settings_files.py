@@ -8,7 +8,7 @@ import yaml
 from .base import limits
 from .base.errors import InputError
 from .base.text import decode, parse_xml, xml_body
-from .settings import Settings
+from .settings import SECTIONS, Settings
 
 
 def config_folder() -> Path:
@@ -75,7 +75,7 @@ def _entries(
         raise InputError(f"{origin}, line {node.start_mark.line + 1}: expected `key: value`")
     for name, child in node.value:
         key = prefix + (name.value.lower() if isinstance(name, yaml.ScalarNode) else "?")
-        is_section = not prefix and hasattr(getattr(Settings(), key, None), "__dataclass_fields__")
+        is_section = key in SECTIONS
         if is_section or (not prefix and isinstance(child, yaml.MappingNode)):
             yield from _entries(child, origin, key + ".")
         else:

@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 
 from pico_recon.base.compute import select
 from pico_recon.encoding.cartesian import CartesianSampling
+from pico_recon.encoding.coil_encoding import CoilEncoding
 from pico_recon.encoding.density import density_weights
 from pico_recon.encoding.noncartesian import NonCartesianSampling
-from pico_recon.encoding.operator import Encoding
 from pico_recon.simulate.kspace import radial
 from pico_recon.solvers.cg import conjugate_gradients
 from support.dense import complex_noise, error, fourier_matrix, grid_points
+from support.encodings import assert_is_an_encoding
 
 SHAPES = st.tuples(st.sampled_from([1, 4, 5]), st.integers(4, 9), st.integers(4, 9))
 
@@ -24,12 +25,12 @@ def tensor(values):
 def check_operator(sampling, k, seed):
     maps = complex_noise(seed, 3, *sampling.shape)
     maps[..., 0] = 0
-    encoding = Encoding(tensor(maps), sampling, select("cpu"))
+    encoding = CoilEncoding(tensor(maps), sampling, select("cpu"))
     a = (fourier_matrix(k, sampling.shape) * maps.reshape(3, 1, -1)).reshape(3 * len(k), -1)
     weights = np.tile(sampling.weights, 3)
     x, y = complex_noise(1, *sampling.shape), complex_noise(2, 3, len(k))
-    residual = (np.abs((a @ x.ravel()).reshape(y.shape) - y) ** 2).sum(0)
-    assert error(encoding.residual_power(tensor(x), tensor(y)).numpy(), residual) < 1e-4
+    assert error(encoding.forward(tensor(x)).numpy().ravel(), a @ x.ravel()) < 1e-4
+    assert_is_an_encoding(encoding)
     assert (
         error(encoding.adjoint(tensor(y)).numpy().ravel(), a.conj().T @ (weights * y.ravel()))
         < 1e-4

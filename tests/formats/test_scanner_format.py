@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from pico_recon import InputError
+from pico_recon.formats.output import G_FACTOR
 from pico_recon.formats.scanner import ScannerFormat
-from pico_recon.formats.series import G_FACTOR
 from pico_recon.simulate.objects import phantom
 from support.cases import COVARIANCE, cartesian
 from support.dense import error

@@ -12,8 +12,8 @@ from benchmarks.bart import read_cfl, run_bart, write_cfl
 from pico_recon import InputError, reconstruct
 from pico_recon.base.compute import select
 from pico_recon.encoding.cartesian import CartesianSampling
-from pico_recon.encoding.operator import Encoding
-from pico_recon.recon import methods
+from pico_recon.encoding.coil_encoding import CoilEncoding
+from pico_recon.recon import tv
 from pico_recon.recon.tv import TotalVariation, TvNoise
 from pico_recon.simulate.kspace import along, on_grid, poisson_disc, radial
 from pico_recon.simulate.objects import loop_coils, textured_phantom
@@ -39,7 +39,7 @@ def small(flat=False):
         settings = {"recon": recon, "noise_map": noise_map}
         return reconstruct(data, maps, noise_covariance=variance, settings=settings)
 
-    encoding = Encoding(
+    encoding = CoilEncoding(
         torch.from_numpy(maps[:, None]), CartesianSampling((1, *SHAPE), mask[None]), select("cpu")
     )
     a = (fourier_matrix(grid_points(mask), SHAPE) * maps.reshape(3, 1, -1)).reshape(-1, mask.size)
@@ -82,7 +82,7 @@ def test_the_jacobian_equals_a_dense_one_from_finite_differences():
     rhs = case.encoding.adjoint(torch.from_numpy(case.kspace[:, case.mask]))
     # One edge is within 1e-4 of being flat, and the Jacobian settles long after the image.
     method = TotalVariation(case.encoding, WEIGHT, 0, 400)
-    model = TvNoise(method, rhs, method.solve(rhs[None]), 1, differentiate=True)
+    model = TvNoise(method, rhs, method.solve(rhs[None]), 1)
     jacobian = dense()[1]
     change = complex_noise(0, 1, 3, int(case.mask.sum())).astype(np.complex64)
     expected = jacobian @ np.concatenate([change.real.ravel(), change.imag.ravel()])
@@ -116,7 +116,7 @@ def test_at_high_snr_the_map_equals_the_spread_of_repeats(name):
         scan = cartesian_scan(on_grid(images), acceleration=(1, 2))
     settings = {"recon.method": "tv", "recon.lambda": 0.01, "noise_map.samples": 16}
     noise = replay(scan.with_noise(COVARIANCE / 100, seed=1), settings, maps)[NOISE]
-    only_images = {**settings, "noise_map.estimator": "exact", "output.complex": True}
+    only_images = {**settings, "noise_map.estimator": "none", "output.complex": True}
     repeats = replay(scan.repeated(40).with_noise(COVARIANCE / 100), only_images, maps)
     spread = repeats.stack(IMAGE).std(0, ddof=1) / 2**0.5
     for region in np.array_split(np.argsort(noise.ravel()), 2):
@@ -141,7 +141,7 @@ def test_four_series_say_that_they_are_first_order_and_each_frame_has_its_own(sc
 
 
 def test_a_jacobian_too_large_for_memory_gives_way_to_replicas(monkeypatch):
-    monkeypatch.setattr(methods, "jacobian_bytes", lambda *_: 10**15)
+    monkeypatch.setattr(tv, "jacobian_bytes", lambda *_: 10**15)
     assert small().run(samples=2).estimator == "pmr"
     with pytest.raises(InputError, match=r"needs 1000000\.0 GB"):
         small().run(samples=2, estimator="pico")

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from ismrmrd import xsd
 
+from pico_recon.formats.mrd.header import parse_header
 from pico_recon.formats.mrd.messages import Source
 from pico_recon.formats.mrd.wire import Stream
 from pico_recon.formats.readers import open_scan
-from pico_recon.pipeline import Pipeline
-from pico_recon.recon import reconstructor
+from pico_recon.pipeline.run import Pipeline
+from pico_recon.recon import reconstructor, with_coil_maps
 from pico_recon.scan.assembly.frames import assemble, readout_counts
-from pico_recon.scan.header import parse_header
 from pico_recon.scan.readout import NOISE as IS_NOISE
 from pico_recon.scan.scan import Scan
 from pico_recon.settings import Settings
@@ -109,7 +109,7 @@ def faults(scan, door, folder):
     scan.write(path) if door == "file" else path.write_bytes(scan.stream())
     with open_scan(path) as source:
         imaging = [r for r in source.readouts if r is not None and not r.has(IS_NOISE)]
-        counts = readout_counts(source.header, source.heads)
+        counts = readout_counts(source.header, source.contents)
         paced = [item for r in imaging for item in (r, None)]
         frames = sorted(assemble(source.header, paced, counts), key=lambda frame: frame.key)
     return [bool(frame.fault) for frame in frames]
@@ -181,7 +181,7 @@ def test_a_frame_need_not_wait_for_a_calibration_scan_in_another_space():
 
     stream = Stream(Source(read))
     pipeline = Pipeline(Scan(parse_header(stream.opening().header), stream.readouts()), Settings())
-    assert next(iter(pipeline)).slice == 0 and len(unread) > 50_000
+    assert next(iter(pipeline)).frame.key.slice == 0 and len(unread) > 50_000
 
 
 def test_one_bad_sample_costs_one_interleaved_frame():
@@ -205,9 +205,9 @@ def test_coil_maps_are_reused_until_signal_appears_outside_them(appears, monkeyp
     later[62:64, 50:52] = 0.3 * appears
     scans = [cartesian_scan(on_grid(x * loop_coils(COILS, image.shape))) for x in (image, later)]
     readouts = [copy_of(a, repetition=n) for n, scan in enumerate(scans) for a in scan.imaging]
-    calibrations, calibrate = [], reconstructor.calibrate
+    calibrations, calibrate = [], with_coil_maps.calibrate
     monkeypatch.setattr(
-        reconstructor, "calibrate", lambda *a: calibrations.append(1) or calibrate(*a)
+        with_coil_maps, "calibrate", lambda *a: calibrations.append(1) or calibrate(*a)
     )
     reply = replay(RawScan(scans[0].header, readouts).with_noise(COVARIANCE / 25))
     assert len(calibrations) == 1 + appears and (reply.stack(SNR)[1, 62, 50] > 10) == appears

@@ -12,7 +12,7 @@ from benchmarks.bart import read_cfl
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from pico_recon.cli import main
-from pico_recon.scan.header import parse_header
+from pico_recon.formats.mrd.header import parse_header
 from support import public_scans
 from support.replay import IMAGE, NOISE, SNR, G, read_file
 

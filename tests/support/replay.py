@@ -8,10 +8,11 @@ import h5py
 import ismrmrd
 import numpy as np
 
+from pico_recon.formats.mrd.header import parse_header
+from pico_recon.formats.mrd.images import mrd_image
 from pico_recon.formats.mrd.messages import Source
 from pico_recon.formats.mrd.wire import Stream
-from pico_recon.pipeline import Outcome, Pipeline
-from pico_recon.scan.header import parse_header
+from pico_recon.pipeline.run import Outcome, Pipeline
 from pico_recon.scan.scan import Scan
 from pico_recon.settings import Settings
 
@@ -41,9 +42,15 @@ class Reply:
 
     @property
     def warnings(self):
+        return "\n".join(self._values("PICO_Warning"))
+
+    @property
+    def codes(self):
+        return self._values("PICO_WarningCode")
+
+    def _values(self, name):
         metas = [ismrmrd.Meta.deserialize(image.attribute_string) for image in self.images]
-        found = [np.ravel(meta.get("PICO_Warning", [])) for meta in metas]
-        return "\n".join(dict.fromkeys(text for texts in found for text in texts))
+        return list(dict.fromkeys(str(v) for meta in metas for v in np.ravel(meta.get(name, []))))
 
 
 def replay(scan, settings=None, coil_maps=None, whitened=False):
@@ -54,8 +61,8 @@ def replay(scan, settings=None, coil_maps=None, whitened=False):
     reply = Reply()
     for item in Pipeline(source, Settings().updated(settings or {}), coil_maps=coil_maps):
         if not isinstance(item, Outcome):
-            reply.images.append(item)
-        elif item.failed:
+            reply.images.append(mrd_image(item))
+        elif item.lost:
             reply.errors.append(item.text)
     return reply
 

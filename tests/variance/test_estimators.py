@@ -8,8 +8,8 @@ import torch
 
 from pico_recon import InputError, reconstruct
 from pico_recon.base.compute import select
+from pico_recon.encoding.coil_encoding import CoilEncoding
 from pico_recon.encoding.noncartesian import NonCartesianSampling
-from pico_recon.encoding.operator import Encoding
 from pico_recon.recon.sense import Sense
 from pico_recon.simulate.kspace import radial, radial_3d, spiral
 from pico_recon.simulate.objects import loop_coils, phantom
@@ -127,7 +127,7 @@ def test_inexact_solves_bias_the_map_by_less_than_their_allowance(weight):
     maps = loop_coils(8, (1, 40, 40))
     k = np.pad(spiral(40, 12, 300)[::2].reshape(-1, 2), [(0, 0), (1, 0)])
     maps = torch.from_numpy(maps / np.linalg.norm(maps, axis=0))
-    encoding = Encoding(maps, NonCartesianSampling((1, 40, 40), k), select("cpu"))
+    encoding = CoilEncoding(maps, NonCartesianSampling((1, 40, 40), k), select("cpu"))
     model = Sense(encoding, weight, 1e-5, 500)
     v = torch.from_numpy(complex_noise(0, 2, 1, 40, 40)).cfloat()
     loose, tight = (float((v.conj() * model.covariance(v, a)).real.sum()) for a in (0.0025, 1e-6))

@@ -40,6 +40,14 @@ def power(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
+def summed_power(coils: Tensor) -> Tensor:
+    """Σ_c |coils_c|² over the first axis, without a copy of them all."""
+    total = power(coils[0])
+    for coil in coils[1:]:
+        total += power(coil)
+    return total
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """Re⟨a, b⟩ for each item of a batch (batch, ...), shaped to broadcast against it."""
     products = torch.view_as_real(a) * torch.view_as_real(b)

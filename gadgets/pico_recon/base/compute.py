@@ -3,19 +3,20 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
-import psutil
 import torch
 
+from . import pacing
 from .errors import InputError
+from .memory import host_memory
 from .threads import WORKERS, Item, Value, parallel_map
 
 # A CPU is fastest when its temporaries stay in cache; a GPU wants them large.
 _CPU_CACHE_BYTES = 1 << 20
 _CPU_BATCH_BYTES = 4 << 20
 _GPU_BATCH_BYTES = 1 << 30
-_WORTH_THREADS = 1 << 19  # bytes
+_WORTH_THREADS = 1 << 19  # bytes; below this, handing work to a thread takes longer than the work
+_TEMPORARIES = 16  # arrays of a batch's size that may live at once
 
 
 @dataclass(frozen=True)
@@ -34,14 +35,24 @@ class Compute:
         """How many items to put in one temporary array, of which several live at once."""
         on_cpu = _CPU_CACHE_BYTES if in_cache else _CPU_BATCH_BYTES
         preferred = on_cpu if self.device.type == "cpu" else _GPU_BATCH_BYTES
-        return max(1, min(preferred, self.memory // 16) // max(1, item_bytes))
+        return max(1, min(preferred, self.memory // _TEMPORARIES) // max(1, item_bytes))
+
+    def groups(self, count: int, item_bytes: int) -> list[slice]:
+        """`count` items, such as coils, in groups that fit in the cache."""
+        step = self.batch(item_bytes, in_cache=True)
+        return [slice(start, start + step) for start in range(0, count, step)]
 
     def map(
         self, work: Callable[[Item], Value], items: Iterable[Item], nbytes: float = math.inf
     ) -> Iterator[Value]:
         """Like `map`, and side by side on a CPU if the `nbytes` to work on are worth it."""
+
+        def paced(item: Item) -> Value:
+            pacing.checkpoint()
+            return work(item)
+
         worth_it = self.workers > 1 and nbytes >= _WORTH_THREADS
-        return parallel_map(work, items) if worth_it else map(work, items)
+        return parallel_map(paced, items) if worth_it else map(paced, items)
 
 
 def device_of(name: str) -> torch.device:
@@ -62,13 +73,3 @@ def select(name: str) -> Compute:
         return Compute(device, host_memory())
     idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return Compute(device, torch.cuda.mem_get_info(device)[0] + idle)
-
-
-def host_memory() -> int:
-    """Bytes of host memory that are free, within a container's limit if there is one."""
-    free = int(psutil.virtual_memory().available)
-    try:
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        return free
-    return max(0, min(free, limit - int(psutil.Process().memory_info().rss)))

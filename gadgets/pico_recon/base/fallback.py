@@ -22,48 +22,57 @@ _FULL_CARD_SIGNS = ("CUBLAS_STATUS_NOT_INITIALIZED", "CUSOLVER_STATUS")
 _WRONG_BUILD_SIGN = "no kernel image"
 
 
-class Fallback:
-    """A step down holds for the rest of the scan."""
+@dataclasses.dataclass(frozen=True)
+class _Step:
+    on_gpu: bool
+    failures: int = 0
+    cause: str = ""
 
-    def __init__(self, device: str) -> None:
+
+class Fallback:
+    """A step down holds for the rest of the scan. The image and the maps may run at once.
+
+    `release` drops what the scan holds on the GPU, before another attempt.
+    """
+
+    def __init__(self, device: str, release: Callable[[], None]) -> None:
         self._device = device
-        self._on_gpu = device_of(device).type == "cuda"
-        self._step = 0
-        self._cause = ""
+        self._release = release
+        self._step = _Step(on_gpu=device_of(device).type == "cuda")
 
     @property
     def warnings(self) -> Notices:
-        if not self._cause:
+        step = self._step
+        if not step.cause:
             return ()
-        remedy = "smaller batches are" if self._on_gpu else "the CPU is"
-        code = Code.GPU_OUT_OF_MEMORY if self._cause == _OUT_OF_MEMORY else Code.GPU_FAILED
-        return (Notice(code, f"{self._cause}, so {remedy} used"),)
+        remedy = "smaller batches are" if step.on_gpu else "the CPU is"
+        code = Code.GPU_OUT_OF_MEMORY if step.cause == _OUT_OF_MEMORY else Code.GPU_FAILED
+        return (Notice(code, f"{step.cause}, so {remedy} used"),)
 
-    def run(self, work: Callable[[Compute], Value], release: Callable[[], None]) -> Value:
-        """`release` drops what the caller holds on the GPU, before another attempt."""
-        before = self._on_gpu, self._step, self._cause
-        while self._on_gpu:
+    def run(self, work: Callable[[Compute], Value]) -> Value:
+        step = before = self._step
+        while step.on_gpu:
             try:
                 compute = select(self._device)
-                memory = compute.memory // _DIVISORS[self._step]
+                memory = compute.memory // _DIVISORS[step.failures]
                 return work(dataclasses.replace(compute, memory=memory))
             except InputError:
                 raise
             except Exception as error:  # CUDA's libraries fail in more ways than can be listed
-                self._cause = _cause_of(error)
-            self._step += 1
-            self._on_gpu = self._cause == _OUT_OF_MEMORY and self._step < len(_DIVISORS)
-            release()
+                cause, failures = _cause_of(error), step.failures + 1
+            try_again = cause == _OUT_OF_MEMORY and failures < len(_DIVISORS)
+            step = self._step = _Step(try_again, failures, cause)
+            self._release()
             gc.collect()
             with contextlib.suppress(RuntimeError):  # a broken context fails every call
                 torch.cuda.empty_cache()
         try:
             return work(select("cpu"))
         except Exception:
-            if before != (self._on_gpu, self._step, self._cause):
+            if step is not before:
                 # The fault lay with the frame, and the next one may use the GPU again.
-                self._on_gpu, self._step, self._cause = before
-                release()
+                self._step = before
+                self._release()
             raise
 
 

@@ -5,6 +5,7 @@ when other scans or Gadgetron share the cores. So each torch call gets one threa
 """
 
 import contextlib
+import contextvars
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,10 +14,13 @@ from typing import TypeVar
 
 import torch
 
+from . import pacing
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 WORKERS = torch.get_num_threads()  # the cores, or OMP_NUM_THREADS
+_QUEUED_FOR_EACH_WORKER = 2  # so that none runs dry, and few results wait in memory
 _worker = threading.local()
 
 
@@ -26,7 +30,19 @@ def _start_worker() -> None:
     torch.set_num_threads(1)
 
 
-_pool = ThreadPoolExecutor(WORKERS, "pico-recon", _start_worker)
+def _new_pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(WORKERS, "pico-recon", _start_worker)
+
+
+_common_pool = _new_pool()
+
+
+def _pool() -> ThreadPoolExecutor:
+    work = pacing.current()
+    if work is None:
+        return _common_pool
+    work.pool = work.pool or _new_pool()
+    return work.pool
 
 
 @contextlib.contextmanager
@@ -46,10 +62,11 @@ def parallel_map(work: Callable[[Item], Value], items: Iterable[Item]) -> Iterat
     if WORKERS == 1 or len(items) == 1 or hasattr(_worker, "inside"):
         yield from map(work, items)
         return
+    pool = _pool()
     pending: deque[Future[Value]] = deque()
     for item in items:
-        pending.append(_pool.submit(work, item))
-        if len(pending) >= 2 * WORKERS:
+        pending.append(pool.submit(contextvars.copy_context().run, work, item))
+        if len(pending) >= _QUEUED_FOR_EACH_WORKER * WORKERS:
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()

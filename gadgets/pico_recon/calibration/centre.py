@@ -8,13 +8,13 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from ..base.arrays import SPACE, Array, centred_range, power, resize
+from ..base.arrays import SPACE, Array, centred_range, resize, summed_power
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..encoding.cartesian import CartesianSampling
+from ..encoding.coil_encoding import CoilEncoding
+from ..encoding.interface import KSpace
 from ..encoding.noncartesian import NonCartesianSampling
-from ..encoding.operator import Encoding
-from ..encoding.sampling import KSpace
 from ..solvers.cg import conjugate_gradients
 from .joint import joint_fit
 
@@ -70,9 +70,7 @@ def _cut(data: Tensor, sampling: CartesianSampling, variance: float, size: int) 
     index[np.broadcast_to(sampling.mask, sampling.shape)] = np.arange(data.shape[1])
     measured = (index >= 0) & (sampling.variance[index] > 0)
     middle = tuple(n // 2 for n in sampling.shape)
-    peak = np.argwhere(index == int(sum(map(power, data), torch.zeros((), device="cpu")).argmax()))[
-        0
-    ]
+    peak = np.argwhere(index == int(summed_power(data).argmax()))[0]
     # The echo is not always where the header says.
     near = np.abs(peak - middle).max() <= size // 4
     for seed in (middle, tuple(peak)) if near else (tuple(peak), middle):
@@ -118,7 +116,7 @@ def _grid(
     near = (np.abs(cells) <= np.array(small) / 2).all(axis=1)
     centre = NonCartesianSampling(small, cells[near] / small)
     ones = torch.ones((1, *small), dtype=torch.complex64, device=compute.device)
-    encoding = Encoding(ones, centre, compute)
+    encoding = CoilEncoding(ones, centre, compute)
     rhs = centre.adjoint(data[:, torch.from_numpy(near)].to(compute.device) * encoding.weights)
     images = torch.zeros_like(rhs)
     if gap[radius <= size / 2].max() > _NYQUIST_GAP:

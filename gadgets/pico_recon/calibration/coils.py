@@ -7,14 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Array, resize
+from ..base.arrays import Array, resize, summed_power
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
-from ..encoding.cartesian import CartesianSampling
-from ..encoding.frame import Frame
-from ..encoding.operator import sensitivity
-from ..encoding.sampling import KSpace
+from ..encoding.frame import WhitenedFrame
+from ..encoding.interface import KSpace
 from ..encoding.view import View
 from ..settings import CoilSettings
 from .centre import SMALLEST_BLOCK, Centre, calibration_centre
@@ -22,48 +20,52 @@ from .compression import principal_coils
 from .espirit import espirit
 from .jsense import jsense
 from .support import widened_support
-from .whitening import WHITE_VARIANCE, Whitening
 
 _COMPRESSION_SAMPLES = 200_000
 
 
 @dataclass(frozen=True)
 class Coils:
-    """The model `transform · data = F · maps · image / unit`, with white noise.
+    """The model: compressed, whitened data = F · maps · image / unit, plus white noise.
 
     `maps` (coil, z, y, x) peak at 1, so that no scale of the input can overflow float32.
     """
 
-    transform: Tensor  # (coil, channel), on the host: whitening, then compression
+    compression: Tensor | None  # (coil, whitened channel), on the host
     maps: Tensor
     unit: float = 1.0
     warnings: Notices = ()
 
+    def compressed(self, data: Tensor) -> Tensor:
+        return _compressed(self.compression, data)
+
+
+def _compressed(compression: Tensor | None, data: Tensor) -> Tensor:
+    return data if compression is None else compression @ data
+
 
 def calibrate(
-    frame: Frame, noise: Whitening, given: Array | None, settings: CoilSettings, compute: Compute
+    frame: WhitenedFrame, given: Array | None, settings: CoilSettings, compute: Compute
 ) -> Coils:
     """`given` are the user's maps (channel, [z,] y, x), for the channels before whitening."""
     source = frame.calibration or frame.kspace
-    transform = torch.from_numpy(noise.matrix.astype(np.complex64))
-    if settings.virtual and settings.virtual < len(transform):
+    coils, compression = len(source.data), None
+    if settings.virtual and settings.virtual < coils:
+        # An odd stride cannot keep step with the readouts.
         stride = max(1, source.data.shape[1] // _COMPRESSION_SAMPLES) | 1
-        whitened = transform @ source.data[:, ::stride]
-        transform = principal_coils(whitened, settings.virtual) @ transform
+        coils = settings.virtual
+        compression = principal_coils(source.data[:, ::stride], coils)
     if given is not None:
-        return _given(given, frame, transform)
+        return _given(given, frame, compression)
     shape = frame.kspace.sampling.shape
-    if len(transform) == 1:
-        return Coils(
-            transform, torch.ones((1, *shape), dtype=torch.complex64, device=compute.device)
-        )
+    if coils == 1:
+        return Coils(compression, torch.ones((1, *shape), dtype=torch.complex64, device="cpu"))
 
     view = frame.calibration_view
 
     def centre_of(kspace: KSpace) -> Centre:
-        whitened = KSpace(transform @ kspace.data, kspace.sampling)
-        variance = WHITE_VARIANCE * frame.relative_variance
-        return calibration_centre(whitened, variance, settings.calibration_size, compute)
+        compressed = KSpace(_compressed(compression, kspace.data), kspace.sampling)
+        return calibration_centre(compressed, frame.variance, settings.calibration_size, compute)
 
     centre = centre_of(source)
     centre = dataclasses.replace(
@@ -81,7 +83,7 @@ def calibrate(
         )
     if settings.method == "jsense":
         maps = jsense(block, shape, view.zoom, settings.kernel_size)
-        return Coils(transform, maps, warnings=tuple(warnings))
+        return Coils(compression, maps, warnings=tuple(warnings))
     maps, eigenvalue = espirit(block, centre.variance, shape, view.zoom, settings, compute)
     support = eigenvalue > settings.crop
     if not resize(support, frame.image_shape).any():
@@ -96,22 +98,24 @@ def calibrate(
     if frame.calibration is not None and _is_fully_sampled(frame.kspace):
         # The image may show what a calibration scan of another contrast does not.
         support = widened_support(maps, support, centre_of(frame.kspace), View().zoom)
-    return Coils(transform, maps.mul_(support), warnings=tuple(warnings))
+    return Coils(compression, maps.mul_(support), warnings=tuple(warnings))
 
 
 def _is_fully_sampled(kspace: KSpace) -> bool:
     sampling = kspace.sampling
-    if not isinstance(sampling, CartesianSampling) or sampling.acceleration > 1:
+    if sampling.acceleration != 1:
         return False
     return min(n for n in sampling.shape if n > 1) >= SMALLEST_BLOCK
 
 
-def is_by_slice(given: Array, frame: Frame) -> bool:
+def is_by_slice(given: Array, frame: WhitenedFrame) -> bool:
     """For a 2D scan, the z axis of the user's maps counts slices."""
-    return given.ndim == 4 and given.shape[1] > 1 == frame.kspace.sampling.shape[0]
+    is_2d = frame.kspace.sampling.shape[0] == 1
+    return is_2d and given.ndim == 4 and given.shape[1] > 1
 
 
-def _given(given: Array, frame: Frame, transform: Tensor) -> Coils:
+def _given(given: Array, frame: WhitenedFrame, compression: Tensor | None) -> Coils:
+    transform = _compressed(compression, frame.whitening)
     grid, channels = frame.kspace.sampling.shape, transform.shape[1]
     if is_by_slice(given, frame):
         if frame.slice >= given.shape[1]:
@@ -127,6 +131,6 @@ def _given(given: Array, frame: Frame, transform: Tensor) -> Coils:
     gain = float(transform.abs().max())
     maps = torch.from_numpy((given / peak).astype(np.complex64, copy=False).reshape(shape))
     maps = torch.tensordot(transform / gain, maps, 1)
-    strength = sensitivity(maps).sqrt()
+    strength = summed_power(maps).sqrt()
     maps *= (strength > 1e-7 * strength.max()) / strength.max()
-    return Coils(transform, resize(maps, grid), unit=1 / (peak * gain * float(strength.max())))
+    return Coils(compression, resize(maps, grid), unit=1 / (peak * gain * float(strength.max())))

@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Shape
-from ..encoding.operator import sensitivity
+from ..base.arrays import Shape, summed_power
 from .waves import on_image_grid
 
 
@@ -19,4 +18,4 @@ def jsense(block: Tensor, shape: Shape, zoom: tuple[float, ...], kernel_size: in
     fit.run()
     kernels = np.reshape(fit.mps_ker, (len(data), -1, kernel_size, kernel_size))
     maps = torch.stack([on_image_grid(k, shape, zoom) for k in torch.from_numpy(kernels).to(block)])
-    return maps.div_(sensitivity(maps).sqrt().clamp_min(torch.finfo().tiny))
+    return maps.div_(summed_power(maps).sqrt().clamp_min(torch.finfo().tiny))

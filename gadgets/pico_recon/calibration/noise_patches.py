@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.signal.windows import dpss
 
+from ..base import pacing
 from ..base.arrays import Array
 from .whitening import PASSBAND, NoiseEstimate
 
@@ -67,6 +68,7 @@ def _fit(moments: Array, count: int, start: Array) -> tuple[Array, Array]:
     edges = (np.sqrt(count - stronger) + np.sqrt(size - stronger)) ** 2 / count
     root = _power(start, 0.5)
     for _ in range(_STEPS):
+        pacing.checkpoint()
         whiten = np.kron(np.linalg.inv(root), np.eye(size // channels))
         values, vectors = np.linalg.eigh(whiten @ moments @ whiten.conj().T)
         quiet = int(np.flatnonzero(values < edges).max(initial=-1)) + 1

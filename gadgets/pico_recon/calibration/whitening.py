@@ -13,6 +13,7 @@ WHITE_VARIANCE = 2.0  # per complex sample, as after Gadgetron's NoiseAdjustGadg
 PASSBAND = 0.33  # cycles per sample, within which a receiver's filter is flat
 
 _DEAD = 1e-4  # of the median noise level
+_ROUNDING = 1e-4  # in a correlation that was summed in float32
 _OUTLIER = 3.0
 _DUPLICATE = 0.995
 
@@ -64,16 +65,25 @@ def sample_covariance(noise: Array) -> Array:
     return covariance
 
 
-def whitening(covariance: Array, source: str, warnings: Sequence[Notice] = ()) -> Whitening:
-    """√2 · chol(Ψ)⁻¹ on the channels that carry noise of their own; the others are left out."""
+def check_covariance(covariance: Array) -> None:
     level = np.sqrt(np.abs(np.diag(covariance)))
     if not np.isfinite(covariance).all() or not level.any():
-        raise InputError("the noise data are all zero or not finite")
+        raise InputError("the noise covariance is all zero or not finite")
+    # Each channel is judged on its own scale, and a dead one on that of the others.
+    scale = np.maximum(level, _DEAD * np.median(level[level > 0]))
+    correlation = covariance / np.outer(scale, scale)
+    is_hermitian = np.abs(correlation - correlation.conj().T).max() < _ROUNDING
+    if not is_hermitian or np.linalg.eigvalsh(correlation)[0] < -_ROUNDING:
+        raise InputError("the noise covariance is not Hermitian and positive")
+
+
+def whitening(covariance: Array, source: str, warnings: Sequence[Notice] = ()) -> Whitening:
+    """√2 · chol(Ψ)⁻¹ on the channels that carry noise of their own; the others are left out."""
+    check_covariance(covariance)
+    level = np.sqrt(np.abs(np.diag(covariance)))
     kept = np.flatnonzero(level > _DEAD * np.median(level[level > 0]))
     correlation = covariance[np.ix_(kept, kept)] / np.outer(level[kept], level[kept])
     values, vectors = np.linalg.eigh(correlation)
-    if values[0] < -1e-4 or not np.allclose(correlation, correlation.conj().T, atol=1e-4):
-        raise InputError("the noise covariance is not Hermitian and positive")
     independent = values > 1e-6
     if independent.all():
         inverse = np.linalg.inv(np.linalg.cholesky(correlation))

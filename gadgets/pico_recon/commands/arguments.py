@@ -6,8 +6,9 @@ from pathlib import Path
 
 from .. import __version__
 from ..base.limits import IDLE_SECONDS
-from .options import CHAIN_PORT, CLIENT_PORT
 
+CHAIN_PORT = 9020
+CLIENT_PORT = 9002
 _LOOPBACK = "127.0.0.1"
 
 

@@ -9,9 +9,11 @@ from ..analysis.compare.figure import comparison_png
 from ..analysis.compare.study import Study, Trial, best
 from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
-from ..formats.readers import open_scan, read_coil_maps, read_noise
-from ..pipeline import Pipeline
-from .options import input_files, settings_from
+from ..formats.readers import open_scan
+from ..pipeline.run import Pipeline
+from .options import input_files
+from .progress import progress
+from .replay import Replay
 
 logger = logging.getLogger("pico_recon")
 
@@ -20,12 +22,15 @@ _USUAL_FACTORS = (1.0, 2.0, 3.0, 4.0)
 
 
 def run(arguments: Namespace) -> int:
-    settings = settings_from(arguments)
+    replay = Replay.of(arguments)
+    settings, maps = replay.settings, replay.coil_maps
+    if settings.noise_map.estimator == "none":
+        raise InputError("compare sets maps side by side, so noise_map.estimator cannot be none")
     factors = sorted(set(arguments.accelerate or ([1.0] if arguments.lambdas else _USUAL_FACTORS)))
-    weights = sorted(set(arguments.lambdas)) if arguments.lambdas else [settings.recon.lambda_]
-    for weight in weights:
-        settings.updated({"recon.lambda": weight})
-    if factors[0] < 1 or len(factors) * len(weights) > _MAX_TRIALS:
+    lambdas = sorted(set(arguments.lambdas)) if arguments.lambdas else [settings.recon.lambda_]
+    for lambda_ in lambdas:
+        settings.updated({"recon.lambda": lambda_})
+    if factors[0] < 1 or len(factors) * len(lambdas) > _MAX_TRIALS:
         raise InputError(f"R must be at least 1, and there may be {_MAX_TRIALS} trials at most")
     folder = arguments.output or Path(f"{arguments.input.stem}_compare")
     inputs = [arguments.input, *input_files(arguments)]
@@ -33,18 +38,18 @@ def run(arguments: Namespace) -> int:
     for target in (table, picture) if folder.exists() else ():
         check_target(target, arguments.overwrite, inputs)
 
-    noise = read_noise(arguments.noise) if arguments.noise else None
-    maps = read_coil_maps(arguments.coil_maps) if arguments.coil_maps else None
     with open_scan(arguments.input) as scan:
-        full = Pipeline(scan, settings, noise, maps).prepared(arguments.frame)
+        full = Pipeline(scan, settings, replay.noise, maps).frames.prepare_one(arguments.frame)
     study = Study(full, settings, maps, arguments.pattern)
     trials: list[Trial] = []
-    for factor, weight in itertools.product(factors, weights):
+    for factor, lambda_ in itertools.product(factors, lambdas):
         try:
-            trials.append(study.trial(factor, weight, arguments.probe_reference))
+            with progress(len(factors) * len(lambdas), "trial") as bar:
+                bar.update(len(trials))
+                trials.append(study.trial(factor, lambda_, arguments.probe_reference))
         except InputError as error:
             logger.error(
-                "R = %g, λ = %s: %s", factor, "default" if weight is None else weight, error
+                "R = %g, λ = %s: %s", factor, "default" if lambda_ is None else lambda_, error
             )
             continue
         _print_row(trials[-1], heading=len(trials) == 1)
@@ -59,14 +64,14 @@ def run(arguments: Namespace) -> int:
     png = comparison_png(trials, arguments.snr_floor)
     write_all([(table, csv), (picture, png)], arguments.overwrite, inputs)
     logger.info("wrote %s and %s", table, picture)
-    kept = arguments.snr_floor is None or _advise(trials, arguments.snr_floor, len(weights) > 1)
-    return int(not kept or len(trials) < len(factors) * len(weights))
+    kept = arguments.snr_floor is None or _advise(trials, arguments.snr_floor, len(lambdas) > 1)
+    return int(not kept or len(trials) < len(factors) * len(lambdas))
 
 
 def _cells(trial: Trial) -> dict[str, str]:
     figures = {
         "R": trial.acceleration,
-        "lambda": trial.weight,
+        "lambda": trial.lambda_,
         "g_median": trial.g.median,
         "g_p95": trial.g.p95,
         "g_max": trial.g.max,
@@ -92,6 +97,6 @@ def _advise(trials: list[Trial], floor: float, swept: bool) -> bool:
     choice = f"The largest R that keeps a median SNR of {floor:g} is {chosen.acceleration:g}"
     if swept:
         choice = f"At R = {chosen.acceleration:g}, the smallest λ that keeps a median SNR of "
-        choice += f"{floor:g} is {chosen.weight:g}"
+        choice += f"{floor:g} is {chosen.lambda_:g}"
     print(f"{choice}: SNR {chosen.snr.median:.4g}, for an image error of {chosen.image_error:.1%}.")
     return True

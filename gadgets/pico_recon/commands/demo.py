@@ -5,9 +5,10 @@ from argparse import Namespace
 from ..analysis.report.figures import frames_png
 from ..base.safe_files import replacing, write_all
 from ..formats.mrd.saved import read_frames
+from ..formats.output import Destination
 from ..settings import Settings
 from ..simulate.examples import cartesian_example, spiral_example
-from .recon import Replay
+from .replay import Replay
 from .targets import Target
 
 
@@ -24,7 +25,7 @@ def run(arguments: Namespace) -> int:
         print(label)
         with replacing(raw) as partial:
             scan.write(partial)
-        status |= Replay(Settings()).run(raw, Target(output))
+        status |= Replay(Settings()).run(raw, Target(Destination(output)))
         (frames[label],) = read_frames(output)
     write_all([(folder / "demo.png", frames_png(frames))], True, [])
     print(f"Wrote the raw data, the results and {folder / 'demo.png'}")

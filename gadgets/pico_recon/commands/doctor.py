@@ -9,8 +9,8 @@ from importlib import metadata
 import torch
 
 from .. import __version__
-from ..base.compute import host_memory
 from ..base.errors import describe
+from ..base.memory import host_memory
 from ..base.threads import WORKERS
 from .self_check import CASES, Check, against_cpu, against_phantom
 

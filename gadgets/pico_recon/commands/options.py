@@ -7,9 +7,6 @@ from ..base.errors import InputError
 from ..settings import Settings
 from ..settings_files import with_file, with_preset
 
-CHAIN_PORT = 9020
-CLIENT_PORT = 9002
-
 
 def settings_from(arguments: Namespace, settings: Settings | None = None) -> Settings:
     """The defaults, then `--preset`, then `--config`, then each `--set`."""

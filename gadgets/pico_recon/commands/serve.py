@@ -8,7 +8,8 @@ from ..base import limits
 from ..base.errors import InputError
 from ..inline.server import Handler, Server
 from ..settings import INLINE, Settings
-from .options import CHAIN_PORT, CLIENT_PORT, settings_from
+from .arguments import CHAIN_PORT, CLIENT_PORT
+from .options import settings_from
 
 logger = logging.getLogger("pico_recon")
 

@@ -31,6 +31,22 @@ class AliasSets:
         return torch.from_numpy(matrix).to(spectrum.device)
 
 
+@dataclass(frozen=True)
+class AliasBlocks:
+    """On each set, M = (SᴴS) ∘ `coupling` and M₂ = (SᴴS) ∘ `noise_coupling`."""
+
+    maps: Tensor  # S, (coil, z, y, x)
+    sets: AliasSets
+    spectrum: Tensor
+    noise_spectrum: Tensor
+
+    def coupling(self) -> Tensor:
+        return self.sets.coupling(self.spectrum)
+
+    def noise_coupling(self) -> Tensor:
+        return self.sets.coupling(self.noise_spectrum)
+
+
 def alias_sets(spectrum: Tensor, shape: Shape, largest: int) -> AliasSets | None:
     """The cosets of the group of shifts in the point-spread function; None if over `largest`."""
     spread = np.abs(_spread(spectrum))

@@ -10,6 +10,10 @@ from torch import Tensor
 from ..base.arrays import SPACE, Array, Shape, fingerprint
 from .coverage import Coverage, Limits, coverage
 
+# Random gaps leave a few directions nearly unmeasured. This bounds their noise gain at 5.
+IRREGULAR_LAMBDA = 0.01
+_CENTRE = 2  # samples on each side of k = 0, which hold most of the energy of an object in view
+
 
 class CartesianSampling:
     """The centred unitary FFT at the points of a mask, in row-major order.
@@ -17,6 +21,9 @@ class CartesianSampling:
     `mask` is boolean (z, y, 1) for whole readouts, else (z, y, x). Samples that were filled
     with zeros inside a readout have `variance` 0.
     """
+
+    wraps_round = True
+    usual_misfit = 0.07  # between the good public scans and a head that is larger than the view
 
     def __init__(
         self,
@@ -49,6 +56,15 @@ class CartesianSampling:
     @cached_property
     def identity(self) -> bytes:
         return fingerprint(self.shape, self.mask, self.variance, self.coverage.weights)
+
+    @property
+    def has_central_gap(self) -> bool:
+        centre = [slice(max(0, n // 2 - _CENTRE), n // 2 + _CENTRE + 1) for n in self.mask.shape]
+        return not (self.coverage.uniform or self.mask[tuple(centre)].all())
+
+    def default_lambda(self, evenness: float) -> float:
+        """0 for a lattice, which is classical SENSE."""
+        return 0.0 if self.coverage.uniform else IRREGULAR_LAMBDA
 
     def forward(self, images: Tensor) -> Tensor:
         index, phase = (part.to(images.device) for part in self._points)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base import pacing
 from ..base.arrays import SPACE
 from ..base.compute import Compute
 
@@ -60,6 +61,7 @@ class CoilConvolution:
         padded = images.new_zeros((len(images), min(step, len(maps)), *self._shape))
         total = torch.zeros_like(images)
         for coils in maps.split(step):
+            pacing.checkpoint()
             corner = (slice(None), slice(len(coils)), *map(slice, self._extent))
             torch.mul(coils, images[:, None], out=padded[corner])
             work = torch.fft.fftn(padded[corner[:2]], dim=self._axes).mul_(spectrum)

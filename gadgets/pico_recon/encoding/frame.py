@@ -6,15 +6,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..base import limits
 from ..base.arrays import Array, Shape
-from ..base.compute import host_memory
 from ..base.errors import InputError
+from ..base.memory import host_memory
 from ..base.notices import Notices
 from .cartesian import CartesianSampling
 from .coverage import Limits
-from .sampling import KSpace
+from .interface import KSpace
 from .view import View
 
 # Fewer exact zeros than this share of a readout are quantised data, not gaps.
@@ -34,6 +35,38 @@ class Frame:
     relative_variance: float = 1.0  # of the noise, to that which the whitening was made for
     slice: int = 0  # chooses among the user's coil maps
     warnings: Notices = ()
+
+    def whitened(self, matrix: Array, variance: float) -> "WhitenedFrame":
+        """`matrix` (whitened channel, channel) takes its own noise to that `variance`."""
+        whitening = torch.from_numpy(matrix.astype(np.complex64))
+
+        def apply(kspace: KSpace) -> KSpace:
+            return KSpace(whitening @ kspace.data, kspace.sampling)
+
+        return WhitenedFrame(
+            kspace=apply(self.kspace),
+            variance=variance * self.relative_variance,
+            whitening=whitening,
+            image_shape=self.image_shape,
+            calibration=self.calibration and apply(self.calibration),
+            calibration_view=self.calibration_view,
+            calibration_id=self.calibration_id,
+            slice=self.slice,
+        )
+
+
+@dataclass(frozen=True)
+class WhitenedFrame:
+    """A `Frame` whose noise is white across the coils."""
+
+    kspace: KSpace
+    variance: float  # σ² of a complex sample whose variance in its sampling is 1
+    whitening: Tensor  # (coil, channel), which the user's coil maps need too
+    image_shape: Shape
+    calibration: KSpace | None
+    calibration_view: View
+    calibration_id: tuple[Hashable, int]
+    slice: int
 
 
 def check_size(shape: Shape, channels: int, cartesian: bool) -> None:

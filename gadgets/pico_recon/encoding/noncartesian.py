@@ -1,20 +1,35 @@
 """Sampling along any 2D or 3D trajectory."""
 
-import itertools
 import math
 from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ..base.arrays import SPACE, Array, Shape, fingerprint
 from .density import covered_area, density_weights
 from .nufft import Nufft
 
+# The default λ keeps the median g of a fully sampled spiral, radial or 3D radial scan near 1.
+_USUAL_LAMBDA = 0.03
+_LEAST_LAMBDA = 0.02
+# Coils extrapolate, noisily, into a shell about a disc or a ball of samples. Its share grows as the
+# matrix shrinks, so λ is the first number over the matrix size, up to the second.
+_DISC_SHELL, _DISC_LAMBDA = 6, 0.1
+_BALL_SHELL, _BALL_LAMBDA = 8, 0.3
+_BALL_AREA = 0.65  # between a ball's π/6 and a cylinder's π/4
+_BOX_AREA = 0.9  # between a disc's π/4 and the whole grid
+
 
 class NonCartesianSampling:
     """Samples at `k` (sample, 3): (kz, ky, kx) in cycles per voxel, so within ±0.5."""
+
+    acceleration = None
+    wraps_round = False
+    has_central_gap = False
+    usual_misfit = 0.15  # gradient errors and off-resonance leave about 10% in good public scans
 
     def __init__(
         self, shape: Shape, k: Array, weights: Array | None = None, variance: Array | None = None
@@ -50,6 +65,16 @@ class NonCartesianSampling:
         weights = () if self.given_weights is None else self.given_weights
         return fingerprint(self.shape, self.k, self.variance, weights)
 
+    def default_lambda(self, evenness: float) -> float:
+        side = math.sqrt(math.prod(self.shape[1:]))
+        shell = 0.0
+        if self.shape[0] > 1 and self.area < _BALL_AREA:
+            shell = min(_BALL_SHELL / side, _BALL_LAMBDA)
+        elif self.area < _BOX_AREA:
+            shell = min(_DISC_SHELL / side, _DISC_LAMBDA)
+        # λ' follows the largest sensitivity, and would smother the voxels of a typical one.
+        return round(max(_LEAST_LAMBDA, max(_USUAL_LAMBDA, shell) * evenness), 3)
+
     def forward(self, images: Tensor) -> Tensor:
         nufft = Nufft(self.k, self.shape)
         samples = np.stack([nufft.to_samples(image) for image in images.numpy(force=True)])
@@ -72,10 +97,8 @@ class NonCartesianSampling:
         return multiplier(self.weights), multiplier(self.weights**2 * self.variance)
 
 
-def _fast_length(size: int) -> int:
-    """The next multiple of 4 with no prime factor above 7."""
-    return next(n for n in itertools.count(size) if n % 4 == 0 and 210**12 % n == 0)
-
-
 def _padded(extent: int, size: int) -> int:
-    return 1 if size == 1 else 2 * _fast_length(extent)
+    """Twice the extent or more. FFTs are fastest for multiples of 4 with no factor above 5."""
+    if size == 1:
+        return 1
+    return 2 * 4 * int(next_fast_len(math.ceil(extent / 4), real=True))

@@ -3,6 +3,7 @@
 import finufft
 import numpy as np
 
+from ..base import pacing
 from ..base.arrays import Array, Shape
 
 
@@ -23,11 +24,13 @@ class Nufft:
 
     def to_grid(self, samples: Array) -> Array:
         """Σ_k samples · exp(+2πi k·r): (sample,) to (z, y, x)."""
+        pacing.checkpoint()
         grid: Array = self._plan.execute(np.ascontiguousarray(samples, np.complex128))
         return grid.reshape(self._shape).astype(np.complex64)
 
     def to_samples(self, grid: Array) -> Array:
         """Σ_r grid · exp(-2πi k·r): (z, y, x) to (sample,)."""
+        pacing.checkpoint()
         modes = np.ascontiguousarray(grid, np.complex128).reshape(self._modes)
         samples: Array = self._plan.execute_adjoint(modes)
         return samples.astype(np.complex64)

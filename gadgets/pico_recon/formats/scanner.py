@@ -1,5 +1,6 @@
 """Images as a scanner's database takes them: uint16 from 0 to 4095, with a scale."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array, centred_range
 from ..base.notices import Code, Notice
 from ..scan.placement import Placement
-from .series import IMAGE, Series
+from .output import IMAGE, OutputImage, Series
 
 _LARGEST = 4095
 _PEAK = 3700  # leaves room for later frames to keep the scale
@@ -25,6 +26,18 @@ class ScannerFormat:
 
     def __init__(self) -> None:
         self._scales: dict[Series, float] = {}
+
+    def for_console(self, output: OutputImage, image: Array, reversed_axes: str) -> OutputImage:
+        """`image` is the frame's, and `reversed_axes` the vendor's."""
+        pixels, scaling, warnings = self.convert(output.series, output.pixels, image)
+        pixels, placement = _along_the_gradients(pixels, output.frame.placement, reversed_axes)
+        return OutputImage(
+            output.series,
+            pixels,
+            dataclasses.replace(output.frame, placement=placement),
+            output.attributes | scaling,
+            (*output.warnings, *warnings),
+        )
 
     def convert(
         self, series: Series, values: Array, image: Array
@@ -74,7 +87,7 @@ class ScannerFormat:
         return np.rint(scaled).astype(np.uint16), attributes, warnings
 
 
-def along_the_gradients(
+def _along_the_gradients(
     pixels: Array, placement: Placement, reversed_axes: str
 ) -> tuple[Array, Placement]:
     """The pixels (z, y, x) in the order of the scanner's own images, which a console expects.

@@ -1,77 +1,88 @@
-"""What the server does with one connection, from Gadgetron or from a client."""
+"""What is done with one connection, from Gadgetron or from a client."""
 
-import threading
 from collections.abc import Iterator
 
 from ..base.errors import InputError
-from ..formats.mrd.messages import Source, Write
+from ..formats.mrd.header import parse_header
 from ..formats.mrd.wire import Stream
-from ..pipeline import Pipeline
-from ..scan.header import parse_header
+from ..pipeline.run import Pipeline
 from ..scan.readout import AUXILIARY, NOISE, Readout
 from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
-from ..settings import Settings
+from ..settings import INLINE, Settings
+from ..settings_files import with_properties
 from .noise_memory import NoiseMemory
+from .peer import Peer
 from .peer_settings import peer_settings
-from .replies import ChainReplies, ClientReplies, Replies
-from .session import answer, reporting
-from .spool import Spool
+from .replies import ChainReplies, ClientReplies
+from .scheduler import Scheduler
+from .session import Session
+
+
+def execute(peer: Peer, config: bytes, header: bytes) -> None:
+    """Gadgetron's <execute>: a process for this scan alone, which has read the header already."""
+    peer.has_opened = True
+    session = Session(peer, ChainReplies(peer.write), Scheduler(max_scans=1))
+    with session.reporting():
+        settings = with_properties(INLINE, config)
+        scan = Scan(parse_header(header), session.stream.readouts(), after_noise_adjust=True)
+        session.answer(Pipeline(scan, settings))
 
 
 class Handlers:
-    """At most `max_scans` connections compute at a time; the others are read meanwhile."""
+    """The two kinds of server, whose connections share one scheduler."""
 
     def __init__(self, settings: Settings, max_scans: int) -> None:
         self._settings = settings
-        self._turns = threading.Semaphore(max_scans)
+        self._scheduler = Scheduler(max_scans)
         self._noise = NoiseMemory()
 
-    def chain(self, spool: Spool, write: Write) -> None:
+    def chain(self, peer: Peer) -> None:
         """The far end of Gadgetron's <connect>."""
-        stream, replies = Stream(Source(spool.read, spool.waiting)), ChainReplies(write)
-        with reporting(stream, spool, replies):
-            opening = stream.opening()
+        session = Session(peer, ChainReplies(peer.write), self._scheduler)
+        with session.reporting():
+            opening = session.stream.opening()
             if opening.config_name is not None:
                 raise InputError("a client reached a server for Gadgetron; add --standalone")
-            if opening.header is not None:
-                settings, warnings = peer_settings(self._settings, None, opening.config, [])
-                scan = Scan(parse_header(opening.header), stream.readouts(), None, True)
-                self._answer(scan, settings, warnings, replies)
-
-    def client(self, spool: Spool, write: Write) -> None:
-        """Plain MRD, with nothing upstream."""
-        stream, replies = Stream(Source(spool.read, spool.waiting)), ClientReplies(write)
-        with reporting(stream, spool, replies):
-            opening = stream.opening()
             if opening.header is None:
                 return
+            peer.has_opened = True
+            settings, warnings = peer_settings(self._settings, None, opening.config, [])
             header = parse_header(opening.header)
-            texts = [*opening.texts, *stream.texts()]
+            scan = Scan(header, session.stream.readouts(), after_noise_adjust=True)
+            session.answer(Pipeline(scan, settings), warnings)
+
+    def client(self, peer: Peer) -> None:
+        """Plain MRD, with nothing upstream."""
+        session = Session(peer, ClientReplies(peer.write), self._scheduler)
+        with session.reporting():
+            opening = session.stream.opening()
+            if opening.header is None:
+                return
+            peer.has_opened = True
+            header = parse_header(opening.header)
+            texts = [*opening.texts, *session.stream.texts()]
             own = NoiseScan(header)
-            readouts = _copying_noise(stream, own)
+            readouts = self._remembering_noise(session.stream, own)
             try:
                 settings, warnings = peer_settings(
                     self._settings, opening.config_name, opening.config, texts
                 )
             except InputError:
-                # A noise scan comes with a configuration name of its own, and needs no settings.
+                # A noise scan may come with parameters of its own, and needs no settings.
                 if any(r is not None and not r.has(NOISE | AUXILIARY) for r in readouts):
                     raise
-            else:
-                scan = Scan(header, readouts, earlier_noise=self._noise.recall(header))
-                self._answer(scan, settings, warnings, replies)
-            finally:
-                self._noise.remember(own)
+                return
+            dependency = self._noise.recall(header)
+            session.answer(
+                Pipeline(Scan(header, readouts), settings, dependency=dependency), warnings
+            )
 
-    def _answer(
-        self, scan: Scan, settings: Settings, warnings: list[str], replies: Replies
-    ) -> None:
-        answer(Pipeline(scan, settings, turn=self._turns), replies, warnings)
-
-
-def _copying_noise(stream: Stream, noise: NoiseScan) -> Iterator[Readout | None]:
-    for readout in stream.readouts():
-        if readout is not None and readout.has(NOISE):
-            noise.add(readout)
-        yield readout
+    def _remembering_noise(self, stream: Stream, noise: NoiseScan) -> Iterator[Readout | None]:
+        try:
+            for readout in stream.readouts():
+                if readout is not None and readout.has(NOISE):
+                    noise.add(readout)
+                yield readout
+        finally:
+            self._noise.remember(noise)

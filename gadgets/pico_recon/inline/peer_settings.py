@@ -8,10 +8,9 @@ from collections.abc import Iterable
 from ..base import limits
 from ..base.errors import InputError
 from ..base.text import decode
-from ..settings import KEYS, Settings, flatten
+from ..settings import KEYS, SECTIONS, Settings, flatten
 from ..settings_files import chains, with_preset, with_properties
 
-_SECTIONS = tuple({key.partition(".")[0] + "." for key in KEYS if "." in key})
 _NO_PRESET = ("", "openrecon", "pico", "pico_recon", "pico-recon")
 
 
@@ -41,10 +40,15 @@ def peer_settings(
             settings = settings.updated({key: value})
         except InputError as error:
             # Scanners add parameters of their own; a fault in one of ours must not pass.
-            if key in KEYS or key.replace("_", ".").startswith(_SECTIONS) or "." in key:
+            if _is_meant_for_us(key):
                 raise
             warnings.append(f"a parameter is ignored: {error}")
     return _within_limits(settings, server, warnings), warnings
+
+
+def _is_meant_for_us(key: str) -> bool:
+    """It is a setting, or is written like one, with a dot or after the name of a section."""
+    return key in KEYS or "." in key or key.startswith(tuple(f"{name}_" for name in SECTIONS))
 
 
 def _parameters(text: bytes) -> dict[str, object]:

@@ -12,9 +12,11 @@ _LISTED_ERRORS = 20
 
 
 class Replies(Protocol):
-    write: Write
+    def log(self, level: int, text: str) -> None:
+        """To the server's log, and to the peer."""
 
-    def log(self, level: int, text: str) -> None: ...
+    def tell(self, level: int, text: str) -> None:
+        """To the peer alone, if it takes such messages."""
 
     def finish(self) -> None:
         """Called once the input has ended, just before CLOSE."""
@@ -24,31 +26,38 @@ class ChainReplies:
     """Gadgetron dies of TEXT, and its client of an ERROR during the scan: errors go last."""
 
     def __init__(self, write: Write) -> None:
-        self.write = write
+        self._write = write
         self._errors: list[str] = []
 
     def log(self, level: int, text: str) -> None:
         logger.log(level, "%s", printable(text))
+        self.tell(level, text)
+
+    def tell(self, level: int, text: str) -> None:
         if level >= logging.ERROR:
             self._errors.append(printable(text))
 
     def finish(self) -> None:
         if self._errors:
-            listed, more = self._errors[:_LISTED_ERRORS], len(self._errors) - _LISTED_ERRORS
-            text = "; ".join(listed + [f"and {more} more"] * (more > 0))
-            self.write(pack(Message.ERROR, f"pico-recon: {text}".encode()))
+            text = "; ".join(self._errors[:_LISTED_ERRORS])
+            if len(self._errors) > _LISTED_ERRORS:
+                text += f"; and {len(self._errors) - _LISTED_ERRORS} more"
+            self._write(pack(Message.ERROR, f"pico-recon: {text}".encode()))
 
 
 class ClientReplies:
     """ERROR aborts Gadgetron's client, so everything is TEXT, in the form that FIRE parses."""
 
     def __init__(self, write: Write) -> None:
-        self.write = write
+        self._write = write
 
     def log(self, level: int, text: str) -> None:
         logger.log(level, "%s", printable(text))
+        self.tell(level, text)
+
+    def tell(self, level: int, text: str) -> None:
         line = f"{logging.getLevelName(level):<8} {printable(text)}\0"
-        self.write(pack(Message.TEXT, line.encode()))
+        self._write(pack(Message.TEXT, line.encode()))
 
     def finish(self) -> None:
         """Nothing was held back."""

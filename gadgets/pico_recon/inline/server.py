@@ -1,7 +1,10 @@
 """A listening socket, with a thread for each connection. It does not import torch."""
 
 import contextlib
+import contextvars
 import ctypes
+import functools
+import itertools
 import logging
 import select
 import socket
@@ -9,17 +12,19 @@ import threading
 import time
 from collections.abc import Callable
 
-from ..base import limits
+from ..base import limits, log
 from ..base.errors import InputError, describe
-from ..formats.mrd.messages import Message, Write, pack
-from .spool import Spool
+from ..formats.mrd.messages import Message, pack
+from .peer import Peer
 
 logger = logging.getLogger(__name__)
 
-Handler = Callable[[Spool, Write], None]
+Handler = Callable[[Peer], None]
 _BACKLOG = 256
 _POLL = 0.2  # seconds
-_GRACE = 2.0  # for a silent connection, once the server is stopping
+# A peer that has sent no header and has been silent this long gives way, once the server is full
+# or is stopping.
+_GRACE = 2.0
 
 
 class Server:
@@ -37,7 +42,8 @@ class Server:
         self._idle = idle
         self._handler: Handler | None = None
         self._started = threading.Event()
-        self._threads: list[threading.Thread] = []
+        self._connections: dict[threading.Thread, Peer] = {}
+        self._numbers = itertools.count(1)
         self._acceptor = threading.Thread(target=self._accept, daemon=True)
         self._acceptor.start()
 
@@ -47,15 +53,27 @@ class Server:
         self._started.set()
         while self._acceptor.is_alive():
             self._acceptor.join(_POLL)
-        logger.info("stopping after %d open connections", sum(t.is_alive() for t in self._threads))
-        for thread in self._threads:
-            thread.join()
+        logger.info("stopping after %d open connections", self._count_open())
+        while self._count_open():
+            self._drop_silent_peers()
+            time.sleep(_POLL)
+
+    def _count_open(self) -> int:
+        self._connections = {t: peer for t, peer in self._connections.items() if t.is_alive()}
+        return len(self._connections)
+
+    def _drop_silent_peers(self) -> None:
+        for peer in self._connections.values():
+            since = peer.spool.starved_since
+            if not peer.has_opened and since and time.monotonic() - since > _GRACE:
+                peer.gone.set()
+                peer.close()
 
     def _accept(self) -> None:
         with self._listener:
             while True:
-                self._threads = [thread for thread in self._threads if thread.is_alive()]
-                if len(self._threads) >= limits.CONNECTIONS:
+                if self._count_open() >= limits.CONNECTIONS:
+                    self._drop_silent_peers()
                     time.sleep(_POLL)  # further peers wait in the backlog
                     continue
                 try:
@@ -66,31 +84,38 @@ class Server:
                     select.select([self._listener], [], [], _POLL)
                 except OSError as error:
                     logger.warning("cannot accept a connection: %s", error)
+                    self._drop_silent_peers()
                     time.sleep(_POLL)
                 else:
-                    thread = threading.Thread(target=self._serve, args=(connection,), daemon=True)
-                    thread.start()
-                    self._threads.append(thread)
+                    contextvars.Context().run(self._begin, connection)
 
-    def _serve(self, connection: socket.socket) -> None:
+    def _begin(self, connection: socket.socket) -> None:
+        log.connection.set(f"connection {next(self._numbers)}")
+        peer = Peer(connection, self._idle)
+        serve = functools.partial(contextvars.copy_context().run, self._serve, connection, peer)
+        thread = threading.Thread(target=serve, daemon=True)
+        thread.start()
+        self._connections[thread] = peer
+
+    def _serve(self, connection: socket.socket, peer: Peer) -> None:
         try:
-            with connection, contextlib.closing(Spool(connection, self._idle)) as spool:
-                if self._speaks(spool):
+            with connection, contextlib.closing(peer):
+                if self._speaks(peer):
                     self._started.wait()
                     assert self._handler is not None
-                    self._handler(spool, connection.sendall)
-                    connection.sendall(pack(Message.CLOSE))
+                    self._handler(peer)
+                    if not peer.gone.is_set():
+                        peer.write(pack(Message.CLOSE))
         except Exception as error:
-            logger.warning("a connection was lost: %s", describe(error))
+            logger.warning("the connection was lost: %s", describe(error))
         _return_memory()
 
-    def _speaks(self, spool: Spool) -> bool:
-        opened = time.monotonic()
-        while spool.waiting():
-            patience = _GRACE if self.stopping else min(self._idle, limits.OPENING_SECONDS)
-            if time.monotonic() - opened > patience:
+    def _speaks(self, peer: Peer) -> bool:
+        deadline = time.monotonic() + min(self._idle, limits.OPENING_SECONDS)
+        while peer.spool.waiting():
+            if time.monotonic() > deadline:
                 return False
-        return not spool.exhausted
+        return not peer.spool.exhausted
 
 
 def _return_memory() -> None:

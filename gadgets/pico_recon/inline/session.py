@@ -2,43 +2,94 @@
 
 import contextlib
 import logging
+import threading
 from collections.abc import Iterator, Sequence
 
+from ..base import pacing
 from ..base.errors import InputError, describe
-from ..formats.mrd.wire import Stream, image_message
-from ..pipeline import Outcome, Pipeline
+from ..formats.mrd.images import image_message
+from ..formats.mrd.messages import Source
+from ..formats.mrd.wire import Stream
+from ..formats.output import IMAGE, NOISE, OutputImage
+from ..pipeline.run import Outcome, Pipeline
+from .peer import Peer
 from .replies import Replies
-from .spool import Spool
+from .scheduler import Scheduler
 
 logger = logging.getLogger(__name__)
 
 
-def answer(pipeline: Pipeline, replies: Replies, warnings: Sequence[str] = ()) -> None:
-    """`warnings` on the settings come before the first result: a noise scan needs no settings."""
-    for item in pipeline:
+class Session:
+    def __init__(self, peer: Peer, replies: Replies, scheduler: Scheduler) -> None:
+        self.stream = Stream(Source(peer.spool.read, peer.spool.waiting))
+        self._peer = peer
+        self._replies = replies
+        self._scheduler = scheduler
+        self._pipeline: Pipeline | None = None
+        self._unsent_warnings: list[str] = []
+        self._lock = threading.Lock()
+        self._images = 0
+        self._maps = 0
+
+    def answer(self, pipeline: Pipeline, warnings: Sequence[str] = ()) -> None:
+        """`warnings` on the settings come before the first result: a noise scan needs none."""
+        self._pipeline = pipeline
+        self._unsent_warnings = list(warnings)
+        self._scheduler.run(pipeline, self._send, self._peer.gone)
+
+    @contextlib.contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Whatever fails inside reaches the peer as a message, once it has sent everything."""
+        try:
+            try:
+                yield
+            except Exception as error:
+                logger.debug("the scan failed", exc_info=True)
+                if self._peer.gone.is_set():
+                    raise
+                self._replies.log(logging.ERROR, describe(error))
+            self._read_to_the_end()
+            if self._peer.disk_warning:
+                self._replies.tell(logging.WARNING, self._peer.disk_warning)
+            self._replies.finish()
+        except (pacing.Stopped, Exception) as error:
+            cause = f" ({describe(error)})" if isinstance(error, Exception) else ""
+            logger.warning("the peer has gone, so its work is stopped%s", cause)
+            self._peer.gone.set()
+        finally:
+            if self._peer.has_opened:
+                logger.info("%s", self._tally())
+
+    def _read_to_the_end(self) -> None:
+        with contextlib.suppress(InputError):
+            for _ in self.stream.readouts():
+                pass
+        if not self.stream.closed:
+            self._peer.discard()
+
+    def _send(self, item: OutputImage | Outcome) -> None:
+        with self._lock:
+            warnings, self._unsent_warnings = self._unsent_warnings, []
         for warning in warnings:
-            replies.log(logging.WARNING, warning)
-        warnings = ()
+            self._replies.log(logging.WARNING, warning)
         if isinstance(item, Outcome):
             for level, text in item.messages():
-                replies.log(level, text)
-        else:
-            replies.write(image_message(item))
+                self._replies.log(level, text)
+            return
+        self._peer.write(image_message(item))
+        if item.series is IMAGE:
+            self._images += 1
+        elif item.series is NOISE:  # the last of a frame's maps
+            self._maps += 1
 
-
-@contextlib.contextmanager
-def reporting(stream: Stream, spool: Spool, replies: Replies) -> Iterator[None]:
-    """Whatever fails inside reaches the peer as a message, once the peer has sent everything."""
-    try:
-        yield
-    except (ConnectionError, TimeoutError):
-        raise  # nobody is left to tell
-    except Exception as error:
-        logger.debug("scan failed", exc_info=True)
-        replies.log(logging.ERROR, describe(error))
-    with contextlib.suppress(InputError):
-        for _ in stream.readouts():
-            pass
-    if not stream.closed:
-        spool.discard()
-    replies.finish()
+    def _tally(self) -> str:
+        readouts = frames = maps_due = 0
+        if pipeline := self._pipeline:
+            readouts, frames = pipeline.frames.readouts_received, pipeline.frames_begun
+            maps_due = frames if pipeline.makes_maps else 0
+        return (
+            f"the scan has ended: received {self._peer.bytes_received / 1e6:.1f} MB, and read "
+            f"{readouts} readouts in {frames} frames; sent {self._images} images and {self._maps} "
+            f"sets of maps; lost {frames - self._images} images and {maps_due - self._maps} sets "
+            "of maps"
+        )

@@ -1,25 +1,27 @@
 """What one frame leaves for later ones."""
 
+import threading
 from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 from ..base.notices import Notices
 from ..calibration.coils import Coils
-from ..variance.stopping import Estimate
-from .methods import Method
+from .interface import SharedVariance
+from .solver import Solver
 
-_MAX_BYTES = 2 << 30
+_MAX_BYTES = 2 << 30  # about 100 slices of 256² with 32 coils
+_SHARE_OF_FREE = 0.25  # the rest is for the frame at hand
 _SAMPLINGS = 4  # interleaved patterns repeat after R frames
 
 
-@dataclass
+@dataclass(frozen=True)
 class Model:
-    """A reconstruction for one sampling, and its noise map if that holds for any data."""
+    """A solver for one sampling."""
 
-    method: Method
-    warnings: Notices = ()
-    estimate: Estimate | None = None
+    solver: Solver
+    warnings: Notices
+    shared: SharedVariance
 
 
 @dataclass
@@ -40,7 +42,7 @@ class Calibrated:
 
     @property
     def nbytes(self) -> int:
-        return self.coils.maps.nbytes + sum(model.method.nbytes for model in self.models.values())
+        return self.coils.maps.nbytes + sum(model.solver.nbytes for model in self.models.values())
 
 
 class Cache:
@@ -48,17 +50,21 @@ class Cache:
 
     def __init__(self) -> None:
         self._entries: OrderedDict[Hashable, Calibrated] = OrderedDict()
+        self._lock = threading.Lock()  # the thread of the maps may clear it
 
-    def get(self, slot: Hashable, key: Hashable) -> Calibrated | None:
-        """The entry in `slot` if it was made for `key`; an outdated one is dropped."""
-        entry = self._entries.pop(slot, None)
+    def take(self, slot: Hashable, key: Hashable) -> Calibrated | None:
+        """Empty the `slot`, and return its entry if that was made for `key`."""
+        with self._lock:
+            entry = self._entries.pop(slot, None)
         return entry if entry and entry.key == key else None
 
-    def put(self, slot: Hashable, entry: Calibrated, memory: int) -> None:
-        self._entries[slot] = entry
-        budget = min(_MAX_BYTES, memory // 4)
-        while len(self._entries) > 1 and sum(e.nbytes for e in self._entries.values()) > budget:
-            self._entries.popitem(last=False)
+    def put(self, slot: Hashable, entry: Calibrated, free_memory: int) -> None:
+        budget = min(_MAX_BYTES, _SHARE_OF_FREE * free_memory)
+        with self._lock:
+            self._entries[slot] = entry
+            while len(self._entries) > 1 and sum(e.nbytes for e in self._entries.values()) > budget:
+                self._entries.popitem(last=False)
 
     def clear(self) -> None:
-        self._entries.clear()
+        with self._lock:
+            self._entries.clear()

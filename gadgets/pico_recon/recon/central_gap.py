@@ -8,31 +8,23 @@ the loss is ‖(M + λ'I)⁻¹ M u - u‖ / ‖u‖.
 import torch
 
 from ..base.notices import Code, Notice
-from ..encoding.cartesian import CartesianSampling
-from ..encoding.operator import Encoding
+from ..encoding.cartesian import IRREGULAR_LAMBDA
+from ..encoding.interface import Encoding
 from ..solvers.cg import conjugate_gradients
 
-_CENTRE = 2  # samples on each side of k = 0, which hold most of the energy of an object in view
-_LAMBDA = 0.01  # the default for irregular sampling
 _POOR = 0.1  # clean scans are within 0.02 to 0.08 of their object
 _TOLERANCE = 1e-3
 _MAX_ITERATIONS = 50
 
 
 def central_gap_warnings(encoding: Encoding) -> list[Notice]:
-    sampling = encoding.sampling
-    if not isinstance(sampling, CartesianSampling) or sampling.coverage.uniform:
-        return []
-    centre = tuple(
-        slice(max(0, n // 2 - _CENTRE), n // 2 + _CENTRE + 1) for n in sampling.mask.shape
-    )
-    if sampling.mask[centre].all():
+    if not encoding.sampling.has_central_gap:
         return []
     # Given coil maps may be uneven; this object has the same signal everywhere.
     uniform = torch.where(encoding.support, encoding.sensitivity.rsqrt(), 0).to(torch.complex64)[
         None
     ]
-    shift = _LAMBDA * encoding.sensitivity
+    shift = IRREGULAR_LAMBDA * encoding.sensitivity
     image = conjugate_gradients(
         lambda x: encoding.normal(x) + shift * x,
         encoding.normal(uniform),

@@ -1,16 +1,18 @@
 """Whether the model explains the data."""
 
+import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..base.arrays import power, summed_power
 from ..base.notices import Code, Notice
 from ..calibration.signal import noise_threshold
-from ..encoding.cartesian import CartesianSampling
-from ..encoding.operator import Encoding, sensitivity
-from ..encoding.sampling import Sampling
+from ..encoding.interface import Encoding, Sampling
 from ..solvers.cg import conjugate_gradients
+from ..solvers.solution import Operator
 
 NEGLIGIBLE = 0.03
 _STRONG = 10  # times the noise power
@@ -28,12 +30,12 @@ def unexplained_signal(
     unregularised steps remove.
     """
     noise = torch.from_numpy(encoding.sampling.variance) * (variance * len(data))
-    signal = sensitivity(data)
+    signal = summed_power(data)
     weights = torch.from_numpy(encoding.sampling.weights) * (signal > _STRONG * noise) * (noise > 0)
     total = float((weights * signal).sum(dtype=torch.float64))
 
     def share(x: Tensor) -> float:
-        excess = encoding.residual_power(x, data).cpu() - _NOISE_ALLOWANCE * noise
+        excess = _residual_power(encoding, x, data).cpu() - _NOISE_ALLOWANCE * noise
         return math.sqrt(max(0, float((weights * excess).sum(dtype=torch.float64))) / total)
 
     found = share(image) if total else 0.0
@@ -49,14 +51,46 @@ def stray_signal(encoding: Encoding, data: Tensor, image: Tensor, variance: floa
     """The residual's peak power outside the coil maps, over the most that noise gives."""
     if encoding.support.all():
         return 0.0
-    stray = float(encoding.residual_image(image, data)[~encoding.support].max())
-    noise = variance * float(encoding.noise_normal.spectrum.mean())
+    stray = float(_residual_image(encoding, image, data)[~encoding.support].max())
+    sampling = encoding.sampling
+    noise = (
+        variance * float(np.sum(sampling.weights**2 * sampling.variance)) / encoding.support.numel()
+    )
     return stray / (noise * noise_threshold(len(data), encoding.support.numel()))
 
 
+def _residual_power(encoding: Encoding, image: Tensor, data: Tensor) -> Tensor:
+    """Σ_c |A · image - data|², (sample,)."""
+    return _summed_over_coils(encoding, image, data, lambda residual: residual)
+
+
+def _residual_image(encoding: Encoding, image: Tensor, data: Tensor) -> Tensor:
+    """Σ_c |FᴴW (A · image - data)|², (z, y, x)."""
+    return _summed_over_coils(
+        encoding,
+        image,
+        data,
+        lambda residual: encoding.sampling.adjoint(residual * encoding.weights),
+    )
+
+
+def _summed_over_coils(
+    encoding: Encoding, image: Tensor, data: Tensor, transform: Operator
+) -> Tensor:
+    """Σ_c |transform(A · image - data)|², a few coils at a time. `data` may be on any device."""
+    compute = encoding.compute
+
+    def part(coils: slice) -> Tensor:
+        residual = encoding.forward(image, coils).sub_(data[coils].to(compute.device))
+        return power(transform(residual)).sum(0)
+
+    return functools.reduce(
+        torch.add, compute.map(part, compute.groups(encoding.coils, image.nbytes))
+    )
+
+
 def misfit_warnings(unexplained: float, sampling: Sampling) -> list[Notice]:
-    # Gradient errors and off-resonance leave about 10% in good scans along a trajectory.
-    if unexplained < (0.07 if isinstance(sampling, CartesianSampling) else 0.15):
+    if unexplained < sampling.usual_misfit:
         return []
     text = (
         f"the residual shows that the model does not explain {unexplained:.0%} of the signal, so "

@@ -1,200 +1,141 @@
-"""Frame → calibration → image → maps."""
+"""A frame to its image at once, and to a job that finds its maps later."""
 
 import dataclasses
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from ..base.arrays import Array, resize
+from ..base import pacing
+from ..base.arrays import Array, Shape, resize
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..base.fallback import Fallback
-from ..base.notices import Code, Notice
-from ..base.precision import full_precision
+from ..base.numerics import own_numerics
 from ..base.threads import single_threaded
-from ..calibration.coils import calibrate, is_by_slice
 from ..calibration.whitening import WHITE_VARIANCE, Whitening
 from ..encoding.frame import Frame
-from ..encoding.operator import Encoding
 from ..settings import Settings
-from ..solvers.solution import Solution
 from ..variance.estimators import estimate_variance
-from ..variance.interface import Domain
 from ..variance.maps import noise_maps
-from .cache import Cache, Calibrated, Model
-from .central_gap import central_gap_warnings
-from .methods import build_method, propagation
-from .misfit import NEGLIGIBLE, misfit_warnings, stray_signal, unexplained_signal
+from ..variance.stopping import Estimate
+from .interface import Reconstructed, SharedVariance
+from .methods import METHODS
 from .results import ImageResult, MapsResult
 
-
-@dataclass(frozen=True)
-class _Solved:
-    calibrated: Calibrated
-    model: Model
-    rhs: Tensor
-    solution: Solution
-    unexplained: float
+_IMAGES_IN_A_JOB = 3  # as solved, as delivered, and the adjoint image
 
 
 class Reconstructor:
-    """Reconstructs the frames of one scan, and shares between them what they have in common."""
+    """Runs the chosen reconstruction for the frames of one scan, on a device that works."""
 
     def __init__(self, settings: Settings, coil_maps: Array | None = None) -> None:
         self._settings = settings
-        self._coil_maps = coil_maps
-        self._cache = Cache()
-        self._fallback = Fallback(settings.device)
+        self._method = METHODS[settings.recon.method](settings, coil_maps)
+        self._fallback = Fallback(settings.device, self._method.release)
 
-    def run(self, frame: Frame, noise: Whitening) -> Iterator[ImageResult | MapsResult]:
-        """Yield the image, then compute and yield its maps."""
+    @property
+    def needs_calibration(self) -> bool:
+        return self._method.needs_calibration
+
+    @single_threaded()
+    @own_numerics()
+    def image(self, frame: Frame, noise: Whitening) -> tuple[ImageResult, "MapsJob | None"]:
+        """There is no job if `noise_map.estimator` is `none`."""
         channels = len(frame.kspace.data)
         if noise.matrix.shape[1] != channels:
             raise InputError(
                 f"the noise has {noise.matrix.shape[1]} channels, but the data have {channels}"
             )
-        held: list[_Solved] = []
+        whitened = frame.whitened(noise.matrix, WHITE_VARIANCE)
 
-        def image(compute: Compute) -> ImageResult:
-            solved = self._solve(frame, noise, compute)
-            result = self._image(frame, noise, solved)
-            held.append(solved)
-            return result
+        def reconstruct(compute: Compute) -> tuple[Reconstructed, str]:
+            return self._method.reconstruct(whitened, compute), str(compute.device)
 
-        yield self._fallback.run(image, self._cache.clear)
-
-        # Another attempt at the maps must use the coil maps of the image that has left.
-        key, coils = held[0].calibrated.key, held[0].calibrated.coils
-
-        def release() -> None:
-            held.clear()
-            self._cache.clear()
-
-        def maps(compute: Compute) -> MapsResult:
-            solved = held[0] if held else self._fit(frame, Calibrated(key, coils), compute)
-            return self._maps(frame, solved)
-
-        yield self._fallback.run(maps, release)
-
-    @single_threaded()
-    @full_precision()
-    def _solve(self, frame: Frame, noise: Whitening, compute: Compute) -> _Solved:
-        slot, version = frame.calibration_id
-        if self._coil_maps is not None and is_by_slice(self._coil_maps, frame):
-            slot = frame.slice
-        key = (version, frame.kspace.sampling.shape, frame.calibration_view)
-        own_centre = frame.calibration is None and self._coil_maps is None
-        calibrated = self._cache.get(slot, key)
-        solved = None
-        if calibrated and (self._settings.coils.reuse or not own_centre):
-            solved = self._fit(frame, calibrated, compute)
-            if own_centre and _outdated(frame, solved):
-                solved = None
-        if solved is None:
-            coils = calibrate(frame, noise, self._coil_maps, self._settings.coils, compute)
-            # On the host they outlive a failure of the GPU.
-            coils = dataclasses.replace(coils, maps=coils.maps.cpu())
-            solved = self._fit(frame, Calibrated(key, coils), compute)
-            solved.calibrated.unexplained = solved.unexplained
-            if own_centre and self._settings.coils.reuse:
-                solved.calibrated.stray = _stray(frame, solved)
-        self._cache.put(slot, solved.calibrated, compute.memory)
-        return solved
-
-    @single_threaded()
-    @full_precision()
-    def _fit(self, frame: Frame, calibrated: Calibrated, compute: Compute) -> _Solved:
-        sampling = frame.kspace.sampling
-        model = calibrated.models.get(sampling.identity)
-        if model is None:
-            encoding = Encoding(calibrated.coils.maps, sampling, compute)
-            method, warnings = build_method(encoding, self._settings.recon)
-            model = Model(method, (*warnings, *central_gap_warnings(encoding)))
-            calibrated.remember(sampling.identity, model)
-        encoding = model.method.encoding
-        data = calibrated.coils.transform @ frame.kspace.data
-        rhs = encoding.adjoint(data)
-        solution = model.method.solve(rhs[None])
-        if not torch.isfinite(solution.images).all():
-            raise ArithmeticError("the image is not finite")
-        variance = WHITE_VARIANCE * frame.relative_variance
-        image, regularised = solution.images[0], model.method.weight > 0
-        unexplained = unexplained_signal(encoding, data, rhs, image, variance, regularised)
-        return _Solved(calibrated, model, rhs, solution, unexplained)
-
-    def _image(self, frame: Frame, noise: Whitening, solved: _Solved) -> ImageResult:
-        coils, solution = solved.calibrated.coils, solved.solution
-        warnings = [*noise.warnings, *frame.warnings, *coils.warnings, *solved.model.warnings]
-        warnings += self._fallback.warnings
-        if frame.slice and self._coil_maps is not None and not is_by_slice(self._coil_maps, frame):
-            warnings.append(
-                Notice(Code.COIL_MAPS_SHARED, "one set of given coil maps serves every slice")
-            )
-        if not solution.converged:
-            warnings.append(
-                Notice(
-                    Code.NOT_CONVERGED,
-                    f"the image did not converge in {solution.iterations} iterations; "
-                    "raise recon.lambda or recon.max_iterations",
-                )
-            )
-        warnings += misfit_warnings(solved.unexplained, frame.kspace.sampling)
-        return ImageResult(
-            image=_deliver(solution.images[0] * coils.unit, frame),
+        made, device = self._fallback.run(reconstruct)
+        image = ImageResult(
+            image=_delivered(made.image * made.unit, frame.image_shape),
             method=self._settings.recon.method,
-            weight=solved.model.method.weight,
-            converged=solution.converged,
-            iterations=solution.iterations,
-            unexplained=solved.unexplained,
+            lambda_=made.lambda_,
+            converged=made.converged,
+            iterations=made.iterations,
+            unexplained=made.unexplained,
             noise_source=noise.source,
-            device=str(solution.images.device),
-            warnings=tuple(warnings),
+            device=device,
+            warnings=(*noise.warnings, *frame.warnings, *made.warnings, *self._fallback.warnings),
         )
+        if self._settings.noise_map.estimator == "none":
+            return image, None
+        job = MapsJob(made, frame.image_shape, whitened.variance, self._settings, self._fallback)
+        return image, job
+
+
+@dataclass(frozen=True)
+class MapsJob:
+    """The maps of one image. While it waits, it holds host memory only."""
+
+    made: Reconstructed
+    image_shape: Shape
+    variance: float  # σ² of the whitened samples
+    settings: Settings
+    fallback: Fallback
+
+    @property
+    def shared(self) -> SharedVariance:
+        return self.made.noise.shared
+
+    @property
+    def own_bytes(self) -> int:
+        return _IMAGES_IN_A_JOB * self.made.image.nbytes
+
+    @property
+    def is_quick(self) -> bool:
+        """It takes no samples."""
+        exact = self.made.noise.has_closed_form and self.settings.noise_map.estimator in (
+            "auto",
+            "exact",
+        )
+        return exact or self.shared.found is not None
 
     @single_threaded()
-    @full_precision()
-    def _maps(self, frame: Frame, solved: _Solved) -> MapsResult:
-        model, variance = solved.model, WHITE_VARIANCE * frame.relative_variance
-        domain = Domain.of(model.method.encoding)
-        passage, settings = propagation(
-            model.method, solved.rhs, solved.solution, variance**0.5, self._settings.noise_map
+    @own_numerics()
+    def run(self) -> MapsResult:
+        """The time budget starts here, and covers setting up as well as sampling."""
+        pacing.show("maps")
+        deadline = pacing.clock() + (self.settings.noise_map.time_budget or math.inf)
+        estimate, reference = self.shared.found or self.fallback.run(
+            lambda compute: self._estimate(compute, deadline)
         )
-        estimate = model.estimate or estimate_variance(
-            passage, domain, frame.image_shape, settings, self._settings.seed
-        )
-        noise_model = "nonlinear" if estimate.estimator == "pmr" else "first-order"
-        if passage.linear:
-            model.estimate, noise_model = estimate, "linear"
-        maps = noise_maps(solved.solution.images[0], estimate.variance, domain.reference, variance)
+        maps = noise_maps(self.made.image, estimate.variance, reference, self.variance)
+        if self.shared.found:
+            noise_model = "linear"
+        else:
+            noise_model = "nonlinear" if estimate.estimator == "pmr" else "first-order"
         return MapsResult(
-            g=_deliver(maps.g, frame),
-            snr=_deliver(maps.snr, frame),
-            noise=_deliver(maps.noise * solved.calibrated.coils.unit, frame),
+            g=_delivered(maps.g, self.image_shape),
+            snr=_delivered(maps.snr, self.image_shape),
+            noise=_delivered(maps.noise * self.made.unit, self.image_shape),
             estimator=estimate.estimator,
             samples=estimate.samples,
             error=estimate.error,
             stop=estimate.stop,
             smoothed=estimate.smoothed,
             noise_model=noise_model,
-            warnings=self._fallback.warnings + estimate.warnings,
+            warnings=self.fallback.warnings + estimate.warnings,
         )
 
-
-def _outdated(frame: Frame, solved: _Solved) -> bool:
-    """Coil maps of an earlier frame fail once the patient moves, or signal appears outside them."""
-    first = solved.calibrated
-    moved = solved.unexplained > max(NEGLIGIBLE, 1.5 * first.unexplained)
-    return moved or _stray(frame, solved) > max(1, 3 * first.stray)
-
-
-def _stray(frame: Frame, solved: _Solved) -> float:
-    data = solved.calibrated.coils.transform @ frame.kspace.data
-    variance = WHITE_VARIANCE * frame.relative_variance
-    image = solved.solution.images[0]
-    return stray_signal(solved.model.method.encoding, data, image, variance)
+    def _estimate(self, compute: Compute, deadline: float) -> tuple[Estimate, Tensor]:
+        """With the g-factor's reference, both on the host."""
+        propagation = self.made.noise.propagation(compute)
+        estimate = estimate_variance(
+            propagation, self.image_shape, self.settings.noise_map, self.settings.seed, deadline
+        )
+        estimate = dataclasses.replace(estimate, variance=estimate.variance.cpu())
+        found = estimate, propagation.domain.reference.cpu()
+        if propagation.linear:
+            self.shared.found = found
+        return found
 
 
-def _deliver(values: Tensor, frame: Frame) -> Array:
-    return resize(values, frame.image_shape).contiguous().numpy(force=True)
+def _delivered(values: Tensor, image_shape: Shape) -> Array:
+    return resize(values, image_shape).contiguous().numpy()

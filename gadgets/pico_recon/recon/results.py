@@ -10,7 +10,7 @@ from ..base.notices import Notices
 class ImageResult:
     image: Array  # complex64
     method: str
-    weight: float  # recon.lambda as used
+    lambda_: float  # recon.lambda as used
     converged: bool
     iterations: int  # 0 for a direct solve
     unexplained: float  # share of the signal's norm that the model does not explain

@@ -1,72 +1,97 @@
-"""x = (M + λ'I)⁻¹ AᴴW b: SENSE with Tikhonov regularisation."""
+"""SENSE with Tikhonov regularisation, and its noise covariance (the paper's linear case).
+
+    x = (M + λ'I)⁻¹ AᴴW b,    λ' = recon.lambda × the norm of M
+    Σ = σ² (M + λ'I)⁻¹ M₂ (M + λ'I)⁻¹
+
+The paper has M in the middle of Σ, which holds without density weights.
+"""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..base.errors import InputError
-from ..encoding.aliasing import alias_sets
-from ..encoding.cartesian import CartesianSampling
-from ..encoding.noncartesian import NonCartesianSampling
-from ..encoding.operator import Encoding
-from ..solvers.blocks import BlockSolver
+from ..base.notices import Code, Notice, Notices
+from ..encoding.cartesian import IRREGULAR_LAMBDA
+from ..encoding.interface import Encoding
+from ..settings import ReconSettings
+from ..solvers.blocks import BlockSolver, SingularSystem
 from ..solvers.cg import conjugate_gradients
 from ..solvers.solution import Solution
+from ..variance.interface import Domain, Propagation
 
-LARGEST_BLOCK = 1024
+_LARGEST_BLOCK = 1024  # voxels; the cost of a direct solve grows with its cube
+_IMAGES_HELD = 32  # float32 images' worth of spectra and weights, roughly
+
+# A probe's solve may stop at a residual larger than the bias that is allowed in the map, since
+# that bias is of second order. The factor is 15 √λ within these bounds, as measured against tight
+# solves for λ from 0.003 to 0.1.
+_TOLERANCE_OVER_BIAS = 15.0
+_LEAST_FACTOR = 0.05
+_LARGEST_LAMBDA_MEASURED = 0.1
+# Of the two solves for Σv, the first leaves its residual mostly where M₂ is small, so it may be
+# looser. Each is a multiple of the factor above, and a cap.
+_FIRST_SOLVE = (5.0, 8.0)
+_SECOND_SOLVE = (1.5, 5.0)
 
 
-def default_weight(encoding: Encoding) -> float:
-    """recon.lambda when none is set: 0 for a lattice, which is classical SENSE."""
-    sampling = encoding.sampling
-    if isinstance(sampling, CartesianSampling):
-        return 0.0 if sampling.coverage.uniform else 0.01
-    assert isinstance(sampling, NonCartesianSampling)
-    # Coils extrapolate, noisily, into a shell about a disc or ball of samples. Its share grows
-    # as the matrix shrinks, and these weights keep g near 1 for full sampling in spite of it.
-    size = math.sqrt(math.prod(sampling.shape[1:]))
-    ball = sampling.shape[0] > 1 and sampling.area < 0.65
-    shell = min(8 / size, 0.3) if ball else min(6 / size, 0.1) * (sampling.area < 0.9)
+def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices]:
+    limits = settings.tolerance, settings.max_iterations
+    if settings.lambda_ is not None:
+        return Sense(encoding, settings.lambda_, *limits), ()
     inside = encoding.sensitivity[encoding.support]
-    return round(max(0.02, max(0.03, shell) * float(inside.median() / inside.max())), 3)
+    evenness = float(inside.median() / inside.max())
+    try:
+        return Sense(encoding, encoding.sampling.default_lambda(evenness), *limits), ()
+    except SingularSystem:
+        text = f"the coils cannot unfold this sampling; recon.lambda={IRREGULAR_LAMBDA} is used"
+        return Sense(encoding, IRREGULAR_LAMBDA, *limits), (Notice(Code.LAMBDA_RAISED, text),)
 
 
 class Sense:
-    """Solved directly where the sampling separates into small blocks, else by CG.
+    """A `Solver`, and its own `Propagation`.
 
-    λ' = `weight` × the norm of the encoding. Σ = (M + λ'I)⁻¹ M₂ (M + λ'I)⁻¹.
+    It is solved directly where the sampling separates into small blocks, else by CG.
     """
 
     linear = True
+    can_probe = True
 
     def __init__(
-        self, encoding: Encoding, weight: float, tolerance: float, max_iterations: int
+        self, encoding: Encoding, lambda_: float, tolerance: float, max_iterations: int
     ) -> None:
         self.encoding = encoding
-        self.weight = weight
+        self.lambda_ = lambda_
         self._tolerance = tolerance
         self._max_iterations = max_iterations
-        # CG's tolerance over the bias that it causes: a residual weighs more when λ is small.
-        self._slack = max(15 * math.sqrt(min(weight, 0.1)), 0.05)
-        self._shift = weight * encoding.norm if weight else 0.0
-        diagonal = encoding.sensitivity * encoding.normal.spectrum.mean() + self._shift
-        self._scaling = torch.where(encoding.support, 1 / diagonal, 0)
-        self._sets = None
+        root = math.sqrt(min(lambda_, _LARGEST_LAMBDA_MEASURED))
+        self._tolerance_over_bias = max(_TOLERANCE_OVER_BIAS * root, _LEAST_FACTOR)
+        self._shift = lambda_ * encoding.norm if lambda_ else 0.0
+        self._preconditioner = torch.where(
+            encoding.support, 1 / (encoding.diagonal + self._shift), 0
+        )
+        self._aliasing = encoding.alias_blocks(_LARGEST_BLOCK)
         self._blocks = None
-        if isinstance(encoding.sampling, CartesianSampling):
-            spectrum = encoding.normal.spectrum
-            self._sets = alias_sets(spectrum, encoding.sampling.shape, LARGEST_BLOCK)
-        if self._sets is not None:
-            coupling = self._sets.coupling(encoding.normal.spectrum)
+        if aliasing := self._aliasing:
             self._blocks = BlockSolver(
-                encoding.maps, self._sets.voxels, coupling, self._shift, encoding.compute
+                aliasing.maps,
+                aliasing.sets.voxels,
+                aliasing.coupling(),
+                self._shift,
+                encoding.compute,
             )
 
     @property
     def nbytes(self) -> int:
-        images = 32 * self._scaling.nbytes  # spectra, weights and the noise map, roughly
-        return images + (self._blocks.nbytes if self._blocks else 0)
+        return _IMAGES_HELD * self._preconditioner.nbytes + (
+            self._blocks.nbytes if self._blocks else 0
+        )
+
+    @property
+    def has_closed_form(self) -> bool:
+        return self._blocks is not None
 
     def solve(self, rhs: Tensor, tolerance: float | None = None) -> Solution:
         """(M + λ'I)⁻¹ rhs, for a batch of adjoint images."""
@@ -75,28 +100,36 @@ class Sense:
         return conjugate_gradients(
             lambda x: self.encoding.normal(x).add_(x, alpha=self._shift),
             rhs,
-            self._scaling,
+            self._preconditioner,
             tolerance or self._tolerance,
             self._max_iterations,
         )
 
+    def propagation(self, rhs: Tensor, solution: Solution, deviation: float) -> Propagation:
+        return self
+
+    @cached_property
+    def domain(self) -> Domain:
+        return Domain.of(self.encoding)
+
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
-        # The first solve's residual lies mostly where M₂ is small, so it may be larger.
-        first, second = min(5 * self._slack, 8), min(1.5 * self._slack, 5)
-        inner = self.encoding.noise_normal(self._respond(probes, first * accuracy))
-        return self._respond(inner, second * accuracy)
+        first, second = (
+            accuracy * min(multiple * self._tolerance_over_bias, cap)
+            for multiple, cap in (_FIRST_SOLVE, _SECOND_SOLVE)
+        )
+        return self._respond(self.encoding.noise_normal(self._respond(probes, first)), second)
 
     def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
         rhs = torch.stack([self.encoding.adjoint(data) for data in noise])
-        return self._respond(rhs, self._slack * accuracy)
+        return self._respond(rhs, self._tolerance_over_bias * accuracy)
 
     # The reconstruction is linear, so the measured data cancel from the difference.
     replicas = tangents
 
     def exact_variance(self) -> Tensor | None:
-        if self._blocks is None or self._sets is None:
+        if self._blocks is None or self._aliasing is None:
             return None
-        return self._blocks.variance(self._sets.coupling(self.encoding.noise_normal.spectrum))
+        return self._blocks.variance(self._aliasing.noise_coupling())
 
     def _respond(self, rhs: Tensor, tolerance: float) -> Tensor:
         solution = self.solve(rhs, max(tolerance, self._tolerance))

@@ -24,7 +24,7 @@ class Echo:
     @classmethod
     def of(cls, readout: Readout) -> "Echo":
         length, kept = readout.data.shape[1], readout.kept
-        centre = int(readout.head["center_sample"])
+        centre = readout.centre_sample
         centre = centre if 0 < centre < length else length // 2
         if not readout.has(REVERSED):
             return cls(readout.data[:, kept], kept.start - centre)

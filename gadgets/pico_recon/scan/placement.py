@@ -1,17 +1,15 @@
 """Where an image lies in the patient, and where its calibration scan lies against it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.notices import Code, Notice
 from ..encoding.view import View
-from .readout import Readout
+from .readout import Readout, Stamp
 from .vendors import Vendor
 
-DIRECTIONS = ("read_dir", "phase_dir", "slice_dir")
 # A turn of 2° moves the edge of the view by under 2% of it, over which a coil barely changes.
 _PARALLEL = 2.0
 _SAME_CENTRE = 0.005  # of the field of view: a tenth of a voxel of ESPIRiT's data
@@ -25,32 +23,32 @@ class Placement:
     axes: Array  # rows: the directions in which x, y and z of the pixel array rise
 
     @classmethod
-    def of(cls, head: Any, vendor: Vendor) -> "Placement":
-        """Of the inverse FFT of readouts with this acquisition header."""
+    def of(cls, stamp: Stamp, vendor: Vendor) -> "Placement":
+        """Of the inverse FFT of readouts with this stamp."""
         signs = [-1 if axis in vendor.reversed_axes else 1 for axis in "xyz"]
         # Adding 0 turns -0 into 0.
-        axes = _directions(head) * np.array(signs)[:, None] + 0.0
-        return cls(np.nan_to_num(head["position"], posinf=0, neginf=0).astype(float), axes)
+        axes = _directions(stamp) * np.array(signs)[:, None] + 0.0
+        return cls(np.nan_to_num(stamp.position, posinf=0, neginf=0), axes)
 
 
-def central_head(readouts: list[Readout]) -> Any:
-    """The header of the readout that is acquired in the middle of the frame."""
-    ordered = sorted(readouts, key=lambda r: (int(r.head["acquisition_time_stamp"]), r.line))
-    return ordered[len(ordered) // 2].head
+def central_stamp(readouts: list[Readout]) -> Stamp:
+    """That of the readout which is acquired in the middle of the frame."""
+    ordered = sorted(readouts, key=lambda readout: (readout.stamp.time, readout.line))
+    return ordered[len(ordered) // 2].stamp
 
 
-def _directions(head: Any) -> Array:
+def _directions(stamp: Stamp) -> Array:
     """Rows for read, phase and slice. One that is 0 follows from the others; else it is axial."""
-    rows = np.nan_to_num([head[name] for name in DIRECTIONS], posinf=0, neginf=0).astype(float)
+    rows = np.nan_to_num([stamp.read_dir, stamp.phase_dir, stamp.slice_dir], posinf=0, neginf=0)
     for missing in np.flatnonzero(~rows.any(axis=1)):
         rows[missing] = np.cross(rows[missing - 2], rows[missing - 1])
     return rows if abs(np.linalg.det(rows)) > 0.1 else np.eye(3)
 
 
 def calibration_view(
-    head: Any,
+    stamp: Stamp,
     fov: Array,
-    calibration_head: Any,
+    calibration_stamp: Stamp,
     calibration_fov: Array,
     is_volume: bool,
     vendor: Vendor,
@@ -60,9 +58,9 @@ def calibration_view(
 
     A shift, and axes that are swapped or reversed, are followed. Any other difference is named.
     """
-    if not all(h["read_dir"].any() or h["phase_dir"].any() for h in (head, calibration_head)):
+    if not all(any(s.read_dir + s.phase_dir) for s in (stamp, calibration_stamp)):
         return View(zoom=_zoom(fov, calibration_fov))
-    image, calibration = Placement.of(head, vendor), Placement.of(calibration_head, vendor)
+    image, calibration = Placement.of(stamp, vendor), Placement.of(calibration_stamp, vendor)
     cosines = image.axes[::-1] @ calibration.axes[::-1].T  # (image z y x, calibration z y x)
     axes = np.abs(cosines).argmax(axis=1)
     if len(set(axes)) < 3 or (axes[0] != 0 and not is_volume):

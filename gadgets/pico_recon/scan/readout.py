@@ -1,41 +1,37 @@
-"""One acquisition, and what its flags mean."""
+"""One readout, whatever the file format, and what its flags mean."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import ismrmrd
-from ismrmrd.hdf5 import acquisition_header_dtype
-
-from ..base import limits
 from ..base.arrays import Array
 
-HEAD = acquisition_header_dtype
+
+def flag_mask(*numbers: int) -> int:
+    """Flags have ISMRMRD's numbers, which count from 1."""
+    return sum(1 << (number - 1) for number in numbers)
 
 
-def flag_mask(*flags: int) -> int:
-    return sum(1 << (flag - 1) for flag in flags)
+_FIRST_IN_SLICE, _LAST_IN_SLICE = flag_mask(7), flag_mask(8)
+_FIRST_IN_REPETITION, _LAST_IN_REPETITION = flag_mask(13), flag_mask(14)
+_LAST_IN_MEASUREMENT = flag_mask(25)
 
-
-NOISE = flag_mask(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
-CALIBRATION = flag_mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
-CALIBRATION_AND_IMAGING = flag_mask(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
-REVERSED = flag_mask(ismrmrd.ACQ_IS_REVERSE)
-FIRST = flag_mask(ismrmrd.ACQ_FIRST_IN_SLICE, ismrmrd.ACQ_FIRST_IN_REPETITION)
-LAST = flag_mask(
-    ismrmrd.ACQ_LAST_IN_SLICE, ismrmrd.ACQ_LAST_IN_REPETITION, ismrmrd.ACQ_LAST_IN_MEASUREMENT
-)
-IN_SLICE = flag_mask(ismrmrd.ACQ_FIRST_IN_SLICE, ismrmrd.ACQ_LAST_IN_SLICE)
-SURFACE_COIL = flag_mask(ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA)
+FIRST = _FIRST_IN_SLICE | _FIRST_IN_REPETITION
+LAST = _LAST_IN_SLICE | _LAST_IN_REPETITION | _LAST_IN_MEASUREMENT
+IN_SLICE = _FIRST_IN_SLICE | _LAST_IN_SLICE
+NOISE = flag_mask(19)
+CALIBRATION = flag_mask(20)
+CALIBRATION_AND_IMAGING = flag_mask(21)
+REVERSED = flag_mask(22)
+SURFACE_COIL = flag_mask(29)
 AUXILIARY = flag_mask(
-    ismrmrd.ACQ_IS_NAVIGATION_DATA,
-    ismrmrd.ACQ_IS_PHASECORR_DATA,
-    ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
-    ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
-    ismrmrd.ACQ_IS_RTFEEDBACK_DATA,
-    30,  # phase stabilisation and its reference, which older versions of ismrmrd do not name
-    31,
+    23,  # navigator
+    24,  # phase correction
+    26,  # high-priority feedback
+    27,  # dummy scan
+    28,  # real-time feedback
+    30,  # reference for phase stabilisation
+    31,  # phase stabilisation
 )
-
 
 # The counters that always tell frames apart, the slowest first. An image's header has them too.
 FRAME_COUNTERS = ("repetition", "set", "phase", "contrast", "slice")
@@ -43,11 +39,26 @@ USER_COUNTERS = tuple(f"user_{index}" for index in range(8))
 OTHER_COUNTERS = ("average", "segment", *USER_COUNTERS)
 
 
-def counter_of(head: Any, name: str) -> int:
-    """`name` is that of the header's encodingLimits, such as `slice` or `user_0`."""
-    if name in USER_COUNTERS:
-        return int(head["idx"]["user"][USER_COUNTERS.index(name)])
-    return int(head["idx"][name])
+class Counters(NamedTuple):
+    """Where a readout lies in the loops of its sequence."""
+
+    step_1: int = 0  # the line, along y
+    step_2: int = 0  # the partition, along z
+    average: int = 0
+    slice: int = 0
+    contrast: int = 0
+    phase: int = 0
+    repetition: int = 0
+    set: int = 0
+    segment: int = 0
+    user: tuple[int, ...] = (0,) * len(USER_COUNTERS)
+    encoding: int = 0  # which of the header's encoding spaces
+
+    def named(self, name: str) -> int:
+        """`name` is that of the header's limits, such as `slice` or `user_0`."""
+        if name in USER_COUNTERS:
+            return self.user[USER_COUNTERS.index(name)]
+        return int(getattr(self, name))
 
 
 class FrameKey(NamedTuple):
@@ -58,15 +69,20 @@ class FrameKey(NamedTuple):
     phase: int
     contrast: int
     slice: int
-    encoding: int
+    encoding: int = 0
     others: tuple[tuple[str, int], ...] = ()  # such as the segment, where it counts images
 
     @classmethod
-    def of(cls, head: Any, others: tuple[str, ...] = ()) -> "FrameKey":
-        counters = head["idx"]
-        usual = [int(counters[name]) for name in FRAME_COUNTERS]
-        further = tuple((name, counter_of(head, name)) for name in others)
-        return cls._make([*usual, int(head["encoding_space_ref"]), further])
+    def of(cls, counters: Counters, others: tuple[str, ...] = ()) -> "FrameKey":
+        return cls(
+            counters.repetition,
+            counters.set,
+            counters.phase,
+            counters.contrast,
+            counters.slice,
+            counters.encoding,
+            tuple((name, counters.named(name)) for name in others),
+        )
 
     @property
     def counters(self) -> dict[str, int]:
@@ -78,22 +94,47 @@ class FrameKey(NamedTuple):
         return ", ".join(f"{name} {n}" for name, n in (*shown, *self.others))
 
 
+Vector = tuple[float, ...]
+_ZERO = (0.0, 0.0, 0.0)
+
+
+class Stamp(NamedTuple):
+    """Where and when a readout was acquired. An image takes that of its middle readout.
+
+    Vectors are in the patient's coordinates (LPS), in mm, and 0 where they are not known.
+    """
+
+    position: Vector = _ZERO
+    read_dir: Vector = _ZERO
+    phase_dir: Vector = _ZERO
+    slice_dir: Vector = _ZERO
+    table_position: Vector = _ZERO
+    time: int = 0  # in the scanner's ticks
+    physiology_times: tuple[int, ...] = (0, 0, 0)
+    measurement: int = 0
+    user_int: tuple[int, ...] = (0,) * 8
+    user_float: Vector = (0.0,) * 8
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Readout:
-    head: Any  # a record of dtype HEAD
     data: Array  # complex64 (channel, sample)
     trajectory: Array  # float32 (sample, column), with no columns if there is none
+    counters: Counters
+    flags: int
+    kept: slice  # the samples that are not to be discarded
+    centre_sample: int  # at kx = 0; 0 if it is not known
+    dwell: float  # µs for each sample; 0 if it is not known
+    stamp: Stamp
 
     def has(self, mask: int) -> bool:
-        return bool(int(self.head["flags"]) & mask)
-
-    def counter(self, name: str) -> int:
-        return counter_of(self.head, name)
+        """Any of these flags is set."""
+        return bool(self.flags & mask)
 
     @property
     def line(self) -> tuple[int, int]:
         """The encoding steps along (z, y)."""
-        return self.counter("kspace_encode_step_2"), self.counter("kspace_encode_step_1")
+        return self.counters.step_2, self.counters.step_1
 
     @property
     def is_calibration(self) -> bool:
@@ -102,23 +143,3 @@ class Readout:
     @property
     def is_imaging(self) -> bool:
         return self.has(CALIBRATION_AND_IMAGING) or not self.has(CALIBRATION)
-
-    @property
-    def dwell(self) -> float:
-        """Microseconds per sample; 0 if not given."""
-        dwell = float(self.head["sample_time_us"])
-        return dwell if 0 < dwell < 1e9 else 0.0
-
-    @property
-    def kept(self) -> slice:
-        """The samples that are not to be discarded."""
-        stop = self.data.shape[1] - int(self.head["discard_post"])
-        return slice(int(self.head["discard_pre"]), max(0, stop))
-
-
-def readout_shape(head: Any) -> tuple[int, int, int]:
-    """(channels, samples, trajectory columns), checked against the limits."""
-    channels, columns = int(head["active_channels"]), int(head["trajectory_dimensions"])
-    limits.check("the number of channels", channels, limits.CHANNELS)
-    limits.check("the number of trajectory columns", columns, limits.TRAJECTORY_COLUMNS)
-    return channels, int(head["number_of_samples"]), columns

@@ -35,7 +35,7 @@ def split_by_loop(readouts: list[Readout], counter: str) -> dict[int, list[Reado
     """
     groups: dict[int, list[Readout]] = defaultdict(list)
     for readout in readouts:
-        groups[readout.counter(counter)].append(readout)
+        groups[readout.counters.named(counter)].append(readout)
     if len(groups) < 2:
         return {}
     places = [frozenset(place_of(r) for r in group if r.is_imaging) for group in groups.values()]
@@ -89,5 +89,5 @@ def _counters_that_vary(groups: list[list[Readout]]) -> list[str]:
     return [
         name
         for name in ("segment", *USER_COUNTERS, "average")
-        if any(len({readout.counter(name) for readout in group}) > 1 for group in groups)
+        if any(len({readout.counters.named(name) for readout in group}) > 1 for group in groups)
     ]

@@ -1,18 +1,19 @@
-"""A scan as every source hands it over."""
+"""A scan as every reader hands it over."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from ..base.arrays import Array
 from .header import Header
-from .readout import Readout
-from .whitening.noise_scan import NoiseScan
+from .readout import Counters, Readout
 
 
 @dataclass(frozen=True)
 class Scan:
     header: Header
     readouts: Iterable[Readout | None]  # None marks a pause in their arrival
-    heads: Array | None = None  # of all its readouts, where they are known ahead
+    # The flags and counters of all the readouts, where a file shows them ahead. Then a frame is
+    # known to be whole without trusting its flags.
+    contents: Iterable[tuple[int, Counters]] | None = None
     after_noise_adjust: bool = False  # it may have been whitened upstream
-    earlier_noise: NoiseScan | None = None  # the noise measurement that it depends on
+    # The whole ISMRMRD header, with whatever patient details it has. It is for writers only.
+    document: bytes = b""

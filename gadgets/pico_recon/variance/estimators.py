@@ -1,11 +1,8 @@
 """The four estimators of diag Σ."""
 
-import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,10 +17,13 @@ from .stopping import Estimate
 
 
 def estimate_variance(
-    model: Propagation, domain: Domain, image_shape: Shape, settings: NoiseMapSettings, seed: int
+    model: Propagation, image_shape: Shape, settings: NoiseMapSettings, seed: int, deadline: float
 ) -> Estimate:
-    """diag Σ on the grid of the model. The error is that of the central `image_shape`."""
-    deadline = time.monotonic() + (settings.time_budget or math.inf)
+    """diag Σ on the grid of the model. The error is that of the central `image_shape`.
+
+    Sampling ends by the `deadline`, in the seconds of `pacing.clock`.
+    """
+    domain = model.domain
     name, support, compute = settings.estimator, domain.support, domain.compute
     if name in ("auto", "exact"):
         variance = model.exact_variance()
@@ -34,7 +34,7 @@ def estimate_variance(
                 "noise_map.estimator=exact needs SENSE with Cartesian sampling that separates "
                 "into lines or a lattice; use noise_map.estimator=auto"
             )
-        name = "coloured"
+        name = "coloured" if model.can_probe else "pmr"
 
     accuracy = stopping.solver_accuracy(settings)
     job = _Job(model, domain, Probes(seed, compute.device), settings, accuracy)
@@ -60,8 +60,8 @@ class _Job:
         return 8 * max(coils * voxels, self.domain.deviation.numel())
 
     def coloured(self) -> Sampler:
-        spectrum, settings = self.domain.spectrum, self.settings
-        spread = None if spectrum is None else np.fft.ifftn(spectrum.numpy(force=True))
+        settings = self.settings
+        spread = self.domain.point_spread() if self.domain.point_spread else None
         leakage = lattices.leakage(spread, self.domain.extent)
         if settings.samples:
             colouring = lattices.fixed_colouring(*leakage, settings.samples)

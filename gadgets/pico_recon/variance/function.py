@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..solvers.solution import Operator
+from .interface import Domain
 from .jacobian import Jacobian
 
 
@@ -13,6 +14,8 @@ class FunctionNoise:
     """`function` takes noise of variance 1, shaped like `zero`, to a complex64 image (z, y, x)."""
 
     linear = False
+    can_probe = True
+    domain: Domain  # set by the caller, which finds the support with this object
 
     def __init__(self, function: Operator, zero: Tensor) -> None:
         self._function = function

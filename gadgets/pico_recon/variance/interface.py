@@ -1,5 +1,6 @@
 """What the noise estimators need from a reconstruction."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -7,16 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Shape
+from ..base.arrays import Array, Shape
 from ..base.compute import Compute
-from ..encoding.operator import Encoding
+from ..encoding.interface import Encoding
 
 
 class Propagation(Protocol):
     """How noise of variance σ² = 1 passes into the image. Images are (batch, z, y, x)."""
 
     @property
-    def linear(self) -> bool: ...
+    def domain(self) -> "Domain": ...
+
+    @property
+    def linear(self) -> bool:
+        """Then the variance does not depend on the data."""
+
+    @property
+    def can_probe(self) -> bool:
+        """`covariance` and `tangents` fit in memory. Else only `replicas` can be used."""
 
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
         """Σ · probes, with a bias on the noise map of at most `accuracy`, a fraction."""
@@ -37,7 +46,7 @@ class Domain:
 
     deviation: Tensor  # of the noise for σ² = 1, in the shape of the data
     reference: Tensor  # (z, y, x) R σ_ref² for σ² = 1; 0 where there is no image
-    spectrum: Tensor | None  # of the sampling, which shows what aliases with what
+    point_spread: Callable[[], Array] | None  # of the sampling: it shows what aliases with what
     extent: Shape  # of the image's support
     compute: Compute
 
@@ -46,9 +55,9 @@ class Domain:
         sampling, compute = encoding.sampling, encoding.compute
         deviation = torch.from_numpy(np.sqrt(sampling.variance)).to(compute.device)
         return cls(
-            deviation.expand(len(encoding.maps), -1),
-            torch.where(encoding.support, sampling.reference / encoding.sensitivity, 0),
-            encoding.noise_normal.spectrum,
+            deviation.expand(encoding.coils, -1),
+            encoding.reference,
+            encoding.noise_point_spread,
             encoding.extent,
             compute,
         )

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base import pacing
 from ..base.arrays import Array, Shape
 
 _BEAM = 4
@@ -104,6 +105,7 @@ def _search(displacements: Array, energy: Array, factors: Sequence[int]) -> _Cha
     coupled[2] |= not coupled.any()
     beam = [_Chain(Colouring((), ()), np.eye(3)[:, coupled], displacements[:, coupled], energy)]
     for factor in factors:
+        pacing.checkpoint()
         normals = _normals(factor, int(coupled.sum()))
         finer = [_refine(chain, factor, normal) for chain in beam for normal in normals]
         beam = sorted(finer, key=lambda chain: sum(chain.scores[-3:]))[:_BEAM]

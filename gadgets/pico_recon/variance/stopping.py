@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
-import time
+from collections.abc import Callable
 
 from torch import Tensor
 
+from ..base import pacing
 from ..base.notices import Code, Notice, Notices
 from ..settings import NoiseMapSettings
 from .sampler import Sampler
 from .smoothing import assess
 
+_FEWEST_SAMPLES = 2  # whatever the budget: one sample alone shows nothing of its error
 _BUDGETS = {
     "sample_budget": ("sample budget", Code.SAMPLE_BUDGET),
     "time_budget": ("time budget", Code.TIME_BUDGET),
@@ -54,7 +56,7 @@ def run(
     bias: float,
     deadline: float,
 ) -> Estimate:
-    """Advance `sampler`, `batch` samples at a time. `deadline` is in `time.monotonic` seconds."""
+    """Advance `sampler`, `batch` samples at a time. `deadline` is in `pacing.clock` seconds."""
     smooth = settings.smoothing == "auto" or (settings.smoothing is None and name == "coloured")
 
     def current(stop: str) -> Estimate:
@@ -63,21 +65,56 @@ def run(
 
     limit = settings.samples or settings.max_samples
     checks = [] if settings.samples else [n for n in sampler.checkpoints if n < limit]
-    earlier: list[Estimate] = []
-    # With a deadline, batches start small, so that the first one cannot overrun it by much.
-    step = batch if math.isinf(deadline) else 1
+    best: Estimate | None = None
+    pace = _Pace(batch, deadline)
     for goal in [*checks, limit]:
-        while sampler.count < goal and (sampler.count < 2 or time.monotonic() < deadline):
-            sampler.advance(min(step, goal - sampler.count))
-            step = min(2 * step, batch)
+        while count := pace.next_batch(sampler.count, goal):
+            pacing.show(_status(name, sampler.count, settings, best))
+            pace.time(sampler.advance, count)
         if settings.samples and sampler.count == limit:
             return current("samples")
         estimate = current("target")
         if estimate.error <= settings.target_error and not settings.samples:
             return estimate
         # An unfinished colouring can be worse than the finished one before it.
-        earlier = [min([*earlier, estimate], key=lambda candidate: candidate.error)]
+        if best is None or estimate.error < best.error:
+            best = estimate
         if sampler.count < goal:
             break
-    stop = "sample_budget" if sampler.count == limit else "time_budget"
-    return dataclasses.replace(earlier[0], stop=stop)
+    assert best is not None
+    return dataclasses.replace(
+        best, stop="sample_budget" if sampler.count == limit else "time_budget"
+    )
+
+
+class _Pace:
+    """Sizes the batches so that the last one ends by the deadline."""
+
+    def __init__(self, batch: int, deadline: float) -> None:
+        self._largest = batch
+        self._deadline = deadline
+        # With a deadline, batches start small, until the time of a sample is known.
+        self._size = batch if math.isinf(deadline) else 1
+        self._seconds_each = math.inf
+
+    def next_batch(self, done: int, goal: int) -> int:
+        """How many samples to take now; 0 at the goal, or if not one more fits."""
+        size = min(self._size, goal - done)
+        if math.isinf(self._deadline):
+            return size
+        fitting = int(max(0, self._deadline - pacing.clock()) / self._seconds_each)
+        return min(size, max(fitting, _FEWEST_SAMPLES - done))
+
+    def time(self, advance: Callable[[int], None], count: int) -> None:
+        started = pacing.clock()
+        advance(count)
+        self._seconds_each = max(pacing.clock() - started, 1e-9) / count
+        self._size = min(2 * self._size, self._largest)
+
+
+def _status(name: str, count: int, settings: NoiseMapSettings, best: Estimate | None) -> str:
+    samples = "replicas" if name == "pmr" else "probes"
+    if settings.samples:
+        return f"maps: {count} of {settings.samples} {samples}"
+    error = f"{best.error:.2%}" if best else "not known yet"
+    return f"maps: {count} {samples}, error {error}, target {settings.target_error:.2%}"

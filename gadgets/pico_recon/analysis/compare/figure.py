@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
-from ...formats.series import G_FACTOR, IMAGE, SNR
+from ...formats.output import G_FACTOR, IMAGE, SNR
 from ..report.figures import COLOURS, png
 from .study import Trial
 
@@ -22,24 +22,24 @@ def comparison_png(trials: list[Trial], snr_floor: float | None) -> bytes:
             axes.set_axis_off()
         bottom.colorbar(picture, ax=row, label=series.title)
     for axes, trial in zip(grid[0], trials, strict=True):
-        axes.set_title(f"R = {trial.acceleration:g}, λ = {trial.weight:g}", fontsize=9)
+        axes.set_title(f"R = {trial.acceleration:g}, λ = {trial.lambda_:g}", fontsize=9)
     return png(figure)
 
 
 def _curves(figure: SubFigure, trials: list[Trial], snr_floor: float | None) -> None:
     factors = sorted({trial.acceleration for trial in trials})
-    by_weight = len(factors) < len(trials)
-    lines = [[t for t in trials if t.acceleration == r] for r in factors] if by_weight else [trials]
+    by_lambda = len(factors) < len(trials)
+    lines = [[t for t in trials if t.acceleration == r] for r in factors] if by_lambda else [trials]
     panels = figure.subplots(1, 3)
     for line in lines:
-        x = [f"{t.weight if by_weight else t.acceleration:g}" for t in line]
+        x = [f"{t.lambda_ if by_lambda else t.acceleration:g}" for t in line]
         values = [(t.g.median, t.snr.median, 100 * t.image_error) for t in line]
         for axes, y in zip(panels, np.transpose(values), strict=True):
             axes.plot(x, y, "o-", label=f"R = {line[0].acceleration:g}")
     for axes, title in zip(panels, ("Median g", "Median SNR", "Image error (%)"), strict=True):
-        axes.set(title=title, xlabel="λ" if by_weight else "R")
+        axes.set(title=title, xlabel="λ" if by_lambda else "R")
         axes.set_ylim(bottom=0)
-    if by_weight:
+    if by_lambda:
         panels[0].legend()
     if snr_floor is not None:
         panels[1].axhline(snr_floor, color="crimson", linestyle="--")

@@ -10,7 +10,7 @@ from ...base.arrays import Array
 from ...base.notices import Code, Notice, Notices
 from ...encoding.cartesian import CartesianSampling
 from ...encoding.frame import Frame
-from ...pipeline import Prepared
+from ...pipeline.frames import PreparedFrame
 from ...recon.reconstructor import Reconstructor
 from ...recon.results import ImageResult, MapsResult
 from ...settings import Settings
@@ -23,7 +23,7 @@ class Trial:
     """Figures are taken inside the object, as the full scan shows it."""
 
     acceleration: float
-    weight: float
+    lambda_: float
     g: Summary
     snr: Summary
     image_error: float  # ‖|image| - |full|‖ / ‖full‖
@@ -37,30 +37,27 @@ class Study:
     """The reference is SENSE of all the data at the default λ. Its coil maps serve every trial."""
 
     def __init__(
-        self, full: Prepared, settings: Settings, coil_maps: Array | None, pattern: str
+        self, full: PreparedFrame, settings: Settings, coil_maps: Array | None, pattern: str
     ) -> None:
         self._full = full
         self._settings = settings
         self._coil_maps = coil_maps
         self._pattern = pattern
-        sampling = full.frame.kspace.sampling
-        self._acquired = (
-            round(sampling.acceleration, 1) if isinstance(sampling, CartesianSampling) else 1
-        )
+        self._acquired = round(full.frame.kspace.sampling.acceleration or 1, 1)
         self._run = functools.cache(self._reconstruct)
         plain = {"recon.method": "sense", "recon.lambda": None, "noise_map.estimator": "auto"}
         image, maps = self._run(1, settings.updated({**plain, "noise_map.samples": 4}))[:2]
         self._reference = np.abs(image.image)
         self._inside = object_mask(self._reference, maps.noise)
 
-    def trial(self, factor: float, weight: float | None, probe_reference: bool) -> Trial:
-        settings = self._settings.updated({"recon.lambda": weight})
+    def trial(self, factor: float, lambda_: float | None, probe_reference: bool) -> Trial:
+        settings = self._settings.updated({"recon.lambda": lambda_})
         image, maps, share = self._reconstruct(factor, settings)
         inside, magnitude = self._inside, np.abs(image.image)
         probed = None
         if probe_reference:
             # Another seed, or the errors of the two maps would partly cancel.
-            changes = {"recon.lambda": image.weight, "seed": settings.seed ^ 1}
+            changes = {"recon.lambda": image.lambda_, "seed": settings.seed ^ 1}
             full = self._run(1, settings.updated(changes))[1].noise[inside]
             probed = Summary.of((maps.noise[inside] * share**0.5)[full > 0] / full[full > 0])
         difference = np.linalg.norm((magnitude - self._reference)[inside])
@@ -73,7 +70,7 @@ class Study:
             warnings += (Notice(Code.ALREADY_ACCELERATED, caveat),)
         return Trial(
             acceleration=factor * self._acquired,
-            weight=image.weight,
+            lambda_=image.lambda_,
             g=Summary.of(maps.g[inside]),
             snr=Summary.of(maps.snr[inside]),
             image_error=float(difference / np.linalg.norm(self._reference[inside])),
@@ -89,9 +86,9 @@ class Study:
         """With the share of the samples that is used."""
         full = self._full.frame
         frame = full if factor == 1 else self._undersampled(factor)
-        image, maps = Reconstructor(settings, self._coil_maps).run(frame, self._full.whitening)
-        assert isinstance(image, ImageResult) and isinstance(maps, MapsResult)
-        return image, maps, frame.kspace.data.shape[1] / full.kspace.data.shape[1]
+        image, job = Reconstructor(settings, self._coil_maps).image(frame, self._full.whitening)
+        assert job is not None
+        return image, job.run(), frame.kspace.data.shape[1] / full.kspace.data.shape[1]
 
     def _undersampled(self, factor: float) -> Frame:
         full = self._full.frame
@@ -99,11 +96,11 @@ class Study:
             kspace = fewer_samples(full.kspace, self._pattern, factor, self._settings.seed)
         else:
             readouts = fewer_readouts(self._full.readouts, self._pattern, factor)
-            kspace = self._full.build(readouts).kspace
+            kspace = self._full.rebuild(readouts).kspace
         return dataclasses.replace(full, kspace=kspace, calibration=full.calibration or full.kspace)
 
 
 def best(trials: list[Trial], snr_floor: float) -> Trial | None:
     """The largest R, and at that R the smallest λ, whose median SNR keeps the floor."""
     enough = [trial for trial in trials if trial.snr.median >= snr_floor]
-    return min(enough, key=lambda trial: (-trial.acceleration, trial.weight), default=None)
+    return min(enough, key=lambda trial: (-trial.acceleration, trial.lambda_), default=None)

@@ -6,7 +6,7 @@ import torch
 from ...base.arrays import Array
 from ...base.errors import InputError
 from ...encoding.cartesian import CartesianSampling
-from ...encoding.sampling import KSpace
+from ...encoding.interface import KSpace
 from ...scan.readout import Readout
 from ...simulate.kspace import poisson_disc
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...formats.mrd.saved import SavedFrame, SavedImage
-from ...formats.series import G_FACTOR, IMAGE, NOISE, SERIES, SNR, Series
+from ...formats.output import G_FACTOR, IMAGE, NOISE, SERIES, SNR, Series
 from .statistics import Channels
 
 COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis"}

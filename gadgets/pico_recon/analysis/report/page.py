@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 from ... import __version__
-from ...formats.series import G_FACTOR, NOISE, SNR
+from ...formats.output import G_FACTOR, NOISE, SNR
 from .statistics import Channels, FrameFigures
 
 _STYLE = """

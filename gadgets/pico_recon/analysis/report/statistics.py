@@ -9,7 +9,7 @@ from ...base.arrays import Array
 from ...base.notices import Code, texts
 from ...calibration.whitening import channel_faults
 from ...formats.mrd.saved import SavedFrame
-from ...formats.series import G_FACTOR, IMAGE, NOISE, SNR
+from ...formats.output import G_FACTOR, IMAGE, NOISE, SNR
 
 _DIMMEST = 0.1  # of the image's 99th percentile
 

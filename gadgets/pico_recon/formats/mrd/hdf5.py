@@ -13,22 +13,35 @@ import numpy as np
 from ...base import limits
 from ...base.arrays import Array
 from ...base.errors import InputError, TruncatedInput
-from ...scan.header import parse_header
-from ...scan.readout import HEAD, NOISE, Readout, readout_shape
+from ...scan.readout import NOISE, Readout
 from ...scan.scan import Scan
+from ..input_file import InputFile, open_hdf5
+from .acquisitions import HEAD, counters_of, readout_of, readout_shape
+from .header import parse_header
 
 _BLOCK_BYTES = 16 << 20
 _HEADS_AT_ONCE = 64
 _DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 
 
+def recognises(source: InputFile) -> bool:
+    if not source.is_hdf5:
+        return False
+    try:
+        with open_hdf5(source.path) as file:
+            return bool(_raw_groups(file))
+    except _DAMAGE:
+        return True  # `open_scan` saves what it can, or names the damage
+
+
 @contextlib.contextmanager
-def open_hdf5(path: Path) -> Iterator[Scan]:
+def open_scan(source: InputFile) -> Iterator[Scan]:
+    path = source.path
     with contextlib.ExitStack() as stack:
         truncated = False
         try:
             try:
-                file = stack.enter_context(open_unlocked(path))
+                file = stack.enter_context(open_hdf5(path))
             except OSError as error:
                 if "truncated" not in str(error):
                     raise
@@ -44,12 +57,12 @@ def open_hdf5(path: Path) -> Iterator[Scan]:
             raise InputError(
                 f"{path} is {'truncated' if truncated else 'damaged'} and cannot be read"
             ) from None
-        header = parse_header(
-            xml.encode("utf-8", "surrogateescape") if isinstance(xml, str) else bytes(xml)
-        )
+        document = xml.encode("utf-8", "surrogateescape") if isinstance(xml, str) else bytes(xml)
+        header = parse_header(document)
         heads = _heads(table)
         truncated |= len(heads) < table.size
-        yield Scan(header, _readouts(table, heads, truncated, path), None if truncated else heads)
+        contents = None if truncated else ((int(h["flags"]), counters_of(h)) for h in heads)
+        yield Scan(header, _readouts(table, heads, truncated, path), contents, document=document)
 
 
 class _Padded(io.FileIO):
@@ -70,40 +83,25 @@ class _Padded(io.FileIO):
         return len(view)
 
 
-def open_unlocked(path: Path) -> h5py.File:
-    """For reading, also where another program or a network file system holds a lock."""
-    try:
-        return h5py.File(path, "r", locking=False)
-    except (OSError, ValueError) as error:
-        if "locking" not in str(error):
-            raise
-        # HDF5 before 1.10.7 cannot turn locking off. Later ones refuse to if the calling program
-        # has the file open with it on.
-        return h5py.File(path, "r")
-
-
-def _raw_group(file: h5py.File, path: Path) -> h5py.Group:
+def _raw_groups(file: h5py.File) -> dict[str, h5py.Group]:
+    """Those that hold acquisitions, by name."""
     groups = {name: item for name, item in file.items() if isinstance(item, h5py.Group)}
-    raw = {
+    return {
         name: group
         for name, group in (groups | {"/": file}).items()
         if isinstance(group.get("data"), h5py.Dataset)
         and "head" in (group["data"].dtype.names or ())
     }
+
+
+def _raw_group(file: h5py.File, path: Path) -> h5py.Group:
+    raw = _raw_groups(file)
     if len(raw) > 1 and "dataset" not in raw:
         raise InputError(f"{path} holds several scans ({', '.join(raw)}); copy one to its own file")
-    if raw:
-        group = raw.get("dataset", next(iter(raw.values())))
-        if "xml" not in group:
-            raise InputError(f"{path} has acquisitions but no XML header")
-        return group
-    if any(name.startswith("image") for group in groups.values() for name in group):
-        raise InputError(f"{path} holds images, not raw data; give the file with the acquisitions")
-    if "Data" in groups or "Header" in groups:
-        raise InputError(f"{path} looks like a GE ScanArchive; convert it with ge_to_ismrmrd")
-    if any("$yardl_schema" in group for group in groups.values()):
-        raise InputError(f"{path} is MRD v2; convert it to ISMRMRD with mrd_to_ismrmrd")
-    raise InputError(f"{path} is HDF5, but holds no ISMRMRD acquisitions")
+    group = raw["dataset"] if "dataset" in raw else raw.popitem()[1]
+    if "xml" not in group:
+        raise InputError(f"{path} has acquisitions but no XML header")
+    return group
 
 
 def _rows(table: h5py.Dataset, start: int, stop: int) -> Array:
@@ -168,7 +166,7 @@ def _readouts(table: h5py.Dataset, heads: Array, truncated: bool, path: Path) ->
                     raise TruncatedInput(f"{path} is truncated or damaged at acquisition {index}")
                 data = row["data"].astype(np.float32, copy=False).view(np.complex64)
                 trajectory = row["traj"][: samples * columns].astype(np.float32, copy=False)
-                yield Readout(
+                yield readout_of(
                     heads[index],
                     data.reshape(channels, samples),
                     trajectory.reshape(samples, columns),

@@ -12,8 +12,8 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.text import parse_xml
 from ...scan.readout import FRAME_COUNTERS, FrameKey
-from ..series import SERIES, Series, series_of
-from .hdf5 import open_unlocked
+from ..input_file import open_hdf5
+from ..output import SERIES, Series, series_of
 
 
 @dataclass(frozen=True)
@@ -43,19 +43,19 @@ class SavedFrame:
 def read_frames(path: Path) -> Iterator[SavedFrame]:
     """One at a time, in the order of their counters."""
     try:
-        with open_unlocked(path) as file:
+        with open_hdf5(path) as file:
             places = _places(file)
             if not places:
                 raise InputError(f"{path} holds no images from pico-recon; run `recon` first")
             for (_, key, *_), rows in sorted(places.items()):
                 images = {s: _image(*rows[s]) for s in SERIES if s in rows}
                 counters = next(iter(images.values())).meta.get("PICO_Counters", [])
-                yield SavedFrame(key._replace(others=other_counters(counters)), images)
+                yield SavedFrame(key._replace(others=_other_counters(counters)), images)
     except (OSError, KeyError, IndexError) as error:
         raise InputError(f"cannot read images from {path}: {error}") from None
 
 
-def other_counters(texts: Iterable[str]) -> tuple[tuple[str, int], ...]:
+def _other_counters(texts: Iterable[str]) -> tuple[tuple[str, int], ...]:
     """From the values of PICO_Counters, such as "segment 2"."""
     return tuple((name, int(value)) for name, value in map(str.split, texts))
 

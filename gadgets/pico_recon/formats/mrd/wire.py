@@ -14,11 +14,14 @@ import numpy as np
 from ...base import limits
 from ...base.arrays import Array
 from ...base.errors import InputError, TruncatedInput
-from ...scan.readout import CALIBRATION, CALIBRATION_AND_IMAGING, HEAD, Readout, readout_shape
-from .messages import Message, Source, pack
+from ...scan.readout import CALIBRATION, CALIBRATION_AND_IMAGING, Readout
+from .acquisitions import HEAD, readout_of, readout_shape
+from .messages import Message, Source
 
 _SAMPLING_DESCRIPTION_BYTES = 56
 _TEXTS = 16  # the latest are kept
+
+_Acquisition = tuple[Any, Array, Array]  # a header record, the samples and the trajectory
 
 
 @dataclass
@@ -101,7 +104,7 @@ class Stream:
             head = _array(source, HEAD, 1)[0]
             channels, samples, columns = readout_shape(head)
             trajectory = _array(source, np.float32, samples, columns)
-            yield Readout(head, _array(source, np.complex64, channels, samples), trajectory)
+            yield readout_of(head, _array(source, np.complex64, channels, samples), trajectory)
         elif message == Message.BUCKET:
             yield from _bucket(source)
         elif message == Message.BUFFER:
@@ -121,10 +124,6 @@ class Stream:
             raise InputError("the stream holds images, not raw data; send the acquisitions")
         else:
             raise InputError(f"the stream holds a message of unknown type {message}")
-
-
-def image_message(image: ismrmrd.Image) -> bytes:
-    return pack(Message.IMAGE) + bytes(image.to_bytes())
 
 
 def _array(source: Source, dtype: Any, *shape: int) -> Array:
@@ -148,27 +147,24 @@ def _bucket(source: Source) -> list[Readout]:
         shapes = [readout_shape(head) for head in heads]
         paths = [_array(source, np.float32, samples, columns) for _, samples, columns in shapes]
         data = [_array(source, np.complex64, channels, samples) for channels, samples, _ in shapes]
-        bundles.append(list(map(Readout, heads, data, paths)))
+        bundles.append(list(zip(heads, data, paths, strict=True)))
         for _ in range(9 * _count(source)):  # statistics: nine sets of counters for each space
             source.skip(2 * _count(source))
     source.skip(sizes[11] + sizes[12])  # waveforms
     return _merge(*bundles)
 
 
-def _merge(data: list[Readout], reference: list[Readout]) -> list[Readout]:
+def _merge(data: list[_Acquisition], calibration: list[_Acquisition]) -> list[Readout]:
     """Gadgetron files a line that both calibrates and images twice; it must count once."""
-
-    def identity(readout: Readout) -> bytes:
-        return bytes(readout.head.tobytes())
-
-    seen = set(map(identity, data))
+    seen = {head.tobytes() for head, _, _ in data}
     extra = []
-    for readout in reference:
-        if identity(readout) not in seen:
-            head = readout.head.copy()
-            head["flags"] = int(head["flags"]) & ~CALIBRATION_AND_IMAGING | CALIBRATION
-            extra.append(Readout(head, readout.data, readout.trajectory))
-    return sorted(extra + data, key=lambda readout: int(readout.head["scan_counter"]))
+    for head, samples, trajectory in calibration:
+        if head.tobytes() not in seen:
+            flagged = head.copy()
+            flagged["flags"] = int(head["flags"]) & ~CALIBRATION_AND_IMAGING | CALIBRATION
+            extra.append((flagged, samples, trajectory))
+    ordered = sorted(extra + data, key=lambda acquisition: int(acquisition[0]["scan_counter"]))
+    return [readout_of(*acquisition) for acquisition in ordered]
 
 
 def _block(source: Source, dtype: Any, rank: int) -> Array:
@@ -182,7 +178,7 @@ def _block(source: Source, dtype: Any, rank: int) -> Array:
     return _array(source, dtype, *[1] * (rank - len(shape)), *shape)
 
 
-def _buffer(source: Source) -> list[Readout]:
+def _buffer(source: Source) -> list[_Acquisition]:
     data = _block(source, np.complex64, 7)  # (location, s, n, channel, z, y, x)
     paths = _block(source, np.float32, 7) if source.number("B") else None
     weights = _block(source, np.float32, 6) if source.number("B") else None
@@ -203,10 +199,10 @@ def _buffer(source: Source) -> list[Readout]:
     return [_buffered(heads[place], data[place], paths[place]) for place in places]
 
 
-def _buffered(head: Any, data: Array, trajectory: Array) -> Readout:
+def _buffered(head: Any, data: Array, trajectory: Array) -> _Acquisition:
     """BucketToBufferGadget drops discarded samples, but leaves the header as it was."""
     if data.shape[1] != head["number_of_samples"]:
         head = head.copy()
         head["number_of_samples"], head["center_sample"] = data.shape[1], data.shape[1] // 2
         head["discard_pre"] = head["discard_post"] = 0
-    return Readout(head, data, trajectory)
+    return head, data, trajectory

@@ -25,7 +25,7 @@ _NOT_FINITE = "calibration lines hold NaN or infinite samples"
 
 
 @dataclass(frozen=True)
-class Reference:
+class Calibration:
     """`readouts` is empty when the frame's own centre is to serve."""
 
     readouts: list[Readout]
@@ -33,10 +33,10 @@ class Reference:
     warnings: Notices = ()
 
 
-Paired = Iterator[tuple[RawFrame, Reference]]
+Paired = Iterator[tuple[RawFrame, Calibration]]
 
 
-def with_references(frames: Iterable[RawFrame], header: Header, needed: bool) -> Paired:
+def with_calibration(frames: Iterable[RawFrame], header: Header, needed: bool) -> Paired:
     """Pair each imaging frame with calibration data, holding it back until there are some.
 
     In order of preference: its own calibration lines, the latest of its slice, its own centre,
@@ -44,9 +44,9 @@ def with_references(frames: Iterable[RawFrame], header: Header, needed: bool) ->
     a block with a gap beside the centre.
     """
     missing = MissingLines()
-    for frame, reference in _paired(frames, header, needed, missing):
-        yield missing.named(frame), reference
-        del frame, reference  # or they would live until the next frame is whole
+    for frame, calibration in _paired(frames, header, needed, missing):
+        yield missing.named(frame), calibration
+        del frame, calibration  # or they would live until the next frame is whole
 
 
 def _paired(
@@ -63,13 +63,13 @@ def _paired(
             if calibrates:  # even a broken frame may hold the calibration of the others
                 yield from slices[frame.key.slice].add(frame, imaging and not frame.fault)
             if imaging and (frame.fault or not calibrates):
-                yield frame, Reference([], (None, 0))
+                yield frame, Calibration([], (None, 0))
     except TruncatedInput:
-        for calibration in slices.values():
-            yield from calibration.release_with_what_there_is()
+        for one in slices.values():
+            yield from one.release_with_what_there_is()
         raise
-    for calibration in slices.values():
-        yield from calibration.release_with_what_there_is()
+    for one in slices.values():
+        yield from one.release_with_what_there_is()
 
 
 class _SliceCalibration:
@@ -77,9 +77,9 @@ class _SliceCalibration:
 
     def __init__(self, header: Header) -> None:
         self._header = header
-        self._flagged: Reference | None = None
-        self._borrowed: Reference | None = None  # the centre of one frame, or of several together
-        self._off_centre: Reference | None = None  # flagged lines with a gap beside the centre
+        self._flagged: Calibration | None = None
+        self._borrowed: Calibration | None = None  # the centre of one frame, or of several together
+        self._off_centre: Calibration | None = None  # flagged lines with a gap beside the centre
         self._waiting: list[RawFrame] = []
         self._patterns: Counter[frozenset[tuple[int, int]]] = Counter()  # of off-centre frames
         self._versions = itertools.count(1)
@@ -87,12 +87,12 @@ class _SliceCalibration:
     def add(self, frame: RawFrame, imaging: bool) -> Paired:
         self._note_flagged(frame)
         if not imaging:
-            if reference := self._flagged or self._borrowed:
-                yield from self._release(reference)
+            if calibration := self._flagged or self._borrowed:
+                yield from self._release(calibration)
             return
         own = None if self._flagged else central_block(frame.readouts, frame.readouts)
         if own and own.reaches(_LEAST_REACH):
-            self._borrowed = Reference(own.readouts, _own_centre(frame.key).identity)
+            self._borrowed = Calibration(own.readouts, _own_centre(frame.key).identity)
             yield from self._release(self._borrowed)
             yield frame, _own_centre(frame.key)
             return
@@ -100,9 +100,9 @@ class _SliceCalibration:
         if own or self._off_centre:
             self._patterns[frozenset(readout.line for readout in frame.readouts)] += 1
         settled = max(self._patterns.values(), default=0) >= _SETTLED_PATTERN
-        if reference := self._flagged or self._borrowed or self._pool(frame.key, _POOLED_REACH):
+        if calibration := self._flagged or self._borrowed or self._pool(frame.key, _POOLED_REACH):
             self._patterns.clear()
-            yield from self._release(reference)
+            yield from self._release(calibration)
         elif settled or len(self._waiting) > _MAX_WAITING:
             yield from self.release_with_what_there_is()
 
@@ -128,13 +128,13 @@ class _SliceCalibration:
                 )
             )
         identity = ("flagged", frame.key.slice), next(self._versions)
-        reference = Reference(block.readouts, identity, tuple(warnings))
+        calibration = Calibration(block.readouts, identity, tuple(warnings))
         if block.reaches(_LEAST_REACH):
-            self._flagged = reference
+            self._flagged = calibration
         else:
-            self._off_centre = reference
+            self._off_centre = calibration
 
-    def _pool(self, like: FrameKey, reach: int) -> Reference | None:
+    def _pool(self, like: FrameKey, reach: int) -> Calibration | None:
         """The waiting frames together, of those that show the same contrast as the frame `like`."""
         interleaved = self._header.encoding(like.encoding).interleaved_counter
         same = [name for name in ("contrast", "set") if name != interleaved]
@@ -147,18 +147,18 @@ class _SliceCalibration:
         block = central_block(readouts, readouts) if len(alike) > 1 else None
         if block is None or not block.reaches(reach):
             return None
-        self._borrowed = Reference(block.readouts, (("pooled", like.slice), next(self._versions)))
+        self._borrowed = Calibration(block.readouts, (("pooled", like.slice), next(self._versions)))
         return self._borrowed
 
-    def _release(self, reference: Reference | None) -> Paired:
+    def _release(self, calibration: Calibration | None) -> Paired:
         while self._waiting:
             frame = self._waiting.pop(0)
-            yield frame, reference or _own_centre(frame.key)
+            yield frame, calibration or _own_centre(frame.key)
 
 
 def _has_bad_calibration(readouts: list[Readout]) -> bool:
     return not all(np.isfinite(r.data[:, r.kept]).all() for r in readouts if r.is_calibration)
 
 
-def _own_centre(key: FrameKey) -> Reference:
-    return Reference([], (key._replace(repetition=0), 0))
+def _own_centre(key: FrameKey) -> Calibration:
+    return Calibration([], (key._replace(repetition=0), 0))

@@ -40,8 +40,8 @@ class Collection:
             self.imaging += 1
             self._imaging_ended |= readout.has(LAST)
             self._lines[readout.line] += 1
-            self._averages[readout.counter("average")] += 1
-            segment = readout.counter("segment")
+            self._averages[readout.counters.average] += 1
+            segment = readout.counters.segment
             self._segment = max(self._segment, segment)
             if self._segment_of.setdefault(readout.line, segment) != segment:
                 self._segments_share_lines = True

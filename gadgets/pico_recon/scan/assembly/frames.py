@@ -4,13 +4,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
-from ...base.arrays import Array
 from ...base.errors import TruncatedInput
 from ...base.notices import Code, Notice, Notices
 from ..header import Header
-from ..readout import NOISE, USER_COUNTERS, FrameKey, Readout
+from ..readout import NOISE, USER_COUNTERS, Counters, FrameKey, Readout
 from ..repeats import split_by_loop
 from .collection import Collection
 
@@ -25,12 +22,18 @@ class RawFrame:
     warnings: Notices = ()
 
 
-def readout_counts(header: Header, heads: Array | None) -> Counter[FrameKey] | None:
-    """The number of readouts in each frame, if their `heads` are known."""
-    if heads is None:
+def readout_counts(
+    header: Header, contents: Iterable[tuple[int, Counters]] | None
+) -> Counter[FrameKey] | None:
+    """The number of readouts in each frame, if the flags and counters of all are known."""
+    if contents is None:
         return None
-    wanted = heads[heads["flags"] & np.uint64(NOISE | header.passed_over) == 0]
-    return Counter(FrameKey.of(head, header.frame_counters) for head in wanted)
+    unwanted = NOISE | header.passed_over
+    return Counter(
+        FrameKey.of(counters, header.frame_counters)
+        for flags, counters in contents
+        if not flags & unwanted
+    )
 
 
 def assemble(
@@ -77,7 +80,7 @@ def _by_key(
     ending: FrameKey | None = None  # whole, unless the very next readout adds to it
     try:
         for readout in readouts:
-            key = None if readout is None else FrameKey.of(readout.head, header.frame_counters)
+            key = None if readout is None else FrameKey.of(readout.counters, header.frame_counters)
             if readout is not None and readout.has(header.passed_over):
                 continue
             if ending is not None and ending != key:

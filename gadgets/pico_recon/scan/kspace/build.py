@@ -8,14 +8,14 @@ import numpy as np
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
 from ...encoding.frame import Frame, check_samples
-from ...encoding.sampling import KSpace
+from ...encoding.interface import KSpace
 from ...settings import Settings
-from ..assembly.calibration import Reference
+from ..assembly.calibration import Calibration
 from ..assembly.frames import RawFrame
 from ..echoes import with_exact_filling
 from ..grid_check import counts_shots, is_cartesian
 from ..header import EncodingSpace, Header, Limit, Space
-from ..placement import calibration_view, central_head
+from ..placement import calibration_view, central_stamp
 from ..readout import REVERSED, SURFACE_COIL, Readout
 from .cartesian import grid_readouts, seen_matrix
 from .geometry import Geometry, geometry
@@ -50,11 +50,15 @@ def _without_surface_coil_scan(readouts: list[Readout]) -> list[Readout]:
 
 
 def build_frame(
-    raw: RawFrame, readouts: list[Readout], reference: Reference, header: Header, settings: Settings
+    raw: RawFrame,
+    readouts: list[Readout],
+    calibration: Calibration,
+    header: Header,
+    settings: Settings,
 ) -> tuple[Frame, Geometry]:
     """`readouts` are the imaging readouts of `raw`."""
     space = header.encoding(raw.key.encoding)
-    warnings = [*raw.warnings, *reference.warnings]
+    warnings = [*raw.warnings, *calibration.warnings]
     if space.multiband:
         raise InputError(
             "this is a simultaneous multi-slice scan, which is not supported; "
@@ -92,24 +96,24 @@ def build_frame(
         kspace, shape = trajectory_kspace(
             readouts, space, settings.input.trajectory_units, warnings
         )
-    frame = Frame(kspace, shape.image.matrix, calibration_id=reference.identity)
-    if reference.readouts:
-        if {len(readout.data) for readout in reference.readouts} != {len(kspace.data)}:
+    frame = Frame(kspace, shape.image.matrix, calibration_id=calibration.identity)
+    if calibration.readouts:
+        if {len(readout.data) for readout in calibration.readouts} != {len(kspace.data)}:
             raise InputError(
                 "the calibration lines and the data differ in their number of channels"
             )
         fov = np.multiply(kspace.sampling.shape, shape.voxel)
-        calibration, own_fov = _calibration(reference.readouts, header, shape, stretch, settings)
+        lines, own_fov = _calibration_kspace(calibration.readouts, header, shape, stretch, settings)
         view = calibration_view(
-            central_head(readouts),
+            central_stamp(readouts),
             fov,
-            central_head(reference.readouts),
+            central_stamp(calibration.readouts),
             np.array(own_fov),
             kspace.sampling.shape[0] > 1,
             header.vendor,
             warnings,
         )
-        frame = dataclasses.replace(frame, calibration=calibration, calibration_view=view)
+        frame = dataclasses.replace(frame, calibration=lines, calibration_view=view)
     return dataclasses.replace(frame, slice=raw.key.slice, warnings=tuple(warnings)), shape
 
 
@@ -146,14 +150,14 @@ def _without_stray_partitions(
     return [readout for readout in readouts if readout.line[0] == usual]
 
 
-def _calibration(
+def _calibration_kspace(
     readouts: list[Readout], header: Header, frame: Geometry, stretch: float, settings: Settings
 ) -> tuple[KSpace, tuple[float, ...]]:
     """Calibration k-space on a grid of its own, and that grid's field of view in mm.
 
     Coil maps do not depend on where in k-space the lines lie, so their limits are not needed.
     """
-    space = header.encoding(int(readouts[0].head["encoding_space_ref"]))
+    space = header.encoding(readouts[0].counters.encoding)
     if not is_cartesian(readouts):
         kspace, shape = trajectory_kspace(readouts, space, settings.input.trajectory_units, [])
         return kspace, shape.encoded.fov

@@ -3,12 +3,13 @@
 import numpy as np
 import scipy.fft
 
+from ...base import pacing
 from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.limits import MATRIX, check
 from ...base.notices import Code, Notice
 from ...encoding.frame import cartesian_kspace, check_size, spans, without_chance_zeros
-from ...encoding.sampling import KSpace
+from ...encoding.interface import KSpace
 from ..echoes import Echo
 from ..header import STEPS, EncodingSpace, Limit
 from ..readout import Readout
@@ -154,6 +155,7 @@ def _remove_oversampling(lines: Array, variance: Array, size: int) -> tuple[Arra
     keep = np.fft.ifftshift(np.arange(size) - size // 2)
     cropped = np.empty((*lines.shape[:2], size), np.complex64)
     for start in range(0, lines.shape[1], _LINES_AT_ONCE):
+        pacing.checkpoint()
         part = slice(start, start + _LINES_AT_ONCE)
         image = scipy.fft.ifft(np.fft.ifftshift(lines[:, part], -1), norm="ortho")
         cropped[:, part] = np.fft.fftshift(scipy.fft.fft(image[..., keep], norm="ortho"), -1)

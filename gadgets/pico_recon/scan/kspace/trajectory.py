@@ -10,8 +10,8 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
 from ...encoding.frame import check_size
+from ...encoding.interface import KSpace
 from ...encoding.noncartesian import NonCartesianSampling
-from ...encoding.sampling import KSpace
 from ..echoes import Echo
 from ..header import STEPS, EncodingSpace
 from ..readout import REVERSED, Readout
@@ -132,7 +132,7 @@ def _merge_repeats(readouts: list[Readout]) -> tuple[Array, Array, Array, Array,
     The readouts that stand for them come last.
     """
     groups: dict[tuple[int, bytes], list[Readout]] = {}
-    for readout in sorted(readouts, key=lambda r: (r.line, r.counter("segment"))):
+    for readout in sorted(readouts, key=lambda r: (r.line, r.counters.segment)):
         place = (readout.line[0], readout.trajectory[readout.kept].tobytes())
         groups.setdefault(place, []).append(readout)
     means = [np.mean([r.data[:, r.kept] for r in group], axis=0) for group in groups.values()]

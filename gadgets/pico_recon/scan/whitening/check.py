@@ -68,7 +68,7 @@ def _is_decisive(
     floor: NoiseEstimate, ratio: float, readouts: list[Readout], header: Header
 ) -> bool:
     """The floor is neither an object that looks like noise, nor rounding."""
-    image = header.encoding(int(readouts[0].head["encoding_space_ref"])).recon
+    image = header.encoding(readouts[0].counters.encoding).recon
     spare = image is not None and readouts[0].data.shape[1] >= 1.5 * image.matrix[2]
     beyond_the_object = spare and is_cartesian(readouts)
     noise = float(np.trace(floor.covariance).real)

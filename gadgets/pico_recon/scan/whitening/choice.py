@@ -14,7 +14,7 @@ from ...calibration.whitening import (
     correlation_of,
 )
 from ..header import Header
-from ..readout import Readout
+from ..readout import NOISE, Readout
 from .check import checked_against_data, data_noise
 from .echo_noise import EchoNoise
 from .noise_scan import NoiseScan, whitening_from
@@ -33,18 +33,25 @@ class ScanNoise:
         self,
         header: Header,
         separate: NoiseScan | None,
-        earlier: NoiseScan | None,
+        dependency: NoiseScan | None,
         prewhitened: bool | None,
         check: bool,
     ) -> None:
-        self.own = NoiseScan(header)
-        self.first_dwell: float | None = None
+        self._own = NoiseScan(header)
+        self._first_dwell: float | None = None
         self._header = header
-        self._separate, self._earlier = separate, earlier
+        self._separate, self._dependency = separate, dependency
         self._prewhitened = prewhitened
         self._check = check
         self._echoes = EchoNoise(header)
         self._settled: tuple[Whitening, float] | None = None
+
+    def note(self, readout: Readout) -> None:
+        """Each readout of the scan, in order."""
+        if readout.has(NOISE):
+            self._own.add(readout)
+        elif self._first_dwell is None:
+            self._first_dwell = readout.dwell
 
     def for_frame(self, readouts: list[Readout]) -> tuple[Whitening, float]:
         """The whitening, and the frame's noise variance relative to the whitened one."""
@@ -56,7 +63,7 @@ class ScanNoise:
             result, made_for = self._settle(readouts, dwell)
             if result.covariance is not None:
                 level = np.sqrt(np.abs(np.diag(result.covariance)))
-                names = channel_names(self._header, len(level))
+                names = self._header.channel_names(len(level))
                 faults = channel_faults(level, correlation_of(result.covariance), names)
                 result = dataclasses.replace(result, warnings=(*result.warnings, *faults))
             self._settled = result, made_for
@@ -70,14 +77,14 @@ class ScanNoise:
         """From the user's noise scan; else from the longer of its own and the one it depends on."""
         if self._separate:
             return whitening_from(self._separate, self._header, channels, dwell)
-        if self._earlier and self._earlier.samples > self.own.samples:
+        if self._dependency and self._dependency.samples > self._own.samples:
             try:
-                return whitening_from(self._earlier, self._header, channels, dwell)
+                return whitening_from(self._dependency, self._header, channels, dwell)
             except InputError:
-                if not self.own.readouts:
+                if not self._own.readouts:
                     raise
         return (
-            whitening_from(self.own, self._header, channels, dwell) if self.own.readouts else None
+            whitening_from(self._own, self._header, channels, dwell) if self._own.readouts else None
         )
 
     def _settle(self, readouts: list[Readout], dwell: float) -> tuple[Whitening, float]:
@@ -87,7 +94,7 @@ class ScanNoise:
                 measured = checked_against_data(measured, readouts, self._header)
             return measured, dwell
         # NoiseAdjustGadget scales once, for the first readout that it sees.
-        first = self.first_dwell or dwell
+        first = self._first_dwell or dwell
         upstream = _upstream(self._header, channels, dwell)
         if self._prewhitened:
             return upstream, first
@@ -99,12 +106,6 @@ class ScanNoise:
             if _could_be_white(estimate, expected):
                 return upstream, first
         return estimate.whitening(), dwell
-
-
-def channel_names(header: Header, count: int) -> list[str]:
-    """Each channel's index from 0, with its label if the header has one."""
-    labels = header.coil_names if len(header.coil_names) == count else [""] * count
-    return [f"{index} ({label})" if label else str(index) for index, label in enumerate(labels)]
 
 
 def _upstream(header: Header, channels: int, dwell: float) -> Whitening:

@@ -44,8 +44,8 @@ class EchoNoise:
         self, readouts: list[Readout], noise: Whitening, variance: float
     ) -> tuple[Whitening, float]:
         """The frame's whitening and relative `variance`, as its echo's own data show them."""
-        contrast = readouts[0].counter("contrast")
-        echo = (contrast, int(readouts[0].head["encoding_space_ref"]))
+        contrast = readouts[0].counters.contrast
+        echo = (contrast, readouts[0].counters.encoding)
         if not self._found:
             contrasts = self._header.encoding(echo[1]).limits.get("contrast")
             if contrasts is None or contrasts.last > 0:

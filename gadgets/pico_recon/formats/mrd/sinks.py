@@ -3,7 +3,7 @@
 import contextlib
 import io
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,27 +14,27 @@ from ismrmrd.hdf5 import get_hdf5type, image_header_dtype
 
 from ...base.safe_files import replacing
 from ...base.text import xml_body
-from ...scan.header import Header
+from ..output import Destination, OutputImage, Sink
+from .images import image_message, mrd_image
 from .messages import Message, pack
-from .wire import image_message
-
-Sink = Callable[[ismrmrd.Image], object]
 
 # The C++ library reads no other string type, and `ismrmrd.Dataset` writes attributes as UTF-8.
 _TEXT = h5py.string_dtype("ascii")
 
 
 @contextlib.contextmanager
-def hdf5_sink(path: Path, header: Header) -> Iterator[Sink]:
+def hdf5_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
     """Appends each image to /dataset/image_<series>."""
-    with replacing(path) as partial, _Unfailing(partial) as file:
+    destination.check()
+    with replacing(destination.path) as partial, _Unfailing(partial) as file:
         with h5py.File(file, "w") as hdf5:
 
-            def write(image: ismrmrd.Image) -> None:
+            def write(output: OutputImage) -> None:
+                image = mrd_image(output)
                 _append(hdf5.require_group(f"dataset/image_{image.image_series_index}"), image)
                 file.check()
 
-            hdf5.create_dataset("dataset/xml", data=[_as_utf8(header.raw)], dtype=_TEXT)
+            hdf5.create_dataset("dataset/xml", data=[_as_utf8(document)], dtype=_TEXT)
             yield write
         file.check()
 
@@ -58,8 +58,10 @@ def _append(series: h5py.Group, image: ismrmrd.Image) -> None:
 
 
 @contextlib.contextmanager
-def stream_sink(path: Path, header: Header) -> Iterator[Sink]:
+def stream_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
     """The header, the images and CLOSE, to a file, a pipe, or `-` for standard output."""
+    destination.check()
+    path = destination.path
     with contextlib.ExitStack() as stack:
         if str(path) == "-":
             file = sys.stdout.buffer
@@ -71,7 +73,7 @@ def stream_sink(path: Path, header: Header) -> Iterator[Sink]:
             file.write(message)
             file.flush()
 
-        send(pack(Message.HEADER, _as_utf8(header.raw)))
+        send(pack(Message.HEADER, _as_utf8(document)))
         yield lambda image: send(image_message(image))
         send(pack(Message.CLOSE))
 

@@ -1,0 +1,87 @@
+"""One raw file through the pipeline to one output."""
+
+import logging
+import sys
+from argparse import Namespace
+from dataclasses import dataclass
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ..base.arrays import Array
+from ..base.errors import InputError, TruncatedInput
+from ..formats.output import Sink
+from ..formats.readers import open_scan, read_coil_maps, read_noise
+from ..pipeline.run import Outcome, Pipeline
+from ..scan.whitening.noise_scan import NoiseScan
+from ..settings import Settings
+from .options import settings_from
+from .progress import progress
+from .targets import Target
+
+logger = logging.getLogger("pico_recon")
+
+_NO_IMAGING = (
+    "it has no imaging readouts (if a Siemens converter flagged them as a surface-coil correction "
+    "scan, set input.vendor=siemens)"
+)
+
+
+@dataclass(frozen=True)
+class Replay:
+    settings: Settings
+    noise: NoiseScan | None = None
+    coil_maps: Array | None = None
+
+    @classmethod
+    def of(cls, arguments: Namespace) -> "Replay":
+        """From the options for settings, `--noise` and `--coil-maps`."""
+        return cls(
+            settings_from(arguments),
+            read_noise(arguments.noise) if arguments.noise else None,
+            read_coil_maps(arguments.coil_maps) if arguments.coil_maps else None,
+        )
+
+    def run(self, source: Path, target: Target) -> int:
+        """1 if anything was lost, else 0. Raises, and writes no file, if everything was."""
+        settings = self.settings
+        if target.writer.true_values_only:
+            settings = settings.updated({"output.format": "float"})
+        with (
+            open_scan(source) as scan,
+            target.writer.open(target.destination, scan.document) as write,
+        ):
+            pipeline = Pipeline(scan, settings, self.noise, self.coil_maps)
+            images, failures = _write_all(pipeline, write, target.destination.is_pipe)
+            if not images:
+                why = "no frame could be reconstructed" if failures else _NO_IMAGING
+                raise InputError(f"nothing was written for {source}: {why}")
+        return 1 if failures else 0
+
+
+def _write_all(pipeline: Pipeline, write: Sink, output_is_piped: bool) -> tuple[int, int]:
+    """The numbers of images written, and of failures."""
+    images = failures = 0
+    with progress(pipeline.frames.count, "frame") as bar:
+        try:
+            for item in pipeline:
+                if isinstance(item, Outcome):
+                    _show(item, output_is_piped)
+                    if item.lost:
+                        failures += 1
+                    bar.update()
+                else:
+                    write(item)
+                    images += 1
+        except TruncatedInput as error:
+            logger.error("%s", error)
+            failures += 1
+    return images, failures
+
+
+def _show(outcome: Outcome, output_is_piped: bool) -> None:
+    for level, text in outcome.messages():
+        if level == logging.INFO:
+            tqdm.write(text, file=sys.stderr if output_is_piped else sys.stdout)
+        else:
+            logger.log(level, "%s", text)

@@ -1,0 +1,92 @@
+"""A = F S: coil maps, then Fourier sampling (the paper's encoding operator).
+
+M = AᴴWA and M₂ = AᴴW²A are each Σ_c conj(S_c) · (psf ∗ (S_c x)), at two FFTs for each coil.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import Array, summed_power
+from ..base.compute import Compute
+from ..solvers.lanczos import largest_eigenvalue
+from .aliasing import AliasBlocks, alias_sets
+from .convolution import CoilConvolution, combine_coils
+from .interface import Sampling
+
+_NORM_MARGIN = 1.01  # the paper's, so that an estimate of the norm is never below it
+
+
+class CoilEncoding:
+    """An `Encoding`. `maps` is complex64 (coil, z, y, x) on the grid of `sampling`."""
+
+    def __init__(self, maps: Tensor, sampling: Sampling, compute: Compute) -> None:
+        self.maps = maps.to(compute.device)
+        self.coils = len(maps)
+        self.sampling = sampling
+        self.compute = compute
+        self.weights = torch.from_numpy(sampling.weights).to(compute.device)
+        self.sensitivity = summed_power(self.maps)
+        self.support = self.sensitivity > 0
+        box = _bounding_box(self.support)
+        inside = self.maps[(slice(None), *box)]
+        self.extent = tuple(inside.shape[1:])
+        self._normal, self._noise_normal = (
+            CoilConvolution(inside, box, spectrum, compute)
+            for spectrum in sampling.spectra(self.extent)
+        )
+
+    def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
+        return self.sampling.forward(self.maps[coils] * image)
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        def combine(coils: slice) -> Tensor:
+            images = self.sampling.adjoint(data[coils].to(self.compute.device) * self.weights)
+            return combine_coils(images[None], self.maps[coils])[0].conj_physical_()
+
+        image = torch.zeros_like(self.maps[0])
+        for part in self.compute.map(combine, self.compute.groups(self.coils, image.nbytes)):
+            image += part
+        return image
+
+    def normal(self, images: Tensor) -> Tensor:
+        return self._normal(images)
+
+    def noise_normal(self, images: Tensor) -> Tensor:
+        return self._noise_normal(images)
+
+    @property
+    def diagonal(self) -> Tensor:
+        return self.sensitivity * self._normal.spectrum.mean()
+
+    @property
+    def reference(self) -> Tensor:
+        return torch.where(self.support, self.sampling.reference / self.sensitivity, 0)
+
+    @cached_property
+    def norm(self) -> float:
+        # A fixed start: the image must not depend on the user's seed.
+        generator = torch.Generator().manual_seed(0)
+        start = torch.randn(
+            self.support.shape, dtype=torch.complex64, generator=generator, device="cpu"
+        )
+        start = start.to(self.compute.device) * self.sensitivity
+        return _NORM_MARGIN * largest_eigenvalue(self.normal, start[None])
+
+    def noise_point_spread(self) -> Array:
+        return np.fft.ifftn(self._noise_normal.spectrum.numpy(force=True))
+
+    def alias_blocks(self, largest: int) -> AliasBlocks | None:
+        if not self.sampling.wraps_round:
+            return None
+        sets = alias_sets(self._normal.spectrum, self.sampling.shape, largest)
+        if sets is None:
+            return None
+        return AliasBlocks(self.maps, sets, self._normal.spectrum, self._noise_normal.spectrum)
+
+
+def _bounding_box(support: Tensor) -> tuple[slice, ...]:
+    hits = [support.movedim(axis, 0).flatten(1).any(1).nonzero() for axis in range(3)]
+    return tuple(slice(int(hit[0]), int(hit[-1]) + 1) for hit in hits)

@@ -1,0 +1,117 @@
+"""What every kind of Fourier sampling, and every encoding operator, offers."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from ..base.arrays import Array, Shape
+from ..base.compute import Compute
+from .aliasing import AliasBlocks
+
+
+class Sampling(Protocol):
+    """F: an image (z, y, x) to its k-space samples, exp(-2πi k·r) / √voxels, r = 0 at n // 2.
+
+    A sampling holds geometry on the host. Its operators answer on the device of their input.
+    """
+
+    shape: Shape
+    variance: Array  # (sample,) noise variance relative to σ², such as 1 / averages
+
+    @property
+    def weights(self) -> Array:
+        """W, (sample,)."""
+
+    @property
+    def reference(self) -> float:
+        """R σ_ref² of the g-factor, for σ² = 1 and a coil sensitivity of 1."""
+
+    @property
+    def identity(self) -> bytes:
+        """Equal for samplings that have the same noise map."""
+
+    @property
+    def acceleration(self) -> float | None:
+        """R, where the samples lie on a grid that gives it a meaning."""
+
+    @property
+    def wraps_round(self) -> bool:
+        """FᴴWF is a circular convolution on the image's own grid, so it may have alias sets."""
+
+    @property
+    def has_central_gap(self) -> bool:
+        """Samples next to k = 0 are missing from a pattern that is no lattice."""
+
+    @property
+    def usual_misfit(self) -> float:
+        """The share of the signal that a good scan of this kind may leave unexplained."""
+
+    def default_lambda(self, evenness: float) -> float:
+        """For SENSE. `evenness` is the coils' median sensitivity over their largest."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        """F: (batch, z, y, x) to (batch, sample)."""
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Fᴴ: (batch, sample) to (batch, z, y, x)."""
+
+    def spectra(self, extent: Shape) -> tuple[Tensor, Tensor]:
+        """The multipliers that make FᴴWF and FᴴW²·variance·F circular convolutions.
+
+        They hold for images that fit in `extent`, are in FFT order, and have length 1 along
+        an axis that they do not couple.
+        """
+
+
+class Encoding(Protocol):
+    """A: an image (z, y, x) to its samples (coil, sample), on one device.
+
+    W are the density weights. M = AᴴWA, and M₂ is the covariance of AᴴW · noise for σ² = 1.
+    """
+
+    sampling: Sampling  # its `identity` tells the cache whether this encoding can serve again
+    compute: Compute
+    coils: int
+    weights: Tensor  # W, (sample,)
+    sensitivity: Tensor  # s = Σ_c |S_c|², (z, y, x)
+    support: Tensor  # where s > 0
+    extent: Shape  # of the box about the support
+
+    def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
+        """A, for those coils. A volume's samples need not fit in memory twice."""
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        """AᴴW, of data on any device."""
+
+    def normal(self, images: Tensor) -> Tensor:
+        """M, on a batch (batch, z, y, x)."""
+
+    def noise_normal(self, images: Tensor) -> Tensor:
+        """M₂, on a batch."""
+
+    @property
+    def diagonal(self) -> Tensor:
+        """diag M, (z, y, x)."""
+
+    @property
+    def norm(self) -> float:
+        """1.01 × the largest eigenvalue of M."""
+
+    @property
+    def reference(self) -> Tensor:
+        """R σ_ref² of the g-factor for σ² = 1, (z, y, x); 0 outside the support."""
+
+    def noise_point_spread(self) -> Array:
+        """That of M₂ without the coils, in FFT order. It shows what aliases with what."""
+
+    def alias_blocks(self, largest: int) -> AliasBlocks | None:
+        """M and M₂ as independent blocks of at most `largest` voxels, if they fall apart so."""
+
+
+@dataclass(frozen=True)
+class KSpace:
+    """Measured samples (coil, sample), on the host, and where they lie."""
+
+    data: Tensor
+    sampling: Sampling

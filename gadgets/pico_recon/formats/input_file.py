@@ -1,0 +1,39 @@
+"""An input whose start can be looked at, even in a pipe, before a reader takes it."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import BinaryIO
+
+import h5py
+
+_START_BYTES = 8
+
+
+class InputFile:
+    def __init__(self, path: Path, file: BinaryIO) -> None:
+        self.path = path
+        self.start = file.read(_START_BYTES)
+        self._file = file
+        self._unread = self.start
+
+    @cached_property
+    def is_hdf5(self) -> bool:
+        """HDF5 needs to seek, so it cannot come through a pipe."""
+        return str(self.path) != "-" and self.path.is_file() and bool(h5py.is_hdf5(self.path))
+
+    def read(self, count: int) -> bytes:
+        """Up to `count` bytes, beginning with `start`."""
+        piece, self._unread = self._unread[:count], self._unread[count:]
+        return piece or self._file.read(count)
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    """For reading, also where another program or a network file system holds a lock."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except (OSError, ValueError) as error:
+        if "locking" not in str(error):
+            raise
+        # HDF5 before 1.10.7 cannot turn locking off. Later ones refuse to if the calling program
+        # has the file open with it on.
+        return h5py.File(path, "r")

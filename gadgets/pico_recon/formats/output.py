@@ -1,0 +1,83 @@
+"""What every writer takes: plain images in four series, and where to put them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..base.arrays import Array
+from ..base.notices import Notices, codes, distinct, texts
+from ..base.safe_files import check_target
+from ..base.text import printable
+from ..scan.placement import Placement
+from ..scan.readout import FrameKey, Stamp
+
+
+@dataclass(frozen=True)
+class Series:
+    index: int
+    role: str  # GADGETRON_DataRole
+    label: str  # on the scanner's console
+    name: str  # in file names and JSON
+    title: str
+
+
+IMAGE = Series(1, "Image", "PICO", "image", "Image")
+G_FACTOR = Series(20, "Gfactor", "PICO_Gfactor", "g", "g-factor")
+SNR = Series(300, "SNR_MAP", "PICO_SNR", "snr", "SNR")
+NOISE = Series(3000, "STD_MAP", "PICO_Noise", "noise", "Noise")
+SERIES = (IMAGE, G_FACTOR, SNR, NOISE)
+
+
+def series_of(index: int) -> Series:
+    """Frames of another size lie in the series just above."""
+    return [series for series in SERIES if series.index <= index][-1]
+
+
+@dataclass(frozen=True)
+class FrameLabel:
+    """What the four images of a frame have in common."""
+
+    key: FrameKey
+    number: int  # from 1
+    series_offset: int  # 0 unless the scan has frames of several sizes
+    fov: tuple[float, ...]  # (z, y, x) in mm
+    placement: Placement
+    stamp: Stamp
+
+
+@dataclass(frozen=True)
+class OutputImage:
+    series: Series
+    pixels: Array  # (z, y, x)
+    frame: FrameLabel
+    attributes: dict[str, object]
+    warnings: Notices
+
+    @property
+    def meta(self) -> dict[str, object]:
+        """The attributes, with the further counters and the warnings among them."""
+        meta = dict(self.attributes)
+        if others := self.frame.key.others:
+            meta["PICO_Counters"] = [f"{name} {value}" for name, value in others]
+        if warnings := distinct(self.warnings):
+            meta["PICO_Warning"] = [printable(text) for text in texts(warnings)]
+            meta["PICO_WarningCode"] = list(codes(warnings))
+        return meta
+
+
+Sink = Callable[[OutputImage], object]
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: Path  # `-` for standard output
+    overwrite: bool = True
+    inputs: list[Path] = field(default_factory=list)  # which are never replaced
+
+    @property
+    def is_pipe(self) -> bool:
+        return str(self.path) == "-" or self.path.is_fifo()
+
+    def check(self) -> None:
+        if not self.is_pipe:
+            check_target(self.path, self.overwrite, self.inputs)

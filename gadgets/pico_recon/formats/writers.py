@@ -1,0 +1,27 @@
+"""The table of output formats."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+from .mrd.sinks import hdf5_sink, stream_sink
+from .nifti import nifti_sink
+from .output import Destination, Sink
+
+
+@dataclass(frozen=True)
+class Writer:
+    suffix: str  # of the files that it writes into a folder
+    # Takes the scan's whole ISMRMRD header too. Nothing is kept unless the block ends well.
+    open: Callable[[Destination, bytes], AbstractContextManager[Sink]]
+    claims: tuple[
+        str, ...
+    ] = ()  # an output with one of these endings has this format, and no other
+    true_values_only: bool = False  # `output.format=scanner` does not apply
+
+
+WRITERS = {
+    "h5": Writer(".h5", hdf5_sink),
+    "nifti": Writer(".nii.gz", nifti_sink, claims=(".nii", ".nii.gz"), true_values_only=True),
+    "stream": Writer(".mrd", stream_sink),
+}

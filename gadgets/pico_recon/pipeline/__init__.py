@@ -1,0 +1,1 @@
+"""Scan → frames → images, then maps. The results are in no file format."""

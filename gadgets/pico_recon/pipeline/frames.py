@@ -1,0 +1,111 @@
+"""A scan's readouts to frames that are ready to be reconstructed."""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from ..base.errors import InputError
+from ..base.numerics import own_numerics
+from ..calibration.whitening import Whitening
+from ..encoding.frame import Frame
+from ..scan.assembly.calibration import Calibration, with_calibration
+from ..scan.assembly.frames import RawFrame, assemble, readout_counts
+from ..scan.header import overruled
+from ..scan.kspace.build import build_frame, imaging_readouts
+from ..scan.placement import central_stamp
+from ..scan.readout import NOISE, FrameKey, Readout, Stamp
+from ..scan.repeats import differing_repeats
+from ..scan.scan import Scan
+from ..scan.vendors import GENERIC
+from ..scan.whitening.choice import ScanNoise
+from ..scan.whitening.noise_scan import NoiseScan
+from ..settings import Settings
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PreparedFrame:
+    key: FrameKey
+    frame: Frame
+    whitening: Whitening
+    fov: tuple[float, ...]  # of the image, (z, y, x) in mm
+    stamp: Stamp
+    readouts: list[Readout]
+    rebuild: Callable[[list[Readout]], Frame]  # the same frame from some of its readouts
+
+
+class ScanFrames:
+    """The frames of one scan, in the order in which they end.
+
+    `noise` is the user's noise scan, and `dependency` the one that the scan's header names.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        settings: Settings,
+        needs_calibration: bool,
+        noise: NoiseScan | None = None,
+        dependency: NoiseScan | None = None,
+    ) -> None:
+        self.header = overruled(scan.header, settings.input)
+        self.readouts_received = 0
+        self._readouts = scan.readouts
+        self._counts = readout_counts(self.header, scan.contents)
+        self._settings = settings
+        self._needs_calibration = needs_calibration
+        prewhitened = settings.input.prewhitened
+        if prewhitened is None and not scan.after_noise_adjust:
+            prewhitened = False
+        self._noise = ScanNoise(
+            self.header, noise, dependency, prewhitened, settings.input.check_noise
+        )
+
+    @property
+    def count(self) -> int | None:
+        """Where it is known ahead."""
+        return len(self._counts) if self._counts else None
+
+    def __iter__(self) -> Iterator[tuple[RawFrame, Calibration]]:
+        """Each frame as soon as it is whole. `prepare` is apart, since it may fail for one."""
+        vendor = self.header.vendor
+        if vendor != GENERIC:
+            axes = " and ".join(vendor.reversed_axes) or "none"
+            logger.info(
+                "conventions: %s; axes against the stated directions: %s", vendor.name, axes
+            )
+        frames = assemble(self.header, self._without_noise(), self._counts)
+        return with_calibration(frames, self.header, self._needs_calibration)
+
+    @own_numerics()
+    def prepare(self, raw: RawFrame, calibration: Calibration) -> PreparedFrame:
+        def rebuild(some: list[Readout]) -> Frame:
+            return build_frame(raw, some, calibration, self.header, self._settings)[0]
+
+        readouts = imaging_readouts(raw, self.header, self._settings)
+        frame, geometry = build_frame(raw, readouts, calibration, self.header, self._settings)
+        whitening, variance = self._noise.for_frame(readouts)
+        warnings = (*frame.warnings, *differing_repeats(readouts, whitening, variance))
+        frame = dataclasses.replace(frame, relative_variance=variance, warnings=warnings)
+        stamp = central_stamp(readouts)
+        return PreparedFrame(
+            raw.key, frame, whitening, geometry.image.fov, stamp, readouts, rebuild
+        )
+
+    def prepare_one(self, index: int) -> PreparedFrame:
+        """Counted from 0."""
+        count = 0
+        for count, (raw, calibration) in enumerate(self, start=1):
+            if count == index + 1:
+                return self.prepare(raw, calibration)
+        raise InputError(f"there is no frame {index}: the scan has {count}, counted from 0")
+
+    def _without_noise(self) -> Iterator[Readout | None]:
+        for readout in self._readouts:
+            if readout is not None:
+                self.readouts_received += 1
+                self._noise.note(readout)
+            if readout is None or not readout.has(NOISE):
+                yield readout

@@ -1,0 +1,122 @@
+"""A frame's results as output images, with their numbers, geometry and meta attributes."""
+
+import json
+
+import numpy as np
+
+from .. import __version__
+from ..base.arrays import Array, Shape
+from ..base.notices import Notices
+from ..calibration.whitening import correlation_of
+from ..formats.output import G_FACTOR, IMAGE, NOISE, SNR, FrameLabel, OutputImage, Series
+from ..formats.scanner import ScannerFormat
+from ..recon.results import ImageResult, MapsResult
+from ..scan.header import Header
+from ..scan.placement import Placement
+from ..scan.readout import FRAME_COUNTERS, FrameKey
+from ..settings import Settings
+from .frames import PreparedFrame
+
+_LARGEST_NUMBER = 0xFFFF  # of an image, in ISMRMRD's header
+
+
+class Outputs:
+    """Makes the output images of one scan."""
+
+    def __init__(self, header: Header, settings: Settings) -> None:
+        self._header = header
+        self._settings = settings
+        self._scanner = ScannerFormat() if settings.output.format == "scanner" else None
+        self._shapes: list[Shape] = []
+        self._numbers: set[int] = set()
+        self._channels_described = False
+
+    def label(self, prepared: PreparedFrame) -> FrameLabel:
+        # Images of another size go to the next series: a file cannot hold both in one.
+        shape = prepared.frame.image_shape
+        if shape not in self._shapes:
+            self._shapes.append(shape)
+        return FrameLabel(
+            key=prepared.key,
+            number=self._number(prepared.key),
+            series_offset=self._shapes.index(shape),
+            fov=prepared.fov,
+            placement=Placement.of(prepared.stamp, self._header.vendor),
+            stamp=prepared.stamp,
+        )
+
+    def image(
+        self, label: FrameLabel, result: ImageResult, covariance: Array | None
+    ) -> OutputImage:
+        """The scan's first image describes the channels, if their `covariance` is known."""
+        attributes = self._attributes(result)
+        if covariance is not None and not self._channels_described:
+            attributes |= self._channel_attributes(covariance)
+        self._channels_described = True
+        pixels = result.image if self._settings.output.complex else np.abs(result.image)
+        return self._make(IMAGE, pixels, label, attributes, result.warnings, result)
+
+    def maps(self, label: FrameLabel, image: ImageResult, maps: MapsResult) -> list[OutputImage]:
+        attributes = self._attributes(image) | {
+            "PICO_Estimator": maps.estimator,
+            "PICO_Samples": maps.samples,
+            "PICO_EstimatedError": f"{maps.error:.4g}",
+            "PICO_StoppedBy": maps.stop,
+            "PICO_Smoothed": int(maps.smoothed),
+            "PICO_NoiseModel": maps.noise_model,
+            "Skip_processing_after_recon": 1,
+        }
+        return [
+            self._make(series, pixels, label, attributes, image.warnings + maps.warnings, image)
+            for series, pixels in ((G_FACTOR, maps.g), (SNR, maps.snr), (NOISE, maps.noise))
+        ]
+
+    def _make(
+        self,
+        series: Series,
+        pixels: Array,
+        label: FrameLabel,
+        attributes: dict[str, object],
+        warnings: Notices,
+        result: ImageResult,
+    ) -> OutputImage:
+        output = OutputImage(series, pixels, label, attributes, warnings)
+        if self._scanner is None:
+            return output
+        return self._scanner.for_console(output, result.image, self._header.vendor.reversed_axes)
+
+    def _number(self, key: FrameKey) -> int:
+        """From the counters, so that workers that each see some slices agree."""
+        limits = self._header.encoding(key.encoding).limits
+        number = key.repetition
+        for name in (*dict(key.others), *FRAME_COUNTERS[1:]):
+            count = limits[name].last + 1 if name in limits else 1
+            number = number * count + key.counters[name]
+        if number in self._numbers:
+            number = max(self._numbers) + 1
+        self._numbers.add(number)
+        return number % _LARGEST_NUMBER + 1
+
+    def _attributes(self, result: ImageResult) -> dict[str, object]:
+        return {
+            "PICO_Version": __version__,
+            "PICO_Settings": json.dumps(self._settings.flat()),
+            "PICO_Method": result.method,
+            "PICO_Lambda": result.lambda_,
+            "PICO_Converged": int(result.converged),
+            "PICO_Iterations": result.iterations,
+            "PICO_UnexplainedSignal": f"{result.unexplained:.3g}",
+            "PICO_NoiseSource": result.noise_source,
+            "PICO_Device": result.device,
+            "PICO_Vendor": self._header.vendor.name,
+        }
+
+    def _channel_attributes(self, covariance: Array) -> dict[str, object]:
+        levels = np.sqrt(np.abs(np.diag(covariance)))
+        return {
+            "PICO_ChannelNames": self._header.channel_names(len(covariance)),
+            "PICO_ChannelNoise": [f"{level:.5g}" for level in levels],
+            "PICO_ChannelCorrelation": [
+                " ".join(f"{value:.3f}" for value in row) for row in correlation_of(covariance)
+            ],
+        }

@@ -1,0 +1,149 @@
+"""Each frame of a scan to its image, and to its maps whenever the caller asks for them."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..base import pacing
+from ..base.arrays import Array
+from ..base.errors import InputError, describe
+from ..base.notices import Notice, Notices, distinct
+from ..formats.output import FrameLabel, OutputImage
+from ..recon.reconstructor import MapsJob, Reconstructor
+from ..recon.results import ImageResult, MapsResult
+from ..scan.assembly.calibration import Calibration
+from ..scan.assembly.frames import RawFrame
+from ..scan.scan import Scan
+from ..scan.whitening.noise_scan import NoiseScan
+from ..settings import Settings
+from .frames import ScanFrames
+from .outputs import Outputs
+
+logger = logging.getLogger(__name__)
+
+Loss = Literal["image", "maps"] | None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a frame ended. It follows the frame's images."""
+
+    text: str  # the frame's name, then its figures or what went wrong
+    lost: Loss = None
+    warnings: Notices = ()  # those that no earlier frame had
+
+    def messages(self) -> list[tuple[int, str]]:
+        """Log levels and lines."""
+        last = (logging.ERROR if self.lost else logging.INFO, self.text)
+        return [*((logging.WARNING, warning.text) for warning in self.warnings), last]
+
+
+@dataclass(frozen=True)
+class PendingMaps:
+    """A frame whose image has been made. `Pipeline.finish` gives the rest."""
+
+    job: MapsJob
+    label: FrameLabel
+    image: ImageResult
+    seconds: float  # that the image took
+
+
+class Pipeline:
+    """One scan. Iterate over it for each frame's image, its three maps and its `Outcome`.
+
+    To let later images overtake the maps, iterate over `images` instead, and `finish` each
+    `PendingMaps` in order, which another thread may do.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        settings: Settings,
+        noise: NoiseScan | None = None,
+        coil_maps: Array | None = None,
+        dependency: NoiseScan | None = None,
+    ) -> None:
+        """`noise` is the user's noise scan, and `dependency` the one that the header names."""
+        if settings.output.complex and settings.output.format == "scanner":
+            raise InputError("output.complex needs output.format=float")
+        self._reconstructor = Reconstructor(settings, coil_maps)
+        needs_calibration = self._reconstructor.needs_calibration
+        self.frames = ScanFrames(scan, settings, needs_calibration, noise, dependency)
+        self._outputs = Outputs(self.frames.header, settings)
+        self.makes_maps = settings.noise_map.estimator != "none"
+        self.frames_begun = 0
+        self._warned: set[Notice] = set()
+
+    def __iter__(self) -> Iterator[OutputImage | Outcome]:
+        for item in self.images():
+            if isinstance(item, PendingMaps):
+                yield from self.finish(item)
+            else:
+                yield item
+            del item  # or it would live until the next frame is made
+
+    def images(
+        self, turn: Callable[[], AbstractContextManager[object]] = contextlib.nullcontext
+    ) -> Iterator[OutputImage | PendingMaps | Outcome]:
+        """Each frame's image and then its `PendingMaps`, or its `Outcome` if it has no maps.
+
+        A `turn` is held while computing, but not while waiting for the input or the caller.
+        """
+        for raw, calibration in self.frames:
+            self.frames_begun += 1
+            with turn():
+                items = self._start(raw, calibration)
+            del raw, calibration  # or they would live until the next frame is whole
+            while items:
+                yield items.pop(0)
+            pacing.show("reading")
+
+    def finish(self, pending: PendingMaps) -> list[OutputImage | Outcome]:
+        key, image, started = pending.label.key, pending.image, pacing.clock()
+        try:
+            maps = pending.job.run()
+            outputs = self._outputs.maps(pending.label, image, maps)
+        except Exception as error:  # one bad frame must not cost the others
+            logger.debug("the maps failed", exc_info=True)
+            return [self._outcome(f"{key}: no maps: {describe(error)}", "maps", image.warnings)]
+        text = f"{key}: {_figures(maps)}, {pending.seconds + pacing.clock() - started:.2f} s"
+        return [*outputs, self._outcome(text, None, image.warnings + maps.warnings)]
+
+    def _start(
+        self, raw: RawFrame, calibration: Calibration
+    ) -> list[OutputImage | PendingMaps | Outcome]:
+        started = time.perf_counter()
+        try:
+            pacing.show("k-space and its noise")
+            prepared = self.frames.prepare(raw, calibration)
+            label = self._outputs.label(prepared)
+            image, job = self._reconstructor.image(prepared.frame, prepared.whitening)
+            output = self._outputs.image(label, image, prepared.whitening.covariance)
+        except Exception as error:  # one bad frame must not cost the others
+            logger.debug("the image failed", exc_info=True)
+            return [self._outcome(f"{raw.key}: no image: {describe(error)}", "image", ())]
+        seconds = time.perf_counter() - started
+        if job is None:
+            text = f"{raw.key}: the image alone, {seconds:.2f} s"
+            return [output, self._outcome(text, None, image.warnings)]
+        return [output, PendingMaps(job, label, image, seconds)]
+
+    def _outcome(self, text: str, lost: Loss, warnings: Notices) -> Outcome:
+        new = tuple(warning for warning in distinct(warnings) if warning not in self._warned)
+        self._warned.update(new)
+        return Outcome(text, lost, new)
+
+
+def _figures(maps: MapsResult) -> str:
+    inside = maps.noise > 0
+    g, snr = (float(np.median(m[inside])) if inside.any() else 0.0 for m in (maps.g, maps.snr))
+    method = maps.estimator
+    if maps.samples:
+        method += f", {maps.samples} samples, error {maps.error:.2%}"
+    return f"median g {g:.2f}, median SNR {snr:.1f} ({method})"

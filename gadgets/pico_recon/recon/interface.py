@@ -1,0 +1,59 @@
+"""What every reconstruction offers."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from ..base.compute import Compute
+from ..base.notices import Notices
+from ..encoding.frame import WhitenedFrame
+from ..variance.interface import Propagation
+from ..variance.stopping import Estimate
+
+
+@dataclass(eq=False)
+class SharedVariance:
+    """Frames with the same linear reconstruction have one variance, which the first one finds."""
+
+    nbytes: int  # of the host memory that those frames share while they wait
+    found: tuple[Estimate, Tensor] | None = None  # with the g-factor's reference, on the host
+
+
+class PendingNoise(Protocol):
+    """What is needed to find the noise of one image later. It holds nothing on a GPU."""
+
+    @property
+    def shared(self) -> SharedVariance: ...
+
+    @property
+    def has_closed_form(self) -> bool:
+        """The variance is exact and quick."""
+
+    def propagation(self, compute: Compute) -> Propagation:
+        """On that device, which need not be the one that made the image."""
+
+
+@dataclass(frozen=True)
+class Reconstructed:
+    image: Tensor  # complex64 (z, y, x) on the frame's grid, on the host
+    noise: PendingNoise
+    unit: float = 1.0  # the delivered image is `image` × `unit`, and so is its noise
+    lambda_: float = 0.0  # recon.lambda as used
+    converged: bool = True
+    iterations: int = 0  # 0 for a direct solve
+    unexplained: float = 0.0  # the share of the signal's norm that the model does not explain
+    warnings: Notices = ()
+
+
+class Reconstruction(Protocol):
+    """One method for the frames of one scan, between which it may keep what they share."""
+
+    @property
+    def needs_calibration(self) -> bool:
+        """A frame should wait for calibration lines if it has none."""
+
+    def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed: ...
+
+    def release(self) -> None:
+        """Drop all that is kept on a device. Another thread may call this at any time."""
