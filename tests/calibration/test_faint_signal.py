@@ -137,3 +137,16 @@ def test_ghosts_do_not_widen_the_coil_maps():
         for k in (kspace, unsteady)
     )
     assert ghostly.mean() < 1.1 * steady.mean() < 0.5
+
+
+@pytest.mark.parametrize("form", ["calibration lines", "partial Fourier"])
+def test_a_vial_that_only_a_later_frame_shows_is_kept(form):
+    maps = loop_coils(6, (48, 48))
+    (without, _, _), (image, vial, _) = (ball_and_vial((48, 48), level) for level in (0, 0.04))
+    first, second = (cartesian_scan(on_grid(x * maps)) for x in (without, image))
+    start = 12 if form == "partial Fourier" else 0
+    for readout in first.imaging[12:36] if form == "calibration lines" else ():
+        readout.set_flag(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+    readouts = first.imaging[start:] + [copy_of(a, repetition=1) for a in second.imaging[start:]]
+    reply = replay(RawScan(first.header, readouts).with_noise(np.eye(6) * 1e-6))
+    assert reply.stack(SNR)[1][vial].min() > 5

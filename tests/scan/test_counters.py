@@ -1,6 +1,7 @@
 """Frames that other counters tell apart, and the calibration that frames give each other."""
 
 import copy
+import io
 import json
 
 import ismrmrd
@@ -10,9 +11,15 @@ import pytest
 from ismrmrd import xsd
 
 from pico_recon.cli import main
+from pico_recon.formats.mrd.header import parse_header
+from pico_recon.formats.mrd.messages import Source
+from pico_recon.formats.mrd.wire import Stream
 from pico_recon.formats.readers import open_scan
+from pico_recon.pipeline.run import Pipeline
 from pico_recon.scan.assembly.frames import assemble
 from pico_recon.scan.readout import NOISE as IS_NOISE
+from pico_recon.scan.scan import Scan
+from pico_recon.settings import Settings
 from pico_recon.simulate.kspace import along, on_grid, radial
 from pico_recon.simulate.objects import loop_coils, phantom
 from pico_recon.simulate.scans import RawScan, cartesian_scan, copy_of, trajectory_scan
@@ -100,7 +107,7 @@ def test_a_free_loop_of_siemens_tells_frames_apart_only_if_it_repeats_the_lines(
     ("vendor", "segments", "announced", "kind"),
     [
         ("SIEMENS", 4, 5, "cartesian"),
-        ("SIEMENS", 1, 2, "radial"),
+        ("SIEMENS", 1, 2, "cartesian"),
         (None, 1, 2, "cartesian"),
         (None, 4, 8, "cartesian"),
         (None, 4, 5, "radial"),
@@ -269,3 +276,34 @@ def test_the_shared_faults(shared, tmp_path, name, errors):
         # Zero filling and noise leave signal outside these two objects, whatever the coil maps.
         judged = truth > 0 if name in ("half_echo", "low_snr") else truth >= 0
         assert image_error(image[judged], truth[judged]) < limit
+
+
+@pytest.mark.parametrize(("lines", "acceleration"), [(6, 2), (6, 3), (8, 4)])
+def test_a_small_block_of_calibration_lines_serves_at_once(lines, acceleration):
+    scan = cartesian(SHAPE, (1, acceleration), lines).repeated(2, "slice").with_noise(WHITE)
+    stream = io.BytesIO(scan.stream())
+    source = Stream(Source(stream.read))
+    pipeline = Pipeline(Scan(parse_header(source.opening().header), source.readouts()), Settings())
+    assert image_error(next(iter(pipeline)).pixels[0]) < 0.2 and stream.read()
+
+
+def test_radial_segments_that_repeat_the_line_counter_stay_one_frame():
+    scan = as_siemens(non_cartesian(radial(40, 64), SHAPE))
+    for number, readout in enumerate(scan.acquisitions):
+        readout.idx.segment, readout.idx.kspace_encode_step_1 = divmod(number, 20)
+    scan.acquisitions[19].set_flag(ismrmrd.ACQ_LAST_IN_SLICE)
+    limits = scan.header.encoding[0].encodingLimits
+    limits.segment, limits.kspace_encoding_step_1 = (xsd.limitType(maximum=n) for n in (1, 19))
+    scan = scan.repeated(2, "slice")
+    scan.acquisitions.sort(key=lambda a: a.idx.segment)
+    assert len(replay(scan.with_noise(WHITE), {"noise_map.samples": 1}, MAPS).series(IMAGE)) == 2
+
+
+def test_a_calibration_scan_is_followed_beyond_the_width_of_the_image():
+    reply = with_reference(lambda x: np.roll(x, -8, 2), position=(16, 0, 0))
+    assert image_error(reply[IMAGE]) < 0.03
+
+
+def test_lines_are_not_called_missing_from_a_lattice():
+    first = [*range(0, 40, 2), *range(13, 28, 2)]
+    assert not replay(frames_of([first, range(0, 40, 2)], "repetition").with_noise(WHITE)).warnings

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from pico_recon.cli import main
 from pico_recon.simulate.kspace import on_grid
-from pico_recon.simulate.objects import loop_coils, phantom
+from pico_recon.simulate.objects import loop_coils, phantom, textured_phantom
 from pico_recon.simulate.scans import RawScan, acquisition, cartesian_scan, copy_of
 from support.cases import COILS, COVARIANCE, cartesian, changed
 from support.dense import complex_noise, error
@@ -170,6 +170,27 @@ def test_an_echo_with_another_bandwidth_gets_its_own_noise(gain, noise):
     assert np.median(ratio) == pytest.approx(gain, rel=0.03)
     assert reply.meta(NOISE, 1)["PICO_NoiseSource"] == (noise if gain == 1 else "estimated")
     assert ("another bandwidth" in reply.warnings) == (gain != 1)
+
+
+def test_signal_that_passes_for_noise_is_not_taken_for_another_bandwidth():
+    image = textured_phantom((48, 48))[None] + 0.3
+    echoes = [cartesian_scan(on_grid(gain * image)) for gain in (1, 0.3)]
+    readouts = [copy_of(a, contrast=n) for n, echo in enumerate(echoes) for a in echo.imaging]
+    reply = replay(RawScan(echoes[0].header, readouts).with_noise(np.eye(1) * 1e-4))
+    assert np.array_equal(*reply.stack(NOISE))
+
+
+@pytest.mark.parametrize("oversampling", [1, 2])
+def test_the_calibration_lines_of_a_pulseq_scan_follow_its_true_matrix(oversampling):
+    good = cartesian((40, 40), (1, 2), 16, oversampling).with_noise(COVARIANCE)
+    scan = as_siemens(good)
+    encoding = scan.header.encoding[0]
+    encoding.encodedSpace = (
+        cartesian((40, 40), oversampling=3 - oversampling).header.encoding[0].encodedSpace
+    )
+    for space in (encoding.encodedSpace, encoding.reconSpace):
+        space.matrixSize.y, space.matrixSize.x = 20, space.matrixSize.x // 2
+    assert_same_maps(replay(scan), replay(good))
 
 
 def test_other_vendors_are_not_logged(caplog):

@@ -8,10 +8,11 @@ import numpy as np
 from ..base.arrays import Array
 from .noise_patches import noise_from_patches
 from .noise_spectra import noise_from_spectra
-from .whitening import WHITE_VARIANCE, NoiseEstimate
+from .whitening import STRONG, WHITE_VARIANCE, NoiseEstimate
 
 _CLEARLY_HIGHER = 1.5
 _NOISELESS = 1e-8  # of the mean signal power: an SNR of over 10,000, which only simulations reach
+_ROUNDING = 1e-11  # of the same: all that float32 shows of a simulation without noise
 
 
 def estimate_noise(
@@ -23,12 +24,16 @@ def estimate_noise(
     covariance saves time where only the level is in question.
     """
     estimate = _better_estimate(readouts, lines, guess)
-    if estimate.clean:
-        return estimate
-    energy = sum(np.sum(np.abs(readout).astype(np.float64) ** 2) for readout in readouts)
-    power = energy / sum(readout.shape[1] for readout in readouts)
-    noise = np.trace(estimate.covariance).real
-    return dataclasses.replace(estimate, noiseless=bool(0 < noise < _NOISELESS * power))
+    power = np.concatenate(
+        [np.sum(np.square(np.abs(r), dtype=np.float64), axis=0) for r in readouts]
+    )
+    noise = float(np.trace(estimate.covariance).real)
+    return dataclasses.replace(
+        estimate,
+        noiseless=not estimate.clean and bool(0 < noise < _NOISELESS * power.mean()),
+        is_rounding=bool(noise < _ROUNDING * power.mean()),
+        strong_samples=int(np.count_nonzero(power > STRONG * noise)),
+    )
 
 
 def _better_estimate(

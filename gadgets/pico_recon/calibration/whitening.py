@@ -11,6 +11,7 @@ from ..base.notices import Code, Notice, Notices
 
 WHITE_VARIANCE = 2.0  # per complex sample, as after Gadgetron's NoiseAdjustGadget
 PASSBAND = 0.33  # cycles per sample, within which a receiver's filter is flat
+STRONG = 10  # times the noise power: noise alone takes one sample in 20,000 there, in one coil
 
 _DEAD = 1e-4  # of the median noise level
 _ROUNDING = 1e-4  # in a correlation that was summed in float32
@@ -37,6 +38,8 @@ class NoiseEstimate:
     clean: bool  # False: signal could not be told from noise
     precise: bool = False  # even faint signal was kept out
     noiseless: bool = False  # it is only what was left of the signal, and says nothing of channels
+    is_rounding: bool = False  # it is no more than the rounding of the signal
+    strong_samples: int = 0  # those with `STRONG` times its power
 
     def whitening(self) -> Whitening:
         code, covariance = Code.NOISE_ESTIMATED, self.covariance

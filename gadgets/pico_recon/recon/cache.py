@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
+from ..base.arrays import Array
 from ..base.notices import Notices
 from ..calibration.coils import Coils
 from .interface import SharedVariance
@@ -33,7 +34,7 @@ class Calibrated:
     models: dict[bytes, Model] = field(default_factory=dict)
     # The misfit in the frame that the maps were made for.
     unexplained: float = 0.0
-    stray: float = 0.0
+    stray: Array | None = None
 
     def remember(self, identity: bytes, model: Model) -> None:
         self.models[identity] = model

@@ -5,20 +5,24 @@ import math
 
 import numpy as np
 import torch
+from scipy.ndimage import maximum_filter
 from torch import Tensor
 
-from ..base.arrays import power, summed_power
+from ..base.arrays import Array, power, summed_power
 from ..base.notices import Code, Notice
 from ..calibration.signal import noise_threshold
+from ..calibration.whitening import STRONG
 from ..encoding.interface import Encoding, Sampling
 from ..solvers.cg import conjugate_gradients
 from ..solvers.solution import Operator
 
 NEGLIGIBLE = 0.03
-_STRONG = 10  # times the noise power
 _REFINEMENTS = 15
 # The noise level is itself an estimate, so a residual a little above it says nothing.
 _NOISE_ALLOWANCE = 1.5
+# Ringing and ghosts stay in their sixth of the view, and their peaks within this factor of power.
+_NEARBY = 6
+_NEW_SIGNAL = 3.0
 
 
 def unexplained_signal(
@@ -31,7 +35,7 @@ def unexplained_signal(
     """
     noise = torch.from_numpy(encoding.sampling.variance) * (variance * len(data))
     signal = summed_power(data)
-    weights = torch.from_numpy(encoding.sampling.weights) * (signal > _STRONG * noise) * (noise > 0)
+    weights = torch.from_numpy(encoding.sampling.weights) * (signal > STRONG * noise) * (noise > 0)
     total = float((weights * signal).sum(dtype=torch.float64))
 
     def share(x: Tensor) -> float:
@@ -47,16 +51,25 @@ def unexplained_signal(
     return min(found, share(image + step))
 
 
-def stray_signal(encoding: Encoding, data: Tensor, image: Tensor, variance: float) -> float:
-    """The residual's peak power outside the coil maps, over the most that noise gives."""
+def stray_signal(encoding: Encoding, data: Tensor, image: Tensor, variance: float) -> Array | None:
+    """The residual's power (z, y, x) outside the coil maps, over the most that noise gives.
+
+    None if the coil maps cover everything.
+    """
     if encoding.support.all():
-        return 0.0
-    stray = float(_residual_image(encoding, image, data)[~encoding.support].max())
-    sampling = encoding.sampling
-    noise = (
-        variance * float(np.sum(sampling.weights**2 * sampling.variance)) / encoding.support.numel()
-    )
-    return stray / (noise * noise_threshold(len(data), encoding.support.numel()))
+        return None
+    sampling, voxels = encoding.sampling, encoding.support.numel()
+    noise = variance * float(np.sum(sampling.weights**2 * sampling.variance)) / voxels
+    stray = _residual_image(encoding, image, data) * ~encoding.support
+    return (stray / (noise * noise_threshold(len(data), voxels))).numpy(force=True)
+
+
+def shows_new_signal(stray: Array | None, before: Array | None) -> bool:
+    """Somewhere it stands above the noise, and well above what was near there `before`."""
+    if stray is None or before is None or stray.max() <= 1:
+        return False
+    nearby = maximum_filter(before, [n // _NEARBY + 1 for n in before.shape], mode="wrap")
+    return bool((stray > np.maximum(1, _NEW_SIGNAL * nearby)).any())
 
 
 def _residual_power(encoding: Encoding, image: Tensor, data: Tensor) -> Tensor:

@@ -21,14 +21,12 @@ from ..variance.interface import Propagation
 from .cache import Cache, Calibrated, Model
 from .central_gap import central_gap_warnings
 from .interface import Reconstructed, SharedVariance
-from .misfit import NEGLIGIBLE, misfit_warnings, stray_signal, unexplained_signal
+from .misfit import NEGLIGIBLE, misfit_warnings, shows_new_signal, stray_signal, unexplained_signal
 from .solver import BuildSolver, Solver
 
 # A frame needs coil maps of its own once its misfit is this many times that of the frame which
-# made them. Between frames of an object at rest, the first varies by a few per cent, and the
-# second, a peak of noise and ghosts, by up to a half.
+# made them. Between frames of an object at rest, it varies by a few per cent.
 _MOVED = 1.5
-_NEW_SIGNAL = 3.0
 _SAMPLING_BYTES = 32  # for each sample: its place, phase, weight and variance
 
 
@@ -39,7 +37,7 @@ class _Fit:
     rhs: Tensor
     solution: Solution
     unexplained: float
-    stray: float  # 0 where coil maps are not reused
+    stray: Array | None
 
 
 class WithCoilMaps:
@@ -89,7 +87,7 @@ class WithCoilMaps:
         fit = None
         if calibrated and (self._settings.coils.reuse or not self._calibrates_itself(frame)):
             fit = self._fit(frame, calibrated, compute)
-            if self._calibrates_itself(frame) and _is_outdated(fit):
+            if self._is_outdated(frame, fit):
                 fit = None
         if fit is None:
             pacing.show("coil maps")
@@ -104,6 +102,14 @@ class WithCoilMaps:
     def _calibrates_itself(self, frame: WhitenedFrame) -> bool:
         return frame.calibration is None and self._given is None
 
+    def _is_outdated(self, frame: WhitenedFrame, fit: _Fit) -> bool:
+        """Earlier coil maps fail once the patient moves, or signal appears outside them."""
+        first = fit.calibrated
+        moved = fit.unexplained > max(NEGLIGIBLE, _MOVED * first.unexplained)
+        return (moved and self._calibrates_itself(frame)) or shows_new_signal(
+            fit.stray, first.stray
+        )
+
     def _fit(self, frame: WhitenedFrame, calibrated: Calibrated, compute: Compute) -> _Fit:
         pacing.show("image")
         model = self._model(frame, calibrated, compute)
@@ -115,8 +121,10 @@ class WithCoilMaps:
         if not torch.isfinite(image).all():
             raise ArithmeticError("the image is not finite")
         unexplained = unexplained_signal(encoding, data, rhs, image, frame.variance, regularised)
-        stray = 0.0
-        if self._calibrates_itself(frame) and self._settings.coils.reuse:
+        stray = None
+        # Only a frame that can widen the coil maps by itself need look for signal outside them.
+        is_full = self._given is None and frame.kspace.sampling.acceleration == 1
+        if is_full or (self._calibrates_itself(frame) and self._settings.coils.reuse):
             stray = stray_signal(encoding, data, image, frame.variance)
         return _Fit(calibrated, model, rhs, solution, unexplained, stray)
 
@@ -143,13 +151,6 @@ class WithCoilMaps:
             )
             warnings.append(Notice(Code.NOT_CONVERGED, text))
         return (*warnings, *misfit_warnings(fit.unexplained, frame.kspace.sampling))
-
-
-def _is_outdated(fit: _Fit) -> bool:
-    """Coil maps of an earlier frame fail once the patient moves, or signal appears outside them."""
-    first = fit.calibrated
-    moved = fit.unexplained > max(NEGLIGIBLE, _MOVED * first.unexplained)
-    return moved or fit.stray > max(1, _NEW_SIGNAL * first.stray)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from .vendors import Vendor
 
 # A turn of 2° moves the edge of the view by under 2% of it, over which a coil barely changes.
 _PARALLEL = 2.0
+_DRIFT = 2.0  # mm: about a voxel, by which motion correction moves a slice between frames
 _SAME_CENTRE = 0.005  # of the field of view: a tenth of a voxel of ESPIRiT's data
 
 
@@ -43,6 +44,14 @@ def _directions(stamp: Stamp) -> Array:
     for missing in np.flatnonzero(~rows.any(axis=1)):
         rows[missing] = np.cross(rows[missing - 2], rows[missing - 1])
     return rows if abs(np.linalg.det(rows)) > 0.1 else np.eye(3)
+
+
+def lies_alike(stamp: Stamp, other: Stamp) -> bool:
+    """They have the same centre and readout direction, or `other` states no directions."""
+    if not any(other.read_dir + other.phase_dir):
+        return True
+    shift = np.linalg.norm(np.subtract(stamp.position, other.position))
+    return bool(shift < _DRIFT and abs(np.dot(stamp.read_dir, other.read_dir)) > np.sqrt(0.5))
 
 
 def calibration_view(

@@ -16,6 +16,8 @@ class Vendor:
     announces_extra_segment: bool = False
     # Every echo states the dwell time of the first.
     repeats_first_dwell_time: bool = False
+    # A Pulseq sequence leaves the matrix of its protocol in the header.
+    may_state_another_matrix: bool = False
     # How many of the first entries of idx.user count loops of the sequence.
     user_loops: int = 0
 
@@ -30,6 +32,7 @@ SIEMENS = Vendor(
     flags_images_as_surface_coil=True,  # the converter's name for the bit RAWDATACORRECTION
     announces_extra_segment=True,
     repeats_first_dwell_time=True,
+    may_state_another_matrix=True,
     user_loops=5,  # Ida to Ide
 )
 

@@ -91,6 +91,8 @@ class _SliceCalibration:
                 yield from self._release(calibration)
             return
         own = None if self._flagged else central_block(frame.readouts, frame.readouts)
+        if own and not all(readout.is_imaging for readout in own.readouts):
+            own = None  # its calibration lines have been judged above
         if own and own.reaches(_LEAST_REACH):
             self._borrowed = Calibration(own.readouts, _own_centre(frame.key).identity)
             yield from self._release(self._borrowed)
@@ -129,7 +131,9 @@ class _SliceCalibration:
             )
         identity = ("flagged", frame.key.slice), next(self._versions)
         calibration = Calibration(block.readouts, identity, tuple(warnings))
-        if block.reaches(_LEAST_REACH):
+        # A block without a gap is all that the sequence meant to acquire, however small.
+        is_whole = set(flagged) <= set(block.readouts)
+        if block.reaches(1 if is_whole else _LEAST_REACH):
             self._flagged = calibration
         else:
             self._off_centre = calibration

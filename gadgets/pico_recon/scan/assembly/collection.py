@@ -118,13 +118,15 @@ class Collection:
     def _has_every_segment(self) -> bool:
         """Or all its lines are here, so that a further segment would have none to bring."""
         limit = self._space.limits.get("segment")
-        if limit is None or self._segment >= limit.last - self._spare_segments:
+        if limit is None or self._segment >= limit.last:
             return True
-        if self._segments_share_lines:
-            return False
         # While only the first segment has come, the others may yet repeat or continue its lines.
         only_the_first = self._segment == limit.first
-        if only_the_first and (limit.last > limit.first + 1 or self.readouts[-1].trajectory.any()):
+        if self._segments_share_lines or (only_the_first and self.readouts[-1].trajectory.any()):
+            return False
+        if self._segment >= limit.last - self._spare_segments:
+            return True
+        if only_the_first and limit.last > limit.first + 1:
             return False
         return fill_lattice(self._lines, self._space)
 

@@ -31,8 +31,12 @@ class MissingLines:
         lines = _lines(frame)
         fullest = self._fullest.get((frame.key.slice, frame.key.encoding), lines)
         missing = fullest - lines
-        is_subset = lines < fullest and len(missing) <= _MOST_MISSING * len(fullest)
-        if not (is_subset and is_cartesian(frame.readouts)):
+        if not (
+            lines
+            and lines < fullest
+            and _is_a_loss(lines, fullest)
+            and is_cartesian(frame.readouts)
+        ):
             return frame
         partitions, rows = zip(*missing, strict=True)
         where = f"lines {_runs(rows)}"
@@ -41,6 +45,15 @@ class MissingLines:
         text = f"{where} are missing from a frame, although other frames of its slice have them"
         warning = Notice(Code.LINES_MISSING, text)
         return dataclasses.replace(frame, warnings=(*frame.warnings, warning))
+
+
+def _is_a_loss(lines: Lines, fullest: Lines) -> bool:
+    """Against undersampling on purpose, which leaves a lattice or many gaps."""
+    steps = np.diff(np.unique([y for _, y in lines]))
+    is_lattice = len(set(steps)) == 1 and steps[0] > 1
+    in_order = np.array([line not in lines for line in sorted(fullest)])
+    gaps = np.count_nonzero(np.diff(in_order, prepend=False) & in_order)
+    return bool(gaps == 1 or (not is_lattice and in_order.mean() <= _MOST_MISSING))
 
 
 def _lines(frame: RawFrame) -> Lines:

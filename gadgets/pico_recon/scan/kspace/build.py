@@ -8,15 +8,15 @@ import numpy as np
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
 from ...encoding.frame import Frame, check_samples
-from ...encoding.interface import KSpace
 from ...settings import Settings
 from ..assembly.calibration import Calibration
 from ..assembly.frames import RawFrame
 from ..echoes import with_exact_filling
 from ..grid_check import counts_shots, is_cartesian
-from ..header import EncodingSpace, Header, Limit, Space
-from ..placement import calibration_view, central_stamp
+from ..header import EncodingSpace, Header
+from ..placement import calibration_view, central_stamp, lies_alike
 from ..readout import REVERSED, SURFACE_COIL, Readout
+from .calibration_lines import calibration_grid
 from .cartesian import grid_readouts, seen_matrix
 from .geometry import Geometry, geometry
 from .oversampling import line_resolution, readout_stretch, with_matrix_of
@@ -85,7 +85,7 @@ def build_frame(
                 )
             )
         readouts = _without_stray_partitions(readouts, space, warnings)
-        space = with_matrix_of(readouts, space, warnings)
+        space = with_matrix_of(readouts, space, header.vendor, warnings)
         seen = seen_matrix(readouts)
         shape = geometry(space, seen, seen[0] > 1, warnings)
         stretch = readout_stretch(
@@ -103,11 +103,21 @@ def build_frame(
                 "the calibration lines and the data differ in their number of channels"
             )
         fov = np.multiply(kspace.sampling.shape, shape.voxel)
-        lines, own_fov = _calibration_kspace(calibration.readouts, header, shape, stretch, settings)
+        stamp, own_stamp = central_stamp(readouts), central_stamp(calibration.readouts)
+        encoding = calibration.readouts[0].counters.encoding
+        own_space = space if encoding == raw.key.encoding else header.encoding(encoding)
+        if is_cartesian(calibration.readouts):
+            # A scan that lies elsewhere may show the object outside the image's width.
+            crop = lies_alike(stamp, own_stamp)
+            lines, own_fov = calibration_grid(calibration.readouts, own_space, shape, stretch, crop)
+        else:
+            units = settings.input.trajectory_units
+            lines, own_shape = trajectory_kspace(calibration.readouts, own_space, units, [])
+            own_fov = own_shape.encoded.fov
         view = calibration_view(
-            central_stamp(readouts),
+            stamp,
             fov,
-            central_stamp(calibration.readouts),
+            own_stamp,
             np.array(own_fov),
             kspace.sampling.shape[0] > 1,
             header.vendor,
@@ -148,33 +158,3 @@ def _without_stray_partitions(
         )
     )
     return [readout for readout in readouts if readout.line[0] == usual]
-
-
-def _calibration_kspace(
-    readouts: list[Readout], header: Header, frame: Geometry, stretch: float, settings: Settings
-) -> tuple[KSpace, tuple[float, ...]]:
-    """Calibration k-space on a grid of its own, and that grid's field of view in mm.
-
-    Coil maps do not depend on where in k-space the lines lie, so their limits are not needed.
-    """
-    space = header.encoding(readouts[0].counters.encoding)
-    if not is_cartesian(readouts):
-        kspace, shape = trajectory_kspace(readouts, space, settings.input.trajectory_units, [])
-        return kspace, shape.encoded.fov
-    stated = space.encoded.fov if space.encoded else (0.0, 0.0, 0.0)
-    fov = [own or other for own, other in zip(stated, frame.encoded.fov, strict=True)]
-    fov[2] *= stretch
-    lines = np.array([readout.line for readout in readouts])
-    first, sides = lines.min(axis=0), np.ptp(lines, axis=0) + 1
-    if (sides[0] > 1) != (frame.grid[0] > 1):
-        raise InputError("one of the calibration scan and the image is 2D and the other 3D")
-    matrix = (*sides.tolist(), max(readout.data.shape[1] for readout in readouts))
-    narrow = min(matrix[2], round(matrix[2] * frame.image.fov[2] / fov[2]) or 1)
-    inner = Space((*matrix[:2], narrow), (*fov[:2], fov[2] * narrow / matrix[2]))
-    limits = {
-        f"kspace_encode_step_{2 - axis}": Limit(low, low + side - 1, low + side // 2)
-        for axis, (low, side) in enumerate(zip(first.tolist(), matrix, strict=False))
-    }
-    own = Geometry(Space(matrix, tuple(fov)), inner, matrix)
-    kspace = grid_readouts(readouts, EncodingSpace(limits=limits), own, 1.0, [])
-    return kspace, tuple(np.multiply(kspace.sampling.shape, own.voxel))

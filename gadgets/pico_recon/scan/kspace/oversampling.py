@@ -9,17 +9,19 @@ from ...base.notices import Code, Notice
 from ..echoes import Echo
 from ..header import STEPS, EncodingSpace, Space
 from ..readout import Readout
+from ..vendors import Vendor
 from .cartesian import seen_matrix
 from .geometry import Geometry
 
 _SAME_SIZE = 0.1  # sequences round a matrix to their own steps, by up to this share
 _STRAY_LINES = 0.1  # of the lines; more beyond the header's matrix mean that the matrix is wrong
 _EMPTY = 0.02  # of the signal's energy, which ringing and ghosts may leave beside the object
-_CENTRAL_LINES = 4
+_CENTRAL_LINES = 4  # the strongest, whose profiles show the object
+_ROUNDING = 2  # samples, by which the centre of an echo may be off
 
 
 def with_matrix_of(
-    readouts: list[Readout], space: EncodingSpace, warnings: list[Notice]
+    readouts: list[Readout], space: EncodingSpace, vendor: Vendor, warnings: list[Notice]
 ) -> EncodingSpace:
     """The space with the data's own matrix, if they overflow the header's.
 
@@ -34,7 +36,8 @@ def with_matrix_of(
     nz, ny = (seen[axis] if overflows[axis] else encoded.matrix[axis] for axis in (0, 1))
     square = ny * image.fov[2] / encoded.fov[1]
     oversampling = 2 if samples > math.sqrt(2) * square else 1
-    too_long = abs(samples - 2 * encoded.matrix[2]) <= 2 and oversampling == 1
+    is_doubled = abs(samples - 2 * encoded.matrix[2]) <= _ROUNDING
+    too_long = is_doubled and oversampling == 1 and vendor.may_state_another_matrix
     if min(encoded.matrix[1:]) <= 2 or not (any(overflows) or too_long):
         return space
     warnings.append(
@@ -94,7 +97,7 @@ def readout_stretch(
     encoded = shape.encoded.matrix[2]
     removed = shape.image.fov[2] / shape.encoded.fov[2]
     cropped = encoded * removed
-    if abs(span - 2 * encoded) <= 2 and encoded > 2:
+    if abs(span - 2 * encoded) <= _ROUNDING and encoded > _ROUNDING:
         warnings.append(
             Notice(
                 Code.OVERSAMPLING_GUESSED,
@@ -105,32 +108,29 @@ def readout_stretch(
     if removed > 1 - _SAME_SIZE or length >= encoded or span >= (cropped + encoded) / 2:
         return 1.0
 
-    fits_cropped = min(abs(n / cropped - 1) for n in (span, length)) < _SAME_SIZE
+    longest = max(Echo.of(readout).data.shape[1] for readout in readouts)
+    off_cropped = min(abs(n - cropped) for n in (span, length))
+    is_halved = off_cropped <= 1  # exactly, as the gadget leaves it
+    fits_cropped = off_cropped < _SAME_SIZE * cropped
     fits_coarse = abs(span / (resolution * encoded) - 1) < _SAME_SIZE
-    if fits_cropped and fits_coarse:
+    if longest >= (1 + _SAME_SIZE) * cropped:
+        oversampled, certain = True, fits_coarse or fits_cropped
+    elif is_halved:
+        oversampled = fits_coarse and _ends_are_empty(readouts, removed)
+        certain = not oversampled
+    elif fits_cropped:
         oversampled = _ends_are_empty(readouts, removed)
-        # The gadget halves the readouts exactly.
-        if min(abs(n - cropped) for n in (span, length)) > 1 and oversampled:
-            return 1.0
-        doubt = "fit both a coarse scan and one whose oversampling was removed"
-    elif fits_coarse:
-        return 1.0
+        certain = oversampled == fits_coarse
     else:
-        longest = max(Echo.of(readout).data.shape[1] for readout in readouts)
-        nearer_to_coarse = span > resolution * math.sqrt(encoded * cropped)
-        oversampled = longest >= (1 + _SAME_SIZE) * cropped or (
-            nearer_to_coarse and not fits_cropped
+        # The resolution along x that is nearer to that along y decides.
+        oversampled, certain = span > resolution * math.sqrt(encoded * cropped), fits_coarse
+    if not certain:
+        text = (
+            f"readouts of {length} samples do not show whether they are the header's {encoded} cut "
+            f"short, or its {cropped:.0f} without oversampling; they are taken as "
+            f"{'oversampled' if oversampled else 'not oversampled'}, so check the image's width"
         )
-        if fits_cropped:
-            return 1.0 if oversampled else removed
-        doubt = f"fit neither the header's {encoded} nor its {cropped:.0f} without oversampling"
-    warnings.append(
-        Notice(
-            Code.OVERSAMPLING_GUESSED,
-            f"readouts of {length} samples {doubt}; they are taken as "
-            f"{'oversampled' if oversampled else 'not oversampled'}, so check the image's width",
-        )
-    )
+        warnings.append(Notice(Code.OVERSAMPLING_GUESSED, text))
     return 1.0 if oversampled else removed
 
 

@@ -17,7 +17,8 @@ from ..readout import Readout
 # Ratios of standard deviations. The first lies below √2, the commonest fault of converters.
 _MISMATCH = 1.3
 _ROUGH_MISMATCH = 1.5
-_ROUNDING = 1e-11  # of the signal's power: all that a simulation without noise shows
+_FEWEST_STRONG_SAMPLES = 16  # an object in view has a peak at least 4 samples wide in k-space
+_OVERSAMPLED = 1.5  # between the factors 1 and 2 that scanners use
 
 
 def data_noise(readouts: list[Readout], guess: Array | None = None) -> NoiseEstimate:
@@ -25,6 +26,12 @@ def data_noise(readouts: list[Readout], guess: Array | None = None) -> NoiseEsti
     if is_cartesian(readouts):
         return estimate_noise(*aligned_lines(readouts), guess)
     return estimate_noise([readout.data[:, readout.kept] for readout in readouts], None, guess)
+
+
+def has_long_readouts(readouts: list[Readout], header: Header) -> bool:
+    """They have more samples than the image needs, as oversampled ones do."""
+    image = header.encoding(readouts[0].counters.encoding).recon
+    return image is not None and readouts[0].data.shape[1] >= _OVERSAMPLED * image.matrix[2]
 
 
 def checked_against_data(measured: Whitening, readouts: list[Readout], header: Header) -> Whitening:
@@ -68,16 +75,10 @@ def _is_decisive(
     floor: NoiseEstimate, ratio: float, readouts: list[Readout], header: Header
 ) -> bool:
     """The floor is neither an object that looks like noise, nor rounding."""
-    image = header.encoding(readouts[0].counters.encoding).recon
-    spare = image is not None and readouts[0].data.shape[1] >= 1.5 * image.matrix[2]
-    beyond_the_object = spare and is_cartesian(readouts)
-    noise = float(np.trace(floor.covariance).real)
-    power = np.concatenate(
-        [np.sum(np.abs(r.data[:, r.kept]) ** 2, axis=0, dtype=np.float64) for r in readouts]
-    )
-    if noise < _ROUNDING * power.mean():
+    if floor.is_rounding:
         return False
+    beyond_the_object = has_long_readouts(readouts, header) and is_cartesian(readouts)
     if not floor.precise:
         return beyond_the_object and ratio > 2 * _ROUGH_MISMATCH
-    object_stands_out = int(np.count_nonzero(power > 10 * noise)) >= 16
+    object_stands_out = floor.strong_samples >= _FEWEST_STRONG_SAMPLES
     return ratio < 1 or beyond_the_object or (len(floor.covariance) > 2 and object_stands_out)

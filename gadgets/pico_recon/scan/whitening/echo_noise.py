@@ -11,12 +11,14 @@ from ...base.notices import Code, Notice, Notices
 from ...calibration.whitening import WHITE_VARIANCE, Whitening
 from ..header import Header
 from ..readout import Readout
-from .check import data_noise
+from .check import data_noise, has_long_readouts
 
-# Ratios of standard deviations within which two echoes count as equal. Between echoes of one
-# bandwidth the estimates differed by up to 3% where they are precise, and 10% elsewhere.
+# Ratios of standard deviations within which two echoes count as equal. Between simulated echoes of
+# one bandwidth, the estimates differed by up to 3% where they are precise, by up to 10% where
+# oversampled readouts leave room for the noise, and by up to 23% elsewhere.
 _SAME_IF_PRECISE = 1.05
-_SAME_IF_ROUGH = 1.15
+_SAME_IF_OVERSAMPLED = 1.15
+_SAME_OTHERWISE = 1.3
 _STANDARD_ERRORS = 3.0
 
 
@@ -62,13 +64,15 @@ class EchoNoise:
         self, readouts: list[Readout], noise: Whitening, variance: float, contrast: int
     ) -> tuple[float, Notices]:
         if self._first_frame:
-            self._first_level = _level(*self._first_frame, noise)
+            self._first_level = _level(*self._first_frame, noise, self._header)
             self._first_frame = None
-        first, own = self._first_level, _level(readouts, variance, noise)
-        if first is None and noise.source != "estimated":
-            first = _Level(1.0, _SAME_IF_ROUGH)
+        first, own = self._first_level, _level(readouts, variance, noise, self._header)
+        # Signal only adds to an estimate, so one below the noise scan's needs no first echo.
+        if first is None and own and own.variance < 1 and noise.source != "estimated":
+            first = _Level(1.0, _SAME_IF_OVERSAMPLED)
         if first is None or own is None:
-            if not self._header.vendor.repeats_first_dwell_time:
+            is_suspect = own is not None and own.variance > _SAME_OTHERWISE**2
+            if not (is_suspect or self._header.vendor.repeats_first_dwell_time):
                 return 1.0, ()
             text = (
                 f"the noise of contrast {contrast} cannot be told from its signal, so it is taken "
@@ -85,7 +89,9 @@ class EchoNoise:
         return factor, (Notice(Code.ECHO_NOISE_RESCALED, text),)
 
 
-def _level(readouts: list[Readout], variance: float, noise: Whitening) -> _Level | None:
+def _level(
+    readouts: list[Readout], variance: float, noise: Whitening, header: Header
+) -> _Level | None:
     """None unless the noise stands clear of the signal."""
     channels = len(readouts[0].data)
     if noise.matrix.shape[1] != channels:
@@ -102,5 +108,8 @@ def _level(readouts: list[Readout], variance: float, noise: Whitening) -> _Level
         return None
     ratios = np.diag(seen.covariance).real[alive] / np.diag(stated).real[alive] / variance
     chance = 1 + _STANDARD_ERRORS / math.sqrt(2 * seen.samples * channels)
-    tolerance = max(chance, _SAME_IF_PRECISE if seen.precise else _SAME_IF_ROUGH)
-    return _Level(float(np.mean(ratios)), tolerance)
+    if seen.precise:
+        tolerance = _SAME_IF_PRECISE
+    else:
+        tolerance = _SAME_IF_OVERSAMPLED if has_long_readouts(readouts, header) else _SAME_OTHERWISE
+    return _Level(float(np.mean(ratios)), max(chance, tolerance))
