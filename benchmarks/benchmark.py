@@ -11,7 +11,7 @@ from pico_recon.base.threads import WORKERS
 from pico_recon.commands.self_check import warm_up
 from pico_recon.settings import Settings
 
-from . import noise_estimate, scaling, speed
+from . import inline, noise_estimate, scaling, speed
 
 CASES = {
     case.__name__: case
@@ -23,6 +23,7 @@ CASES = {
         speed.volume,
         speed.repetitions,
         speed.total_variation,
+        inline.images_first,
         scaling.growth,
         noise_estimate.noise_estimate,
     )

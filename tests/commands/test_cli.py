@@ -1,13 +1,28 @@
 """The command as a user runs it."""
 
+import fcntl
 import json
+import os
+import pty
+import re
+import struct
+import subprocess
+import sys
+import termios
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from pico_recon import noise_map, reconstruct
+from pico_recon.base.notices import Code
 from pico_recon.cli import main
+from pico_recon.formats.writers import WRITERS
+from pico_recon.simulate.kspace import on_grid, radial
 from pico_recon.simulate.objects import loop_coils
-from support.cases import COILS, COVARIANCE, cartesian
+from pico_recon.simulate.scans import RawScan
+from support.cases import COILS, COVARIANCE, cartesian, coil_images, non_cartesian
+from support.dense import complex_noise
 from support.replay import IMAGE, SNR, assert_same_maps, read_file, replay
 
 SCAN = cartesian().repeated(2).with_noise(COVARIANCE)
@@ -56,3 +71,65 @@ def test_bad_options_exit_with_2_and_write_nothing(raw, tmp_path, capsys, option
     assert main(["recon", raw, "-o", "out.h5", *options]) == 2
     assert cause in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["raw.h5"]
+
+
+def test_the_image_alone_at_the_command_line_and_in_python(raw, tmp_path):
+    for output in ("out.h5", "out.nii"):
+        assert main(["recon", raw, "-o", output, "--set", "noise_map.estimator=none"]) == 0
+    assert [image.image_series_index for image in read_file("out.h5").images] == [1, 1]
+    assert [path.name for path in tmp_path.glob("*.nii")] == ["out.nii"]
+    assert main(["compare", raw, "--set", "noise_map.estimator=none"]) == 2
+    kspace, settings = on_grid(coil_images((24, 24))), {"noise_map.estimator": "none"}
+    alone, both = (reconstruct(kspace, noise_covariance=1e-4, settings=s) for s in (settings, {}))
+    assert np.array_equal(alone.image, both.image) and alone.g is alone.snr is alone.noise is None
+    assert noise_map(lambda k: k[0], kspace, noise_covariance=1, settings=settings).noise is None
+
+
+def test_a_warning_has_the_same_code_at_every_door(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    raw = str(RawScan(SCAN.header, SCAN.imaging).write(tmp_path / "raw.h5"))
+    for output in ("out.h5", "out.nii"):
+        assert main(["recon", raw, "-o", output]) == 0
+    assert main(["report", "out.h5", "--json", "report.json"]) == 0
+    report, sidecar = (
+        json.loads(Path(n).read_text())["frames"][0] for n in ("report.json", "out.json")
+    )
+    kspace = on_grid(coil_images((40, 36)), (40, 72)) + 0.01 * complex_noise(0, COILS, 40, 72)
+    assert read_file("out.h5").codes == report["warning_codes"] == ["noise_estimated"]
+    assert (
+        reconstruct(kspace).warning_codes == (sidecar["PICO_WarningCode"],) == ("noise_estimated",)
+    )
+
+
+def test_the_manual_explains_every_warning_code():
+    manual = (Path(__file__).parents[2] / "docs/warnings.md").read_text("utf-8")
+    assert re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE) == [code.published for code in Code]
+
+
+def test_every_writer_is_offered(capsys):
+    with pytest.raises(SystemExit):
+        main(["recon", "--help"])
+    assert "{" + ",".join(WRITERS) + "}" in capsys.readouterr().out
+
+
+def test_a_files_name_stays_one_plain_line_in_the_log(raw, capsys):
+    assert main(["recon", "a\nERROR: forged\x1b[2J.h5", "-o", "out.h5"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.isprintable() and "forged" in line
+
+
+def test_a_slow_frame_shows_its_probes_on_a_terminal_and_sigterm_leaves_no_file(tmp_path):
+    non_cartesian(radial(13, 48), (24, 24)).with_noise(COVARIANCE).write(tmp_path / "raw.h5")
+    command = [sys.executable, "-m", "pico_recon", "recon", "raw.h5", "-o", "out.h5"]
+    command += ["--set=noise_map.target_error=1e-4", "--set=noise_map.max_samples=100000"]
+    screen, terminal = pty.openpty()
+    fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 100, 0, 0))
+    with subprocess.Popen(command, cwd=tmp_path, stderr=terminal) as process:
+        os.close(terminal)
+        shown = b""
+        while not re.search(rb"maps: \d+ probes, error [\d.]+%, target 0.01%", shown):
+            shown += os.read(screen, 1000)
+        assert len(os.listdir(tmp_path)) == 2
+        process.terminate()
+    os.close(screen)
+    assert process.returncode == 143 and os.listdir(tmp_path) == ["raw.h5"]

@@ -98,7 +98,8 @@ def test_a_stream_goes_in_and_out_through_pipes():
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, pico_recon.cli; print({'numpy', 'torch', 'h5py'} & set(sys.modules))"
+    heavy = {"numpy", "torch", "h5py", "pydantic"}
+    code = f"import sys, pico_recon.cli; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"set()"
 
 

@@ -1,15 +1,21 @@
 """`pico-recon serve` as the far end of Gadgetron's <connect>."""
 
+import contextlib
 import json
+import re
 import signal
+import socket
 import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import ismrmrd
 import numpy as np
 import psutil
 import pytest
 
+from pico_recon.base.limits import CONNECTIONS
 from pico_recon.cli import main
 from pico_recon.simulate.kspace import radial
 from support.cases import COVARIANCE, cartesian, non_cartesian
@@ -18,6 +24,10 @@ from support.replay import IMAGE, SNR, assert_same_maps, read_reply, replay
 
 SCAN = cartesian().repeated(3).with_noise(COVARIANCE)
 RAW = configuration() + SCAN.stream()
+HARD = non_cartesian(radial(13, 48), (24, 24)).with_noise(COVARIANCE).stream()
+_ENDLESS = {"target_error": 1e-4, "time_budget": 300, "max_samples": 100_000}
+ENDLESS = configuration(**{f"noise_map.{key}": value for key, value in _ENDLESS.items()}) + HARD
+IMAGE_MESSAGE = struct.pack("<H", 1022)
 
 
 @pytest.fixture(scope="module")
@@ -127,6 +137,16 @@ def test_reading_goes_on_in_bounded_memory_while_a_hard_frame_meets_its_budget(s
 
 def test_200_scans_lose_no_whole_frame_and_do_not_grow_the_server(server):
     def run(number):
+        if number % 10 == 3:  # it leaves while its maps are being probed
+            with server.connect() as connection:
+                connection.settimeout(60)
+                connection.sendall(ENDLESS)
+                assert connection.recv(2) == IMAGE_MESSAGE
+            return
+        if number % 10 == 7:
+            idle.append(server.connect())
+            idle[-1].sendall(RAW[: 1 + 50 * (number - 7)])
+            return
         cut = number % 5 == 0
         reply = server.ask(RAW[: -10_000 - 37 * number] if cut else RAW, hang_up=cut)
         assert [image.repetition for image in reply.series(SNR)] == [0, 1, 2][: 3 - cut]
@@ -137,8 +157,66 @@ def test_200_scans_lose_no_whole_frame_and_do_not_grow_the_server(server):
             list(pool.map(run, numbers))
         return psutil.Process(server.process.pid).memory_info().rss
 
+    idle = []
     settled = memory_after(range(20))
     assert memory_after(range(20, 200)) < 1.1 * settled
+    for connection in idle:
+        connection.close()
+    assert_still_serves(server)
+
+
+def test_scans_busy_with_maps_and_silent_peers_hold_up_no_small_scan():
+    """Their maps would take minutes, so any answer at all has overtaken them."""
+    with serving() as server, contextlib.ExitStack() as stack:
+        busy = [stack.enter_context(server.connect()) for _ in range(4)]
+        for connection in busy:
+            connection.settimeout(60)
+            connection.sendall(ENDLESS)
+        for connection in busy:
+            ismrmrd.Image.deserialize_from(after_identifier(connection).read)
+        for _ in range(CONNECTIONS + 6):
+            stack.enter_context(server.connect()).sendall(b"\2")
+        assert_same_maps(server.ask(RAW), replay(SCAN), 1e-5)
+
+        # Nothing is left unread, so these close as quietly as a peer that only stops sending.
+        for connection in busy:
+            connection.close()
+        server.process.send_signal(signal.SIGTERM)
+        assert server.process.wait(20) == 0
+        server.reader.join()
+    lost = [
+        line
+        for line in server.log
+        if "sent 1 images and 0 sets of maps; lost 0 images and 1" in line
+    ]
+    assert len(lost) == 4
+    start = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\S* \[(server|connection \d+)\] [A-Z]+: "
+    assert all(re.match(start, line) for line in server.log)
+    assert any(
+        "read 116 readouts in 3 frames; sent 3 images and 3 sets" in line for line in server.log
+    )
+
+
+def after_identifier(connection):
+    """A file that leaves the connection free to close."""
+
+    def read(count):
+        return connection.recv(count, socket.MSG_WAITALL)
+
+    connection.setblocking(True)
+    assert read(2) == IMAGE_MESSAGE
+    return SimpleNamespace(read=read)
+
+
+def test_a_peer_that_only_stops_sending_gets_its_slow_maps(server):
+    properties = {"noise_map.target_error": 1e-4, "noise_map.time_budget": 1.5}
+    reply = server.ask(configuration(**properties) + HARD, hang_up=True)
+    assert reply.order == [1022] * 4 and reply.codes == ["time_budget"]
+
+
+def test_the_image_alone(server):
+    reply = server.ask(configuration(**{"noise_map.estimator": "none"}) + SCAN.stream())
+    assert [image.image_series_index for image in reply.images] == [1] * 3 and not reply.errors
 
 
 def test_a_scan_is_taken_while_loading_and_finished_after_sigterm():

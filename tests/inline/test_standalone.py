@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from ismrmrd import xsd
 
+from pico_recon.settings import SECTIONS
 from pico_recon.simulate.scans import RawScan
 from support.cases import COVARIANCE, cartesian
 from support.peers import as_fire_sends, config_name, serving, text_message
@@ -110,3 +111,12 @@ def test_a_connection_without_data_is_closed_in_silence(server):
     chain = b"<configuration><gadget><property name='a' value='b'/></gadget></configuration>"
     raw = text_message(2, chain) + text_message(3, SCAN.xml) + struct.pack("<H", 4)
     assert server.ask(raw).order == []
+
+
+@pytest.mark.parametrize("section", SECTIONS)
+def test_a_misspelt_key_is_treated_alike_in_every_section(server, section):
+    for key in (f"{section}.wrong", f"{section}_wrong"):
+        reply = server.ask(as_fire_sends(SCAN, **{key: 1}))
+        assert reply.order == [5] and reply.texts[0].startswith("ERROR    unknown setting")
+    reply = server.ask(as_fire_sends(SCAN, **{f"{section.replace('_', '')}wrong": 1}))
+    assert len(reply.images) == 4 and reply.texts[0].startswith("WARNING  a parameter is ignored")

@@ -78,7 +78,8 @@ class RunningServer:
         while not (match := re.search(r"listening on (.*):(\d+)", process.stderr.readline())):
             assert process.poll() is None
         self.host, self.port = match[1], int(match[2])
-        threading.Thread(target=self.log.extend, args=(process.stderr,), daemon=True).start()
+        self.reader = threading.Thread(target=self.log.extend, args=(process.stderr,), daemon=True)
+        self.reader.start()
 
     def connect(self):
         return socket.create_connection(("127.0.0.1", self.port))

@@ -53,18 +53,27 @@ class Reply:
         return list(dict.fromkeys(str(v) for meta in metas for v in np.ravel(meta.get(name, []))))
 
 
-def replay(scan, settings=None, coil_maps=None, whitened=False):
+def pipeline_of(scan, settings=None, coil_maps=None, whitened=False):
     """`scan` is a RawScan, or the bytes of a stream."""
     raw = scan if isinstance(scan, bytes) else scan.stream()
     stream = Stream(Source(io.BytesIO(raw).read))
     source = Scan(parse_header(stream.opening().header), stream.readouts(), None, whitened)
+    return Pipeline(source, Settings().updated(settings or {}), coil_maps=coil_maps)
+
+
+def reply_of(items):
     reply = Reply()
-    for item in Pipeline(source, Settings().updated(settings or {}), coil_maps=coil_maps):
+    for item in items:
         if not isinstance(item, Outcome):
             reply.images.append(mrd_image(item))
         elif item.lost:
             reply.errors.append(item.text)
     return reply
+
+
+def replay(*arguments, **options):
+    """Takes the arguments of `pipeline_of`."""
+    return reply_of(pipeline_of(*arguments, **options))
 
 
 def read_reply(file):

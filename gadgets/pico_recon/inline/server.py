@@ -76,10 +76,12 @@ class Server:
                     self._drop_silent_peers()
                     time.sleep(_POLL)  # further peers wait in the backlog
                     continue
+                # Read first, so that a peer which connected before the signal is still accepted.
+                stopping = self.stopping
                 try:
                     connection = self._listener.accept()[0]
                 except BlockingIOError:
-                    if self.stopping:
+                    if stopping:
                         return
                     select.select([self._listener], [], [], _POLL)
                 except OSError as error:

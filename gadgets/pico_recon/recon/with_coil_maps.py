@@ -15,6 +15,7 @@ from ..base.notices import Code, Notice, Notices
 from ..calibration.coils import calibrate, is_by_slice
 from ..encoding.coil_encoding import CoilEncoding
 from ..encoding.frame import WhitenedFrame
+from ..encoding.interface import Encoding, Sampling
 from ..settings import Settings
 from ..solvers.solution import Solution
 from ..variance.interface import Propagation
@@ -28,6 +29,11 @@ from .solver import BuildSolver, Solver
 # made them. Between frames of an object at rest, it varies by a few per cent.
 _MOVED = 1.5
 _SAMPLING_BYTES = 32  # for each sample: its place, phase, weight and variance
+
+
+def encoding_for(maps: Tensor, sampling: Sampling, compute: Compute) -> Encoding:
+    """The one place where a signal model is chosen."""
+    return CoilEncoding(maps, sampling, compute)
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ class WithCoilMaps:
             shared=fit.model.shared,
             has_closed_form=solver.has_closed_form,
             cached=weakref.ref(solver),
-            rebuild=lambda on: build(CoilEncoding(coils.maps, sampling, on), settings)[0],
+            rebuild=lambda on: build(encoding_for(coils.maps, sampling, on), settings)[0],
             rhs=fit.rhs.cpu(),
             solution=solution,
             deviation=frame.variance**0.5,
@@ -132,7 +138,7 @@ class WithCoilMaps:
         sampling, maps = frame.kspace.sampling, calibrated.coils.maps
         model = calibrated.models.get(sampling.identity)
         if model is None:
-            encoding = CoilEncoding(maps, sampling, compute)
+            encoding = encoding_for(maps, sampling, compute)
             solver, warnings = self._build(encoding, self._settings.recon)
             shared = SharedVariance(maps.nbytes + _SAMPLING_BYTES * len(sampling.variance))
             model = Model(solver, (*warnings, *central_gap_warnings(encoding)), shared)
