@@ -74,25 +74,19 @@ def calibrate(
     block = centre.block.to(compute.device)
     warnings = []
     if centre.undersampled:
-        warnings.append(
-            Notice(
-                Code.CALIBRATION_UNDERSAMPLED,
-                "the centre of k-space is undersampled, so the coil maps may be poor; "
-                "give coil maps with --coil-maps",
-            )
+        text = (
+            "the centre of k-space is undersampled, so the coil maps may be poor; "
+            "give coil maps with --coil-maps"
         )
+        warnings.append(Notice(Code.CALIBRATION_UNDERSAMPLED, text))
     if settings.method == "jsense":
         maps = jsense(block, shape, view.zoom, settings.kernel_size)
         return Coils(compression, maps, warnings=tuple(warnings))
     maps, eigenvalue = espirit(block, centre.variance, shape, view.zoom, settings, compute)
     support = eigenvalue > settings.crop
     if not resize(support, frame.image_shape).any():
-        warnings.append(
-            Notice(
-                Code.CALIBRATION_EMPTY,
-                "the calibration data show no object, so the coil maps are arbitrary",
-            )
-        )
+        text = "the calibration data show no object, so the coil maps are arbitrary"
+        warnings.append(Notice(Code.CALIBRATION_EMPTY, text))
         support = torch.ones_like(support)
     support = widened_support(maps, support, centre, view.zoom)
     if frame.calibration is not None and _is_fully_sampled(frame.kspace):

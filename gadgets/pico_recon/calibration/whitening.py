@@ -113,17 +113,9 @@ def channel_faults(level: Array, correlation: Array, names: Sequence[str]) -> li
         if ratio <= _DEAD:
             faults.append(Notice(Code.CHANNEL_DEAD, f"channel {name} is dead and is left out"))
         elif not 1 / _OUTLIER < ratio < _OUTLIER:
-            faults.append(
-                Notice(
-                    Code.CHANNEL_NOISE_LEVEL,
-                    f"channel {name} has {ratio:.2g} times the median noise level",
-                )
-            )
+            text = f"channel {name} has {ratio:.2g} times the median noise level"
+            faults.append(Notice(Code.CHANNEL_NOISE_LEVEL, text))
     for first, second in np.argwhere(np.triu(correlation, 1) > _DUPLICATE):
-        faults.append(
-            Notice(
-                Code.CHANNEL_DUPLICATED,
-                f"channel {names[second]} duplicates channel {names[first]}",
-            )
-        )
+        text = f"channel {names[second]} duplicates channel {names[first]}"
+        faults.append(Notice(Code.CHANNEL_DUPLICATED, text))
     return faults

@@ -77,24 +77,20 @@ def calibration_view(
     matched = cosines[np.arange(3), axes]
     angle = np.degrees(np.arccos(min(1, np.abs(matched).min())))
     if angle > _PARALLEL:
-        warnings.append(
-            Notice(
-                Code.CALIBRATION_ELSEWHERE,
-                f"the calibration scan is turned by {angle:.0f}° "
-                "against the image, which is not followed, so the coil maps may be wrong; "
-                "acquire it with the image's orientation",
-            )
+        text = (
+            f"the calibration scan is turned by {angle:.0f}° "
+            "against the image, which is not followed, so the coil maps may be wrong; "
+            "acquire it with the image's orientation"
         )
+        warnings.append(Notice(Code.CALIBRATION_ELSEWHERE, text))
     offset = image.axes[::-1] @ (image.position - calibration.position)
     if not is_volume:
         if abs(offset[0]) > max(fov[0], calibration_fov[0]) / 2:
-            warnings.append(
-                Notice(
-                    Code.CALIBRATION_ELSEWHERE,
-                    f"the calibration scan lies {abs(offset[0]):.3g} mm from the image's slice, "
-                    "so the coil maps may be wrong; acquire it at the image's position",
-                )
+            text = (
+                f"the calibration scan lies {abs(offset[0]):.3g} mm from the image's slice, "
+                "so the coil maps may be wrong; acquire it at the image's position"
             )
+            warnings.append(Notice(Code.CALIBRATION_ELSEWHERE, text))
         offset[0], matched[0] = 0, 1
     shift = offset / calibration_fov[axes]
     return View(

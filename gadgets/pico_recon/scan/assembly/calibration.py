@@ -123,12 +123,8 @@ class _SliceCalibration:
             return
         warnings = []
         if _has_bad_calibration(flagged):
-            warnings.append(
-                Notice(
-                    Code.CALIBRATION_NOT_FINITE,
-                    _NOT_FINITE + "; those are left out, so the coil maps may be poor",
-                )
-            )
+            text = _NOT_FINITE + "; those are left out, so the coil maps may be poor"
+            warnings.append(Notice(Code.CALIBRATION_NOT_FINITE, text))
         identity = ("flagged", frame.key.slice), next(self._versions)
         calibration = Calibration(block.readouts, identity, tuple(warnings))
         # A block without a gap is all that the sequence meant to acquire, however small.

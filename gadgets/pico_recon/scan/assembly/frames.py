@@ -167,26 +167,14 @@ class _OpenFrames:
         if broken or collection.is_cut_short(self._usual, vouched_for):
             fault = f"the frame is incomplete: only {collection.imaging} of its readouts came"
         elif collection.stops_short and collection.readouts[-1].trajectory.any():
-            warnings.append(
-                Notice(
-                    Code.LINES_MISSING,
-                    "the header's limits count more readouts than came; these are used",
-                )
-            )
+            text = "the header's limits count more readouts than came; these are used"
+            warnings.append(Notice(Code.LINES_MISSING, text))
         elif collection.stops_short:
-            warnings.append(
-                Notice(
-                    Code.LINES_MISSING,
-                    "the lines stop short of the header's limits; the rest is zero-filled",
-                )
-            )
+            text = "the lines stop short of the header's limits; the rest is zero-filled"
+            warnings.append(Notice(Code.LINES_MISSING, text))
         if key in self._closed:
-            warnings.append(
-                Notice(
-                    Code.LATE_READOUTS,
-                    "these readouts came after their frame had ended, and form one of their own",
-                )
-            )
+            text = "these readouts came after their frame had ended, and form one of their own"
+            warnings.append(Notice(Code.LATE_READOUTS, text))
         if collection.imaging:
             self._closed.add(key)
         if not fault:

@@ -65,25 +65,21 @@ def build_frame(
             "separate the slices upstream"
         )
     if 0 < (flagged := sum(r.has(SURFACE_COIL) for r in readouts)) < len(readouts):
-        warnings.append(
-            Notice(
-                Code.GAIN_UNKNOWN,
-                f"{flagged} of {len(readouts)} lines are flagged for raw-data correction, whose "
-                "gain factors are not in the file; if the scanner read them with another gain, "
-                "the image and the maps are wrong",
-            )
+        text = (
+            f"{flagged} of {len(readouts)} lines are flagged for raw-data correction, whose "
+            "gain factors are not in the file; if the scanner read them with another gain, "
+            "the image and the maps are wrong"
         )
+        warnings.append(Notice(Code.GAIN_UNKNOWN, text))
     stretch = 1.0
     if is_cartesian(readouts) and not counts_shots(readouts, space):
         _refuse_missing_trajectory(readouts, space)
         if len({readout.has(REVERSED) for readout in readouts}) > 1:
-            warnings.append(
-                Notice(
-                    Code.BIPOLAR_LINES,
-                    "the lines were read in both directions, and no delay or phase between the "
-                    "two is corrected, so the image may have a ghost",
-                )
+            text = (
+                "the lines were read in both directions, and no delay or phase between the "
+                "two is corrected, so the image may have a ghost"
             )
+            warnings.append(Notice(Code.BIPOLAR_LINES, text))
         readouts = _without_stray_partitions(readouts, space, warnings)
         space = with_matrix_of(readouts, space, header.vendor, warnings)
         seen = seen_matrix(readouts)
@@ -152,9 +148,6 @@ def _without_stray_partitions(
     stray = len(readouts) - count
     if not (space.encoded and space.encoded.matrix[0] == 1 and 0 < stray <= _STRAY * count):
         return readouts
-    warnings.append(
-        Notice(
-            Code.SAMPLES_LEFT_OUT, f"{stray} lines lie outside the matrix along z and are left out"
-        )
-    )
+    text = f"{stray} lines lie outside the matrix along z and are left out"
+    warnings.append(Notice(Code.SAMPLES_LEFT_OUT, text))
     return [readout for readout in readouts if readout.line[0] == usual]

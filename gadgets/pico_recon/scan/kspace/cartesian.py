@@ -45,12 +45,8 @@ def grid_readouts(
         [(row >= 0) & (row < n) for row, n in zip(rows, shape.grid, strict=False)], axis=0
     )
     if not inside.all():
-        warnings.append(
-            Notice(
-                Code.SAMPLES_LEFT_OUT,
-                f"{np.count_nonzero(~inside)} lines lie outside the matrix and are left out",
-            )
-        )
+        text = f"{np.count_nonzero(~inside)} lines lie outside the matrix and are left out"
+        warnings.append(Notice(Code.SAMPLES_LEFT_OUT, text))
     echoes = [Echo.of(readout) for readout, keep in zip(readouts, inside, strict=True) if keep]
     places, line_of = np.unique((rows[0] * shape.grid[1] + rows[1])[inside], return_inverse=True)
     lines, count = _average(echoes, line_of, len(places), wide, warnings)
@@ -89,24 +85,17 @@ def _rows(
         strongest = int(steps[np.argmax([np.abs(r.data).max(initial=0) for r in readouts])])
         gap = int(np.diff(np.unique(steps)).max(initial=1))
         centre = encoded // 2 if abs(strongest - encoded // 2) < max(2, gap) else strongest
-        warnings.append(
-            Notice(
-                Code.HEADER_INCOMPLETE,
-                f"the header's encodingLimits give no centre for {'zy'[axis]}; line {centre} is "
-                "taken",
-            )
+        text = (
+            f"the header's encodingLimits give no centre for {'zy'[axis]}; line {centre} is taken"
         )
+        warnings.append(Notice(Code.HEADER_INCOMPLETE, text))
     if not first - encoded // 8 <= centre <= last + encoded // 8:
         raise InputError("the lines do not reach the centre of k-space")
     offset = size // 2 - centre
     shift = _shift_to_fit(first + offset, last + 1 + offset, size)
     if abs(shift) > 1:
-        warnings.append(
-            Notice(
-                Code.KSPACE_MOVED,
-                f"lines lie outside the encoded matrix; k-space is moved by {shift} to fit",
-            )
-        )
+        text = f"lines lie outside the encoded matrix; k-space is moved by {shift} to fit"
+        warnings.append(Notice(Code.KSPACE_MOVED, text))
     offset += shift
     return steps + offset, _shifted(limit, offset)
 
@@ -129,12 +118,8 @@ def _average(
     start, stop = min(e.start for e in echoes), max(e.stop for e in echoes)
     origin = size // 2 + _shift_to_fit(start + size // 2, stop + size // 2, size)
     if stop - start > size + 1:
-        warnings.append(
-            Notice(
-                Code.SAMPLES_LEFT_OUT,
-                "the readouts are longer than the matrix; their ends are left out",
-            )
-        )
+        text = "the readouts are longer than the matrix; their ends are left out"
+        warnings.append(Notice(Code.SAMPLES_LEFT_OUT, text))
     total = np.zeros((len(echoes[0].data), lines, size), np.complex64)
     nonzero = np.zeros((len(echoes), size), bool)
     for index, (echo, line) in enumerate(zip(echoes, line_of, strict=True)):

@@ -32,22 +32,14 @@ def geometry(
         encoded = image = Space(seen, (0.0, 0.0, 0.0))
     if space.encoded is None or space.recon is None:
         missing = "encodedSpace" if space.encoded is None else "reconSpace"
-        warnings.append(
-            Notice(
-                Code.HEADER_INCOMPLETE,
-                f"the header has no {missing}; the matrix is taken from what there is",
-            )
-        )
+        text = f"the header has no {missing}; the matrix is taken from what there is"
+        warnings.append(Notice(Code.HEADER_INCOMPLETE, text))
     encoded = _completed(encoded, image, seen, warnings)
     image = _completed(image, encoded, seen, warnings)
     if not volume:
         if encoded.matrix[0] > 1:
-            warnings.append(
-                Notice(
-                    Code.HEADER_OVERRULED,
-                    f"the header says z = {encoded.matrix[0]}, but the data are 2D",
-                )
-            )
+            text = f"the header says z = {encoded.matrix[0]}, but the data are 2D"
+            warnings.append(Notice(Code.HEADER_OVERRULED, text))
         thickness = image.fov[0] or encoded.fov[0]
         encoded, image = (
             Space((1, *s.matrix[1:]), (thickness, *s.fov[1:])) for s in (encoded, image)
@@ -90,10 +82,6 @@ def _completed(space: Space, other: Space, seen: Shape | None, warnings: list[No
             matrix[axis] = seen[axis]
         else:
             raise InputError("the header gives no matrix size, which a trajectory needs")
-        warnings.append(
-            Notice(
-                Code.HEADER_INCOMPLETE,
-                f"the header lacks a matrix size along {'zyx'[axis]}; {matrix[axis]} is taken",
-            )
-        )
+        text = f"the header lacks a matrix size along {'zyx'[axis]}; {matrix[axis]} is taken"
+        warnings.append(Notice(Code.HEADER_INCOMPLETE, text))
     return Space(tuple(matrix), space.fov)

@@ -40,13 +40,11 @@ def with_matrix_of(
     too_long = is_doubled and oversampling == 1 and vendor.may_state_another_matrix
     if min(encoded.matrix[1:]) <= 2 or not (any(overflows) or too_long):
         return space
-    warnings.append(
-        Notice(
-            Code.HEADER_OVERRULED,
-            f"the data hold a matrix of {samples}×{ny}×{nz}, which is taken in place of the "
-            f"header's {'×'.join(map(str, encoded.matrix[::-1]))}; check the field of view",
-        )
+    text = (
+        f"the data hold a matrix of {samples}×{ny}×{nz}, which is taken in place of the "
+        f"header's {'×'.join(map(str, encoded.matrix[::-1]))}; check the field of view"
     )
+    warnings.append(Notice(Code.HEADER_OVERRULED, text))
     depth = image.matrix[0]
     if overflows[0]:
         depth = round(nz * image.fov[0] / encoded.fov[0]) if encoded.fov[0] * image.fov[0] else nz
@@ -98,12 +96,8 @@ def readout_stretch(
     removed = shape.image.fov[2] / shape.encoded.fov[2]
     cropped = encoded * removed
     if abs(span - 2 * encoded) <= _ROUNDING and encoded > _ROUNDING:
-        warnings.append(
-            Notice(
-                Code.OVERSAMPLING_GUESSED,
-                "the readouts are twice as long as the header says; taken as oversampled",
-            )
-        )
+        text = "the readouts are twice as long as the header says; taken as oversampled"
+        warnings.append(Notice(Code.OVERSAMPLING_GUESSED, text))
         return 2.0
     if removed > 1 - _SAME_SIZE or length >= encoded or span >= (cropped + encoded) / 2:
         return 1.0

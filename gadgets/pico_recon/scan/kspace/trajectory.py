@@ -36,13 +36,11 @@ def trajectory_kspace(
     depth = space.encoded or space.recon or None
     kz, weights = extra_columns(columns, partition, depth.matrix[0] if depth else 1)
     if weights is not None and np.ptp(weights) == 0:
-        warnings.append(
-            Notice(
-                Code.WEIGHTS_EQUAL,
-                "the trajectory's density weights are all equal, which can blur the image; "
-                "leave that column out to have them computed",
-            )
+        text = (
+            "the trajectory's density weights are all equal, which can blur the image; "
+            "leave that column out to have them computed"
         )
+        warnings.append(Notice(Code.WEIGHTS_EQUAL, text))
     stacked = kz is None and np.ptp(partition) > 0
     shape = geometry(space, None, kz is not None or stacked, warnings)
     shape = _without_spoke_count(shape, columns, space, readouts, warnings)
@@ -60,23 +58,17 @@ def trajectory_kspace(
     k *= np.divide(shape.encoded.matrix, shape.grid)
     reach_y, reach_x = np.abs(k[:, 1:]).max(axis=0)
     if min(reach_y, reach_x) < _UNEVEN * max(reach_y, reach_x):
-        warnings.append(
-            Notice(
-                Code.TRAJECTORY_UNEVEN,
-                f"the trajectory reaches {reach_y / (reach_x or 1):.2g} times as far along y as "
-                "along x; if it should not, the header's encodedSpace is wrong and the image is "
-                "distorted",
-            )
+        text = (
+            f"the trajectory reaches {reach_y / (reach_x or 1):.2g} times as far along y as "
+            "along x; if it should not, the header's encodedSpace is wrong and the image is "
+            "distorted"
         )
+        warnings.append(Notice(Code.TRAJECTORY_UNEVEN, text))
     coarser = np.less(shape.grid, shape.encoded.matrix)
     inside = (np.abs(k) <= np.where(coarser, 0.5, EDGE)).all(axis=1)
     if not inside.all():
-        warnings.append(
-            Notice(
-                Code.SAMPLES_LEFT_OUT,
-                f"{1 - inside.mean():.0%} of the samples lie outside the matrix and are left out",
-            )
-        )
+        text = f"{1 - inside.mean():.0%} of the samples lie outside the matrix and are left out"
+        warnings.append(Notice(Code.SAMPLES_LEFT_OUT, text))
         data, k, variance = data[:, inside], k[inside], variance[inside]
         weights = None if weights is None else weights[inside]
     if not data.any() or not np.ptp(k[:, 1:], axis=0).all():
@@ -116,12 +108,8 @@ def _without_spoke_count(
     even = math.isclose(*shape.voxel[1:], rel_tol=0.02)
     if not (ny in counts and round_ and even and abs(ny - square) > 1):
         return shape
-    warnings.append(
-        Notice(
-            Code.HEADER_OVERRULED,
-            f"the header's encoded y counts the readouts; {square} is taken instead of {ny}",
-        )
-    )
+    text = f"the header's encoded y counts the readouts; {square} is taken instead of {ny}"
+    warnings.append(Notice(Code.HEADER_OVERRULED, text))
     encoded = dataclasses.replace(shape.encoded, matrix=(nz, square, nx))
     return geometry(EncodingSpace(encoded, shape.image), None, nz > 1, [])
 

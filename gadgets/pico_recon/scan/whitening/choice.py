@@ -113,20 +113,14 @@ def _upstream(header: Header, channels: int, dwell: float) -> Whitening:
     if not dwell:
         # NoiseAdjustGadget then leaves out its whole factor √(2 · dwell ratio · bandwidth).
         scale = np.sqrt(WHITE_VARIANCE * (header.noise_bandwidth or 1))
-        warnings.append(
-            Notice(
-                Code.DWELL_TIME_ZERO,
-                "a dwell time is 0, so noise and imaging dwell times are taken as equal",
-            )
-        )
+        text = "a dwell time is 0, so noise and imaging dwell times are taken as equal"
+        warnings.append(Notice(Code.DWELL_TIME_ZERO, text))
     elif header.noise_bandwidth is None:
-        warnings.append(
-            Notice(
-                Code.NOISE_BANDWIDTH_ASSUMED,
-                "the header has no relativeReceiverNoiseBandwidth, so NoiseAdjustGadget assumed "
-                f"{_GADGETRON_BANDWIDTH}; for unfiltered noise, SNR is 11% too low",
-            )
+        text = (
+            "the header has no relativeReceiverNoiseBandwidth, so NoiseAdjustGadget assumed "
+            f"{_GADGETRON_BANDWIDTH}; for unfiltered noise, SNR is 11% too low"
         )
+        warnings.append(Notice(Code.NOISE_BANDWIDTH_ASSUMED, text))
     return Whitening(scale * np.eye(channels), "upstream", warnings=tuple(warnings))
 
 

@@ -33,12 +33,8 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
     warnings = []
     readouts = [r for r in scan.readouts if np.isfinite(r.data).all()]
     if len(readouts) < len(scan.readouts):
-        warnings.append(
-            Notice(
-                Code.NOISE_NOT_FINITE,
-                f"{len(scan.readouts) - len(readouts)} noise readouts hold NaN and are left out",
-            )
-        )
+        text = f"{len(scan.readouts) - len(readouts)} noise readouts hold NaN and are left out"
+        warnings.append(Notice(Code.NOISE_NOT_FINITE, text))
     if not readouts:
         raise InputError("every noise readout holds NaN or infinite samples")
     order = _matching_channels(scan.header, header, channels)
@@ -49,12 +45,8 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
             f"the noise has {len(readouts[0].data)} channels, but the data have {channels}"
         )
     if not dwell or not all(readout.dwell for readout in matching):
-        warnings.append(
-            Notice(
-                Code.DWELL_TIME_ZERO,
-                "a dwell time is 0, so noise and imaging dwell times are taken as equal",
-            )
-        )
+        text = "a dwell time is 0, so noise and imaging dwell times are taken as equal"
+        warnings.append(Notice(Code.DWELL_TIME_ZERO, text))
     parts = [
         r.data[:, r.kept] * np.sqrt(r.dwell / dwell if r.dwell and dwell else 1) for r in matching
     ]
@@ -65,13 +57,11 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
     # Whitening with a sample covariance leaves n / (n - channels) times the variance assumed.
     bias = channels / (noise.shape[1] - channels)
     if bias > 0.06:
-        warnings.append(
-            Notice(
-                Code.NOISE_SCAN_SHORT,
-                f"the noise scan has only {noise.shape[1]} samples for {channels} channels, so SNR "
-                f"is overstated by about {bias:.0%}",
-            )
+        text = (
+            f"the noise scan has only {noise.shape[1]} samples for {channels} channels, so SNR "
+            f"is overstated by about {bias:.0%}"
         )
+        warnings.append(Notice(Code.NOISE_SCAN_SHORT, text))
     return whitening(covariance, "scan", warnings)
 
 
