@@ -1,4 +1,10 @@
-"""The sets of voxels that Cartesian sampling folds together."""
+"""The sets of voxels that Cartesian sampling folds together.
+
+    M_kl = psf(k - l) · Σ_c conj(S_ck) S_cl
+
+So M separates into blocks, one for each set of voxels that the point-spread function connects.
+This is the unfolding of classical SENSE, extended to any mask. It is an addition to the paper.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,12 +15,16 @@ from torch import Tensor
 
 from ..base.arrays import Array, Shape
 
+# Values of the point-spread function below this share of its peak count as 0. It lies well above
+# the rounding of a float64 FFT.
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True)
 class AliasSets:
     """A split of the image into equal sets that the normal operator does not couple.
 
-    They are R voxels for a lattice, and an image column for irregular lines.
+    A set is R voxels for a lattice, and an image column for irregular lines.
     """
 
     voxels: Tensor  # (set, member) flat indices into the image
@@ -22,7 +32,7 @@ class AliasSets:
 
     def coupling(self, spectrum: Tensor) -> Tensor:
         """T (member, member), complex128: the convolution with `spectrum` inside one set."""
-        spread = _spread(spectrum)
+        spread = _point_spread(spectrum)
         distance = (self.offsets[:, None] - self.offsets[None]) % spread.shape
         aligned = np.ones(distance.shape[:2], bool)
         for axis in np.flatnonzero(np.array(spread.shape) == 1):
@@ -48,9 +58,12 @@ class AliasBlocks:
 
 
 def alias_sets(spectrum: Tensor, shape: Shape, largest: int) -> AliasSets | None:
-    """The cosets of the group of shifts in the point-spread function; None if over `largest`."""
-    spread = np.abs(_spread(spectrum))
-    wanted = spread > 1e-9 * spread.max()
+    """The alias sets of an image of `shape`, or None if a set has more than `largest` voxels.
+
+    A set holds all voxels that repeated shifts by the peaks of the point-spread function reach.
+    """
+    spread = np.abs(_point_spread(spectrum))
+    wanted = spread > _ROUNDING * spread.max()
     reached = np.zeros(spread.shape, bool)
     reached[0, 0, 0] = True
     while (missing := wanted & ~reached).any():
@@ -76,5 +89,5 @@ def alias_sets(spectrum: Tensor, shape: Shape, largest: int) -> AliasSets | None
     )
 
 
-def _spread(spectrum: Tensor) -> Array:
+def _point_spread(spectrum: Tensor) -> Array:
     return np.fft.ifftn(spectrum.numpy(force=True).astype(np.float64))

@@ -1,4 +1,10 @@
-"""Sampling on a Cartesian grid."""
+"""Sampling on a Cartesian grid: the Fourier part F of the encoding operator in the paper's Eq. 1.
+
+    F x = the centred unitary FFT of x, at the points of a mask
+    R σ_ref² = R × the covered share of the grid × the mean variance of a sample
+
+The second line is the squared denominator of the g-factor (Eq. 11), for σ² = 1 and sensitivity 1.
+"""
 
 import math
 from functools import cached_property
@@ -10,9 +16,11 @@ from torch import Tensor
 from ..base.arrays import SPACE, Array, Shape, fingerprint
 from .coverage import Coverage, Limits, coverage
 
-# Random gaps leave a few directions nearly unmeasured. This bounds their noise gain at 5.
+# Random gaps leave some eigenvalues m of M near 0. The noise gain √m / (m + λ) is at most
+# 1 / (2√λ), which is 5 for this λ.
 IRREGULAR_LAMBDA = 0.01
-_CENTRE = 2  # samples on each side of k = 0, which hold most of the energy of an object in view
+# Empirical: this many samples on each side of k = 0 hold most of an object's energy.
+_CENTRE = 2
 
 
 class CartesianSampling:
@@ -23,7 +31,8 @@ class CartesianSampling:
     """
 
     wraps_round = True
-    usual_misfit = 0.07  # between the good public scans and a head that is larger than the view
+    # Empirical: good public scans leave less, and a head larger than the field of view leaves more.
+    usual_misfit = 0.07
 
     def __init__(
         self,
@@ -85,7 +94,10 @@ class CartesianSampling:
 
     @cached_property
     def _points(self) -> tuple[Tensor, Tensor]:
-        """Each sample's place in a plain FFT, and the phase that centres it: no array shifts."""
+        """Each sample's flat index in an uncentred FFT, and the phase that centres the image.
+
+        Together they replace `fftshift` and `ifftshift`, which would copy the arrays.
+        """
         positions = np.nonzero(np.broadcast_to(self.mask, self.shape))
         index = np.zeros(len(self.weights), np.int64)
         phase = np.ones(len(self.weights), np.complex64)

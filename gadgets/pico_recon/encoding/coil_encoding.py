@@ -1,6 +1,7 @@
-"""A = F S: coil maps, then Fourier sampling (the paper's encoding operator).
+"""A = F S: coil maps, then Fourier sampling (the whitened operator of the paper's Eq. 3).
 
 M = AᴴWA and M₂ = AᴴW²A are each Σ_c conj(S_c) · (psf ∗ (S_c x)), at two FFTs for each coil.
+The paper counts the density weights W as part of A; here they are kept apart.
 """
 
 from functools import cached_property
@@ -16,7 +17,7 @@ from .aliasing import AliasBlocks, alias_sets
 from .convolution import CoilConvolution, combine_coils
 from .interface import Sampling
 
-_NORM_MARGIN = 1.01  # the paper's, so that an estimate of the norm is never below it
+_NORM_MARGIN = 1.01  # as in the paper's section 3.3; Lanczos approaches the norm from below
 
 
 class CoilEncoding:

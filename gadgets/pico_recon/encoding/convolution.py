@@ -1,4 +1,10 @@
-"""The product with a normal operator, which is nearly all of the run time."""
+"""The product with a normal operator, which is nearly all of the run time.
+
+    M x = Σ_c conj(S_c) · IFFT(spectrum · FFT(S_c x))
+
+This is AᴴA of the paper's Eq. 6, with density weights. For a trajectory the FFTs are zero-padded,
+which is the Toeplitz embedding that the paper uses too.
+"""
 
 import itertools
 import math
@@ -32,10 +38,11 @@ class CoilConvolution:
         self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
         self._compute = compute
         sides = list(zip(spectrum.shape, self._extent, strict=True))
-        self._folds = [2 if n % 2 == 0 and n >= 2 * extent else 1 for n, extent in sides]
-        self._shape = tuple(max(n // f, e) for (n, e), f in zip(sides, self._folds, strict=True))
+        # The number of interleaved sets of frequencies on each axis: 2 is even and odd.
+        self._strides = [2 if n % 2 == 0 and n >= 2 * extent else 1 for n, extent in sides]
+        self._shape = tuple(max(n // f, e) for (n, e), f in zip(sides, self._strides, strict=True))
         self._maps = maps
-        parities = itertools.product(*map(range, self._folds))
+        parities = itertools.product(*map(range, self._strides))
         self._ramps = {parity: self._ramp(parity) if any(parity) else None for parity in parities}
 
     def __call__(self, images: Tensor) -> Tensor:
@@ -52,9 +59,12 @@ class CoilConvolution:
         return result
 
     def _part(self, images: Tensor, parity: tuple[int, ...], maps: Tensor) -> Tensor:
-        comb = tuple(map(slice, parity, [None] * 3, self._folds))
-        points = math.prod(self._folds) * math.prod(self._shape[axis] for axis in self._axes)
-        spectrum = (self.spectrum[comb] / points).to(images.dtype)
+        """The share of the product that comes from these coils and frequencies of this parity."""
+        frequencies = tuple(
+            slice(first, None, stride) for first, stride in zip(parity, self._strides, strict=True)
+        )
+        points = math.prod(self._strides) * math.prod(self._shape[axis] for axis in self._axes)
+        spectrum = (self.spectrum[frequencies] / points).to(images.dtype)
         ramp = self._ramps[parity]
         images = images if ramp is None else images * ramp
         step = self._compute.batch(8 * math.prod(self._shape) * len(images), in_cache=True)
@@ -67,10 +77,11 @@ class CoilConvolution:
             work = torch.fft.fftn(padded[corner[:2]], dim=self._axes).mul_(spectrum)
             work = torch.fft.ifftn(work, dim=self._axes, norm="forward")
             total += combine_coils(work[corner], coils)
-            del work  # or three volumes would live at once
+            del work  # frees it before the next two FFTs allocate their results
         return (total if ramp is None else total.mul_(ramp)).conj_physical_()
 
     def _ramp(self, parity: tuple[int, ...]) -> Tensor:
+        """The phase (z, y, x) that shifts the FFT to the odd frequencies where `parity` is 1."""
         z, y, x = (
             torch.from_numpy(np.exp(-2j * np.pi * odd * np.arange(extent) / n)).to(self._maps)
             for odd, extent, n in zip(parity, self._extent, self.spectrum.shape, strict=True)
@@ -79,7 +90,9 @@ class CoilConvolution:
 
 
 def combine_coils(images: Tensor, maps: Tensor) -> Tensor:
-    """The conjugate of Σ_c conj(S_c) · images_c. It overwrites `images` (batch, coil, z, y, x),
-    which saves a conjugated copy of the maps."""
+    """The complex conjugate of Σ_c conj(S_c) · images_c, (batch, z, y, x).
+
+    It overwrites `images` (batch, coil, z, y, x). Conjugating those saves a copy of the maps.
+    """
     images = images.conj_physical_().mul_(maps)
     return images[:, 0] if len(maps) == 1 else images.sum(1)

@@ -1,4 +1,10 @@
-"""The region of a Cartesian grid that a scan covers, and how the rest is zero-filled."""
+"""The region of a Cartesian grid that a scan covers, and how the rest is zero-filled.
+
+    R = grid points in the covered region / points sampled
+
+This is the R of the g-factor (the paper's Eq. 11). Finding the region, so that partial Fourier and
+elliptical shutters do not count as acceleration, is an addition.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,9 +15,12 @@ from ..base.arrays import Array, centred_range
 
 Limits = tuple[tuple[int, int] | None, ...]
 
-# The corners of a rectangle lie at √2; sampling that stays inside this has a shutter.
-_SHUTTER_RADIUS = 1.15
-_RIM = 0.85
+# Radii are 1 at the sampled extent of each axis, so an ellipse reaches 1 and a rectangle √2.
+# The values themselves are empirical.
+_SHUTTER_RADIUS = 1.15  # sampling that stays inside this radius has an elliptical shutter
+_RIM = 0.85  # with a shutter, points missing beyond this radius do not make a lattice irregular
+_SHUTTER_SPAN = 8  # grid steps that two axes must span before a shutter is looked for
+_EDGE_GAPS = 3  # irregular lines cover an edge that is within this many of their widest gaps
 
 
 @dataclass(frozen=True)
@@ -25,33 +34,38 @@ class Coverage:
 
     weights: Array  # shaped like the mask: 1 where sampled, the zero filling outside
     points: float  # grid points in the covered region
-    uniform: bool
+    uniform: bool  # the samples form a lattice
 
 
 def coverage(mask: Array, limits: Limits = (None, None, None)) -> Coverage:
-    """Analyse a boolean mask (z, y, x). `limits` are the first and last index meant, by axis."""
+    """Analyse a boolean mask (z, y, x).
+
+    `limits` are the first and last index that the scan was meant to cover, for each axis.
+    """
     used = np.argwhere(mask)
     region = np.ones(mask.shape, bool)
     for axis, size in enumerate(mask.shape):
         inside = _covered_along(np.unique(used[:, axis]), size, limits[axis])
         region &= np.expand_dims(inside, tuple({0, 1, 2} - {axis}))
     radius = _radius(used, mask.shape)
-    body = region
-    if np.count_nonzero(np.ptp(used, axis=0) >= 8) > 1 and radius[mask].max() < _SHUTTER_RADIUS:
+    interior = region
+    long_axes = np.count_nonzero(np.ptp(used, axis=0) >= _SHUTTER_SPAN)
+    has_shutter = long_axes > 1 and radius[mask].max() < _SHUTTER_RADIUS
+    if has_shutter:
         region = region & (radius <= radius[mask].max())
-        body = region & (radius < _RIM)
+        interior = region & (radius < _RIM)
 
     lattice, spacing = _lattice_through(used, mask.shape)
-    if not (lattice & body & ~mask).any():
+    if not (lattice & interior & ~mask).any():
         whole = len(used) == np.count_nonzero(lattice)
         points = mask.size if whole else min(mask.size, spacing * len(used))
-        return Coverage(_closed(lattice, region), points, uniform=True)
+        return Coverage(_lattice_weights(lattice, region), points, uniform=True)
     points = int(np.count_nonzero(region))
     weights = np.where(region, mask, len(used) / points).astype(np.float32)
     return Coverage(weights, points, uniform=False)
 
 
-def _closed(lattice: Array, region: Array) -> Array:
+def _lattice_weights(lattice: Array, region: Array) -> Array:
     """Weights that keep the lattice's density in the wider gap where the grid wraps round."""
     weights = lattice.astype(np.float32)
     for axis, size in enumerate(lattice.shape):
@@ -66,12 +80,17 @@ def _closed(lattice: Array, region: Array) -> Array:
 
 
 def _covered_along(lines: Array, size: int, limits: tuple[int, int] | None) -> Array:
-    """A gap at an edge is covered if it is like the gaps between the lines."""
+    """(size,): True at the indices of one axis that the sorted `lines` cover.
+
+    A gap at an edge is undersampling, and so covered, if it is like the gaps between the lines.
+    """
     steps = np.diff(lines) if len(lines) > 1 else np.ones(1, int)
     step = int(steps.max())
-    slack = step - 1 if step == steps.min() else 3 * (step - 1)
+    slack = step - 1 if step == steps.min() else _EDGE_GAPS * (step - 1)
     first, last = int(lines[0]), int(lines[-1])
-    low, high = limits if limits and limits[0] <= first and last <= limits[1] else (0, size - 1)
+    low, high = 0, size - 1
+    if limits and limits[0] <= first and last <= limits[1]:
+        low, high = limits
     first = low if first - low <= slack else first
     last = high if high - last <= slack else last
     index = np.arange(size)

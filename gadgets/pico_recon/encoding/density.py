@@ -1,4 +1,9 @@
-"""Density weights, and the k-space area that they cover."""
+"""Density weights, and the k-space area that they cover.
+
+    w ← w / (w ∗ kernel),    at each sample (Pipe and Menon's iteration)
+
+The weights are W in M = AᴴWA. The paper counts them as part of its operator (Eq. 1).
+"""
 
 import itertools
 import math
@@ -8,7 +13,7 @@ import numpy as np
 from ..base.arrays import Array, Shape, centred_range
 from .nufft import Nufft
 
-_ITERATIONS = 12
+_ITERATIONS = 12  # empirical. The maps hold for any weights, so full convergence is not needed
 
 
 def density_weights(k: Array, shape: Shape) -> Array:
@@ -27,19 +32,19 @@ def density_weights(k: Array, shape: Shape) -> Array:
 
 
 def covered_area(k: Array, shape: Shape) -> float:
-    """The smallest box, cylinder or ellipsoid about the samples, as a share of the grid's cell."""
+    """The smallest box, cylinder or ellipsoid about the samples, over the grid's whole k-space."""
     axes = [axis for axis in range(3) if shape[axis] > 1]
     sides = {axis: min(1.0, float(np.ptp(k[:, axis])) + 1 / shape[axis]) for axis in axes}
     areas = [math.prod(sides.values())]
     for plane in itertools.combinations(axes, 2):
         height = math.prod(side for axis, side in sides.items() if axis not in plane)
-        areas.append(math.pi * _ellipsoid_axes(k[:, plane]) * height)
+        areas.append(math.pi * _semi_axes_product(k[:, plane]) * height)
     if len(axes) == 3:
-        areas.append(4 / 3 * math.pi * _ellipsoid_axes(k))
+        areas.append(4 / 3 * math.pi * _semi_axes_product(k))
     return min(area for area in areas if area > 0)
 
 
-def _ellipsoid_axes(k: Array) -> float:
+def _semi_axes_product(k: Array) -> float:
     """The product of the semi-axes of a centred ellipsoid that holds the points."""
     reach = np.maximum(np.abs(k).max(axis=0), np.finfo(np.float32).tiny)
     stretched = np.linalg.norm(k / reach, axis=1).max() * reach

@@ -1,4 +1,7 @@
-"""The one clean form in which the numerics see a frame."""
+"""A frame as the numerical code takes it: k-space b, its sampling, and its calibration data.
+
+Whitening gives b_w = L⁻¹ b, where L Lᴴ is the channels' noise covariance (the paper's Eq. 3).
+"""
 
 import math
 from collections.abc import Hashable
@@ -18,8 +21,10 @@ from .coverage import Limits
 from .interface import KSpace
 from .view import View
 
-# Fewer exact zeros than this share of a readout are quantised data, not gaps.
+# Exact zeros up to this share of the samples are taken for quantised data, and more for samples
+# that were not acquired. The value is empirical.
 _CHANCE_ZEROS = 0.05
+_WORK_IMAGES = 16  # a rough count of the complex64 images that a solve holds
 
 
 @dataclass(frozen=True)
@@ -28,16 +33,19 @@ class Frame:
 
     kspace: KSpace
     image_shape: Shape  # (z, y, x), the centre of the grid
-    calibration: KSpace | None = None  # None: the centre of `kspace` serves
+    calibration: KSpace | None = None  # None: calibrate from the centre of `kspace`
     calibration_view: View = field(default_factory=View)
     # Frames with equal (series, version) may share coil maps; a new version replaces the old.
     calibration_id: tuple[Hashable, int] = (None, 0)
-    relative_variance: float = 1.0  # of the noise, to that which the whitening was made for
+    relative_variance: float = 1.0  # this frame's noise variance over that of the noise scan
     slice: int = 0  # chooses among the user's coil maps
     warnings: Notices = ()
 
     def whitened(self, matrix: Array, variance: float) -> "WhitenedFrame":
-        """`matrix` (whitened channel, channel) takes its own noise to that `variance`."""
+        """The frame with `matrix` (whitened channel, channel) applied to its data.
+
+        `variance` is what the matrix leaves of the noise from which it was computed.
+        """
         whitening = torch.from_numpy(matrix.astype(np.complex64))
 
         def apply(kspace: KSpace) -> KSpace:
@@ -48,7 +56,7 @@ class Frame:
             variance=variance * self.relative_variance,
             whitening=whitening,
             image_shape=self.image_shape,
-            calibration=self.calibration and apply(self.calibration),
+            calibration=None if self.calibration is None else apply(self.calibration),
             calibration_view=self.calibration_view,
             calibration_id=self.calibration_id,
             slice=self.slice,
@@ -75,7 +83,10 @@ def check_size(shape: Shape, channels: int, cartesian: bool) -> None:
     limits.check("the matrix size", max(shape), limits.MATRIX)
     limits.check("the number of voxels", math.prod(shape), limits.VOXELS)
     # Coil maps and k-space, work images, and for a trajectory the NUFFT's oversampled grid.
-    images = 2 * channels + 16 + (0 if cartesian else 2 * 4 ** sum(n > 1 for n in shape))
+    images = 2 * channels + _WORK_IMAGES
+    if not cartesian:
+        dimensions = len([n for n in shape if n > 1])
+        images += 2 * 4**dimensions  # complex128, padded twofold and oversampled twofold
     needed, free = 8 * images * math.prod(shape), host_memory()
     if needed > free:
         raise InputError(

@@ -1,4 +1,9 @@
-"""What every kind of Fourier sampling, and every encoding operator, offers."""
+"""What every kind of Fourier sampling, and every encoding operator, offers.
+
+    b = A x + noise,    A = F S    (the paper's Eqs. 1 and 3)
+
+S multiplies the image by each coil map, and F takes its Fourier transform at the sampled points.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -37,18 +42,18 @@ class Sampling(Protocol):
 
     @property
     def wraps_round(self) -> bool:
-        """FᴴWF is a circular convolution on the image's own grid, so it may have alias sets."""
+        """Whether FᴴWF is a circular convolution on the unpadded grid, as alias sets need."""
 
     @property
     def has_central_gap(self) -> bool:
-        """Samples next to k = 0 are missing from a pattern that is no lattice."""
+        """Whether the pattern is irregular and lacks samples next to k = 0."""
 
     @property
     def usual_misfit(self) -> float:
         """The share of the signal that a good scan of this kind may leave unexplained."""
 
     def default_lambda(self, evenness: float) -> float:
-        """For SENSE. `evenness` is the coils' median sensitivity over their largest."""
+        """The default λ of SENSE. `evenness` is the median sensitivity over the largest."""
 
     def forward(self, images: Tensor) -> Tensor:
         """F: (batch, z, y, x) to (batch, sample)."""
@@ -76,10 +81,10 @@ class Encoding(Protocol):
     weights: Tensor  # W, (sample,)
     sensitivity: Tensor  # s = Σ_c |S_c|², (z, y, x)
     support: Tensor  # where s > 0
-    extent: Shape  # of the box about the support
+    extent: Shape  # the size of the support's bounding box
 
     def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
-        """A, for those coils. A volume's samples need not fit in memory twice."""
+        """A · image, (coil, sample). Taking a few `coils` at a time saves memory."""
 
     def adjoint(self, data: Tensor) -> Tensor:
         """AᴴW, of data on any device."""
@@ -103,10 +108,10 @@ class Encoding(Protocol):
         """R σ_ref² of the g-factor for σ² = 1, (z, y, x); 0 outside the support."""
 
     def noise_point_spread(self) -> Array:
-        """That of M₂ without the coils, in FFT order. It shows what aliases with what."""
+        """The point-spread function of M₂ without the coils, in FFT order."""
 
     def alias_blocks(self, largest: int) -> AliasBlocks | None:
-        """M and M₂ as independent blocks of at most `largest` voxels, if they fall apart so."""
+        """M and M₂ as independent blocks of at most `largest` voxels, or None if there are none."""
 
 
 @dataclass(frozen=True)

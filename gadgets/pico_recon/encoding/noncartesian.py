@@ -1,4 +1,11 @@
-"""Sampling along any 2D or 3D trajectory."""
+"""Sampling along any 2D or 3D trajectory: the Fourier part F of the operator in the paper's Eq. 1.
+
+    (F x)_j = Σ_r x_r exp(-2πi k_j·r) / √voxels
+    R σ_ref² = Σ_j w_j² variance_j / voxels
+
+The second line, the variance of plain gridding, is the squared denominator of the g-factor
+(Eq. 11). This closed form is an addition; it needs neither R nor a fully sampled scan.
+"""
 
 import math
 from functools import cached_property
@@ -14,11 +21,13 @@ from .nufft import Nufft
 
 # The default λ keeps the median g of a fully sampled spiral, radial or 3D radial scan near 1.
 _USUAL_LAMBDA = 0.03
-_LEAST_LAMBDA = 0.02
-# Coils extrapolate, noisily, into a shell about a disc or a ball of samples. Its share grows as the
-# matrix shrinks, so λ is the first number over the matrix size, up to the second.
-_DISC_SHELL, _DISC_LAMBDA = 6, 0.1
-_BALL_SHELL, _BALL_LAMBDA = 8, 0.3
+_LEAST_LAMBDA = 0.02  # an empirical floor, for very uneven coil maps
+# The coils extrapolate, noisily, into a shell about a disc or a ball of samples. The shell's share
+# of k-space grows as the matrix shrinks, so λ = min(SHELL / matrix size, MAX_LAMBDA). The four
+# values are empirical.
+_DISC_SHELL, _DISC_MAX_LAMBDA = 6, 0.1
+_BALL_SHELL, _BALL_MAX_LAMBDA = 8, 0.3
+# Shares of the grid's k-space that tell the shape of the covered region.
 _BALL_AREA = 0.65  # between a ball's π/6 and a cylinder's π/4
 _BOX_AREA = 0.9  # between a disc's π/4 and the whole grid
 
@@ -69,10 +78,11 @@ class NonCartesianSampling:
         side = math.sqrt(math.prod(self.shape[1:]))
         shell = 0.0
         if self.shape[0] > 1 and self.area < _BALL_AREA:
-            shell = min(_BALL_SHELL / side, _BALL_LAMBDA)
+            shell = min(_BALL_SHELL / side, _BALL_MAX_LAMBDA)
         elif self.area < _BOX_AREA:
-            shell = min(_DISC_SHELL / side, _DISC_LAMBDA)
-        # λ' follows the largest sensitivity, and would smother the voxels of a typical one.
+            shell = min(_DISC_SHELL / side, _DISC_MAX_LAMBDA)
+        # λ' scales with the largest sensitivity. Without `evenness` it would be too strong for
+        # the voxels of median sensitivity.
         return round(max(_LEAST_LAMBDA, max(_USUAL_LAMBDA, shell) * evenness), 3)
 
     def forward(self, images: Tensor) -> Tensor:

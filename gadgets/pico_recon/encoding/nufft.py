@@ -1,4 +1,9 @@
-"""Non-uniform Fourier sums on the host, by FINUFFT."""
+"""Non-uniform Fourier sums on the host, by the FINUFFT library.
+
+    samples_j = Σ_r grid_r exp(-2πi k_j·r),    and its adjoint
+
+It takes the place of the paper's Kaiser-Bessel NUFFT.
+"""
 
 import finufft
 import numpy as np
@@ -10,7 +15,7 @@ from ..base.arrays import Array, Shape
 class Nufft:
     """Unscaled sums between a centred grid (z, y, x) and points `k` (sample, 3), as complex64.
 
-    `k` is (kz, ky, kx) in cycles per voxel. One plan serves many calls, but one thread only.
+    `k` is (kz, ky, kx) in cycles per voxel. Only one thread may use an instance at a time.
     """
 
     def __init__(self, k: Array, shape: Shape, accuracy: float = 1e-5) -> None:

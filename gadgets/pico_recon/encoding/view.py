@@ -1,4 +1,8 @@
-"""Calibration data that were acquired with another centre, other axes or another field of view."""
+"""Calibration data that were acquired with another centre, other axes or another field of view.
+
+Moving the centre by s fields of view multiplies sample n of k-space by exp(2πi s n), with n = 0 at
+the centre. This is an addition to the paper.
+"""
 
 from dataclasses import dataclass
 
@@ -26,7 +30,6 @@ class View:
                 block = block.flip(axis)
             if shift:
                 ramp = np.exp(2j * np.pi * shift * centred_range(block.shape[axis]))
-                block = (block.movedim(axis, -1) * torch.from_numpy(ramp).to(block)).movedim(
-                    -1, axis
-                )
+                shifted = block.movedim(axis, -1) * torch.from_numpy(ramp).to(block)
+                block = shifted.movedim(-1, axis)
         return block

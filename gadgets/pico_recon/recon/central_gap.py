@@ -2,7 +2,7 @@
 
 Most of an object's energy lies there. The coils restore a narrow gap, but not a wide one, and the
 data then fit well although the image is poor. So a uniform object u is passed through the sampling:
-the loss is ‖(M + λ'I)⁻¹ M u - u‖ / ‖u‖.
+the loss is ‖(M + λ'I)⁻¹ M u - u‖ / ‖u‖. This check is an addition to the paper.
 """
 
 import torch
@@ -12,7 +12,8 @@ from ..encoding.cartesian import IRREGULAR_LAMBDA
 from ..encoding.interface import Encoding
 from ..solvers.cg import conjugate_gradients
 
-_POOR = 0.1  # clean scans are within 0.02 to 0.08 of their object
+_POOR = 0.1  # empirical: the images of clean scans have relative errors of 0.02 to 0.08
+# The loss is only compared with _POOR, so a rough solve is enough.
 _TOLERANCE = 1e-3
 _MAX_ITERATIONS = 50
 
@@ -21,9 +22,8 @@ def central_gap_warnings(encoding: Encoding) -> list[Notice]:
     if not encoding.sampling.has_central_gap:
         return []
     # Given coil maps may be uneven; this object has the same signal everywhere.
-    uniform = torch.where(encoding.support, encoding.sensitivity.rsqrt(), 0).to(torch.complex64)[
-        None
-    ]
+    amplitude = torch.where(encoding.support, encoding.sensitivity.rsqrt(), 0)
+    uniform = amplitude.to(torch.complex64)[None]
     shift = IRREGULAR_LAMBDA * encoding.sensitivity
     image = conjugate_gradients(
         lambda x: encoding.normal(x) + shift * x,
@@ -32,9 +32,8 @@ def central_gap_warnings(encoding: Encoding) -> list[Notice]:
         _TOLERANCE,
         _MAX_ITERATIONS,
     ).images
-    loss = float(
-        ((image - uniform) * encoding.sensitivity.sqrt()).norm() / encoding.support.sum().sqrt()
-    )
+    relative_error = (image - uniform) * encoding.sensitivity.sqrt()
+    loss = float(relative_error.norm() / encoding.support.sum().sqrt())
     if loss < _POOR:
         return []
     text = (

@@ -1,4 +1,9 @@
-"""Whether the model explains the data."""
+"""Whether the model b = A x + noise (the paper's Eq. 3) explains the data.
+
+    unexplained share = √((‖W^½(Ax - b)‖² - noise) / ‖W^½ b‖²)
+
+The maps show only noise, so other errors of the image need a warning. This check is an addition.
+"""
 
 import functools
 import math
@@ -16,11 +21,15 @@ from ..encoding.interface import Encoding, Sampling
 from ..solvers.cg import conjugate_gradients
 from ..solvers.solution import Operator
 
-NEGLIGIBLE = 0.03
+# All the values below are empirical.
+NEGLIGIBLE = 0.03  # an unexplained share of the signal below this is not examined further
+# The unregularised CG steps that remove the residual due to regularisation, and their tolerance.
 _REFINEMENTS = 15
-# The noise level is itself an estimate, so a residual a little above it says nothing.
+_REFINEMENT_TOLERANCE = 0.03
+# The noise level is itself an estimate, so power up to this multiple of it counts as noise.
 _NOISE_ALLOWANCE = 1.5
-# Ringing and ghosts stay in their sixth of the view, and their peaks within this factor of power.
+# Ringing and ghosts change a little from frame to frame. So stray signal counts as new only if its
+# power is over _NEW_SIGNAL times the earlier peak in a window of 1 / _NEARBY of the field of view.
 _NEARBY = 6
 _NEW_SIGNAL = 3.0
 
@@ -46,8 +55,10 @@ def unexplained_signal(
     if found < NEGLIGIBLE or not regularised:
         return found
     gradient = rhs[None] - encoding.normal(image[None])
-    scaling = torch.where(encoding.support, 1 / encoding.sensitivity, 0)
-    step = conjugate_gradients(encoding.normal, gradient, scaling, 0.03, _REFINEMENTS).images[0]
+    preconditioner = torch.where(encoding.support, 1 / encoding.sensitivity, 0)
+    step = conjugate_gradients(
+        encoding.normal, gradient, preconditioner, _REFINEMENT_TOLERANCE, _REFINEMENTS
+    ).images[0]
     return min(found, share(image + step))
 
 
@@ -65,7 +76,10 @@ def stray_signal(encoding: Encoding, data: Tensor, image: Tensor, variance: floa
 
 
 def shows_new_signal(stray: Array | None, before: Array | None) -> bool:
-    """Somewhere it stands above the noise, and well above what was near there `before`."""
+    """Whether `stray` is anywhere above the noise, and well above `before` in that neighbourhood.
+
+    Both are results of `stray_signal`, in which 1 is the most that noise gives.
+    """
     if stray is None or before is None or stray.max() <= 1:
         return False
     nearby = maximum_filter(before, [n // _NEARBY + 1 for n in before.shape], mode="wrap")

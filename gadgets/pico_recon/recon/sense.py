@@ -1,9 +1,10 @@
-"""SENSE with Tikhonov regularisation, and its noise covariance (the paper's linear case).
+"""SENSE with Tikhonov regularisation, and its noise covariance.
 
-    x = (M + λ'I)⁻¹ AᴴW b,    λ' = recon.lambda × the norm of M
+    x = (M + λ'I)⁻¹ AᴴW b,    λ' = recon.lambda × 1.01 × the largest eigenvalue of M
     Σ = σ² (M + λ'I)⁻¹ M₂ (M + λ'I)⁻¹
 
-The paper has M in the middle of Σ, which holds without density weights.
+Here M = AᴴWA and M₂ = AᴴW²A, with density weights W. These are the paper's Eqs. 5 and 8.
+Eq. 8 has M in the middle of Σ, which holds without density weights.
 """
 
 import math

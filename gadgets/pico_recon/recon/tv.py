@@ -1,7 +1,10 @@
-"""Compressed sensing with total variation, and its noise (the paper's nonlinear case).
+"""Compressed sensing with total variation, and its noise.
 
-x = argmin ½‖W^½(Ax - b)‖² + λ'‖∇x‖₁,    with M scaled to norm 1
-Σ = σ² J Jᵀ,    with J = ∂x/∂b at the measured data
+    x = argmin ½‖W^½(Ax - b)‖² + λ'‖∇x‖₁,    with M scaled to norm 1
+    Σ = σ² J Jᵀ,    with J = ∂x/∂b at the measured data
+
+The objective is that of the paper's section 3.2.3, with density weights. Σ is the first-order
+covariance of its section 2.2.5. J is linear only over the real numbers, hence Jᵀ for its Jᴴ.
 """
 
 import functools
@@ -21,7 +24,8 @@ from ..solvers.total_variation import DUAL_STEPS, TotalVariationProx
 from ..variance.interface import Domain, Propagation
 from ..variance.jacobian import Jacobian
 
-_DEFAULT_LAMBDA = 0.002  # with it, a real brain at R = 4 is as close to the truth as BART's best
+# Empirical: with this λ, a real brain at R = 4 is as close to the truth as BART's best image.
+_DEFAULT_LAMBDA = 0.002
 _BRIGHTEST = 0.01  # the share of the support whose mean is the robust peak
 _IMAGES_HELD = 16  # float32 images' worth of spectra and weights, roughly
 _GRAPH_BYTES = 12  # for each voxel, axis and dual step: a real and a complex factor
@@ -61,6 +65,7 @@ class TotalVariation:
         return self._iterate(rhs[None], self._peak(rhs.detach()), 0, iterations).images[0]
 
     def _peak(self, rhs: Tensor) -> float:
+        """The mean magnitude of the brightest voxels, or 1 for an image that is all zero."""
         count = math.ceil(_BRIGHTEST * int(self.encoding.support.sum()))
         return float(rhs.abs().flatten().topk(count).values.mean()) or 1.0
 
@@ -72,6 +77,7 @@ class TotalVariation:
 
 
 def jacobian_bytes(encoding: Encoding, iterations: int) -> int:
+    """The memory that torch's graph of that many FISTA iterations needs."""
     axes = sum(size > 1 for size in encoding.support.shape)
     return _GRAPH_BYTES * encoding.support.numel() * axes * DUAL_STEPS * iterations
 

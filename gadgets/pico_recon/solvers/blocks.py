@@ -1,4 +1,11 @@
-"""Direct solves of a system that falls apart into small dense blocks."""
+"""Direct solves of a system that separates into small dense blocks.
+
+    B = (SᴴS) ∘ T + λ'I,    x = B⁻¹ rhs,    Σ = B⁻¹ ((SᴴS) ∘ T₂) B⁻¹
+
+B is M + λ'I on one set of voxels that alias together, and ∘ is the elementwise product. T and T₂
+are the point-spread functions of M and M₂ between those voxels. Σ is the paper's Eq. 8, evaluated
+directly. With λ' = 0 it is Eq. 9, the noise of classical SENSE.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,8 +17,10 @@ from ..base.arrays import power
 from ..base.compute import Compute
 from ..base.errors import InputError
 
-# Largest variance inflation, g² for SENSE, at which each precision still gives 0.1% and better.
+# The largest variance inflation B_kk (B⁻¹)_kk, which is g² for SENSE, at which each precision
+# still gives 0.1% or better. Rounding errors grow with it; the two limits are empirical.
 _TRUSTED_INFLATION = {torch.complex64: 2e2, torch.complex128: 1e10}
+_PROPORTIONAL = 1e-7  # two couplings are proportional if they differ by float32 rounding only
 
 
 class SingularSystem(InputError):
@@ -19,16 +28,18 @@ class SingularSystem(InputError):
 
 
 @dataclass(frozen=True)
-class _Chunk:
+class _Factors:
+    """The Cholesky factors of a batch of blocks."""
+
     voxels: Tensor  # (block, member)
     members: Tensor  # (member,) the places in a block that hold any coil signal
     root: Tensor  # (block, member, member) L⁻¹, where the block is L Lᴴ
 
 
 class BlockSolver:
-    """B = (SᴴS) ∘ T + λI on each row of `voxels` (block, member), by Cholesky.
+    """B = (SᴴS) ∘ T + λ'I on each row of `voxels` (block, member), by Cholesky.
 
-    `maps` S is (coil, z, y, x) and `coupling` T is (member, member).
+    `maps` S is (coil, z, y, x) and `coupling` T is (member, member). `shift` is λ'.
     """
 
     def __init__(
@@ -39,27 +50,27 @@ class BlockSolver:
         self._coupling = coupling
         self._shift = shift
         self._compute = compute
-        self._seen = torch.zeros_like(self._maps[0], dtype=torch.bool)
+        self._support = torch.zeros_like(self._maps[0], dtype=torch.bool)
         for coil in self._maps:
-            self._seen |= coil != 0
-        voxels = voxels[self._seen[voxels].any(1)]
+            self._support |= coil != 0
+        voxels = voxels[self._support[voxels].any(1)]
         size = voxels.shape[1]
         self._batches = voxels.split(compute.batch(8 * size * max(size, len(maps))))
-        # Factors that would not fit are made again for each use.
+        # The factors are kept if they fit in an eighth of the memory, else made for each use.
         fits = 8 * voxels.numel() * size <= compute.memory // 8
         self._kept = list(compute.map(self._factorise, self._batches)) if fits else []
 
     @property
     def nbytes(self) -> int:
-        return sum(chunk.root.nbytes + chunk.voxels.nbytes for chunk in self._kept)
+        return sum(factors.root.nbytes + factors.voxels.nbytes for factors in self._kept)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """B⁻¹ rhs for images (batch, z, y, x)."""
         flat = rhs.flatten(1).T
 
-        def solve(chunk: _Chunk) -> Tensor:
-            half = chunk.root @ flat[chunk.voxels].to(chunk.root.dtype)
-            return (half.mH @ chunk.root).mH
+        def solve(factors: _Factors) -> Tensor:
+            half = factors.root @ flat[factors.voxels].to(factors.root.dtype)
+            return (half.mH @ factors.root).mH
 
         return self._fill(torch.zeros_like(flat), solve).T.reshape(rhs.shape)
 
@@ -67,35 +78,36 @@ class BlockSolver:
         """diag(B⁻¹ ((SᴴS) ∘ noise_coupling) B⁻¹), (z, y, x)."""
         ratio = (noise_coupling[0, 0] / self._coupling[0, 0]).real
         mismatch = (noise_coupling - ratio * self._coupling).abs().max()
-        # Unregularised, with the same noise on every line, the product is B⁻¹ itself.
-        plain = self._shift == 0 and bool(mismatch < 1e-7 * noise_coupling[0, 0].real)
+        # Unregularised, with the same noise on every line, the product is a multiple of B⁻¹.
+        is_inverse = self._shift == 0 and bool(mismatch < _PROPORTIONAL * noise_coupling[0, 0].real)
 
-        def diagonal(chunk: _Chunk) -> Tensor:
-            if plain:
-                return ratio * power(chunk.root).sum(1)
-            inverse = chunk.root.mH @ chunk.root
-            noise = self._gram(chunk.voxels, chunk.members, noise_coupling, inverse.dtype)
+        def diagonal(factors: _Factors) -> Tensor:
+            if is_inverse:
+                return ratio * power(factors.root).sum(1)
+            inverse = factors.root.mH @ factors.root
+            noise = self._gram(factors.voxels, factors.members, noise_coupling, inverse.dtype)
             return ((noise @ inverse) * inverse.conj()).real.sum(1)
 
         return self._fill(torch.zeros_like(self._maps[0].real), diagonal).reshape(self._shape)
 
-    def _fill(self, result: Tensor, values: Callable[[_Chunk], Tensor]) -> Tensor:
+    def _fill(self, result: Tensor, values: Callable[[_Factors], Tensor]) -> Tensor:
         def fill(index: int) -> None:
-            chunk = self._kept[index] if self._kept else self._factorise(self._batches[index])
-            result[chunk.voxels] = values(chunk).to(result.dtype)
+            factors = self._kept[index] if self._kept else self._factorise(self._batches[index])
+            result[factors.voxels] = values(factors).to(result.dtype)
 
         list(self._compute.map(fill, range(len(self._batches))))
         return result
 
-    def _factorise(self, voxels: Tensor) -> _Chunk:
-        members = self._seen[voxels].any(0).nonzero()[:, 0]
+    def _factorise(self, voxels: Tensor) -> _Factors:
+        members = self._support[voxels].any(0).nonzero()[:, 0]
         voxels = voxels[:, members]
-        return _Chunk(voxels, members, self._inverse_root(voxels, members))
+        return _Factors(voxels, members, self._inverse_root(voxels, members))
 
     def _inverse_root(self, voxels: Tensor, members: Tensor) -> Tensor:
         for dtype, trusted in _TRUSTED_INFLATION.items():
             blocks = self._gram(voxels, members, self._coupling, dtype)
             diagonal = blocks.diagonal(dim1=1, dim2=2)
+            # A voxel without coil signal gets 1, which keeps its block invertible.
             diagonal += torch.where(diagonal.real > 0, self._shift, 1.0)
             lower, failed = torch.linalg.cholesky_ex(blocks)
             if failed.any():

@@ -1,4 +1,8 @@
-"""Conjugate gradients."""
+"""Preconditioned conjugate gradients, for B x = rhs with B Hermitian and positive.
+
+With B = M + λ'I this solves the normal equations (the paper's Eq. 6), for the image and for each
+probe. The diagonal preconditioner is an addition.
+"""
 
 import torch
 from torch import Tensor
@@ -8,35 +12,36 @@ from .solution import Operator, Solution
 
 
 def conjugate_gradients(
-    operator: Operator, rhs: Tensor, scaling: Tensor, tolerance: float, max_iterations: int
+    operator: Operator, rhs: Tensor, preconditioner: Tensor, tolerance: float, max_iterations: int
 ) -> Solution:
     """Solve operator(x) = rhs for a batch (batch, z, y, x) of Hermitian positive systems.
 
-    `scaling` (z, y, x) is a diagonal preconditioner. Each system has its own step sizes, and
+    `preconditioner` (z, y, x) is a diagonal preconditioner. Each system has its own step sizes, and
     leaves the batch when its scaled residual falls below `tolerance` × the first one.
     """
     solution = torch.zeros_like(rhs)
     active = torch.arange(len(rhs), device=rhs.device)
-    x, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs * scaling
-    energy = inner(residual, direction)
-    goal = tolerance**2 * energy
+    x, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs * preconditioner
+    residual_norm2 = inner(residual, direction)
+    goal = tolerance**2 * residual_norm2
     iterations = 0
     while True:
-        going = (energy > goal).flatten()
-        if not going.all():
+        unconverged = (residual_norm2 > goal).flatten()
+        if not unconverged.all():
             solution[active] = x
-            active, x, residual, direction, energy, goal = (
-                part[going] for part in (active, x, residual, direction, energy, goal)
+            active, x, residual, direction, residual_norm2, goal = (
+                part[unconverged] for part in (active, x, residual, direction, residual_norm2, goal)
             )
-        if not len(active) or iterations == max_iterations:
+        converged = len(active) == 0
+        if converged or iterations == max_iterations:
             solution[active] = x
-            return Solution(solution, converged=not len(active), iterations=iterations)
+            return Solution(solution, converged=converged, iterations=iterations)
         product = operator(direction)
         curvature = inner(direction, product)
-        step = torch.where(curvature > 0, energy / curvature, 0)
+        step = torch.where(curvature > 0, residual_norm2 / curvature, 0)
         x += step * direction
         residual -= step * product
-        scaled = residual * scaling
-        energy, previous = inner(residual, scaled), energy
-        direction = scaled + (energy / previous) * direction
+        scaled = residual * preconditioner
+        residual_norm2, previous = inner(residual, scaled), residual_norm2
+        direction = scaled + (residual_norm2 / previous) * direction
         iterations += 1

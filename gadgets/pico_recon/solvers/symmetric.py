@@ -1,6 +1,7 @@
-"""Automatic differentiation through steps whose Jacobian is known, and symmetric.
+"""Automatic differentiation through steps whose Jacobian is known and symmetric: Jᵀu = Ju.
 
-torch then keeps only what that Jacobian needs, and not every temporary of the step.
+torch then keeps only what that Jacobian needs, and not every temporary of the step. This addition
+to the paper saves memory and leaves the derivative as it is.
 """
 
 from typing import Any
@@ -12,18 +13,22 @@ from .solution import Operator
 
 
 def with_jacobian(argument: Tensor, value: Tensor, jacobian: Operator) -> Tensor:
-    """`value`, which depends on `argument` through `jacobian`. That may be only real-linear."""
+    """`value`, with `jacobian` recorded as its derivative with respect to `argument`.
+
+    `jacobian` must be symmetric. It need only be linear over the real numbers.
+    """
     if not (argument.requires_grad and torch.is_grad_enabled()):
         return value
-    result: Tensor = _Step.apply(argument, [value], jacobian)  # type: ignore[no-untyped-call]
+    result: Tensor = _SymmetricStep.apply(argument, [value], jacobian)  # type: ignore[no-untyped-call]
     return result
 
 
 def self_adjoint(operator: Operator, argument: Tensor) -> Tensor:
+    """operator(argument), for a Hermitian operator, which is its own Jacobian."""
     return with_jacobian(argument, operator(argument.detach()), operator)
 
 
-class _Step(torch.autograd.Function):
+class _SymmetricStep(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, argument: Tensor, value: list[Tensor], jacobian: Operator) -> Tensor:
         context.jacobian = jacobian

@@ -1,4 +1,10 @@
-"""The four estimators of diag Σ."""
+"""The four estimators of the variance map diag Σ (the paper's Eq. 10).
+
+exact       the diagonal of Σ itself, where the system separates into small blocks
+pico        the mean of Re(conj(v) ⊙ Σv) over random probes v (Eq. 14 and Algorithm 1)
+coloured    the same mean, over probes that keep correlated voxels apart (an addition)
+pmr         the variance over pseudo replicas, with which the paper compares PICO
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,15 +18,16 @@ from ..settings import NoiseMapSettings
 from . import lattices, stopping
 from .interface import Domain, Propagation
 from .probes import Probes
-from .sampler import ColouredSampler, IndependentSampler, Sampler, Spread
+from .sampler import ColouredSampler, IndependentSampler, Sampler, SquaredDeviations
 from .stopping import Estimate
 
 
 def estimate_variance(
     model: Propagation, image_shape: Shape, settings: NoiseMapSettings, seed: int, deadline: float
 ) -> Estimate:
-    """diag Σ on the grid of the model. The error is that of the central `image_shape`.
+    """diag Σ (z, y, x) for σ² = 1, on the grid of the model.
 
+    Its error is estimated over the central `image_shape`, which is the part that is delivered.
     Sampling ends by the `deadline`, in the seconds of `pacing.clock`.
     """
     domain = model.domain
@@ -37,17 +44,19 @@ def estimate_variance(
         name = "coloured" if model.can_probe else "pmr"
 
     accuracy = stopping.solver_accuracy(settings)
-    job = _Job(model, domain, Probes(seed, compute.device), settings, accuracy)
-    sampler = {"coloured": job.coloured, "pico": job.pico, "pmr": job.replicas}[name]()
+    factory = _SamplerFactory(model, domain, Probes(seed, compute.device), settings, accuracy)
+    sampler = {"coloured": factory.coloured, "pico": factory.pico, "pmr": factory.replicas}[name]()
     delivered = resize(resize(support, image_shape), support.shape)
-    batch = compute.batch(job.sample_bytes) * compute.workers
+    batch = compute.batch(factory.sample_bytes) * compute.workers
     return stopping.run(
         name, sampler, domain.reference, delivered, settings, batch, accuracy, deadline
     )
 
 
 @dataclass(frozen=True)
-class _Job:
+class _SamplerFactory:
+    """Builds the sampler of each stochastic estimator for one reconstruction."""
+
     model: Propagation
     domain: Domain
     probes: Probes
@@ -56,6 +65,7 @@ class _Job:
 
     @property
     def sample_bytes(self) -> int:
+        """The size of one sample's coil images or of its k-space, whichever is larger."""
         coils, voxels = len(self.domain.deviation), self.domain.reference.numel()
         return 8 * max(coils * voxels, self.domain.deviation.numel())
 
@@ -70,15 +80,21 @@ class _Job:
         return ColouredSampler(self._hermitian, self.domain.support, colouring, self.probes)
 
     def _hermitian(self, v: Tensor) -> Tensor:
-        """A real-linear Σv is Cv + P conj(v). No colouring averages P away, but i·v cancels it."""
+        """Cv, where Σv = Cv + P conj(v) and C is Hermitian.
+
+        P is 0 for a linear reconstruction. Otherwise no colouring averages it away, so it is
+        cancelled with a second probe: Cv = (Σv - iΣ(iv)) / 2.
+        """
         if self.model.linear:
             return self._apply(self.model.covariance, v)
-        plain, turned = self._apply(self.model.covariance, torch.cat([v, 1j * v])).chunk(2)
-        return (plain - 1j * turned) / 2
+        of_v, of_iv = self._apply(self.model.covariance, torch.cat([v, 1j * v])).chunk(2)
+        return (of_v - 1j * of_iv) / 2
 
     def pico(self) -> Sampler:
-        """The paper's algorithm: the mean of Re(conj(v) ⊙ Σv) over independent image probes, or
-        of |Jv|² over k-space probes if the reconstruction is not linear."""
+        """The mean of Re(conj(v) ⊙ Σv) over independent image probes (the paper's Algorithm 1).
+
+        For a nonlinear reconstruction it is the mean of |Jv|² over k-space probes (section 2.2.5).
+        """
         kind, support = self.settings.probe, self.domain.support
 
         def sample(count: int) -> Tensor:
@@ -95,15 +111,20 @@ class _Job:
         def replicas(count: int) -> Tensor:
             return self._apply(self.model.replicas, self._noise("gaussian", count))
 
+        support, limit = self.domain.support, self.settings.max_samples
+        if self.model.linear:
+            return IndependentSampler(lambda count: power(replicas(count)), support, limit)
         # Noise shifts the mean of a nonlinear reconstruction, and that shift is not variance.
-        sample = (lambda count: power(replicas(count))) if self.model.linear else Spread(replicas)
-        return IndependentSampler(sample, self.domain.support, self.settings.max_samples)
+        return IndependentSampler(SquaredDeviations(replicas), support, limit)
 
     def _noise(self, kind: str, count: int) -> Tensor:
         return self.probes.draw(kind, count, self.domain.deviation.shape) * self.domain.deviation
 
-    def _apply(self, respond: Callable[[Tensor, float], Tensor], batch: Tensor) -> Tensor:
-        """Whole solves side by side, which wait for each other less than parts of a product."""
+    def _apply(self, operator: Callable[[Tensor, float], Tensor], batch: Tensor) -> Tensor:
+        """`operator` on the batch, which is split among the workers.
+
+        Threads wait for each other less when each has whole solves than when they share a product.
+        """
         compute = self.domain.compute
         parts, size = batch.chunk(compute.workers), len(batch) * self.sample_bytes
-        return torch.cat(list(compute.map(lambda v: respond(v, self.accuracy), parts, size)))
+        return torch.cat(list(compute.map(lambda v: operator(v, self.accuracy), parts, size)))

@@ -1,4 +1,10 @@
-"""Noise through any differentiable torch function."""
+"""Noise through any differentiable torch function f.
+
+    Σ = J Jᵀ,    with J the Jacobian of f with respect to the noise, at zero noise
+
+This is the first-order covariance of the paper's section 2.2.5. It is exact if f is linear
+(Eq. 21).
+"""
 
 from functools import cached_property
 
@@ -11,7 +17,10 @@ from .jacobian import Jacobian
 
 
 class FunctionNoise:
-    """`function` takes noise of variance 1, shaped like `zero`, to a complex64 image (z, y, x)."""
+    """A `Propagation` through `function`.
+
+    That takes noise of variance 1, shaped like `zero`, to a complex64 image (z, y, x).
+    """
 
     linear = False
     can_probe = True

@@ -1,4 +1,8 @@
-"""What the noise estimators need from a reconstruction."""
+"""What the noise estimators need from a reconstruction.
+
+For x = R b and white noise of variance 1, the image's covariance is Σ = R Rᴴ (the paper's Eq. 7).
+Σ is never formed: the estimators use only its products u = Σv (Eq. 12).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,17 +25,17 @@ class Propagation(Protocol):
 
     @property
     def linear(self) -> bool:
-        """Then the variance does not depend on the data."""
+        """Whether the image is linear in the data, so that Σ does not depend on them."""
 
     @property
     def can_probe(self) -> bool:
-        """`covariance` and `tangents` fit in memory. Else only `replicas` can be used."""
+        """Whether `covariance` and `tangents` fit in memory. If not, use `replicas`."""
 
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
         """Σ · probes, with a bias on the noise map of at most `accuracy`, a fraction."""
 
     def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
-        """J · noise, for a batch of changes in the data."""
+        """J · noise: the first-order change in the image for each of a batch of changes in data."""
 
     def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
         """The change in the image when the whole reconstruction is run with that noise added."""
@@ -42,12 +46,12 @@ class Propagation(Protocol):
 
 @dataclass(frozen=True)
 class Domain:
-    """The spaces between which noise passes."""
+    """What the estimators need to know of the data and of the image grid."""
 
-    deviation: Tensor  # of the noise for σ² = 1, in the shape of the data
+    deviation: Tensor  # the noise's standard deviation for σ² = 1, shaped like the data
     reference: Tensor  # (z, y, x) R σ_ref² for σ² = 1; 0 where there is no image
-    point_spread: Callable[[], Array] | None  # of the sampling: it shows what aliases with what
-    extent: Shape  # of the image's support
+    point_spread: Callable[[], Array] | None  # gives the PSF, which shows where aliases lie
+    extent: Shape  # the size of the bounding box of the image's support
     compute: Compute
 
     @classmethod

@@ -1,4 +1,8 @@
-"""Products with the Jacobian of a function that is evaluated only once."""
+"""Products Jv and Jᵀu with the Jacobian J = ∂f/∂b of a function that is evaluated only once.
+
+Reverse differentiation gives Jᵀu. That is linear in u, so differentiating it with respect to u
+gives Jv. The paper's section 2.2.5 uses such products for nonlinear reconstructions.
+"""
 
 import functools
 
@@ -12,7 +16,7 @@ from ..solvers.solution import Operator
 class Jacobian:
     """J of `function` at `point`, as a real-linear map. Products take and give batches.
 
-    Reverse differentiation gives Jᵀ, which is linear; differentiating that gives J.
+    The graph of `function` stays in memory for as long as this object does.
     """
 
     def __init__(self, function: Operator, point: Tensor) -> None:

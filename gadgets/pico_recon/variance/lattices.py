@@ -1,7 +1,12 @@
 """Colourings of the image by nested lattices, chosen to keep correlated voxels apart.
 
-Averaging the probes v ⊙ exp(2πi f·r) over all frequencies f of a lattice's dual equals probing
-one colour at a time. In this form each finer colouring reuses every probe of the one before.
+With unit-magnitude probes, the estimate at voxel k has the variance Σ_{l≠k} |Σ_kl|² (the paper's
+Eq. A1). Colouring is an addition to the paper: if each probe covers the voxels of one colour, only
+the l with the colour of k remain in that sum. Two voxels have the same colour if their
+displacement lies on a lattice.
+
+Averaging over the probes v ⊙ exp(2πi f·r), for all frequencies f of the lattice's dual, equals
+probing one colour at a time. In this form each finer colouring reuses all the earlier probes.
 """
 
 import itertools
@@ -13,10 +18,13 @@ import numpy as np
 from ..base import pacing
 from ..base.arrays import Array, Shape
 
-_BEAM = 4
-_MAX_DISPLACEMENTS = 20_000
-_MAX_CANDIDATES = 48
-_SCORED_COLOURS = (6, 100)
+# These values are empirical. They affect how fast the estimate converges, and not its mean.
+_BEAM_WIDTH = 4  # chains that the search keeps at each step
+_SCORED_STEPS = 3  # the search ranks a chain by this many of its latest steps
+_MAX_DISPLACEMENTS = 20_000  # only the strongest displacements are scored
+_MAX_CANDIDATES = 48  # where a step has more sublattices, this many are drawn at random
+_SCORED_COLOURS = (6, 100)  # finished chains are compared over this range of probe counts
+_NEIGHBOUR_ENERGY = 0.03  # |Σ_kl / Σ_kk|² assumed for adjacent voxels; it falls as 1 / distance³
 
 
 @dataclass(frozen=True)
@@ -42,8 +50,8 @@ class Colouring:
 class _Chain:
     colouring: Colouring
     basis: Array  # (3, rank), whose columns span the finest lattice
-    points: Array  # (displacement, rank) those on it, in that basis
-    energy: Array  # (displacement,)
+    points: Array  # (displacement, rank) the displacements on that lattice, in that basis
+    energy: Array  # (displacement,) the modelled |Σ_kl|² of each
     scores: tuple[float, ...] = ()  # log(energy × colours) after each step
 
 
@@ -59,7 +67,8 @@ def leakage(spread: Array | None, shape: Shape) -> tuple[Array, Array]:
     axes[0] = axes[0][axes[0] >= 0]
     z, y, x = np.ix_(*axes)
     energy = spread[z % spread.shape[0], y % spread.shape[1], x % spread.shape[2]]
-    energy = energy + 0.03 * np.maximum(z * z + y * y + x * x, 1.0) ** -1.5
+    energy = energy + _NEIGHBOUR_ENERGY * np.maximum(z * z + y * y + x * x, 1.0) ** -1.5
+    # Fewer pairs of voxels in the image are separated by a long displacement than by a short one.
     for offset, size in zip((z, y, x), shape, strict=True):
         energy *= 1 - np.abs(offset) / size
     # A displacement and its negative are on the same lattices; keep one of each pair.
@@ -79,7 +88,7 @@ def growing_colouring(displacements: Array, energy: Array, limit: int) -> Colour
     for first in (2, 3, 5, 7):
         doublings = max(0, int(np.ceil(np.log2(limit / first))))
         chains.append(_search(displacements, energy, [first] + [2] * doublings))
-    return min(chains, key=_merit).colouring
+    return min(chains, key=_mean_score).colouring
 
 
 def fixed_colouring(displacements: Array, energy: Array, count: int) -> Colouring:
@@ -93,7 +102,8 @@ def fixed_colouring(displacements: Array, energy: Array, count: int) -> Colourin
     return _search(displacements, energy, factors[::-1]).colouring
 
 
-def _merit(chain: _Chain) -> float:
+def _mean_score(chain: _Chain) -> float:
+    """Lower is better. A chain with no step in the scored range is judged on all its steps."""
     low, high = _SCORED_COLOURS
     pairs = zip(chain.colouring.counts, chain.scores, strict=True)
     return float(np.mean([s for count, s in pairs if low <= count <= high] or chain.scores))
@@ -102,13 +112,14 @@ def _merit(chain: _Chain) -> float:
 def _search(displacements: Array, energy: Array, factors: Sequence[int]) -> _Chain:
     """Beam search for the chain that leaves the least energy within each colour."""
     coupled = np.abs(displacements).max(axis=0) > 0
-    coupled[2] |= not coupled.any()
+    if not coupled.any():
+        coupled[2] = True  # a lattice needs at least one axis
     beam = [_Chain(Colouring((), ()), np.eye(3)[:, coupled], displacements[:, coupled], energy)]
     for factor in factors:
         pacing.checkpoint()
         normals = _normals(factor, int(coupled.sum()))
         finer = [_refine(chain, factor, normal) for chain in beam for normal in normals]
-        beam = sorted(finer, key=lambda chain: sum(chain.scores[-3:]))[:_BEAM]
+        beam = sorted(finer, key=lambda chain: sum(chain.scores[-_SCORED_STEPS:]))[:_BEAM_WIDTH]
     return beam[0]
 
 
@@ -125,6 +136,7 @@ def _normals(prime: int, rank: int) -> list[Array]:
 
 
 def _refine(chain: _Chain, prime: int, normal: Array) -> _Chain:
+    """`chain` with one more step, to the sublattice normal·m ≡ 0 (mod prime)."""
     lead = int(np.flatnonzero(normal)[0])
     quotient, remainder = np.divmod(chain.points @ normal, prime)
     stays = remainder == 0

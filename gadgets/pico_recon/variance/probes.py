@@ -1,4 +1,9 @@
-"""Random vectors with zero mean and identity covariance."""
+"""Random vectors v with E[v] = 0 and E[v vᴴ] = I (the paper's Eq. 15).
+
+gaussian      complex normal (Eq. 18)
+rademacher    +1 or -1 with equal probability (Eq. 19)
+phase         exp(iθ) with θ uniform, which is the paper's choice (Eq. 20)
+"""
 
 import math
 
@@ -9,8 +14,11 @@ from ..base.arrays import Shape
 
 
 class Probes:
-    """A seeded source. It draws on the host, one vector at a time, so that neither the device
-    nor the batch size changes the result."""
+    """A seeded source of probes.
+
+    It draws on the host, one vector at a time, so that neither the device nor the batch size
+    changes the result.
+    """
 
     def __init__(self, seed: int, device: torch.device) -> None:
         self._generator = torch.Generator().manual_seed(seed)

@@ -1,4 +1,9 @@
-"""Running estimates of diag Σ, each with a sample of its own error."""
+"""Running estimates of diag Σ, each with a sample of its own error.
+
+    diag Σ ≈ (1/N) Σ_i Re(conj(v_i) ⊙ Σv_i)    (the paper's Eq. 14)
+
+The error samples and the coloured probes are additions to the paper.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -14,19 +19,22 @@ from ..solvers.solution import Operator
 from .lattices import Colouring
 from .probes import Probes, unit_phase
 
+_CHECKPOINT_GROWTH = 1.1  # so that sampling passes its target by about 10% at most
+
 
 @dataclass(frozen=True)
 class Draw:
     """An unbiased estimate of the variance (z, y, x).
 
-    `twin` is uncorrelated with the estimate's error and as large at every voxel, so that
-    `variance ± twin` are two estimates to cross-validate. Between voxels the twin is correlated
-    like the error, or with the opposite sign if `mirrored`.
+    `error_sample` (z, y, x) has the same variance as the estimate's error at every voxel, and is
+    uncorrelated with it. So `variance ± error_sample` are two estimates to cross-validate.
+    Between two voxels, `error_sample` has the covariance of the error, or its negative if
+    `opposite_covariance`.
     """
 
     variance: Tensor
-    twin: Tensor
-    mirrored: bool = False
+    error_sample: Tensor
+    opposite_covariance: bool = False
 
 
 class Sampler(Protocol):
@@ -40,11 +48,16 @@ class Sampler(Protocol):
 
 
 class IndependentSampler:
-    """The mean of independent samples: `sample(n)` gives n of them, (n, z, y, x)."""
+    """The mean of independent samples: `sample(n)` gives n of them, (n, z, y, x).
+
+    The error sample is the scaled difference between the means of the even and the odd samples.
+    """
 
     def __init__(self, sample: Callable[[int], Tensor], like: Tensor, limit: int) -> None:
         self.count = 0
-        self.checkpoints = sorted({round(4 * 1.1**i) * 2 for i in range(int(11 * np.log(limit)))})
+        # Even counts from 8, so that the halves are equal. 11 > 1 / ln 1.1 takes them past `limit`.
+        steps = range(int(11 * np.log(limit)))
+        self.checkpoints = sorted({2 * round(4 * _CHECKPOINT_GROWTH**i) for i in steps})
         self._sample = sample
         self._halves = torch.zeros((2, *like.shape), dtype=torch.float64, device=like.device)
 
@@ -56,13 +69,13 @@ class IndependentSampler:
     def draw(self) -> Draw:
         mean = (self._halves.sum(0) / self.count).float()
         if self.count == 1:
-            return Draw(mean, mean)  # nothing to compare with: as uncertain as it is large
+            return Draw(mean, mean)  # one sample shows no spread, so assume an error of 100%
         even, odd = (self.count + 1) // 2, self.count // 2
         difference = self._halves[0] / even - self._halves[1] / odd
         return Draw(mean, (difference * (even * odd) ** 0.5 / self.count).float())
 
 
-class Spread:
+class SquaredDeviations:
     """Turns images into samples whose mean is their sample variance, by Welford's recursion."""
 
     def __init__(self, images: Callable[[int], Tensor]) -> None:
@@ -82,14 +95,16 @@ class Spread:
 class ColouredSampler:
     """The mean of conj(v) ⊙ Σv over probes that share one random phase for each voxel.
 
-    The error is circular in the complex plane, so the imaginary part is its twin, for free.
+    diag Σ is real, and the error is circular in the complex plane. So the imaginary part of the
+    mean is an error sample, at no further cost.
     """
 
     def __init__(
         self, covariance: Operator, support: Tensor, colouring: Colouring, probes: Probes
     ) -> None:
         self.count = 0
-        # Between two colourings, the probes so far are whole cosets of an earlier one.
+        # At these multiples of a complete colouring, the probes so far are whole copies of it,
+        # each shifted in frequency. So the error is worth checking there too.
         between = [k * count for count in colouring.counts for k in (3, 5, 7) if count >= 3]
         counts = sorted({*colouring.counts, *between})
         self.checkpoints = [count for count in counts if 4 <= count <= max(colouring.counts or [0])]
@@ -105,7 +120,7 @@ class ColouredSampler:
 
     def draw(self) -> Draw:
         mean = (self._sum / self.count).to(torch.complex64)
-        return Draw(mean.real, mean.imag, mirrored=True)
+        return Draw(mean.real, mean.imag, opposite_covariance=True)
 
     def _probe(self, frequency: np.typing.NDArray[np.float64]) -> Tensor:
         probe = self._phase

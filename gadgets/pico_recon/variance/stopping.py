@@ -1,4 +1,9 @@
-"""Sampling until a target error, or a budget, is reached."""
+"""Sampling until a target error, or a budget, is reached.
+
+    error = √(sampling error² + solver bias²),    relative to the norm of the noise map
+
+This is an addition: the paper's Algorithm 1 takes a fixed number of probes.
+"""
 
 import dataclasses
 import math
@@ -13,6 +18,14 @@ from .sampler import Sampler
 from .smoothing import assess
 
 _FEWEST_SAMPLES = 2  # whatever the budget: one sample alone shows nothing of its error
+# Inexact solves may bias the map by a quarter of the target error. Added in quadrature, that
+# raises the error by 3%.
+_BIAS_SHARE = 1 / 4
+_LOOSEST_TARGET = 0.02  # empirical: a looser target does not loosen the solves any further
+# With a fixed number N of samples, the bias must also fall as the sampling error does. It is held
+# below _BIAS_SCALE / √(N + _SAMPLES_OFFSET); both values are empirical.
+_BIAS_SCALE = 0.02
+_SAMPLES_OFFSET = 1000
 _BUDGETS = {
     "sample_budget": ("sample budget", Code.SAMPLE_BUDGET),
     "time_budget": ("time budget", Code.TIME_BUDGET),
@@ -21,7 +34,7 @@ _BUDGETS = {
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """diag Σ (z, y, x) for σ² = 1, and how it came about."""
+    """diag Σ (z, y, x) for σ² = 1, with the estimator, its effort and why it stopped."""
 
     variance: Tensor
     estimator: str
@@ -42,8 +55,9 @@ class Estimate:
 def solver_accuracy(settings: NoiseMapSettings) -> float:
     """The bias that inexact solves may add to the noise map. It counts in the reported error."""
     if settings.samples:
-        return min(settings.target_error / 4, 0.02 / math.sqrt(settings.samples + 1000))
-    return min(settings.target_error, 0.02) / 4
+        for_samples = _BIAS_SCALE / math.sqrt(settings.samples + _SAMPLES_OFFSET)
+        return min(_BIAS_SHARE * settings.target_error, for_samples)
+    return _BIAS_SHARE * min(settings.target_error, _LOOSEST_TARGET)
 
 
 def run(
@@ -66,11 +80,11 @@ def run(
     limit = settings.samples or settings.max_samples
     checks = [] if settings.samples else [n for n in sampler.checkpoints if n < limit]
     best: Estimate | None = None
-    pace = _Pace(batch, deadline)
+    batches = _BatchSizer(batch, deadline)
     for goal in [*checks, limit]:
-        while count := pace.next_batch(sampler.count, goal):
+        while count := batches.next_size(sampler.count, goal):
             pacing.show(_status(name, sampler.count, settings, best))
-            pace.time(sampler.advance, count)
+            batches.run_timed(sampler.advance, count)
         if settings.samples and sampler.count == limit:
             return current("samples")
         estimate = current("target")
@@ -87,7 +101,7 @@ def run(
     )
 
 
-class _Pace:
+class _BatchSizer:
     """Sizes the batches so that the last one ends by the deadline."""
 
     def __init__(self, batch: int, deadline: float) -> None:
@@ -97,7 +111,7 @@ class _Pace:
         self._size = batch if math.isinf(deadline) else 1
         self._seconds_each = math.inf
 
-    def next_batch(self, done: int, goal: int) -> int:
+    def next_size(self, done: int, goal: int) -> int:
         """How many samples to take now; 0 at the goal, or if not one more fits."""
         size = min(self._size, goal - done)
         if math.isinf(self._deadline):
@@ -105,7 +119,7 @@ class _Pace:
         fitting = int(max(0, self._deadline - pacing.clock()) / self._seconds_each)
         return min(size, max(fitting, _FEWEST_SAMPLES - done))
 
-    def time(self, advance: Callable[[int], None], count: int) -> None:
+    def run_timed(self, advance: Callable[[int], None], count: int) -> None:
         started = pacing.clock()
         advance(count)
         self._seconds_each = max(pacing.clock() - started, 1e-9) / count
