@@ -37,7 +37,7 @@ class Frame:
     calibration_view: View = field(default_factory=View)
     # Frames with equal (series, version) may share coil maps; a new version replaces the old.
     calibration_id: tuple[Hashable, int] = (None, 0)
-    relative_variance: float = 1.0  # this frame's noise variance over that of the noise scan
+    relative_variance: float = 1.0  # the noise variance, over that which the whitening assumes
     slice: int = 0  # chooses among the user's coil maps
     warnings: Notices = ()
 

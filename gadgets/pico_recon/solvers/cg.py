@@ -16,8 +16,8 @@ def conjugate_gradients(
 ) -> Solution:
     """Solve operator(x) = rhs for a batch (batch, z, y, x) of Hermitian positive systems.
 
-    `preconditioner` (z, y, x) is a diagonal preconditioner. Each system has its own step sizes, and
-    leaves the batch when its scaled residual falls below `tolerance` × the first one.
+    `preconditioner` (z, y, x) approximates 1 / diag B. Each system has its own step sizes, and
+    leaves the batch when its preconditioned residual falls below `tolerance` × the first one.
     """
     solution = torch.zeros_like(rhs)
     active = torch.arange(len(rhs), device=rhs.device)

@@ -44,6 +44,7 @@ def assess(draw: Draw, reference: Tensor, delivered: Tensor, smooth: bool) -> tu
         )
 
     result = g2.clone()
+    # `uncertainty` is the variance of the estimate of `squared_error`.
     squared_error = uncertainty = 0.0
     for region in _regions(support) if smooth else [support]:
         widths = _WIDTHS if smooth and int(region.sum()) >= _SMALLEST_REGION else ()
@@ -56,10 +57,8 @@ def assess(draw: Draw, reference: Tensor, delivered: Tensor, smooth: bool) -> tu
         uncertainty += region_uncertainty
 
     # A few probes can give a negative variance, which must not become an infinite SNR.
-    final = (
-        torch.maximum(result, _NEGATIVE_FLOOR * local_mean(error_sample.abs()) * (result <= 0))
-        * reference
-    )
+    floor = _NEGATIVE_FLOOR * local_mean(error_sample.abs()) * (result <= 0)
+    final = torch.maximum(result, floor) * reference
     total = float(final[delivered].sum())
     if not total:
         return final, 0.0
