@@ -69,6 +69,7 @@ def with_yaml(settings: Settings, raw: bytes, origin: str) -> Settings:
 def _entries(
     node: yaml.Node | None, origin: str, prefix: str = ""
 ) -> Iterator[tuple[str, yaml.Node]]:
+    """The dotted key and the value's node of each setting below `node`."""
     if node is None or node.value == "":
         return
     if not isinstance(node, yaml.MappingNode):
@@ -76,7 +77,8 @@ def _entries(
     for name, child in node.value:
         key = prefix + (name.value.lower() if isinstance(name, yaml.ScalarNode) else "?")
         is_section = key in SECTIONS
-        if is_section or (not prefix and isinstance(child, yaml.MappingNode)):
+        is_top_level_mapping = not prefix and isinstance(child, yaml.MappingNode)
+        if is_section or is_top_level_mapping:
             yield from _entries(child, origin, key + ".")
         else:
             yield key, child

@@ -11,17 +11,18 @@ from .errors import InputError
 from .memory import host_memory
 from .threads import WORKERS, Item, Value, parallel_map
 
-# A CPU is fastest when its temporaries stay in cache; a GPU wants them large.
+# A CPU is fastest when its temporaries stay in cache, and a GPU when they are large. These sizes
+# are empirical.
 _CPU_CACHE_BYTES = 1 << 20
 _CPU_BATCH_BYTES = 4 << 20
 _GPU_BATCH_BYTES = 1 << 30
-_WORTH_THREADS = 1 << 19  # bytes; below this, handing work to a thread takes longer than the work
+_THREAD_BYTES = 1 << 19  # bytes; below this, handing work to a thread takes longer than the work
 _TEMPORARIES = 16  # arrays of a batch's size that may live at once
 
 
 @dataclass(frozen=True)
 class Compute:
-    """A torch device and the bytes that may be planned on."""
+    """A torch device and the bytes of its memory that the work may use."""
 
     device: torch.device
     memory: int
@@ -45,14 +46,14 @@ class Compute:
     def map(
         self, work: Callable[[Item], Value], items: Iterable[Item], nbytes: float = math.inf
     ) -> Iterator[Value]:
-        """Like `map`, and side by side on a CPU if the `nbytes` to work on are worth it."""
+        """Like `map`, but in threads on a CPU if the work covers enough bytes, `nbytes`."""
 
         def paced(item: Item) -> Value:
             pacing.checkpoint()
             return work(item)
 
-        worth_it = self.workers > 1 and nbytes >= _WORTH_THREADS
-        return parallel_map(paced, items) if worth_it else map(paced, items)
+        use_threads = self.workers > 1 and nbytes >= _THREAD_BYTES
+        return parallel_map(paced, items) if use_threads else map(paced, items)
 
 
 def device_of(name: str) -> torch.device:

@@ -10,6 +10,7 @@ from .errors import InputError
 
 
 def check_target(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Raise unless `path` may be written. None of the `inputs` is ever replaced."""
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: its folder does not exist")
     if not path.exists():
@@ -24,14 +25,15 @@ def check_target(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
 
 def _is_same(path: Path, source: Path) -> bool:
     try:
-        return os.path.samestat(path.stat(), os.fstat(0) if str(source) == "-" else source.stat())
+        source_status = os.fstat(0) if str(source) == "-" else source.stat()  # 0: standard input
+        return os.path.samestat(path.stat(), source_status)
     except OSError:
         return False
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A hidden file beside `path` to write to. It takes that name once it is safely on disk."""
+    """A hidden file beside `path` to write to. It is renamed to `path` once it is on disk."""
     partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
         yield partial
@@ -39,7 +41,8 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        if error.filename not in (None, str(partial)) or not error.strerror:
+        about_another_file = error.filename not in (None, str(partial))
+        if about_another_file or not error.strerror:
             raise
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     finally:
@@ -47,7 +50,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_all(files: list[tuple[Path, bytes]], overwrite: bool, inputs: list[Path]) -> None:
-    """None takes its name before all are on disk."""
+    """Write the files under hidden names, and rename them only once all are written."""
     if len({path.resolve() for path, _ in files}) < len(files):
         raise InputError("two outputs have the same name")
     for path, _ in files:

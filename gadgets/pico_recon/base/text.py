@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 from .errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -15,15 +15,9 @@ _MARKS = (
 
 
 def decode(raw: bytes) -> str:
-    """Text without byte-order mark or last NULs. What is not Unicode is read as Windows does."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if (
-        encoding is None
-        and len(raw) > 3
-        and (raw[0] == raw[2] == 0 or raw[1] == raw[3] == 0 < raw[2])
-    ):
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    if encoding and len(raw) % 2:
+    """Text without a byte-order mark or trailing NULs. What is not Unicode is read as cp1252."""
+    encoding = _wide_encoding(raw)
+    if encoding and len(raw) % 2 == 1:
         raw = raw.removesuffix(b"\0")
     try:
         text = raw.decode(encoding, "replace") if encoding else raw.decode("utf-8")
@@ -32,8 +26,23 @@ def decode(raw: bytes) -> str:
     return text.lstrip("\ufeff").rstrip("\0\x1a")
 
 
+def _wide_encoding(raw: bytes) -> str | None:
+    """The name of the encoding if it is UTF-16 or UTF-32, else None."""
+    for mark, name in _BYTE_ORDER_MARKS:
+        if raw.startswith(mark):
+            return name
+    if len(raw) < 4:
+        return None
+    # Without a mark, UTF-16 shows in the zero high bytes of two leading ASCII characters.
+    even_bytes_zero = raw[0] == 0 and raw[2] == 0
+    odd_bytes_zero = raw[1] == 0 and raw[3] == 0
+    if even_bytes_zero or (odd_bytes_zero and raw[2] != 0):
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return None
+
+
 def xml_body(raw: bytes) -> str:
-    """A document without its declaration, whose encoding no longer holds for text."""
+    """The decoded document without its declaration, which names the encoding of the bytes."""
     return re.sub(r"^<\?xml[^>]*>", "", decode(raw).lstrip()).strip()
 
 

@@ -1,4 +1,4 @@
-"""What a file is that no reader takes, and what to do with it."""
+"""Advice on a file that no reader takes: what it seems to be, and how to convert it."""
 
 import struct
 
@@ -20,7 +20,7 @@ def what_it_is(source: InputFile) -> str:
     if source.start.startswith((b"yardl", b'{"yardl')):
         return _MRD_2
     marker, measurements = struct.unpack("<II", source.start.ljust(8, b"\xff"))
-    has_siemens_table = marker == 0 and 0 < measurements <= _MOST_MEASUREMENTS
+    has_siemens_table = marker == 0 and 1 <= measurements <= _MOST_MEASUREMENTS
     if has_siemens_table or source.path.suffix.lower() == ".dat":
         return "looks like a Siemens .dat file; convert it with siemens_to_ismrmrd"
     if source.path.suffix == ".7":

@@ -44,7 +44,7 @@ def nifti_sink(destination: Destination, _document: bytes) -> Iterator[Sink]:
 
 
 def _name(path: Path, stack: int, series: Series | None) -> Path:
-    """Of a series' volume, or of the JSON file for None."""
+    """The path of a series' volume, or of the JSON file if `series` is None."""
     stem, _, compression = path.name.rpartition(".nii")
     if stack:
         stem += f"_{stack + 1}"
@@ -56,6 +56,7 @@ def _name(path: Path, stack: int, series: Series | None) -> Path:
 
 
 def _stacks(images: list[OutputImage]) -> Iterator[Slices]:
+    """The images, grouped into the stacks of slices that each make one volume."""
     alike: dict[object, dict[int, list[OutputImage]]] = defaultdict(lambda: defaultdict(list))
     seen: Counter[object] = Counter()
     for image in images:
@@ -80,11 +81,13 @@ def _is_regular_stack(slices: list[OutputImage]) -> bool:
         return False
     steps = np.diff([_position(image) for image in slices], axis=0)
     advances = steps[0] @ _axes(slices[0])[2] > _SAME_PLACE
-    return bool(not steps.any() or (advances and np.ptp(steps, axis=0).max() < _SAME_PLACE))
+    evenly_spaced = np.ptp(steps, axis=0).max() < _SAME_PLACE
+    all_in_one_place = not steps.any()
+    return bool(all_in_one_place or (advances and evenly_spaced))
 
 
 def _volume(slices: Slices, series: Series) -> bytes:
-    """Frames that failed are 0. Empty if there is no image of this series."""
+    """A NIfTI file's bytes, or none if the series has no image. Frames that failed are 0."""
     import nibabel  # slow to import
 
     wanted = [(z, i) for z, images in enumerate(slices) for i in images if i.series is series]
@@ -112,7 +115,7 @@ def _affine(slices: Slices) -> Array:
     affine = np.eye(4)
     affine[:3, :3] = steps.T
     affine[:3, 3] = _position(first) - (matrix // 2) @ steps
-    affine[:2] *= -1
+    affine[:2] *= -1  # LPS to RAS
     return affine
 
 

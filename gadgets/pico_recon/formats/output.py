@@ -29,7 +29,7 @@ SERIES = (IMAGE, G_FACTOR, SNR, NOISE)
 
 
 def series_of(index: int) -> Series:
-    """Frames of another size lie in the series just above."""
+    """The series of an ISMRMRD series index. Frames of further sizes have index + 1, + 2, ..."""
     return [series for series in SERIES if series.index <= index][-1]
 
 

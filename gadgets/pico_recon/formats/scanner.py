@@ -10,11 +10,13 @@ from ..base.notices import Code, Notice
 from ..scan.placement import Placement
 from .output import IMAGE, OutputImage, Series
 
-_LARGEST = 4095
-_PEAK = 3700  # leaves room for later frames to keep the scale
+_LARGEST = 4095  # 12 bits
+# A new scale puts the peak near _PEAK. Later frames keep that scale while their peaks lie between
+# _SMALLEST_PEAK and _LARGEST: about 25% lower to 10% higher. The margins are empirical.
+_PEAK = 3700
 _SMALLEST_PEAK = 2800
-_ONE_PERCENT = 50  # counts above which rounding is within 1%
-_DIMMEST = 0.15  # of the image's peak; what is darker is taken as background
+_ONE_PERCENT = 50  # from this pixel value on, rounding by 0.5 is within 1%
+_DIMMEST = 0.15  # of the image's peak; what is darker is taken as background. It is empirical
 _MOST_RAISED = 1.4  # this keeps the median above a third of the grey scale
 # The centre is a whole number, so it may be 0.5 off. This width keeps that in the middle greys.
 _NARROWEST_WINDOW = 5
@@ -28,9 +30,13 @@ class ScannerFormat:
         self._scales: dict[Series, float] = {}
 
     def for_console(self, output: OutputImage, image: Array, reversed_axes: str) -> OutputImage:
-        """`image` is the frame's, and `reversed_axes` the vendor's."""
+        """`output` in scaled whole numbers, and in the pixel order of the scanner's images.
+
+        `image` (z, y, x) is the frame's reconstruction. `reversed_axes` names the axes that the
+        vendor mirrors, with the letters x, y and z.
+        """
         pixels, scaling, warnings = self.convert(output.series, output.pixels, image)
-        pixels, placement = _along_the_gradients(pixels, output.frame.placement, reversed_axes)
+        pixels, placement = _in_scanner_order(pixels, output.frame.placement, reversed_axes)
         return OutputImage(
             output.series,
             pixels,
@@ -48,7 +54,8 @@ class ScannerFormat:
         """
         peak = float(values.max())
         scale = self._scales.get(series, 1.0)
-        if peak and not _SMALLEST_PEAK <= peak * scale <= _LARGEST:
+        scale_fits = _SMALLEST_PEAK <= peak * scale <= _LARGEST
+        if peak and not scale_fits:
             scale = self._scales[series] = float(f"{_PEAK / peak:.2g}")
         scaled = values.astype(np.float64) * scale
         inside = scaled[scaled > 0] if peak else np.ones(1)
@@ -87,12 +94,12 @@ class ScannerFormat:
         return np.rint(scaled).astype(np.uint16), attributes, warnings
 
 
-def _along_the_gradients(
+def _in_scanner_order(
     pixels: Array, placement: Placement, reversed_axes: str
 ) -> tuple[Array, Placement]:
     """The pixels (z, y, x) in the order of the scanner's own images, which a console expects.
 
-    Each reversed axis is mirrored about voxel n // 2, as reversing k-space does in the reference
+    Each reversed axis is mirrored about voxel n // 2, as reversing k-space does in the example
     server of FIRE. So the position stays, and the first row of an even matrix stays the first.
     """
     axes = placement.axes.copy()
@@ -101,7 +108,7 @@ def _along_the_gradients(
         size = pixels.shape[axis]
         pixels = pixels.take((size // 2 - centred_range(size)) % size, axis)
         axes["xyz".index(name)] *= -1
-    return pixels, Placement(placement.position, axes + 0.0)
+    return pixels, Placement(placement.position, axes + 0.0)  # adding 0.0 turns -0.0 into 0.0
 
 
 def _middle_grey(values: Array, magnitude: Array) -> float:

@@ -12,11 +12,10 @@ from .output import Destination, Sink
 @dataclass(frozen=True)
 class Writer:
     suffix: str  # of the files that it writes into a folder
-    # Takes the scan's whole ISMRMRD header too. Nothing is kept unless the block ends well.
+    # The bytes are the scan's whole ISMRMRD header. No file is kept if the `with` block raises.
     open: Callable[[Destination, bytes], AbstractContextManager[Sink]]
-    claims: tuple[
-        str, ...
-    ] = ()  # an output with one of these endings has this format, and no other
+    # An output with one of these endings has this format, and no other.
+    claims: tuple[str, ...] = ()
     true_values_only: bool = False  # `output.format=scanner` does not apply
 
 

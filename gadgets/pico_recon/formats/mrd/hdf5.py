@@ -21,7 +21,9 @@ from .header import parse_header
 
 _BLOCK_BYTES = 16 << 20
 _HEADS_AT_ONCE = 64
-_DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError)
+_PADDED_BYTES = 1 << 40  # the size that a truncated file claims: more than any scan has
+# What h5py raises on a damaged file.
+_DAMAGE_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 
 
 def recognises(source: InputFile) -> bool:
@@ -30,7 +32,7 @@ def recognises(source: InputFile) -> bool:
     try:
         with open_hdf5(source.path) as file:
             return bool(_raw_groups(file))
-    except _DAMAGE:
+    except _DAMAGE_ERRORS:
         return True  # `open_scan` saves what it can, or names the damage
 
 
@@ -46,14 +48,16 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
                 if "truncated" not in str(error):
                     raise
                 truncated = True
-                file = stack.enter_context(h5py.File(stack.enter_context(_Padded(path)), "r"))
+                file = stack.enter_context(
+                    h5py.File(stack.enter_context(_ZeroPaddedFile(path)), "r")
+                )
             group = _raw_group(file, path)
             xml = np.ravel(group["xml"][()])[0]
             table = group["data"]
             limits.check("the number of acquisitions", table.size, limits.READOUTS)
         except InputError:
             raise
-        except (*_DAMAGE, IndexError):
+        except (*_DAMAGE_ERRORS, IndexError):
             raise InputError(
                 f"{path} is {'truncated' if truncated else 'damaged'} and cannot be read"
             ) from None
@@ -65,26 +69,29 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
         yield Scan(header, _readouts(table, heads, truncated, path), contents, document=document)
 
 
-class _Padded(io.FileIO):
+class _ZeroPaddedFile(io.FileIO):
     """A truncated file that reads as zeros past its end, so that HDF5 opens what is left."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "r")
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return super().seek(1 << 40) if whence == os.SEEK_END else super().seek(offset, whence)
+        if whence == os.SEEK_END:
+            return super().seek(_PADDED_BYTES)
+        return super().seek(offset, whence)
 
     def readinto(self, buffer: Any) -> int:
         view = memoryview(buffer).cast("B")
         count = super().readinto(view) or 0
+        # GCOL starts a heap of HDF5, which holds samples. Padding it would invent data.
         if count < len(view) and bytes(view[:4]) == b"GCOL":
-            raise OSError("the samples end here")  # zeros must never pass for data
+            raise OSError("the samples end here")
         view[count:] = bytes(len(view) - count)
         return len(view)
 
 
 def _raw_groups(file: h5py.File) -> dict[str, h5py.Group]:
-    """Those that hold acquisitions, by name."""
+    """The groups that hold acquisitions, by name."""
     groups = {name: item for name, item in file.items() if isinstance(item, h5py.Group)}
     return {
         name: group
@@ -110,7 +117,7 @@ def _rows(table: h5py.Dataset, start: int, stop: int) -> Array:
     try:
         rows = table[(*(0,) * axis, slice(start, stop), ...)]
         return np.ravel(rows)
-    except _DAMAGE:
+    except _DAMAGE_ERRORS:
         if stop - start == 1:
             return np.zeros(0, table.dtype)
     middle = (start + stop) // 2
@@ -121,7 +128,7 @@ def _rows(table: h5py.Dataset, start: int, stop: int) -> Array:
 
 
 def _heads(table: h5py.Dataset) -> Array:
-    """Copied by field name, since some writers pad the record."""
+    """The acquisition headers. They are copied by field name, since some writers pad them."""
     parts = [np.zeros(0, HEAD)]
     for start in range(0, table.size, _HEADS_AT_ONCE):
         stop = min(table.size, start + _HEADS_AT_ONCE)
@@ -146,7 +153,7 @@ def _readouts(table: h5py.Dataset, heads: Array, truncated: bool, path: Path) ->
     """The noise first, wherever it is stored, and then the rest in order."""
     sizes = 8 * heads["active_channels"].astype(int) * heads["number_of_samples"]
     step = max(1, _BLOCK_BYTES // max(1, int(sizes.max(initial=0))))
-    is_noise = heads["flags"] & np.uint64(NOISE) != 0
+    is_noise = (heads["flags"] & np.uint64(NOISE)) != 0
     for wanted in (is_noise, ~is_noise):
         for start in range(0, len(heads), step):
             indices = start + np.flatnonzero(wanted[start : start + step])
@@ -162,7 +169,7 @@ def _readouts(table: h5py.Dataset, heads: Array, truncated: bool, path: Path) ->
                     or row["traj"].size < samples * columns
                 ):
                     if wanted is is_noise:
-                        break
+                        break  # the imaging readouts before the damage can still be read
                     raise TruncatedInput(f"{path} is truncated or damaged at acquisition {index}")
                 data = row["data"].astype(np.float32, copy=False).view(np.complex64)
                 trajectory = row["traj"][: samples * columns].astype(np.float32, copy=False)

@@ -13,6 +13,9 @@ from ...scan.header import EncodingSpace, Header, Limit, Space
 from ...scan.readout import OTHER_COUNTERS
 from ...scan.vendors import vendor_named
 
+_COUNTER_VALUES = 1 << 16  # ISMRMRD's counters are uint16
+_LARGEST_NUMBER = 1e30  # far above any real value in a header, and still finite in float32
+
 
 def parse_header(raw: bytes) -> Header:
     limits.check("the header's size in bytes", len(raw), limits.TEXT_BYTES)
@@ -72,11 +75,15 @@ def _encoding(element: Element, multiband: bool, is_epi: bool) -> EncodingSpace:
 
 
 def _ramp_samples(parameters: list[Element]) -> int:
-    texts = {_text(parameter, "name").lower(): parameter for parameter in parameters}
-    ramp, delay, samples = (
-        _number(texts[name], "value") or 0 if name in texts else 0
-        for name in ("rampuptime", "acqdelaytime", "numsamples")
-    )
+    """The samples in a readout if sampling starts during the gradient's ramp, else 0."""
+    by_name = {_text(parameter, "name").lower(): parameter for parameter in parameters}
+
+    def value(name: str) -> float:
+        if name not in by_name:
+            return 0
+        return _number(by_name[name], "value") or 0
+
+    ramp, delay, samples = value("rampuptime"), value("acqdelaytime"), value("numsamples")
     return round(samples) if delay < ramp else 0
 
 
@@ -98,9 +105,10 @@ def _space(element: Element | None) -> Space | None:
 
 def _limit(element: Element) -> Limit | None:
     first, last, centre = (_number(element, name) for name in ("minimum", "maximum", "center"))
-    if last is None or not 0 <= (first or 0) <= last < 1 << 16:
+    first = first or 0
+    if last is None or first < 0 or last < first or last >= _COUNTER_VALUES:
         return None
-    return Limit(round(first or 0), round(last), None if centre is None else round(centre))
+    return Limit(round(first), round(last), None if centre is None else round(centre))
 
 
 def _text(element: Element, path: str) -> str:
@@ -120,6 +128,6 @@ def _number(element: Element, path: str) -> float | None:
         value = float(text)
     except ValueError:
         value = math.nan
-    if not abs(value) < 1e30:
+    if not abs(value) < _LARGEST_NUMBER:  # NaN fails this too
         raise InputError(f"the header's {path} is not a usable number: {text[:40]!r}")
     return value

@@ -8,7 +8,7 @@ from ...base import limits
 from ...base.errors import TruncatedInput
 
 Write = Callable[[bytes], object]
-_PIECE = 4 << 20
+_PIECE = 4 << 20  # the most bytes that are asked for in one read
 
 
 class Message(enum.IntEnum):
@@ -26,10 +26,15 @@ class Message(enum.IntEnum):
 
 
 class Source:
-    """Exact reads. `read(n)` gives up to n bytes, and none at the end; `waiting()` is whether
-    nothing arrives within a moment."""
+    """Reads of an exact length from a stream of bytes.
 
-    def __init__(self, read: Callable[[int], bytes], waiting: Callable[[], bool] = bool) -> None:
+    `read(n)` gives up to n bytes, and none at the end. `waiting()` tells whether the sender has
+    paused; a file never does.
+    """
+
+    def __init__(
+        self, read: Callable[[int], bytes], waiting: Callable[[], bool] = lambda: False
+    ) -> None:
         self._read = read
         self.waiting = waiting
 
@@ -49,7 +54,7 @@ class Source:
         return int(struct.unpack("<" + code, self.read(struct.calcsize(code)))[0])
 
     def text(self, code: str = "I") -> bytes:
-        """Bytes after their length."""
+        """Bytes that are preceded by their length, an integer of the type `code`."""
         length = self.number(code)
         limits.check("the length of a header or text in bytes", length, limits.TEXT_BYTES)
         return self.read(length)

@@ -29,9 +29,8 @@ class SavedImage:
     def warnings(self) -> list[tuple[str, str]]:
         """Texts and codes. Files of format version 1 have no codes."""
         texts = self.meta.get("PICO_Warning", [])
-        return list(
-            zip(texts, self.meta.get("PICO_WarningCode", ["unknown"] * len(texts)), strict=False)
-        )
+        codes = self.meta.get("PICO_WarningCode", ["unknown"] * len(texts))
+        return list(zip(texts, codes, strict=False))
 
 
 @dataclass(frozen=True)
@@ -60,6 +59,7 @@ def _other_counters(texts: Iterable[str]) -> tuple[tuple[str, int], ...]:
     return tuple((name, int(value)) for name, value in map(str.split, texts))
 
 
+# From (run, frame key, series offset, image index) to the group and row of each series' image.
 _Places = dict[tuple[str, FrameKey, int, int], dict[Series, tuple[h5py.Group, int]]]
 
 
@@ -67,9 +67,12 @@ def _places(file: h5py.File) -> _Places:
     """Where each frame's images are. The client adds a group to the file for each run."""
     places: _Places = {}
     for run, group in file.items():
-        for name, images in group.items() if isinstance(group, h5py.Group) else ():
+        if not isinstance(group, h5py.Group):
+            continue
+        for name, images in group.items():
             index = name.removeprefix("image_")
-            if not index.isdecimal() or not int(index) or not isinstance(images, h5py.Group):
+            is_series = index.isdecimal() and int(index) > 0 and isinstance(images, h5py.Group)
+            if not is_series:
                 continue
             series = series_of(int(index))
             if "PICO_Version" not in _meta(images, 0):

@@ -26,7 +26,7 @@ _TEXT = h5py.string_dtype("ascii")
 def hdf5_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
     """Appends each image to /dataset/image_<series>."""
     destination.check()
-    with replacing(destination.path) as partial, _Unfailing(partial) as file:
+    with replacing(destination.path) as partial, _DeferredErrorFile(partial) as file:
         with h5py.File(file, "w") as hdf5:
 
             def write(output: OutputImage) -> None:
@@ -78,13 +78,16 @@ def stream_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
         send(pack(Message.CLOSE))
 
 
-class _Unfailing(io.FileIO):
-    """HDF5 ignores some failed writes and crashes on others, so it must never see one."""
+class _DeferredErrorFile(io.FileIO):
+    """A file that records a failed write, and raises it only in `check`.
+
+    HDF5 ignores some failed writes and crashes on others, so it must never see one.
+    """
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "w+")
         self._error: OSError | None = None
-        self._unwritten: list[tuple[int, bytes]] = []  # it may read these back
+        self._unwritten: list[tuple[int, bytes]] = []  # (offset, bytes) that HDF5 may read back
 
     def check(self) -> None:
         if self._error:

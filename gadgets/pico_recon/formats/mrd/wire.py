@@ -19,7 +19,8 @@ from .acquisitions import HEAD, readout_of, readout_shape
 from .messages import Message, Source
 
 _SAMPLING_DESCRIPTION_BYTES = 56
-_TEXTS = 16  # the latest are kept
+_CONFIG_NAME_BYTES = 1024
+_TEXTS = 16  # only this many of the latest TEXT messages are kept
 
 _Acquisition = tuple[Any, Array, Array]  # a header record, the samples and the trajectory
 
@@ -45,7 +46,7 @@ class Stream:
 
     def opening(self) -> Opening:
         """Read up to and including the header."""
-        with self._breaking():
+        with self._ending_on_error():
             return self._opening()
 
     def _opening(self) -> Opening:
@@ -53,11 +54,11 @@ class Stream:
         while opening.header is None and not self.closed:
             message = self._identifier()
             if message == Message.CONFIG_NAME:
-                opening.config_name = self._source.read(1024)
+                opening.config_name = self._source.read(_CONFIG_NAME_BYTES)
             elif message == Message.CONFIG:
                 opening.config = self._source.text()
             elif message == Message.TEXT:
-                opening.texts = [*opening.texts[1 - _TEXTS :], self._source.text()]
+                opening.texts = [*opening.texts, self._source.text()][-_TEXTS:]
             elif message == Message.HEADER:
                 opening.header = self._source.text()
             elif message == Message.CLOSE:
@@ -71,7 +72,7 @@ class Stream:
     def texts(self) -> list[bytes]:
         """The TEXT messages that come next."""
         texts: deque[bytes] = deque(maxlen=_TEXTS)
-        with self._breaking():
+        with self._ending_on_error():
             while (message := self._identifier()) == Message.TEXT:
                 texts.append(self._source.text())
         self._next = message
@@ -79,15 +80,18 @@ class Stream:
 
     def readouts(self) -> Iterator[Readout | None]:
         """Every readout up to CLOSE, and None whenever the peer pauses."""
-        with self._breaking():
+        with self._ending_on_error():
             while not (self.closed or self._broken):
                 if self._next is None and self._source.waiting():
                     yield None
                 yield from self._message(self._identifier())
 
     @contextlib.contextmanager
-    def _breaking(self) -> Iterator[None]:
-        """Nothing after a bad message can be found again, but what came before is good."""
+    def _ending_on_error(self) -> Iterator[None]:
+        """Treat a bad message as the end of a truncated stream.
+
+        The start of the next message cannot be found, but the earlier readouts remain usable.
+        """
         try:
             yield
         except InputError as error:
@@ -138,19 +142,24 @@ def _count(source: Source) -> int:
 
 
 def _bucket(source: Source) -> list[Readout]:
+    """The readouts of Gadgetron's AcquisitionBucket, which opens with 13 counts and lengths."""
     sizes = _array(source, np.uint64, 13).tolist()
-    limits.check("the number of readouts in a bucket", max(sizes[0], sizes[4]), limits.READOUTS)
+    counts = sizes[0], sizes[4]  # of the imaging and of the calibration readouts
+    waveform_bytes = sizes[11] + sizes[12]
+    limits.check("the number of readouts in a bucket", max(counts), limits.READOUTS)
     limits.check("a bucket's length in bytes", sum(sizes), limits.MESSAGE_BYTES)
     bundles = []
-    for count in (sizes[0], sizes[4]):
+    for count in counts:
         heads = _array(source, HEAD, count)
         shapes = [readout_shape(head) for head in heads]
-        paths = [_array(source, np.float32, samples, columns) for _, samples, columns in shapes]
+        trajectories = [
+            _array(source, np.float32, samples, columns) for _, samples, columns in shapes
+        ]
         data = [_array(source, np.complex64, channels, samples) for channels, samples, _ in shapes]
-        bundles.append(list(zip(heads, data, paths, strict=True)))
+        bundles.append(list(zip(heads, data, trajectories, strict=True)))
         for _ in range(9 * _count(source)):  # statistics: nine sets of counters for each space
             source.skip(2 * _count(source))
-    source.skip(sizes[11] + sizes[12])  # waveforms
+    source.skip(waveform_bytes)
     return _merge(*bundles)
 
 
@@ -161,14 +170,14 @@ def _merge(data: list[_Acquisition], calibration: list[_Acquisition]) -> list[Re
     for head, samples, trajectory in calibration:
         if head.tobytes() not in seen:
             flagged = head.copy()
-            flagged["flags"] = int(head["flags"]) & ~CALIBRATION_AND_IMAGING | CALIBRATION
+            flagged["flags"] = (int(head["flags"]) & ~CALIBRATION_AND_IMAGING) | CALIBRATION
             extra.append((flagged, samples, trajectory))
     ordered = sorted(extra + data, key=lambda acquisition: int(acquisition[0]["scan_counter"]))
     return [readout_of(*acquisition) for acquisition in ordered]
 
 
 def _block(source: Source, dtype: Any, rank: int) -> Array:
-    """An array after its dimensions, which are stored fastest first."""
+    """An array that is preceded by its dimensions, which are stored fastest first."""
     count = source.number("Q")
     if count > rank:
         raise InputError(f"a buffer holds an array of {count} dimensions, not {rank}")
@@ -180,23 +189,23 @@ def _block(source: Source, dtype: Any, rank: int) -> Array:
 
 def _buffer(source: Source) -> list[_Acquisition]:
     data = _block(source, np.complex64, 7)  # (location, s, n, channel, z, y, x)
-    paths = _block(source, np.float32, 7) if source.number("B") else None
+    trajectories = _block(source, np.float32, 7) if source.number("B") else None
     weights = _block(source, np.float32, 6) if source.number("B") else None
     heads = _block(source, HEAD, 5)
     source.skip(_SAMPLING_DESCRIPTION_BYTES)
     lines = (*data.shape[:3], *data.shape[4:])
     if heads.shape != lines[:5] or any(
-        a is not None and a.shape[:6] != lines for a in (paths, weights)
+        a is not None and a.shape[:6] != lines for a in (trajectories, weights)
     ):
         raise InputError("the data, headers and trajectory of a buffer differ in shape")
     limits.check("the number of channels", data.shape[3], limits.CHANNELS)
-    if paths is None:
-        paths = np.zeros((*lines, 0), np.float32)
+    if trajectories is None:
+        trajectories = np.zeros((*lines, 0), np.float32)
     elif weights is not None:
-        paths = np.concatenate([paths, weights[..., None]], axis=-1)
+        trajectories = np.concatenate([trajectories, weights[..., None]], axis=-1)
     data = np.moveaxis(data, 3, 5)
     places = map(tuple, np.argwhere(heads["number_of_samples"] > 0))
-    return [_buffered(heads[place], data[place], paths[place]) for place in places]
+    return [_buffered(heads[place], data[place], trajectories[place]) for place in places]
 
 
 def _buffered(head: Any, data: Array, trajectory: Array) -> _Acquisition:
