@@ -1,4 +1,4 @@
-"""The Python door: arrays in, arrays out."""
+"""The Python API: from k-space arrays to an image and its maps."""
 
 import math
 from collections.abc import Mapping
@@ -23,8 +23,12 @@ from .recon.results import ImageResult, MapsResult
 from .settings import Settings
 from .settings_files import with_preset
 
-# None only on request, so `Any` spares every other caller a check for the type checker.
+# A map is None only if the caller asks for no maps. With `Any` in place of `None`, a type checker
+# does not make every other caller test for it.
 Map = Array | Any
+
+# Cycles per voxel: the edge of k-space at 0.5, plus an empirical 10% for paths that overshoot it.
+_LARGEST_K = 0.55
 
 
 @dataclass(frozen=True)
@@ -154,7 +158,7 @@ def _along_trajectory(
         raise InputError(
             f"trajectory has shape {trajectory.shape}, not {(*data.shape[1:], len(shape))}"
         )
-    if not np.abs(trajectory).max() <= 0.55:
+    if not np.abs(trajectory).max() <= _LARGEST_K:  # NaN fails this too
         raise InputError("trajectory must be in cycles per voxel, within ±0.5")
     grid = (1, *shape)[-3:]
     check_size(grid, len(data), cartesian=False)
@@ -162,7 +166,8 @@ def _along_trajectory(
     k[:, -len(shape) :] = trajectory.reshape(len(k), -1)[:, ::-1]
     if weights is not None:
         weights = _array(weights).astype(np.float32).ravel()
-        if len(weights) != len(k) or not (weights.min() >= 0 and 0 < weights.max() < np.inf):
+        usable = np.isfinite(weights).all() and (weights >= 0).all() and weights.any()
+        if len(weights) != len(k) or not usable:
             raise InputError("weights must be one finite number ≥ 0 for each sample, not all zero")
     # A readout of zeros was not acquired.
     kept = np.repeat(data.any(axis=(0, -1)), data.shape[-1])
@@ -179,6 +184,7 @@ def _estimated_whitening(data: Array, cartesian: bool) -> Whitening:
 
 
 def covariance_matrix(covariance: npt.ArrayLike, channels: int) -> Array:
+    """The checked matrix (channel, channel). A single number is the variance of white noise."""
     matrix = _array(covariance).astype(np.complex128)
     if matrix.shape not in ((), (channels, channels)):
         raise InputError(f"noise_covariance must be a number or {channels}×{channels}")

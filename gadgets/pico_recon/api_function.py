@@ -1,4 +1,4 @@
-"""The Python door for the user's own reconstruction."""
+"""The Python API for the noise map of the user's own reconstruction."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -22,6 +22,10 @@ from .variance.function import FunctionNoise
 from .variance.interface import Domain
 from .variance.maps import noise_maps
 from .variance.probes import Probes
+
+# Both limits are empirical: above float32 rounding, and below what the fault itself gives.
+_REPEAT_TOLERANCE = 0.01  # the change between two equal calls, over the change that noise makes
+_ADJOINT_TOLERANCE = 1e-2  # the relative difference between ⟨J Jᵀv, v⟩ and ⟨Jᵀv, Jᵀv⟩
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ def noise_map(
     compute = Compute(data.device, select(str(data.device)).memory, parallel=False)
     model.domain = Domain(sampled.float().expand(data.shape), support.float(), None, shape, compute)
     estimate = estimate_variance(model, shape, chosen.noise_map, chosen.seed, deadline)
-    # A real image holds all its variance in one part, and a complex one half of it in each.
+    # `noise_maps` halves the variance, to that of the real part. A real image has all of it there.
     factor = 1.0 if image.is_complex() else 2.0
     maps = noise_maps(model.image, estimate.variance, model.domain.reference, factor)
     return NoiseResult(
@@ -110,20 +114,24 @@ def _image_shape(image: object) -> tuple[int, ...]:
 
 
 def _support(model: FunctionNoise, data: Tensor, estimator: str) -> Tensor:
-    """The voxels that noise reaches. The function is checked on the way."""
+    """The voxels (z, y, x) that noise reaches.
+
+    Raises if the function is not deterministic, or if the estimator cannot differentiate it.
+    """
     noise = Probes(0, data.device).draw("gaussian", 1, data.shape)
     change = model.replicas(noise, 0)[0]
-    if model.replicas(torch.zeros_like(noise), 0).norm() > 0.01 * change.norm():
+    if model.replicas(torch.zeros_like(noise), 0).norm() > _REPEAT_TOLERANCE * change.norm():
         raise InputError("the function gives another image each time; is a network in train mode?")
     if estimator == "pmr":
         return torch.ones_like(change, dtype=torch.bool)
     tangent = model.tangents(noise, 0)[0]
     if not (tangent.isfinite().all() and tangent.any()):
         raise InputError("the function's Jacobian is zero or not finite; try the estimator pmr")
-    # torch leaves a step that it can differentiate only once out of J, but not out of Jᵀ.
+    # If torch can differentiate a step only once, that step is missing from J but present in Jᵀ.
+    # The two are then not each other's transpose, which this tests.
     probe = Probes(1, data.device).draw("gaussian", 1, tangent.shape) / tangent.abs().max()
-    pulled = model.jacobian.transposed(probe)
-    there, back = inner(model.tangents(pulled, 0), probe), inner(pulled, pulled)
-    if not abs(there - back) <= 1e-2 * back:
+    transposed = model.jacobian.transposed(probe)
+    found, expected = inner(model.tangents(transposed, 0), probe), inner(transposed, transposed)
+    if not abs(found - expected) <= _ADJOINT_TOLERANCE * expected:
         raise InputError("torch cannot differentiate the function twice; try the estimator pmr")
     return tangent != 0

@@ -3,6 +3,7 @@
 import itertools
 import logging
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 
 from ..analysis.compare.figure import comparison_png
@@ -29,14 +30,16 @@ def run(arguments: Namespace) -> int:
     factors = sorted(set(arguments.accelerate or ([1.0] if arguments.lambdas else _USUAL_FACTORS)))
     lambdas = sorted(set(arguments.lambdas)) if arguments.lambdas else [settings.recon.lambda_]
     for lambda_ in lambdas:
-        settings.updated({"recon.lambda": lambda_})
-    if factors[0] < 1 or len(factors) * len(lambdas) > _MAX_TRIALS:
+        settings.updated({"recon.lambda": lambda_})  # raises for a bad value before any work
+    planned = len(factors) * len(lambdas)
+    if factors[0] < 1 or planned > _MAX_TRIALS:
         raise InputError(f"R must be at least 1, and there may be {_MAX_TRIALS} trials at most")
     folder = arguments.output or Path(f"{arguments.input.stem}_compare")
     inputs = [arguments.input, *input_files(arguments)]
     table, picture = folder / "compare.csv", folder / "compare.png"
-    for target in (table, picture) if folder.exists() else ():
-        check_target(target, arguments.overwrite, inputs)
+    if folder.exists():
+        for target in (table, picture):
+            check_target(target, arguments.overwrite, inputs)
 
     with open_scan(arguments.input) as scan:
         full = Pipeline(scan, settings, replay.noise, maps).frames.prepare_one(arguments.frame)
@@ -44,7 +47,7 @@ def run(arguments: Namespace) -> int:
     trials: list[Trial] = []
     for factor, lambda_ in itertools.product(factors, lambdas):
         try:
-            with progress(len(factors) * len(lambdas), "trial") as bar:
+            with progress(planned, "trial") as bar:
                 bar.update(len(trials))
                 trials.append(study.trial(factor, lambda_, arguments.probe_reference))
         except InputError as error:
@@ -52,20 +55,26 @@ def run(arguments: Namespace) -> int:
                 "R = %g, λ = %s: %s", factor, "default" if lambda_ is None else lambda_, error
             )
             continue
-        _print_row(trials[-1], heading=len(trials) == 1)
+        cells = _cells(trials[-1])
+        if len(trials) == 1:
+            _print_row(cells.keys())
+        _print_row(cells.values())
     if not trials:
         raise InputError("no trial could be reconstructed")
     for warning in dict.fromkeys(warning for trial in trials for warning in trial.warnings):
         logger.warning("%s", warning.text)
 
-    rows = [_cells(trials[0]), *(_cells(trial).values() for trial in trials)]
+    heading = list(_cells(trials[0]))
+    rows = [heading, *(list(_cells(trial).values()) for trial in trials)]
     csv = "".join(",".join(row) + "\n" for row in rows).encode()
     folder.mkdir(parents=True, exist_ok=True)
     png = comparison_png(trials, arguments.snr_floor)
     write_all([(table, csv), (picture, png)], arguments.overwrite, inputs)
     logger.info("wrote %s and %s", table, picture)
-    kept = arguments.snr_floor is None or _advise(trials, arguments.snr_floor, len(lambdas) > 1)
-    return int(not kept or len(trials) < len(factors) * len(lambdas))
+    floor_met = True
+    if arguments.snr_floor is not None:
+        floor_met = _advise(trials, arguments.snr_floor, swept=len(lambdas) > 1)
+    return 0 if floor_met and len(trials) == planned else 1
 
 
 def _cells(trial: Trial) -> dict[str, str]:
@@ -83,13 +92,15 @@ def _cells(trial: Trial) -> dict[str, str]:
     return {name: f"{value:.4g}" for name, value in figures.items()}
 
 
-def _print_row(trial: Trial, heading: bool) -> None:
-    cells = _cells(trial)
-    for row in (cells, cells.values())[not heading :]:
-        print(*(f"{cell:>11}" for cell in row), flush=True)
+def _print_row(cells: Iterable[str]) -> None:
+    print(*(f"{cell:>11}" for cell in cells), flush=True)
 
 
 def _advise(trials: list[Trial], floor: float, swept: bool) -> bool:
+    """Print the best trial, and return whether any reaches the SNR `floor`.
+
+    `swept` is whether several values of λ were tried.
+    """
     chosen = best(trials, floor)
     if chosen is None:
         print(f"No trial keeps a median SNR of {floor:g}.")

@@ -25,8 +25,8 @@ def run(arguments: Namespace) -> int:
         print(label)
         with replacing(raw) as partial:
             scan.write(partial)
-        status |= Replay(Settings()).run(raw, Target(Destination(output)))
+        status = max(status, Replay(Settings()).run(raw, Target(Destination(output))))
         (frames[label],) = read_frames(output)
-    write_all([(folder / "demo.png", frames_png(frames))], True, [])
+    write_all([(folder / "demo.png", frames_png(frames))], overwrite=True, inputs=[])
     print(f"Wrote the raw data, the results and {folder / 'demo.png'}")
     return status

@@ -17,7 +17,7 @@ from .self_check import CASES, Check, against_cpu, against_phantom
 _PACKAGES = ("torch", "numpy", "scipy", "sigpy", "finufft", "h5py", "ismrmrd", "gadgetron")
 # PyPI's builds hold kernels for Maxwell, Pascal and Volta up to torch 2.7.
 _OLDER_TORCH = "torch>=2.5,<2.8"
-_OLDEST_SUPPORTED = (5, 0)
+_OLDEST_SUPPORTED = (5, 0)  # the compute capability of Maxwell
 
 
 def run(arguments: Namespace) -> int:
@@ -35,16 +35,20 @@ def run(arguments: Namespace) -> int:
             free = torch.cuda.mem_get_info(index)[0]
             print(f"{device}: {torch.cuda.get_device_name(index)}, {free / 1e9:.1f} GB free")
             kernels = torch.cuda.get_arch_list()
-            if advice := kernels and torch_advice(torch.cuda.get_device_capability(index), kernels):
+            advice = ""
+            if kernels:
+                advice = torch_advice(torch.cuda.get_device_capability(index), kernels)
+            if advice:
                 print(f"FAILED  {device}: {advice}")
                 passed = False
                 continue
             for case in CASES:
-                passed &= _show(against_cpu(case, device))
+                if not _show(against_cpu(case, device)):
+                    passed = False
         except Exception as error:
             print(f"FAILED  {device}: {describe(error)}")
             passed = False
-    return int(not passed)
+    return 0 if passed else 1
 
 
 def torch_advice(capability: tuple[int, int], built_for: list[str]) -> str:
@@ -71,6 +75,7 @@ def torch_advice(capability: tuple[int, int], built_for: list[str]) -> str:
 
 
 def _show(check: Check) -> bool:
+    """Print the check, and return whether it passed."""
     verdict = "ok    " if check.passed else "FAILED"
     print(f"{verdict}  {check.name}: {check.difference:.2g} (limit {check.tolerance:g})")
     return check.passed

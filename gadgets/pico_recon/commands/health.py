@@ -1,4 +1,7 @@
-"""`pico-recon health`: whether a server is loaded and answers. An empty scan is the question."""
+"""`pico-recon health`: whether a server is loaded and answers.
+
+It sends only a CLOSE message, which a server that is ready answers with CLOSE.
+"""
 
 import socket
 from argparse import Namespace
@@ -17,4 +20,4 @@ def run(arguments: Namespace) -> int:
     except (OSError, OverflowError) as error:
         fault = str(error)
     print(f"{arguments.host}:{arguments.port}", f"is not healthy: {fault}" if fault else "is ready")
-    return int(bool(fault))
+    return 1 if fault else 0

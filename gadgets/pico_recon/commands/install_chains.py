@@ -17,7 +17,7 @@ _PRESET = '<property name="preset" value="{}"/>'
 def run(arguments: Namespace) -> int:
     folder = _folder(arguments.folder)
     preset = arguments.preset.strip().lower()
-    with_preset(Settings(), preset)
+    with_preset(Settings(), preset)  # raises if there is no such preset
     contents = {
         folder / path.name: path.read_bytes().replace(
             _PRESET.format("default").encode(), _PRESET.format(preset).encode()

@@ -1,4 +1,4 @@
-"""A line on the terminal that shows the frames so far, and the stage of the one at hand."""
+"""A line on the terminal that shows the frames so far, and the stage of the current one."""
 
 import contextlib
 import logging

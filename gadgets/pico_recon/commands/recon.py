@@ -28,9 +28,11 @@ def run(arguments: Namespace) -> int:
         print(printable(str(source)), flush=True)
         try:
             statuses.append(replay.run(source, target))
-        except Exception as error:  # one bad file must not cost the others
+        except Exception as error:  # the other files are still reconstructed
             logger.error(
                 "%s", printable(f"{source}: {describe(error)}"), exc_info=arguments.verbose
             )
             statuses.append(2)
-    return 2 if min(statuses) == 2 else int(any(statuses))
+    if all(status == 2 for status in statuses):  # nothing was written for any input
+        return 2
+    return 1 if any(statuses) else 0

@@ -43,7 +43,10 @@ class Replay:
         )
 
     def run(self, source: Path, target: Target) -> int:
-        """1 if anything was lost, else 0. Raises, and writes no file, if everything was."""
+        """The exit status: 1 if some frames or maps failed, else 0.
+
+        If there is no image at all, it raises and writes no file.
+        """
         settings = self.settings
         if target.writer.true_values_only:
             settings = settings.updated({"output.format": "float"})

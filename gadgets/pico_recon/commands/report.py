@@ -28,15 +28,14 @@ def run(arguments: Namespace) -> int:
     failed = [text for figures, _ in frames for text in failures(figures, *limits)]
     figures = {
         "frames": [dataclasses.asdict(figures) for figures, _ in frames],
-        "channels": channels and dataclasses.asdict(channels[0]),
-        "snr_floor": limits[0],
-        "g_ceiling": limits[1],
+        "channels": dataclasses.asdict(channels[0]) if channels else None,
+        "snr_floor": arguments.snr_floor,
+        "g_ceiling": arguments.g_ceiling,
         "failures": failed,
     }
 
-    files = [
-        (page, html_page(frames, channels, None if limits == (None, None) else failed).encode())
-    ]
+    has_limits = any(limit is not None for limit in limits)
+    files = [(page, html_page(frames, channels, failed if has_limits else None).encode())]
     if arguments.json == Path("-"):
         print(json.dumps(figures, indent=1))
     elif arguments.json:
@@ -44,9 +43,10 @@ def run(arguments: Namespace) -> int:
     if arguments.png:
         arguments.png.mkdir(parents=True, exist_ok=True)
         files += [(arguments.png / f"frame_{n:04d}.png", png) for n, (_, png) in enumerate(frames)]
-        files += [(arguments.png / "channels.png", channels[1])] if channels else []
+        if channels:
+            files.append((arguments.png / "channels.png", channels[1]))
     write_all(files, arguments.overwrite, [source])
     logger.info("wrote %s", page)
     for text in failed:
         logger.error("%s", text)
-    return int(bool(failed))
+    return 1 if failed else 0

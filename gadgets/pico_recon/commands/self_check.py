@@ -15,6 +15,10 @@ from ..simulate.objects import loop_coils, phantom
 CASES = ("cartesian", "radial", "tv")
 _SHAPE = (32, 32)
 _COILS = 6
+# Relative differences in the 2-norm that separate a working installation from a broken one.
+# Both are empirical.
+_PHANTOM_TOLERANCE = 0.02
+_DEVICE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Check:
 
 
 def warm_up(settings: Settings) -> tuple[str, list[str]]:
-    """Load the device's kernels before the first scan. Returns its name, and how it failed."""
+    """Load the device's kernels before the first scan. Returns its name and any failures."""
     failures = [text for case in CASES for text in _failures(_reconstruct(case, settings.device))]
     return str(device_of(settings.device)), list(dict.fromkeys(failures))
 
@@ -44,16 +48,18 @@ def against_phantom() -> Check:
     image = np.abs(_reconstruct("cartesian", "cpu").image)
     truth = np.linalg.norm(phantom(_SHAPE) * loop_coils(_COILS, _SHAPE), axis=0)
     difference = _difference(image / image.max(), truth / truth.max())
-    return Check("cartesian image on cpu against the phantom", difference, 0.02)
+    return Check("cartesian image on cpu against the phantom", difference, _PHANTOM_TOLERANCE)
 
 
 def against_cpu(case: str, device: str) -> Check:
-    there, here = _reconstruct(case, device), _reconstruct(case, "cpu")
-    pairs = ((getattr(there, name), getattr(here, name)) for name in ("image", "g", "snr", "noise"))
+    on_device, on_cpu = _reconstruct(case, device), _reconstruct(case, "cpu")
+    pairs = (
+        (getattr(on_device, name), getattr(on_cpu, name)) for name in ("image", "g", "snr", "noise")
+    )
     worst = float(np.max([_difference(np.abs(a), np.abs(b)) for a, b in pairs]))
-    if failures := _failures(there):
-        return Check(f"{case} on {device}, where {failures[0]}", np.inf, 0.01)
-    return Check(f"{case} on {device} against cpu", worst, 0.01)
+    if failures := _failures(on_device):
+        return Check(f"{case} on {device}, where {failures[0]}", np.inf, _DEVICE_TOLERANCE)
+    return Check(f"{case} on {device} against cpu", worst, _DEVICE_TOLERANCE)
 
 
 def _reconstruct(case: str, device: str) -> Result:
@@ -70,5 +76,5 @@ def _reconstruct(case: str, device: str) -> Result:
     return reconstruct(on_grid(images), mask=mask, noise_covariance=1e-8, settings=settings)
 
 
-def _difference(values: Array, reference: Array) -> float:
-    return float(np.linalg.norm(values - reference) / np.linalg.norm(reference))
+def _difference(values: Array, expected: Array) -> float:
+    return float(np.linalg.norm(values - expected) / np.linalg.norm(expected))

@@ -13,12 +13,14 @@ from .options import settings_from
 
 logger = logging.getLogger("pico_recon")
 
+_SECONDS_IN_A_DAY = 86_400
+
 
 def run(arguments: Namespace) -> int:
     settings = settings_from(arguments, INLINE)
     if not 1 <= arguments.max_scans <= limits.CONNECTIONS:
         raise InputError(f"--max-scans must be from 1 to {limits.CONNECTIONS}")
-    if not 0 < arguments.idle_timeout <= 86_400:
+    if not 0 < arguments.idle_timeout <= _SECONDS_IN_A_DAY:
         raise InputError("--idle-timeout must be above 0 and at most 86400 seconds")
     usual_port = CLIENT_PORT if arguments.standalone else CHAIN_PORT
     port = usual_port if arguments.port is None else arguments.port

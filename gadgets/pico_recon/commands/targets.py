@@ -20,10 +20,14 @@ class Target:
 def plan(
     given: list[Path], output: Path, chosen: str | None, overwrite: bool, others: list[Path]
 ) -> list[tuple[Path, Target]]:
-    """`others` are the files that the options name."""
+    """Each raw file in the `given` files and folders, with its target.
+
+    `chosen` is the value of `--format`. `others` are the input files that the options name.
+    """
     sources = list(dict.fromkeys(file for path in given for file in _raw_files(path, others)))
     inputs = sources + others
-    if sources == given[:1] and not output.is_dir():
+    is_one_file = sources == [given[0]]
+    if is_one_file and not output.is_dir():
         destination = Destination(output, overwrite, inputs)
         return [(sources[0], Target(destination, WRITERS[_format(destination, chosen)]))]
     if str(output) == "-" or output.name.endswith((*RAW_SUFFIXES, ".nii", ".gz")):
@@ -50,7 +54,7 @@ def _raw_files(path: Path, others: list[Path]) -> list[Path]:
         file
         for file in sorted(path.iterdir())
         if file.suffix.lower() in RAW_SUFFIXES
-        and file.name[0] != "."
+        and not file.name.startswith(".")
         and file.resolve() not in skipped
     ]
     if not files:
@@ -59,12 +63,14 @@ def _raw_files(path: Path, others: list[Path]) -> list[Path]:
 
 
 def _format(destination: Destination, chosen: str | None) -> str:
-    """The one that the output's name implies, which `--format` must not contradict."""
+    """The format that the output's name implies, which `--format` must not contradict."""
     output = destination.path
     if str(output) == "-" and sys.stdout.isatty():
         raise InputError("an MRD stream cannot go to a terminal; pipe or redirect it")
     claimed = (name for name, writer in WRITERS.items() if output.name.endswith(writer.claims))
     implied = "stream" if destination.is_pipe else next(claimed, None)
-    if chosen and chosen != implied and (implied or WRITERS[chosen].claims):
-        raise InputError(f"--format {chosen} does not suit the output {output}")
+    if chosen and chosen != implied:
+        needs_own_ending = bool(WRITERS[chosen].claims)
+        if implied or needs_own_ending:
+            raise InputError(f"--format {chosen} does not suit the output {output}")
     return implied or chosen or "h5"

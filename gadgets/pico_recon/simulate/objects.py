@@ -14,17 +14,17 @@ _ELLIPSOIDS = (
     (0.3, (0, 0.58, -0.12), (0.3, 0.06, 0.09)),
     (0.2, (0, 0.5, 0.2), (0.3, 0.1, 0.05)),
 )
-_RING_RADIUS = 1.25
-_WIRE_PIECES = 16
+_RING_RADIUS = 1.25  # of the cylinder that carries the loops, in half fields of view
+_WIRE_PIECES = 16  # straight pieces that make up one loop
 
 
 def phantom(shape: Shape) -> Array:
     """Ellipsoids with a peak of 1 and a smooth phase."""
     r = _positions(shape)
-    image = sum(
-        value * (sum(((p - c) / a) ** 2 for p, c, a in zip(r, centre, axes, strict=True)) < 1)
-        for value, centre, axes in _ELLIPSOIDS
-    )
+    image = np.zeros((1, *shape)[-3:])
+    for value, centre, axes in _ELLIPSOIDS:
+        radius2 = sum(((p - c) / a) ** 2 for p, c, a in zip(r, centre, axes, strict=True))
+        image[radius2 < 1] += value
     phase: Array = np.exp(1j * (0.6 * r[1] - 0.9 * r[2] ** 2))
     return np.asarray(image * phase, np.complex64).reshape(shape)
 
@@ -38,7 +38,7 @@ def texture(shape: Shape) -> Array:
 
 
 def textured_phantom(shape: Shape) -> Array:
-    """TV flattens the plain one."""
+    """The phantom with fine detail. TV makes the plain phantom flat, which tissue is not."""
     return np.asarray(phantom(shape) * texture(shape), np.complex64)
 
 
@@ -55,12 +55,13 @@ def loop_coils(count: int, shape: Shape) -> Array:
         angle = 2 * np.pi * (coil + 0.3) / count
         outward = np.array([0, np.sin(angle), np.cos(angle)])
         along, across = np.array([1.0, 0, 0]), np.array([0, np.cos(angle), -np.sin(angle)])
-        centre = _RING_RADIUS * outward + along * (-1) ** coil * (0.45 if z.size > 1 else 0.05)
+        ring = 1 if coil % 2 == 0 else -1
+        centre = _RING_RADIUS * outward + along * ring * (0.45 if z.size > 1 else 0.05)
         for t in turn:
             wire = (centre + size * (np.cos(t) * across + np.sin(t) * along)).tolist()
             step = (np.cos(t) * along - np.sin(t) * across).tolist()
             dz, dy, dx = z - wire[0], y - wire[1], x - wire[2]
-            distance2 = dz * dz + dy * dy + dx * dx + 0.1  # the corners must stay finite
+            distance2 = dz * dz + dy * dy + dx * dx + 0.1  # 0.1 keeps the field finite at a wire
             falloff = 1 / (distance2 * np.sqrt(distance2))
             maps[coil].real += (step[1] * dz - step[0] * dy) * falloff
             maps[coil].imag += (step[0] * dx - step[2] * dz) * falloff

@@ -15,10 +15,10 @@ from ..base.arrays import Array, Shape
 from ..formats.mrd.messages import Message, pack
 
 DWELL = 4.0  # µs
-NOISE_DWELL = 10.0
+NOISE_DWELL = 10.0  # µs
 NOISE_LEVEL = 0.004  # an SNR of about 100 in the phantom
 VOXEL = 2.0  # mm
-_NOISE_READOUT = 256
+_NOISE_READOUT = 256  # samples
 
 
 @dataclasses.dataclass
@@ -155,6 +155,7 @@ def copy_of(
 
 
 def _flagged(header: xsd.ismrmrdHeader, readouts: Iterable[ismrmrd.Acquisition]) -> RawScan:
+    """A scan whose first and last readouts are flagged as those of the slice."""
     scan = RawScan(header, list(readouts))
     scan.acquisitions[0].set_flag(ismrmrd.ACQ_FIRST_IN_SLICE)
     scan.acquisitions[-1].set_flag(ismrmrd.ACQ_LAST_IN_SLICE)

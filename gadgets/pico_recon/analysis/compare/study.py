@@ -34,7 +34,10 @@ class Trial:
 
 
 class Study:
-    """The reference is SENSE of all the data at the default λ. Its coil maps serve every trial."""
+    """Trials on one frame, each compared with the full image.
+
+    That is SENSE of all the data at the default λ. Its coil maps serve every trial.
+    """
 
     def __init__(
         self, full: PreparedFrame, settings: Settings, coil_maps: Array | None, pattern: str
@@ -43,12 +46,15 @@ class Study:
         self._settings = settings
         self._coil_maps = coil_maps
         self._pattern = pattern
-        self._acquired = round(full.frame.kspace.sampling.acceleration or 1, 1)
-        self._run = functools.cache(self._reconstruct)
+        self._scan_acceleration = round(full.frame.kspace.sampling.acceleration or 1, 1)
+        self._reconstruct_cached = functools.cache(self._reconstruct)
         plain = {"recon.method": "sense", "recon.lambda": None, "noise_map.estimator": "auto"}
-        image, maps = self._run(1, settings.updated({**plain, "noise_map.samples": 4}))[:2]
-        self._reference = np.abs(image.image)
-        self._inside = object_mask(self._reference, maps.noise)
+        # This noise map only helps to outline the object, so a few samples are enough.
+        image, maps, _ = self._reconstruct_cached(
+            1, settings.updated({**plain, "noise_map.samples": 4})
+        )
+        self._full_image = np.abs(image.image)
+        self._inside = object_mask(self._full_image, maps.noise)
 
     def trial(self, factor: float, lambda_: float | None, probe_reference: bool) -> Trial:
         settings = self._settings.updated({"recon.lambda": lambda_})
@@ -58,22 +64,24 @@ class Study:
         if probe_reference:
             # Another seed, or the errors of the two maps would partly cancel.
             changes = {"recon.lambda": image.lambda_, "seed": settings.seed ^ 1}
-            full = self._run(1, settings.updated(changes))[1].noise[inside]
-            probed = Summary.of((maps.noise[inside] * share**0.5)[full > 0] / full[full > 0])
-        difference = np.linalg.norm((magnitude - self._reference)[inside])
+            full_noise = self._reconstruct_cached(1, settings.updated(changes))[1].noise[inside]
+            scaled_noise = maps.noise[inside] * share**0.5  # share is 1 / R
+            mapped = full_noise > 0
+            probed = Summary.of(scaled_noise[mapped] / full_noise[mapped])
+        difference = np.linalg.norm((magnitude - self._full_image)[inside])
         warnings = image.warnings + maps.warnings
-        if self._acquired > 1:
+        if self._scan_acceleration > 1:
             caveat = (
-                f"the scan was acquired at R = {self._acquired:g}, which R here includes; image "
-                "errors and a probed g are against that scan, not a full one"
+                f"the scan was acquired at R = {self._scan_acceleration:g}, which R here includes; "
+                "image errors and a probed g are against that scan, not a full one"
             )
             warnings += (Notice(Code.ALREADY_ACCELERATED, caveat),)
         return Trial(
-            acceleration=factor * self._acquired,
+            acceleration=factor * self._scan_acceleration,
             lambda_=image.lambda_,
             g=Summary.of(maps.g[inside]),
             snr=Summary.of(maps.snr[inside]),
-            image_error=float(difference / np.linalg.norm(self._reference[inside])),
+            image_error=float(difference / np.linalg.norm(self._full_image[inside])),
             map_error=maps.error,
             probed_g=probed,
             warnings=warnings,
@@ -83,7 +91,7 @@ class Study:
     def _reconstruct(
         self, factor: float, settings: Settings
     ) -> tuple[ImageResult, MapsResult, float]:
-        """With the share of the samples that is used."""
+        """The image and the maps at `factor` times fewer samples, and the share that is used."""
         full = self._full.frame
         frame = full if factor == 1 else self._undersampled(factor)
         image, job = Reconstructor(settings, self._coil_maps).image(frame, self._full.whitening)
@@ -101,6 +109,6 @@ class Study:
 
 
 def best(trials: list[Trial], snr_floor: float) -> Trial | None:
-    """The largest R, and at that R the smallest λ, whose median SNR keeps the floor."""
+    """The largest R, and at that R the smallest λ, whose median SNR reaches the floor."""
     enough = [trial for trial in trials if trial.snr.median >= snr_floor]
     return min(enough, key=lambda trial: (-trial.acceleration, trial.lambda_), default=None)

@@ -1,4 +1,4 @@
-"""Leaving data out of a scan after the fact."""
+"""Retrospective undersampling of a scan."""
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from ...scan.readout import Readout
 from ...simulate.kspace import poisson_disc
 
 _AXES = {"partitions": 0, "lines": 1}
-_CENTRE = 24  # samples along each axis that Poisson-disc sampling keeps whole
+_CENTRE = 24  # samples along each axis that Poisson-disc sampling keeps whole, as in the paper
 
 
 def fewer_samples(kspace: KSpace, pattern: str, factor: float, seed: int) -> KSpace:
@@ -36,7 +36,8 @@ def fewer_readouts(readouts: list[Readout], pattern: str, factor: float) -> list
     if pattern == "poisson":
         raise InputError("--pattern poisson is for Cartesian scans")
     numbers = np.array([readout.line[_AXES[pattern]] for readout in readouts])
-    if pattern == "lines" and not np.ptp(numbers):  # not counted: tell them apart by their paths
+    if pattern == "lines" and np.ptp(numbers) == 0:
+        # The line counter is not set, so the readouts are told apart by their trajectories.
         paths: dict[bytes, int] = {}
         numbers = np.array(
             [paths.setdefault(r.trajectory[:, :2].tobytes(), len(paths)) for r in readouts]
@@ -47,11 +48,13 @@ def fewer_readouts(readouts: list[Readout], pattern: str, factor: float) -> list
 
 
 def _every(steps: Array, factor: float, centre: int, pattern: str) -> Array:
+    """Every `factor`-th of the sorted `steps`, including the one nearest to `centre`."""
     if factor != int(factor):
         raise InputError(f"R = {factor:g} is not a whole number, which needs --pattern poisson")
     if len(steps) < factor:
         raise InputError(f"the scan has {len(steps)} {pattern}, too few for R = {factor:g}")
-    return steps[int(np.abs(steps - centre).argmin()) % int(factor) :: int(factor)]
+    stride, nearest = int(factor), int(np.abs(steps - centre).argmin())
+    return steps[nearest % stride :: stride]
 
 
 def _poisson(sampling: CartesianSampling, factor: float, seed: int) -> Array:

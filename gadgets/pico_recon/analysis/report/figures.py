@@ -13,6 +13,9 @@ from ...formats.output import G_FACTOR, IMAGE, NOISE, SERIES, SNR, Series
 from .statistics import Channels
 
 COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis"}
+# The tops of the colour scales are chosen for appearance.
+_LEAST_TOP_OF_G = 1.2
+_NOISE_HEADROOM = 1.25  # a noise map is nearly flat, and would look saturated without it
 
 
 def frames_png(frames: Mapping[str, SavedFrame], inverse_g: bool = False) -> bytes:
@@ -56,9 +59,13 @@ def _draw(axes: Axes, series: Series, image: SavedImage, inverse: bool) -> None:
         shown = 1 / shown
         axes.set_title("1/g")
     low, high = np.percentile(np.ma.compressed(shown), [0.5, 99.5]) if plane.any() else (0, 1)
-    # A g-factor of 1 everywhere must not look like structure.
-    low, high = (min(low, 1), max(high, 1 if inverse else 1.2)) if series is G_FACTOR else (0, high)
-    high *= 1.25 if series is NOISE else 1  # it is nearly flat, and would look saturated
+    if series is G_FACTOR:
+        # The scale has a least width, or rounding in a g of 1 everywhere would look like structure.
+        low, high = min(low, 1), max(high, 1 if inverse else _LEAST_TOP_OF_G)
+    else:
+        low = 0
+    if series is NOISE:
+        high *= _NOISE_HEADROOM
     width, height, _ = np.maximum(image.head["field_of_view"], 1e-6).tolist()
     picture = axes.imshow(
         shown,

@@ -28,8 +28,11 @@ def html_page(
     failures: list[str] | None,
 ) -> str:
     """Figures come with their PNG. `failures` is None if no limit was set."""
-    verdict = "" if failures is None else _notes("failed", failures)
-    if failures == []:
+    if failures is None:
+        verdict = ""
+    elif failures:
+        verdict = _notes("failed", failures)
+    else:
         verdict = _notes("passed", ["Every frame is within the limits."])
     warnings = dict.fromkeys(warning for frame, _ in frames for warning in frame.warnings)
     overview = [

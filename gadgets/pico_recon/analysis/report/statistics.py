@@ -11,7 +11,10 @@ from ...calibration.whitening import channel_faults
 from ...formats.mrd.saved import SavedFrame
 from ...formats.output import G_FACTOR, IMAGE, NOISE, SNR
 
+# These values, which separate the object from the background, are empirical.
 _DIMMEST = 0.1  # of the image's 99th percentile
+_OUTLINE_SNR = 2  # pure noise has a mean magnitude of √(π/2) = 1.25 times the noise map
+_SMALLEST_OBJECT = 0.01  # of the voxels with maps; if the object is smaller, all of them are used
 
 
 @dataclass(frozen=True)
@@ -57,10 +60,10 @@ def object_mask(image: Array, noise: Array) -> Array:
     if not mapped.any():
         return mapped
     floor = _DIMMEST * np.percentile(local, 99)
-    above_noise = (local > 2 * np.median(noise[mapped])).reshape(-1, *image.shape[-2:])
+    above_noise = (local > _OUTLINE_SNR * np.median(noise[mapped])).reshape(-1, *image.shape[-2:])
     outline = np.reshape([binary_fill_holes(plane) for plane in above_noise], image.shape)
     inside: Array = mapped & outline & (local > floor) & (np.abs(image) > floor / 2)
-    return inside if inside.sum() > 0.01 * mapped.sum() else mapped
+    return inside if inside.sum() > _SMALLEST_OBJECT * mapped.sum() else mapped
 
 
 def frame_figures(frame: SavedFrame) -> FrameFigures:
@@ -89,7 +92,10 @@ def frame_figures(frame: SavedFrame) -> FrameFigures:
 
 
 def channel_figures(frame: SavedFrame) -> Channels | None:
-    """Only a scan's first image carries them, and only if the plugin did the whitening."""
+    """The channels' noise and correlation, or None.
+
+    Only a scan's first image carries them, and only if the plugin did the whitening.
+    """
     meta = frame.images[IMAGE].meta if IMAGE in frame.images else {}
     if "PICO_ChannelNoise" not in meta:
         return None
@@ -102,8 +108,11 @@ def channel_figures(frame: SavedFrame) -> Channels | None:
 def failures(frame: FrameFigures, snr_floor: float | None, g_ceiling: float | None) -> list[str]:
     """The floor holds for the median SNR, and the ceiling for the 95th percentile of g."""
     if not frame.maps:
-        return [] if snr_floor is g_ceiling is None else [f"{frame.name}: no maps to check"]
-    snr, g, found = frame.maps["snr"].median, frame.maps["g"].p95, []
+        has_limits = snr_floor is not None or g_ceiling is not None
+        return [f"{frame.name}: no maps to check"] if has_limits else []
+    snr, g = frame.maps["snr"].median, frame.maps["g"].p95
+    found = []
+    # The comparisons are negated so that NaN fails them.
     if snr_floor is not None and not snr >= snr_floor:
         found.append(f"{frame.name}: the median SNR, {snr:.4g}, is below {snr_floor:g}")
     if g_ceiling is not None and not g <= g_ceiling:
