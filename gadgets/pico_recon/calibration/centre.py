@@ -1,4 +1,12 @@
-"""A fully sampled Cartesian block from the centre of any k-space."""
+"""A fully sampled Cartesian block from the centre of any k-space.
+
+Cartesian data are cut. For other data, small coil images x are fitted to the central samples y,
+
+    (FᴴWF + λ) (x - x₀) = FᴴW (y - F x₀),
+
+and their spectrum is the block. F is the sampling and W the density weights. The start x₀ is 0,
+or the result of `joint_fit` if the centre is undersampled.
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,14 +26,21 @@ from ..encoding.noncartesian import NonCartesianSampling
 from ..solvers.cg import conjugate_gradients
 from .joint import joint_fit
 
-SMALLEST_BLOCK = 6
+SMALLEST_BLOCK = 6  # samples along an axis: the default width of ESPIRiT's kernel
 NO_CALIBRATION = (
     "the centre of k-space is undersampled and there are no calibration lines; "
     "acquire some, or give coil maps with --coil-maps"
 )
-# Grid cells from a point to the nearest sample: fully sampled, and too sparse to trust.
+# Distances in grid cells. Samples one cell apart in a plane leave no point further than
+# √2 / 2 ≈ 0.71 from a sample, so a larger distance means undersampling.
 _NYQUIST_GAP = 0.75
-_WIDEST_GAP = 1.6
+_WIDEST_GAP = 1.6  # empirical: across a wider gap, the fit is not trusted
+_CELL_TOLERANCE = 0.1  # a plane this near to a grid cell counts as lying on it
+# The fit of the small coil images. These values are empirical.
+_FIT_MARGIN = 12  # cells beyond the block, which keep the edge of the fit out of it
+_FIT_LAMBDA = 0.01
+_FIT_TOLERANCE = 1e-3
+_FIT_ITERATIONS = 20
 # Samples along each axis that are searched for signal. These keep the search under 0.1 s.
 _WIDEST_2D = 192
 _WIDEST_3D = 48
@@ -42,7 +57,7 @@ class Centre:
 
 
 def calibration_centre(kspace: KSpace, variance: float, size: int, compute: Compute) -> Centre:
-    """Its block has at most `size` samples along each axis. `variance` is σ² of `kspace`."""
+    """The centre, with a block of at most `size` along each axis. `variance` is σ² of `kspace`."""
     if isinstance(kspace.sampling, CartesianSampling):
         return _cut(kspace.data, kspace.sampling, variance, size)
     assert isinstance(kspace.sampling, NonCartesianSampling)
@@ -72,8 +87,9 @@ def _cut(data: Tensor, sampling: CartesianSampling, variance: float, size: int) 
     middle = tuple(n // 2 for n in sampling.shape)
     peak = np.argwhere(index == int(summed_power(data).argmax()))[0]
     # The echo is not always where the header says.
-    near = np.abs(peak - middle).max() <= size // 4
-    for seed in (middle, tuple(peak)) if near else (tuple(peak), middle):
+    peak_is_central = np.abs(peak - middle).max() <= size // 4
+    seeds = (middle, tuple(peak)) if peak_is_central else (tuple(peak), middle)
+    for seed in seeds:
         if box := full_block(measured, seed, size):
             chosen = index[box]
             block = data[:, torch.from_numpy(chosen).long()]
@@ -112,35 +128,44 @@ def _grid(
     cells = sampling.k * sampling.shape
     radius, gap = _gaps(cells, sampling.shape, size)
     block = tuple(min(n, size) for n in sampling.shape)
-    small = tuple(min(n, size + 12) for n in sampling.shape)
+    small = tuple(min(n, size + _FIT_MARGIN) for n in sampling.shape)
     near = (np.abs(cells) <= np.array(small) / 2).all(axis=1)
-    centre = NonCartesianSampling(small, cells[near] / small)
-    ones = torch.ones((1, *small), dtype=torch.complex64, device=compute.device)
-    encoding = CoilEncoding(ones, centre, compute)
-    rhs = centre.adjoint(data[:, torch.from_numpy(near)].to(compute.device) * encoding.weights)
-    images = torch.zeros_like(rhs)
-    if gap[radius <= size / 2].max() > _NYQUIST_GAP:
-        images = joint_fit(encoding.normal, rhs)
-    images += conjugate_gradients(
-        lambda x: encoding.normal(x) + 0.01 * x,
-        rhs - encoding.normal(images),
-        encoding.sensitivity,
-        1e-3,
-        20,
-    ).images
+    is_below_nyquist = bool(gap[radius <= size / 2].max() > _NYQUIST_GAP)
+    central = KSpace(
+        data[:, torch.from_numpy(near)], NonCartesianSampling(small, cells[near] / small)
+    )
+    images = _fit_coil_images(central, is_below_nyquist, compute)
     sparse = bool(gap[radius <= SMALLEST_BLOCK / 2].max() > _WIDEST_GAP)
-    undersampled = sparse or _skips_planes(cells[near], 2)
+    undersampled = sparse or _skips_planes(cells[near], reach=2)
     spectrum = torch.fft.fftn(torch.fft.ifftshift(images, SPACE), dim=SPACE, norm="ortho")
     inside = (np.abs(cells) <= np.array(block) / 2).all(axis=1)
+    # Where there are more samples than grid cells, the fit averages their noise.
     variance *= min(1.0, math.prod(block) / max(1, inside.sum())) * float(sampling.variance.mean())
     gridded = resize(torch.fft.fftshift(spectrum, SPACE), block)
     return Centre(gridded, gridded, variance, undersampled)
 
 
+def _fit_coil_images(kspace: KSpace, is_below_nyquist: bool, compute: Compute) -> Tensor:
+    """The coil images x (coil, z, y, x) of the module's formula."""
+    sampling = kspace.sampling
+    ones = torch.ones((1, *sampling.shape), dtype=torch.complex64, device=compute.device)
+    encoding = CoilEncoding(ones, sampling, compute)
+    rhs = sampling.adjoint(kspace.data.to(compute.device) * encoding.weights)
+    images = joint_fit(encoding.normal, rhs) if is_below_nyquist else torch.zeros_like(rhs)
+    images += conjugate_gradients(
+        lambda x: encoding.normal(x) + _FIT_LAMBDA * x,
+        rhs - encoding.normal(images),
+        encoding.sensitivity,
+        _FIT_TOLERANCE,
+        _FIT_ITERATIONS,
+    ).images
+    return images
+
+
 def _gaps(cells: Array, shape: tuple[int, ...], size: int) -> tuple[Array, Array]:
     """Each central grid point's distance from the centre, and from the nearest sample."""
     near = cells[(np.abs(cells) <= size).all(axis=1)]
-    if len(near) < size or _skips_planes(near, 1):
+    if len(near) < size or _skips_planes(near, reach=1):
         raise InputError(NO_CALIBRATION)
     axes = np.meshgrid(*[centred_range(min(n, size)) for n in shape], indexing="ij")
     points = np.stack(axes, axis=-1).reshape(-1, 3)
@@ -149,8 +174,9 @@ def _gaps(cells: Array, shape: tuple[int, ...], size: int) -> tuple[Array, Array
 
 def _skips_planes(cells: Array, reach: int) -> bool:
     """Within `reach` cells of the centre, the samples lie in planes too far apart to fit."""
+    limit = reach - _CELL_TOLERANCE
     for axis in np.sort(cells.T):
-        central = (axis[:-1] < reach - 0.1) & (axis[1:] > 0.1 - reach)
+        central = (axis[:-1] < limit) & (axis[1:] > -limit)
         if np.diff(axis)[central].max(initial=0) > _WIDEST_GAP:
             return True
     return False

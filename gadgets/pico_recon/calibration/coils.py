@@ -21,7 +21,8 @@ from .espirit import espirit
 from .jsense import jsense
 from .support import widened_support
 
-_COMPRESSION_SAMPLES = 200_000
+_COMPRESSION_SAMPLES = 200_000  # about this many samples of each coil decide the compression
+_WEAKEST_MAP = 1e-7  # of the peak: about the resolution of float32; weaker maps are set to 0
 
 
 @dataclass(frozen=True)
@@ -49,19 +50,36 @@ def calibrate(
 ) -> Coils:
     """`given` are the user's maps (channel, [z,] y, x), for the channels before whitening."""
     source = frame.calibration or frame.kspace
-    coils, compression = len(source.data), None
-    if settings.virtual and settings.virtual < coils:
-        # An odd stride cannot keep step with the readouts.
-        stride = max(1, source.data.shape[1] // _COMPRESSION_SAMPLES) | 1
-        coils = settings.virtual
-        compression = principal_coils(source.data[:, ::stride], coils)
+    compression = _compression(source.data, settings.virtual)
     if given is not None:
         return _given(given, frame, compression)
-    shape = frame.kspace.sampling.shape
+    coils = len(source.data) if compression is None else len(compression)
     if coils == 1:
+        shape = frame.kspace.sampling.shape
         return Coils(compression, torch.ones((1, *shape), dtype=torch.complex64, device="cpu"))
+    return _estimated(frame, source, compression, settings, compute)
 
-    view = frame.calibration_view
+
+def _compression(data: Tensor, virtual_coils: int | None) -> Tensor | None:
+    """The matrix (virtual coil, channel), or None if all the channels are kept."""
+    if not virtual_coils or virtual_coils >= len(data):
+        return None
+    # An even stride could meet the same few places in every readout, whose length is usually even.
+    stride = max(1, data.shape[1] // _COMPRESSION_SAMPLES)
+    if stride % 2 == 0:
+        stride += 1
+    return principal_coils(data[:, ::stride], virtual_coils)
+
+
+def _estimated(
+    frame: WhitenedFrame,
+    source: KSpace,
+    compression: Tensor | None,
+    settings: CoilSettings,
+    compute: Compute,
+) -> Coils:
+    """Maps by ESPIRiT or JSENSE from the centre of `source`: the calibration or the frame."""
+    shape, view = frame.kspace.sampling.shape, frame.calibration_view
 
     def centre_of(kspace: KSpace) -> Centre:
         compressed = KSpace(_compressed(compression, kspace.data), kspace.sampling)
@@ -117,7 +135,8 @@ def _given(given: Array, frame: WhitenedFrame, compression: Tensor | None) -> Co
         given = given[:, frame.slice]
     shape = (given.shape[0], 1, *given.shape[1:]) if given.ndim == 3 else given.shape
     if shape not in ((channels, *frame.image_shape), (channels, *grid)):
-        wanted = (channels, *frame.image_shape[frame.image_shape[0] == 1 :])
+        is_2d = frame.image_shape[0] == 1
+        wanted = (channels, *(frame.image_shape[1:] if is_2d else frame.image_shape))
         raise InputError(f"the coil maps have shape {given.shape}; this scan needs {wanted}")
     peak = float(np.abs(given).max())
     if not 0 < peak < np.inf:
@@ -126,5 +145,6 @@ def _given(given: Array, frame: WhitenedFrame, compression: Tensor | None) -> Co
     maps = torch.from_numpy((given / peak).astype(np.complex64, copy=False).reshape(shape))
     maps = torch.tensordot(transform / gain, maps, 1)
     strength = summed_power(maps).sqrt()
-    maps *= (strength > 1e-7 * strength.max()) / strength.max()
+    is_covered = strength > _WEAKEST_MAP * strength.max()
+    maps *= torch.where(is_covered, 1 / strength.max(), 0)
     return Coils(compression, resize(maps, grid), unit=1 / (peak * gain * float(strength.max())))

@@ -1,4 +1,7 @@
-"""Coil compression by principal components."""
+"""Coil compression by principal components.
+
+The virtual coils are the leading eigenvectors of Y Yᴴ, for whitened data Y (coil, sample).
+"""
 
 import torch
 from torch import Tensor

@@ -1,10 +1,15 @@
 """ESPIRiT coil maps (Uecker et al., Magn Reson Med 2014), one set.
 
+The patches of fully sampled k-space span a subspace V. The projection V Vᴴ, averaged over all
+patches, is a convolution in k-space, and so a matrix G(r) (coil, coil) at each voxel r. The coil
+maps s(r) are its leading eigenvector: G(r) s(r) = s(r) inside the object.
+
 The eigenvectors are solved for on a coarse grid and refined on the image grid by the power
 method, which is several times faster than sigpy's or BART's solve at every voxel.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -16,8 +21,21 @@ from ..settings import CoilSettings
 from .compression import principal_coils
 from .waves import aligned, voxel_positions, waves
 
-_MAX_KERNEL_3D = 2000  # coils × kernel samples, whose cube is the cost
-_REFINEMENTS = 2
+_MAX_KERNEL_3D = 2000  # coils × kernel samples; the cost grows with the cube of this
+_SMALLEST_KERNEL_3D = 4  # samples along an axis, however many coils there are
+# Along an axis, G(r) has 2k - 1 Fourier terms for a kernel of k, so 4k points oversample it twice.
+_COARSE_POINTS_PER_KERNEL_SAMPLE = 4
+_POWER_ITERATIONS = 2  # empirical
+# The mean of two unit vectors that differ in phase by 90° has this length.
+_SHORTEST_INTERPOLATED = 0.7
+_COMPLEX64_BYTES = 8
+
+
+@dataclass(frozen=True)
+class _CoarseMaps:
+    positions: list[Array]  # along z, y and x, in fields of view of the calibration data
+    vectors: Tensor  # (z, y, x, coil), of unit norm
+    anchor: Tensor  # (coil,): the virtual coil that is made real and positive in every voxel
 
 
 def espirit(
@@ -36,40 +54,58 @@ def espirit(
     kernel = _kernel_shape(block, settings.kernel_size)
     taps = _projector_taps(_signal_space(block, kernel, variance, settings.threshold), kernel)
     positions = voxel_positions(shape, zoom)
-    coarse = [
-        np.linspace(p[0], p[-1], min(len(p), 4 * k)) for p, k in zip(positions, kernel, strict=True)
-    ]
     # Each voxel's phase is free; that of the strongest virtual coil is smooth.
     anchor = principal_coils(block.flatten(1), 1)[0]
-    operators = torch.einsum("za,yb,xc,abcij->zyxij", *waves(coarse, taps), taps)
-    strongest = compute.map(lambda o: torch.linalg.eigh(o)[1][..., -1], operators.flatten(0, 1))
-    guess = aligned(torch.stack(list(strongest)).view(operators.shape[:-1]), anchor)
+    coarse = _coarse_maps(taps, kernel, positions, anchor, compute)
+    return _refined_maps(coarse, taps, positions, compute)
 
+
+def _coarse_maps(
+    taps: Tensor, kernel: Shape, positions: list[Array], anchor: Tensor, compute: Compute
+) -> _CoarseMaps:
+    """The leading eigenvectors of G(r), on a coarse grid that spans `positions`."""
+    knots = [
+        np.linspace(p[0], p[-1], min(len(p), _COARSE_POINTS_PER_KERNEL_SAMPLE * k))
+        for p, k in zip(positions, kernel, strict=True)
+    ]
+    operators = torch.einsum("za,yb,xc,abcij->zyxij", *waves(knots, taps), taps)
+    strongest = compute.map(lambda o: torch.linalg.eigh(o)[1][..., -1], operators.flatten(0, 1))
+    vectors = torch.stack(list(strongest)).view(operators.shape[:-1])
+    return _CoarseMaps(knots, aligned(vectors, anchor), anchor)
+
+
+def _refined_maps(
+    coarse: _CoarseMaps, taps: Tensor, positions: list[Array], compute: Compute
+) -> tuple[Tensor, Tensor]:
+    """Maps and eigenvalue at `positions`: interpolate, then iterate s ← G s / ‖G s‖."""
+    shape, coils = tuple(len(p) for p in positions), taps.shape[-1]
     wave_z, wave_y, wave_x = waves(positions, taps)
     blend_z, blend_y, blend_x = (
-        _interpolation(fine, knots).to(block) for fine, knots in zip(positions, coarse, strict=True)
+        _interpolation(fine, knots).to(taps)
+        for fine, knots in zip(positions, coarse.positions, strict=True)
     )
     near_z, near_y, near_x = (blend.real.argmax(1) for blend in (blend_z, blend_y, blend_x))
-    maps = block.new_empty((len(block), *shape))
+    maps = taps.new_empty((coils, *shape))
     eigenvalue = maps.real.new_empty(shape)
-    step = compute.batch(8 * wave_x.numel() * len(block), in_cache=True)
+    step = compute.batch(_COMPLEX64_BYTES * wave_x.numel() * coils, in_cache=True)
     row_groups = [slice(start, start + step) for start in range(0, shape[1], step)]
 
     def refine_plane(z: int) -> None:
         plane_taps = torch.tensordot(wave_z[z], taps, 1).mT.flatten(1, 2)
-        plane_guess = blend_x @ torch.tensordot(blend_z[z], guess, 1)
-        nearest = guess[near_z[z]][:, near_x]
+        plane_guess = blend_x @ torch.tensordot(blend_z[z], coarse.vectors, 1)
+        nearest = coarse.vectors[near_z[z]][:, near_x]
 
         def refine(rows: slice) -> None:
             row_taps = torch.tensordot(wave_y[rows], plane_taps, 1)
             vectors = torch.tensordot(blend_y[rows], plane_guess, 1)
             # Where the anchor has no signal, neighbours differ in phase and cancel.
-            vectors = torch.where(_length(vectors) > 0.7, vectors, nearest[near_y[rows]])
-            for _ in range(_REFINEMENTS):
+            is_usable = _length(vectors) > _SHORTEST_INTERPOLATED
+            vectors = torch.where(is_usable, vectors, nearest[near_y[rows]])
+            for _ in range(_POWER_ITERATIONS):
                 vectors = (wave_x[:, :, None] * vectors[:, :, None]).flatten(2) @ row_taps
                 length = _length(vectors)
                 vectors *= length.clamp_min(torch.finfo().tiny).reciprocal()
-            maps[:, z, rows] = aligned(vectors, anchor).permute(2, 0, 1)
+            maps[:, z, rows] = aligned(vectors, coarse.anchor).permute(2, 0, 1)
             eigenvalue[z, rows] = length[..., 0]
 
         list(compute.map(refine, row_groups))
@@ -85,7 +121,7 @@ def _length(vectors: Tensor) -> Tensor:
 
 def _kernel_shape(block: Tensor, size: int) -> Shape:
     if min(block.shape[1:]) > 1:
-        size = min(size, max(4, int((_MAX_KERNEL_3D / len(block)) ** (1 / 3))))
+        size = min(size, max(_SMALLEST_KERNEL_3D, int((_MAX_KERNEL_3D / len(block)) ** (1 / 3))))
     return tuple(min(size, (n + 1) // 2) for n in block.shape[1:])
 
 
@@ -99,11 +135,12 @@ def _signal_space(block: Tensor, kernel: Shape, variance: float, threshold: floa
     rows, columns = patches.shape
     tall = rows > columns
     energy, vectors = torch.linalg.eigh(patches.mH @ patches if tall else patches @ patches.mH)
+    # The largest eigenvalue that noise alone gives, by the Marchenko-Pastur law.
     noise_edge = variance / scale**2 * (math.sqrt(rows) + math.sqrt(columns)) ** 2
-    above_rounding = int((energy > threshold**2 * energy[-1]).sum())
+    above_threshold = int((energy > threshold**2 * energy[-1]).sum())
     above_noise = int((energy > noise_edge).sum())
     # With no signal above the noise, the strongest patches still give finite maps.
-    rank = min(above_rounding, above_noise or math.prod(kernel))
+    rank = min(above_threshold, above_noise if above_noise > 0 else math.prod(kernel))
     space: Tensor = vectors[:, -rank:]
     return patches @ space / energy[-rank:].sqrt() if tall else space
 
@@ -124,4 +161,5 @@ def _projector_taps(space: Tensor, kernel: Shape) -> Tensor:
 
 
 def _interpolation(fine: Array, knots: Array) -> Tensor:
+    """The matrix (fine, knot) of linear interpolation."""
     return torch.from_numpy(np.stack([np.interp(fine, knots, e) for e in np.eye(len(knots))], 1))

@@ -1,4 +1,7 @@
-"""JSENSE coil maps (Ying and Sheng, Magn Reson Med 2007), by sigpy."""
+"""JSENSE coil maps (Ying and Sheng, Magn Reson Med 2007), by sigpy.
+
+It minimises ‖F(ρ · s) - y‖² over the image ρ and the smooth coil maps s in turn.
+"""
 
 import numpy as np
 import torch

@@ -1,4 +1,8 @@
-"""The noise covariance from imaging readouts."""
+"""The noise covariance from imaging readouts.
+
+There are two estimators: `noise_patches` for Cartesian lines, and `noise_spectra` for any
+trajectory. Signal that leaks into an estimate can only raise it, so the lower one is preferred.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,9 +14,10 @@ from .noise_patches import noise_from_patches
 from .noise_spectra import noise_from_spectra
 from .whitening import STRONG, WHITE_VARIANCE, NoiseEstimate
 
+# Empirical: the product of the least and the greatest ratio of the two estimates' variances.
 _CLEARLY_HIGHER = 1.5
 _NOISELESS = 1e-8  # of the mean signal power: an SNR of over 10,000, which only simulations reach
-_ROUNDING = 1e-11  # of the same: all that float32 shows of a simulation without noise
+_ROUNDING = 1e-11  # of the mean signal power: the float32 rounding of a noiseless simulation
 
 
 def estimate_noise(
@@ -42,11 +47,11 @@ def _better_estimate(
     patches = None if lines is None else noise_from_patches(readouts, lines, guess)
     if patches and patches.precise and guess is not None and len(guess) > 2:
         return patches
-    # A floor beyond the passband may be the receiver's filter: no evidence against a guess.
+    # Beyond the passband, the receiver's filter lowers the noise, so it cannot test a guess there.
     spectra = noise_from_spectra(readouts, passband_only=guess is not None)
     if patches is None or not spectra.covariance.any():
         return patches or spectra
-    # Signal only adds, and either method may let it into one combination of channels.
+    # Either estimator may let signal into one combination of channels, so both extremes count.
     whiten = spectra.whitening().matrix
     ratios = np.linalg.eigvalsh(whiten @ patches.covariance @ whiten.conj().T) / WHITE_VARIANCE
     higher = ratios[0] * ratios[-1] > _CLEARLY_HIGHER

@@ -1,8 +1,13 @@
 """The noise in Cartesian k-space, from what neighbouring samples of all coils cannot predict.
 
 Smooth coils and a bounded object confine patches of k-space to a subspace, as in ESPIRiT. The
-other directions hold noise alone. Once it is whitened, their eigenvalues end at the edge of the
-Marchenko-Pastur law, so the two are found in turn.
+other directions hold noise alone. For n patches of p values of white noise with variance 1, the
+eigenvalues of the patches' covariance end at the edge of the Marchenko-Pastur law,
+
+    (√n + √p)² / n.
+
+The edge tells noise from signal only after whitening, and the whitening needs the noise
+directions, so the two are found in turn.
 """
 
 import math
@@ -15,13 +20,26 @@ from ..base import pacing
 from ..base.arrays import Array
 from .whitening import PASSBAND, NoiseEstimate
 
-_ROWS = 256  # channels × samples in a patch, whose cube is the cost
-_PATCHES_PER_ROW = (4, 12)  # the fewest that will do, and all that are needed
-_REACH = 8  # lines from one end of a patch to its middle
-_LEAST_NOISE = 0.22  # of the directions; fewer do not settle the channels' correlations
-_AMPLE_NOISE = 0.45  # with fewer, faint signal may be among them
-_INDEPENDENT = 2 * PASSBAND  # of the patches: neighbours along the readout share their noise
+_INDEPENDENT = 2 * PASSBAND  # the share of independent patches; the tapers keep only this band
+_STANDARD_ERRORS = 3
+_SMALLEST_EIGENVALUE = 1e-12  # of the largest; it keeps negative powers of a matrix finite
+_DEPENDENT = 1e-11  # of the largest eigenvalue; a weaker combination of channels is only rounding
+
+# The values below are empirical. First, the size and the number of the patches.
+_ROWS = 256  # channels × samples in a patch; the cost grows with the cube of this
+_FEWEST_SAMPLES, _MOST_SAMPLES = 4, 49  # of one channel in a patch: 2 × 2 to 7 × 7
+_FEWEST_PATCHES_PER_ROW, _MOST_PATCHES_PER_ROW = 4, 12
+_REACH = 8  # the greatest distance, in lines, from a patch's first line to its others
+_GROUPS_KEPT = 0.3  # a line is added to the patches only if this share of them has it
+_TIE_BREAK = 0.1  # of a line; among equally near lines, the later one comes first
+# When an estimate is accepted.
+_LEAST_NOISE = 0.22  # the share of noise directions that is needed to fit the correlations
+_AMPLE_NOISE = 0.45  # with a smaller share, faint signal may be among the noise directions
+_POWER_TOLERANCE = 0.3  # times that share: how far the noise of inner and outer patches may differ
+# The iteration.
 _STEPS = 30
+_INERTIA = 0.05  # damps the update of channel combinations that the noise directions barely contain
+_CONVERGED = 0.04  # the largest relative change of the covariance in the last step
 
 
 def noise_from_patches(
@@ -51,39 +69,41 @@ def noise_from_patches(
         thirds = np.array_split(np.abs(directions @ rows) ** 2, 3, axis=1)
         far, _, near = (float(third.mean()) for third in thirds)
         samples = _INDEPENDENT * count * share
-        if abs(near - far) < (0.3 * share + 3 / math.sqrt(samples * len(inverse))) * min(near, far):
-            return NoiseEstimate(
-                basis @ covariance @ basis.conj().T, samples, True, share > _AMPLE_NOISE
-            )
+        tolerance = _POWER_TOLERANCE * share + _STANDARD_ERRORS / math.sqrt(samples * len(inverse))
+        if abs(near - far) < tolerance * min(near, far):
+            covariance = basis @ covariance @ basis.conj().T
+            return NoiseEstimate(covariance, samples, clean=True, precise=share > _AMPLE_NOISE)
     return None
 
 
 def _fit(moments: Array, count: int, start: Array) -> tuple[Array, Array]:
     """The noise covariance (channel, channel), and the rows that take white noise from a patch.
 
-    `moments` is the covariance of `count` patches, (channel × sample)².
+    `moments` is the covariance of `count` patches, (channel × sample)². If the iteration fails,
+    no rows are returned.
     """
     channels, size = len(start), len(moments)
     stronger = np.arange(size)[::-1]
+    # The Marchenko-Pastur edge for each eigenvalue, if all the stronger ones are signal.
     edges = (np.sqrt(count - stronger) + np.sqrt(size - stronger)) ** 2 / count
     root = _power(start, 0.5)
     for _ in range(_STEPS):
         pacing.checkpoint()
         whiten = np.kron(np.linalg.inv(root), np.eye(size // channels))
         values, vectors = np.linalg.eigh(whiten @ moments @ whiten.conj().T)
-        quiet = int(np.flatnonzero(values < edges).max(initial=-1)) + 1
-        vectors, values = vectors[:, :quiet], values[:quiet].clip(0)
-        if quiet < _LEAST_NOISE * size / 2 or not values.any():
+        noise_rank = int(np.flatnonzero(values < edges).max(initial=-1)) + 1
+        vectors, values = vectors[:, :noise_rank], values[:noise_rank].clip(0)
+        if noise_rank < _LEAST_NOISE * size / 2 or not values.any():
             break
         # Each direction that is left out as signal takes one patch's worth of noise with it.
-        values = values / (1 - (size - quiet) / (_INDEPENDENT * count))
+        values = values / (1 - (size - noise_rank) / (_INDEPENDENT * count))
         seen, white = (_by_channel(v, channels) for v in (vectors * np.sqrt(values), vectors))
-        # Where the quiet directions say little about the channels, only the level moves.
-        inertia = 0.05 * quiet / channels * np.eye(channels)
+        # Where the noise directions say little about the channels, only the level moves.
+        inertia = _INERTIA * noise_rank / channels * np.eye(channels)
         scale = _power(white + inertia, -0.5)
         step = scale @ (seen + values.mean() * inertia) @ scale
         root = root @ _power(step, 0.5)
-        if np.abs(np.linalg.eigvalsh(step) - 1).max() < 0.04:
+        if np.abs(np.linalg.eigvalsh(step) - 1).max() < _CONVERGED:
             return root @ root.conj().T, vectors.conj().T @ whiten
     return start, np.empty((0, size))
 
@@ -97,7 +117,8 @@ def _by_channel(vectors: Array, channels: int) -> Array:
 
 def _power(matrix: Array, exponent: float) -> Array:
     values, vectors = np.linalg.eigh(matrix)
-    result: Array = (vectors * values.clip(1e-12 * values[-1]) ** exponent) @ vectors.conj().T
+    values = values.clip(_SMALLEST_EIGENVALUE * values[-1])
+    result: Array = (vectors * values**exponent) @ vectors.conj().T
     return result
 
 
@@ -106,28 +127,29 @@ def _independent_channels(samples: Array) -> Array:
     level = np.sqrt(np.mean(np.abs(samples) ** 2, axis=1, keepdims=True))
     scaled = samples / np.where(level > 0, level, 1)
     values, vectors = np.linalg.eigh(scaled @ scaled.conj().T)
-    basis: Array = level * vectors[:, values > 1e-11 * values[-1]]
+    basis: Array = level * vectors[:, values > _DEPENDENT * values[-1]]
     return basis
 
 
 def _patches(readouts: Sequence[Array], lines: Array) -> Array | None:
     """(channel, sample, patch) from outer k-space, the furthest from the centre first."""
     channels, length = readouts[0].shape
-    size = int(np.clip(_ROWS // channels, 4, 49))
-    size = min(size, len(lines) * length // (2 * _PATCHES_PER_ROW[0] * channels))
+    size = int(np.clip(_ROWS // channels, _FEWEST_SAMPLES, _MOST_SAMPLES))
+    size = min(size, len(lines) * length // (2 * _FEWEST_PATCHES_PER_ROW * channels))
     width = max(2, round(math.sqrt(size)))
     # Tapers along the readout keep out the frequencies at which a receiver's filter rolls off.
     run = math.ceil((width + 0.5) / (2 * PASSBAND))
-    if size < 4 or length < 2 * run:
+    if size < _FEWEST_SAMPLES or length < 2 * run:
         return None
     tapers = dpss(run, run * PASSBAND, width)
     starts = length - run + 1
-    groups = _neighbours(lines, size // width, _PATCHES_PER_ROW[0] * channels * width / starts)
+    groups = _neighbours(lines, size // width, _FEWEST_PATCHES_PER_ROW * channels * width / starts)
     if groups.shape[1] < 2:
         return None
 
-    fewest, most = (n * channels * width * groups.shape[1] for n in _PATCHES_PER_ROW)
-    # A seeded draw, since a stride could keep step with the readouts.
+    rows = channels * width * groups.shape[1]
+    fewest, most = _FEWEST_PATCHES_PER_ROW * rows, _MOST_PATCHES_PER_ROW * rows
+    # A seeded draw, since a fixed stride could meet the same places in every readout.
     total = len(groups) * starts
     drawn = np.random.default_rng(0).choice(total, min(total, 2 * most), replace=False)
     group, start = np.divmod(drawn, starts)
@@ -136,19 +158,18 @@ def _patches(readouts: Sequence[Array], lines: Array) -> Array | None:
     acquired = np.all(raw.any(axis=2), axis=(1, 2))  # zero filling is not noise
     if np.count_nonzero(acquired) < fewest:
         return None
-    places = np.column_stack([lines[groups[group, 0]], start]) / [
-        *np.ptp(lines, axis=0) + 1,
-        length,
-    ]
+    extent = [*(np.ptp(lines, axis=0) + 1), length]
+    places = np.column_stack([lines[groups[group, 0]], start]) / extent
     centre = places[np.abs(raw).max(axis=(1, 2, 3)).argmax()]
-    order = np.argsort(-np.linalg.norm(places - centre, axis=1))
-    raw = raw[order[acquired[order]][: max(np.count_nonzero(acquired) // 2, fewest)]]
+    furthest_first = np.argsort(-np.linalg.norm(places - centre, axis=1))
+    usable = furthest_first[acquired[furthest_first]]
+    raw = raw[usable[: max(len(usable) // 2, fewest)]]
     patches: Array = (raw @ tapers.T).transpose(2, 1, 3, 0).reshape(channels, -1, len(raw))
     return patches
 
 
 def _neighbours(lines: Array, count: int, needed: float) -> Array:
-    """Indices (group, member) of up to `count` lines that lie alike to each other in each group.
+    """Indices (group, member) of up to `count` lines with the same offsets in each group.
 
     Members are added, the nearest first, while `needed` groups for each member remain.
     """
@@ -157,10 +178,11 @@ def _neighbours(lines: Array, count: int, needed: float) -> Array:
     index[tuple(places.T)] = np.arange(len(lines))
     groups = index[index >= 0][:, None]
     offsets = np.argwhere(np.ones((2 * _REACH + 1,) * 2)) - _REACH
-    for offset in offsets[np.argsort(np.linalg.norm(offsets - 0.1, axis=1))][1:]:
+    for offset in offsets[np.argsort(np.linalg.norm(offsets - _TIE_BREAK, axis=1))][1:]:
         if groups.shape[1] == count:
             break
         found = index[tuple((places[groups[:, 0]] + offset).T)]
-        if np.count_nonzero(found >= 0) >= max(0.3 * len(groups), needed * (groups.shape[1] + 1)):
+        fewest = max(_GROUPS_KEPT * len(groups), needed * (groups.shape[1] + 1))
+        if np.count_nonzero(found >= 0) >= fewest:
             groups = np.column_stack([groups, found])[found >= 0]
     return groups

@@ -43,7 +43,7 @@ def scales(block: Array, variance: float) -> Iterator[Scale]:
     is that of the noise in one sample.
     """
     longest = max(block.shape[1:])
-    seen_before = math.inf
+    left_to_finer_scale = math.inf
     while True:
         shape = tuple(min(n, longest) for n in block.shape[1:])
         kspace = _windowed(block, shape) / np.float32(math.sqrt(variance))
@@ -51,15 +51,17 @@ def scales(block: Array, variance: float) -> Iterator[Scale]:
         power = np.fft.fftshift(np.square(np.abs(images), dtype=np.float64).sum(0))
         threshold = noise_threshold(len(block), power.size)
         amplitude = np.sqrt(power)
-        # What the finer scale was sure to see is left to it, since it draws the outline better.
-        signal = (power > threshold) & (power < seen_before) & (amplitude > _spill(amplitude))
+        # Bright voxels are left to the finer scale, which gives a sharper outline.
+        signal = (
+            (power > threshold) & (power < left_to_finer_scale) & (amplitude > _spill(amplitude))
+        )
         yield Scale(kspace, power, threshold, signal)
         longest //= 2
         if longest < _COARSEST:
             return
         # The power of a wide object, over the noise, grows with the size of a voxel.
         growth = power.size / math.prod(min(n, longest) for n in shape)
-        seen_before = _SURELY_SEEN * threshold * growth
+        left_to_finer_scale = _SURELY_SEEN * threshold * growth
 
 
 def noise_threshold(coils: int, voxels: int) -> float:

@@ -17,7 +17,7 @@ from .compression import principal_coils
 from .signal import Scale, noise_threshold, scales
 from .waves import aligned, on_image_grid
 
-# Voxels of a scale by which newly found signal is widened: as far as the window blurs an edge.
+# New signal is widened by this many voxels of its scale: as far as the window blurs an edge.
 _MARGIN = 1.5
 # Tissue spans a factor of about 4 in brightness. Unless the brightest part is that far above the
 # threshold, the faintest is hidden in the noise, and nowhere is known to be empty.
@@ -38,11 +38,11 @@ def widened_support(
     `maps` (coil, z, y, x) are corrected there, in place.
     `zoom` is the image's field of view over that of the calibration data.
     """
-    levels = list(scales(centre.widest.numpy(force=True), centre.variance))
+    resolutions = list(scales(centre.widest.numpy(force=True), centre.variance))
     outside = ~support.numpy(force=True)
     holes = np.stack([binary_fill_holes(~plane) for plane in outside]) & outside
     recovered = np.zeros_like(outside)
-    for scale in levels:
+    for scale in resolutions:
         empty = _resampled(outside, scale.power.shape, np.reciprocal(zoom))
         signal = scale.signal & (scale.power > scale.threshold + _haze(scale, empty))
         # A voxel of the scale that straddles the outline shows nothing new, unless in a hole.
@@ -52,12 +52,12 @@ def widened_support(
             voxel = np.divide(outside.shape, scale.power.shape) / zoom
             sides = 2 * np.minimum(np.ceil(_MARGIN * voxel), outside.shape).astype(int) + 1
             recovered |= maximum_filter(missed, sides, mode="wrap")
-    if _is_too_faint(levels, centre):
+    if _is_too_faint(resolutions, centre):
         recovered[:] = True
     if recovered.any():
         where = torch.from_numpy(recovered & outside).to(maps.device)
         anchor = principal_coils(centre.block.flatten(1), 1)[0].to(maps.device)
-        for scale in reversed(levels):
+        for scale in reversed(resolutions):
             _follow_data(maps, where, scale, zoom, anchor)
         support = support | where
     return support
@@ -78,10 +78,10 @@ def _haze(scale: Scale, empty: Array) -> Array:
     return haze
 
 
-def _is_too_faint(levels: list[Scale], centre: Centre) -> bool:
+def _is_too_faint(resolutions: list[Scale], centre: Centre) -> bool:
     """Parts of the object may be hidden in the noise, at the resolution of ESPIRiT's data."""
     side = max(centre.block.shape[1:])
-    scale = min(levels, key=lambda level: abs(max(level.power.shape) - side))
+    scale = min(resolutions, key=lambda one: abs(max(one.power.shape) - side))
     return bool(scale.power.max() < _TISSUE_CONTRAST**2 * scale.threshold)
 
 

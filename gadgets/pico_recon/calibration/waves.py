@@ -1,4 +1,7 @@
-"""Coil maps as Fourier series, which any grid can evaluate, and their phase."""
+"""Coil maps as Fourier series, which any grid can evaluate, and their phase.
+
+A map is s(r) = Σ_k c_k exp(2πi k·r), with whole k, and r in fields of view of the calibration data.
+"""
 
 import numpy as np
 import torch
@@ -8,7 +11,7 @@ from ..base.arrays import Array, Shape, centred_range
 
 
 def voxel_positions(shape: Shape, zoom: tuple[float, ...]) -> list[Array]:
-    """Along each axis, in fields of view of the calibration data."""
+    """The voxels' positions along each axis, in fields of view of the calibration data."""
     return [centred_range(n) / n * stretch for n, stretch in zip(shape, zoom, strict=True)]
 
 

@@ -1,4 +1,8 @@
-"""Noise whitening, and what the noise says about the channels."""
+"""Noise whitening, and what the noise says about the channels.
+
+With the noise covariance Ψ = E[n nᴴ] = L Lᴴ (Cholesky), the whitening matrix is √2 L⁻¹. Whitened
+noise has variance 1 in its real and in its imaginary part, as after Gadgetron's NoiseAdjustGadget.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,12 +15,18 @@ from ..base.notices import Code, Notice, Notices
 
 WHITE_VARIANCE = 2.0  # per complex sample, as after Gadgetron's NoiseAdjustGadget
 PASSBAND = 0.33  # cycles per sample, within which a receiver's filter is flat
-STRONG = 10  # times the noise power: noise alone takes one sample in 20,000 there, in one coil
+# A sample is strong above this many times the noise power. In one coil, noise alone exceeds that
+# with the probability exp(-10), or about 1 in 20,000.
+STRONG = 10
 
+_ROUNDING = 1e-4  # the error of a correlation that was summed in float32
+# Empirical limits between sound and faulty channels.
 _DEAD = 1e-4  # of the median noise level
-_ROUNDING = 1e-4  # in a correlation that was summed in float32
-_OUTLIER = 3.0
-_DUPLICATE = 0.995
+_OUTLIER = 3.0  # a factor above or below the median noise level
+_DUPLICATE = 0.995  # the correlation between two channels
+_DEPENDENT = (
+    1e-6  # a smaller eigenvalue of the correlation matrix means linearly dependent channels
+)
 
 
 @dataclass(frozen=True)
@@ -34,12 +44,12 @@ class NoiseEstimate:
     """The noise as the imaging data show it."""
 
     covariance: Array  # (channel, channel)
-    samples: float  # roughly how many independent ones it rests on
-    clean: bool  # False: signal could not be told from noise
+    samples: float  # roughly the number of independent samples behind the estimate
+    clean: bool  # the noise could be told from the signal
     precise: bool = False  # even faint signal was kept out
-    noiseless: bool = False  # it is only what was left of the signal, and says nothing of channels
-    is_rounding: bool = False  # it is no more than the rounding of the signal
-    strong_samples: int = 0  # those with `STRONG` times its power
+    noiseless: bool = False  # the data hold no noise, so `covariance` is only leftover signal
+    is_rounding: bool = False  # `covariance` is no larger than the rounding error of the signal
+    strong_samples: int = 0  # how many samples exceed `STRONG` times the noise power
 
     def whitening(self) -> Whitening:
         code, covariance = Code.NOISE_ESTIMATED, self.covariance
@@ -87,7 +97,7 @@ def whitening(covariance: Array, source: str, warnings: Sequence[Notice] = ()) -
     kept = np.flatnonzero(level > _DEAD * np.median(level[level > 0]))
     correlation = covariance[np.ix_(kept, kept)] / np.outer(level[kept], level[kept])
     values, vectors = np.linalg.eigh(correlation)
-    independent = values > 1e-6
+    independent = values > _DEPENDENT
     if independent.all():
         inverse = np.linalg.inv(np.linalg.cholesky(correlation))
     else:
@@ -106,7 +116,7 @@ def correlation_of(covariance: Array) -> Array:
 
 
 def channel_faults(level: Array, correlation: Array, names: Sequence[str]) -> list[Notice]:
-    """Sentences on dead, noisy, quiet and duplicated channels. `level` is a standard deviation."""
+    """Warnings on dead, noisy, quiet and duplicated channels. `level` is a standard deviation."""
     faults = []
     relative = level / np.median(level[level > 0])
     for name, ratio in zip(names, relative, strict=True):
