@@ -8,6 +8,8 @@ import numpy as np
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
 from ...encoding.frame import Frame, check_samples
+from ...encoding.interface import KSpace
+from ...encoding.view import View
 from ...settings import Settings
 from ..assembly.calibration import Calibration
 from ..assembly.frames import RawFrame
@@ -18,11 +20,22 @@ from ..placement import calibration_view, central_stamp, lies_alike
 from ..readout import REVERSED, SURFACE_COIL, Readout
 from .calibration_lines import calibration_grid
 from .cartesian import grid_readouts, seen_matrix
-from .geometry import Geometry, geometry
+from .geometry import Geometry, geometry_of
 from .oversampling import line_resolution, readout_stretch, with_matrix_of
 from .trajectory import trajectory_kspace
 
-_STRAY = 0.2
+_STRAY = 0.2  # empirical: up to this many lines with another z, for each line of a 2D scan
+
+
+@dataclasses.dataclass(frozen=True)
+class _Imaging:
+    """A frame's imaging data, and what its calibration lines are placed against."""
+
+    kspace: KSpace
+    geometry: Geometry
+    readouts: list[Readout]  # without stray partitions
+    space: EncodingSpace  # with the data's own matrix, where the header's is wrong
+    stretch: float = 1.0  # the field of view of the readouts over the header's
 
 
 def imaging_readouts(raw: RawFrame, header: Header, settings: Settings) -> list[Readout]:
@@ -56,7 +69,7 @@ def build_frame(
     header: Header,
     settings: Settings,
 ) -> tuple[Frame, Geometry]:
-    """`readouts` are the imaging readouts of `raw`."""
+    """The frame and its grid. `readouts` are the imaging readouts of `raw`."""
     space = header.encoding(raw.key.encoding)
     warnings = [*raw.warnings, *calibration.warnings]
     if space.multiband:
@@ -64,63 +77,84 @@ def build_frame(
             "this is a simultaneous multi-slice scan, which is not supported; "
             "separate the slices upstream"
         )
-    if 0 < (flagged := sum(r.has(SURFACE_COIL) for r in readouts)) < len(readouts):
+    _warn_of_unknown_gain(readouts, warnings)
+    units = settings.input.trajectory_units
+    if is_cartesian(readouts) and not counts_shots(readouts, space):
+        imaging = _cartesian_imaging(readouts, space, header, warnings)
+    else:
+        kspace, geometry = trajectory_kspace(readouts, space, units, warnings)
+        imaging = _Imaging(kspace, geometry, readouts, space)
+    frame = Frame(
+        imaging.kspace, imaging.geometry.image.matrix, calibration_id=calibration.identity
+    )
+    if calibration.readouts:
+        encoding = calibration.readouts[0].counters.encoding
+        own_space = imaging.space if encoding == raw.key.encoding else header.encoding(encoding)
+        lines, view = _calibration_lines(
+            calibration.readouts, own_space, imaging, header, units, warnings
+        )
+        frame = dataclasses.replace(frame, calibration=lines, calibration_view=view)
+    frame = dataclasses.replace(frame, slice=raw.key.slice, warnings=tuple(warnings))
+    return frame, imaging.geometry
+
+
+def _warn_of_unknown_gain(readouts: list[Readout], warnings: list[Notice]) -> None:
+    flagged = sum(1 for readout in readouts if readout.has(SURFACE_COIL))
+    if 0 < flagged < len(readouts):
         text = (
             f"{flagged} of {len(readouts)} lines are flagged for raw-data correction, whose "
             "gain factors are not in the file; if the scanner read them with another gain, "
             "the image and the maps are wrong"
         )
         warnings.append(Notice(Code.GAIN_UNKNOWN, text))
-    stretch = 1.0
-    if is_cartesian(readouts) and not counts_shots(readouts, space):
-        _refuse_missing_trajectory(readouts, space)
-        if len({readout.has(REVERSED) for readout in readouts}) > 1:
-            text = (
-                "the lines were read in both directions, and no delay or phase between the "
-                "two is corrected, so the image may have a ghost"
-            )
-            warnings.append(Notice(Code.BIPOLAR_LINES, text))
-        readouts = _without_stray_partitions(readouts, space, warnings)
-        space = with_matrix_of(readouts, space, header.vendor, warnings)
-        seen = seen_matrix(readouts)
-        shape = geometry(space, seen, seen[0] > 1, warnings)
-        stretch = readout_stretch(
-            readouts, shape, line_resolution(readouts, space, shape), warnings
+
+
+def _cartesian_imaging(
+    readouts: list[Readout], space: EncodingSpace, header: Header, warnings: list[Notice]
+) -> _Imaging:
+    _refuse_missing_trajectory(readouts, space)
+    if len({readout.has(REVERSED) for readout in readouts}) > 1:
+        text = (
+            "the lines were read in both directions, and no delay or phase between the "
+            "two is corrected, so the image may have a ghost"
         )
-        kspace = grid_readouts(readouts, space, shape, stretch, warnings)
+        warnings.append(Notice(Code.BIPOLAR_LINES, text))
+    readouts = _without_stray_partitions(readouts, space, warnings)
+    space = with_matrix_of(readouts, space, header.vendor, warnings)
+    seen = seen_matrix(readouts)
+    geometry = geometry_of(space, seen, seen[0] > 1, warnings)
+    resolution = line_resolution(readouts, space, geometry)
+    stretch = readout_stretch(readouts, geometry, resolution, warnings)
+    kspace = grid_readouts(readouts, space, geometry, stretch, warnings)
+    return _Imaging(kspace, geometry, readouts, space, stretch)
+
+
+def _calibration_lines(
+    readouts: list[Readout],
+    space: EncodingSpace,
+    imaging: _Imaging,
+    header: Header,
+    units: str,
+    warnings: list[Notice],
+) -> tuple[KSpace, View]:
+    """The k-space of the calibration `readouts`, and where the image's grid lies in their view."""
+    if {len(readout.data) for readout in readouts} != {len(imaging.kspace.data)}:
+        raise InputError("the calibration lines and the data differ in their number of channels")
+    shape = imaging.kspace.sampling.shape
+    image_fov = np.multiply(shape, imaging.geometry.voxel)
+    image_stamp, stamp = central_stamp(imaging.readouts), central_stamp(readouts)
+    if is_cartesian(readouts):
+        # A scan that lies elsewhere may show the object outside the image's width.
+        crop = lies_alike(image_stamp, stamp)
+        lines, fov = calibration_grid(readouts, space, imaging.geometry, imaging.stretch, crop)
     else:
-        kspace, shape = trajectory_kspace(
-            readouts, space, settings.input.trajectory_units, warnings
-        )
-    frame = Frame(kspace, shape.image.matrix, calibration_id=calibration.identity)
-    if calibration.readouts:
-        if {len(readout.data) for readout in calibration.readouts} != {len(kspace.data)}:
-            raise InputError(
-                "the calibration lines and the data differ in their number of channels"
-            )
-        fov = np.multiply(kspace.sampling.shape, shape.voxel)
-        stamp, own_stamp = central_stamp(readouts), central_stamp(calibration.readouts)
-        encoding = calibration.readouts[0].counters.encoding
-        own_space = space if encoding == raw.key.encoding else header.encoding(encoding)
-        if is_cartesian(calibration.readouts):
-            # A scan that lies elsewhere may show the object outside the image's width.
-            crop = lies_alike(stamp, own_stamp)
-            lines, own_fov = calibration_grid(calibration.readouts, own_space, shape, stretch, crop)
-        else:
-            units = settings.input.trajectory_units
-            lines, own_shape = trajectory_kspace(calibration.readouts, own_space, units, [])
-            own_fov = own_shape.encoded.fov
-        view = calibration_view(
-            stamp,
-            fov,
-            own_stamp,
-            np.array(own_fov),
-            kspace.sampling.shape[0] > 1,
-            header.vendor,
-            warnings,
-        )
-        frame = dataclasses.replace(frame, calibration=lines, calibration_view=view)
-    return dataclasses.replace(frame, slice=raw.key.slice, warnings=tuple(warnings)), shape
+        lines, geometry = trajectory_kspace(readouts, space, units, [])
+        fov = geometry.encoded.fov
+    is_volume = shape[0] > 1
+    view = calibration_view(
+        image_stamp, image_fov, stamp, np.array(fov), is_volume, header.vendor, warnings
+    )
+    return lines, view
 
 
 def _refuse_missing_trajectory(readouts: list[Readout], space: EncodingSpace) -> None:

@@ -16,6 +16,8 @@ from ..readout import Readout
 from .geometry import Geometry
 
 _LINES_AT_ONCE = 256
+# Empirical: the lines may stop short of the centre by the encoded matrix over this.
+_CENTRE_MARGIN_DIVISOR = 8
 
 
 def seen_matrix(readouts: list[Readout]) -> tuple[int, ...]:
@@ -31,51 +33,59 @@ def seen_matrix(readouts: list[Readout]) -> tuple[int, ...]:
 def grid_readouts(
     readouts: list[Readout],
     space: EncodingSpace,
-    shape: Geometry,
+    geometry: Geometry,
     stretch: float,
     warnings: list[Notice],
 ) -> KSpace:
-    """Average the readouts onto the grid. A finer grid than was encoded keeps the intensity."""
-    wide = max(1, round(shape.grid[2] * stretch))
+    """Average the readouts onto the grid. A finer grid than was encoded keeps the intensity.
+
+    `stretch` is the field of view of the readouts over the header's, from `readout_stretch`.
+    """
+    wide = max(1, round(geometry.grid[2] * stretch))
     check("the length of a readout on the grid", wide, 4 * MATRIX)
-    narrow = min(wide, shape.image.matrix[2])
-    check_size((*shape.grid[:2], narrow), len(readouts[0].data), cartesian=True)
-    rows, limits = zip(*[_rows(readouts, space, shape, a, warnings) for a in (0, 1)], strict=True)
-    inside = np.all(
-        [(row >= 0) & (row < n) for row, n in zip(rows, shape.grid, strict=False)], axis=0
-    )
+    narrow = min(wide, geometry.image.matrix[2])
+    check_size((*geometry.grid[:2], narrow), len(readouts[0].data), cartesian=True)
+    z, z_limits = _rows(readouts, space, geometry, 0, warnings)
+    y, y_limits = _rows(readouts, space, geometry, 1, warnings)
+    nz, ny, _ = geometry.grid
+    inside = (z >= 0) & (z < nz) & (y >= 0) & (y < ny)
     if not inside.all():
         text = f"{np.count_nonzero(~inside)} lines lie outside the matrix and are left out"
         warnings.append(Notice(Code.SAMPLES_LEFT_OUT, text))
     echoes = [Echo.of(readout) for readout, keep in zip(readouts, inside, strict=True) if keep]
-    places, line_of = np.unique((rows[0] * shape.grid[1] + rows[1])[inside], return_inverse=True)
-    lines, count = _average(echoes, line_of, len(places), wide, warnings)
+    places, line_of = np.unique((z * ny + y)[inside], return_inverse=True)
+    lines, count = _sum_lines(echoes, line_of, len(places), wide, warnings)
 
     used = count.any(axis=1)
     if not used.any():
         raise InputError("the data are all zero; check the converter and the receive channels")
     if not used.all():
         lines, count, places = lines[:, used], count[used], places[used]
-    gain = max(1.0, float(np.prod(np.maximum(np.divide(shape.grid, shape.encoded.matrix), 1))))
+    gain = max(
+        1.0, float(np.prod(np.maximum(np.divide(geometry.grid, geometry.encoded.matrix), 1)))
+    )
     variance = np.where(count > 0, gain / np.maximum(count, 1), 0).astype(np.float32)
     lines *= (variance / np.sqrt(gain)).astype(np.float32)
+    # Cropping mixes the samples of a line, so it needs lines without gaps.
     if narrow < wide and (spans(count > 0) == (count > 0)).all():
         lines, variance = _remove_oversampling(lines, variance, narrow)
-    where = np.zeros(shape.grid[:2], bool)
+    where = np.zeros(geometry.grid[:2], bool)
     where.flat[places] = True
-    return cartesian_kspace(np.ascontiguousarray(lines), variance, where, (*limits, None))
+    return cartesian_kspace(
+        np.ascontiguousarray(lines), variance, where, (z_limits, y_limits, None)
+    )
 
 
 def _rows(
     readouts: list[Readout],
     space: EncodingSpace,
-    shape: Geometry,
+    geometry: Geometry,
     axis: int,
     warnings: list[Notice],
 ) -> tuple[Array, tuple[int, int] | None]:
     """Each readout's index along z or y, and the header's limits as such indices."""
     steps = np.array([readout.line[axis] for readout in readouts])
-    size, encoded = shape.grid[axis], shape.encoded.matrix[axis]
+    size, encoded = geometry.grid[axis], geometry.encoded.matrix[axis]
     if size == 1:
         return np.zeros_like(steps), None
     limit = space.limits.get(STEPS[axis])
@@ -89,7 +99,8 @@ def _rows(
             f"the header's encodingLimits give no centre for {'zy'[axis]}; line {centre} is taken"
         )
         warnings.append(Notice(Code.HEADER_INCOMPLETE, text))
-    if not first - encoded // 8 <= centre <= last + encoded // 8:
+    margin = encoded // _CENTRE_MARGIN_DIVISOR
+    if not first - margin <= centre <= last + margin:
         raise InputError("the lines do not reach the centre of k-space")
     offset = size // 2 - centre
     shift = _shift_to_fit(first + offset, last + 1 + offset, size)
@@ -109,7 +120,7 @@ def _shift_to_fit(start: int, stop: int, size: int) -> int:
     return 0 if stop - start > size else max(0, -start) - max(0, stop - size)
 
 
-def _average(
+def _sum_lines(
     echoes: list[Echo], line_of: Array, lines: int, size: int, warnings: list[Notice]
 ) -> tuple[Array, Array]:
     """The sum (channel, line, x) of the readouts, and how many reach each point (line, x)."""

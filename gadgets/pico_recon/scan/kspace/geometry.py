@@ -7,6 +7,9 @@ from ...base.errors import InputError
 from ...base.notices import Code, Notice
 from ..header import EncodingSpace, Space
 
+_SAME_GRID = 0.95  # voxels; a grid within less than one voxel of the encoded matrix is that matrix
+_LARGEST_SIZE = 1e9  # keeps the size from an absurd header finite, so that it can be refused later
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -21,10 +24,19 @@ class Geometry:
         return tuple(fov / n for fov, n in zip(self.image.fov, self.image.matrix, strict=True))
 
 
-def geometry(
+def geometry_of(
     space: EncodingSpace, seen: Shape | None, volume: bool, warnings: list[Notice]
 ) -> Geometry:
     """`seen` is the matrix that Cartesian data show; `volume` is whether they encode z."""
+    encoded, image = _spaces(space, seen, warnings)
+    encoded, image = _with_depth(encoded, image, seen, volume, warnings)
+    return _with_grid(encoded, image)
+
+
+def _spaces(
+    space: EncodingSpace, seen: Shape | None, warnings: list[Notice]
+) -> tuple[Space, Space]:
+    """The encoded and the image space, with what the header lacks filled in."""
     encoded, image = space.encoded or space.recon, space.recon or space.encoded
     if encoded is None or image is None:
         if seen is None:
@@ -36,6 +48,13 @@ def geometry(
         warnings.append(Notice(Code.HEADER_INCOMPLETE, text))
     encoded = _completed(encoded, image, seen, warnings)
     image = _completed(image, encoded, seen, warnings)
+    return encoded, image
+
+
+def _with_depth(
+    encoded: Space, image: Space, seen: Shape | None, volume: bool, warnings: list[Notice]
+) -> tuple[Space, Space]:
+    """Both spaces, made 2D or 3D as the data are."""
     if not volume:
         if encoded.matrix[0] > 1:
             text = f"the header says z = {encoded.matrix[0]}, but the data are 2D"
@@ -49,7 +68,11 @@ def geometry(
             raise InputError("the trajectory is 3D, but the header's matrix has z = 1")
         warnings.append(Notice(Code.HEADER_OVERRULED, "the header says z = 1, but the data are 3D"))
         encoded, image = (Space((seen[0], *s.matrix[1:]), s.fov) for s in (encoded, image))
+    return encoded, image
 
+
+def _with_grid(encoded: Space, image: Space) -> Geometry:
+    """Along each axis, grid = image matrix · encoded field of view / image field of view."""
     encoded_fov, image_fov, grid = [], [], []
     for axis in range(3):
         acquired, wanted = encoded.matrix[axis], image.matrix[axis]
@@ -61,7 +84,10 @@ def geometry(
         ideal = wanted * outer / inner
         encoded_fov.append(outer)
         image_fov.append(inner)
-        grid.append(acquired if abs(ideal - acquired) < 0.95 else max(1, round(min(ideal, 1e9))))
+        if abs(ideal - acquired) < _SAME_GRID:
+            grid.append(acquired)
+        else:
+            grid.append(max(1, round(min(ideal, _LARGEST_SIZE))))
     return Geometry(
         Space(encoded.matrix, tuple(encoded_fov)),
         Space(image.matrix, tuple(image_fov)),
@@ -77,7 +103,7 @@ def _completed(space: Space, other: Space, seen: Shape | None, warnings: list[No
             continue
         if other.matrix[axis] > 1:
             zoom = space.fov[axis] / other.fov[axis] if space.fov[axis] and other.fov[axis] else 1
-            matrix[axis] = max(1, round(min(other.matrix[axis] * zoom, 1e9)))
+            matrix[axis] = max(1, round(min(other.matrix[axis] * zoom, _LARGEST_SIZE)))
         elif seen:
             matrix[axis] = seen[axis]
         else:

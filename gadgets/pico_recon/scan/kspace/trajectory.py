@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -15,47 +16,94 @@ from ...encoding.noncartesian import NonCartesianSampling
 from ..echoes import Echo
 from ..header import STEPS, EncodingSpace
 from ..readout import REVERSED, Readout
-from .geometry import Geometry, geometry
+from .geometry import Geometry, geometry_of
 from .oversampling import readout_stretch
 from .trajectory_columns import EDGE, extra_columns, normalised
 
-_UNEVEN = 0.85  # the lesser reach in the plane over the greater
+# Empirical limits on the trajectory's reach in the plane.
+_UNEVEN = 0.85  # the lesser reach along y and x over the greater; a smaller ratio earns a warning
+_ROUND = 1.1  # the largest radius over the lesser reach: 1 for a disc, and √2 for a square
+_SQUARE_VOXEL = 0.02  # the share by which the sides of a square voxel may differ
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """A frame's samples, with repeated readouts averaged."""
+
+    data: Array  # (channel, sample)
+    columns: Array  # (sample, column): the trajectory as the file gives it
+    partition: Array  # (sample,): the counter along z
+    variance: Array  # (sample,): 1 / the number of repeats
+    readouts: list[Readout]  # one of each set of repeats, in the order of the samples
 
 
 def trajectory_kspace(
     readouts: list[Readout], space: EncodingSpace, units: str, warnings: list[Notice]
 ) -> tuple[KSpace, Geometry]:
+    """Non-Cartesian k-space and its grid. `units` is the setting input.trajectory_units."""
+    readouts = _with_data(readouts)
+    samples = _merge_repeats(readouts)
+    columns = samples.columns
+    kz, weights = _kz_and_weights(samples, space, warnings)
+    is_stack = kz is None and np.ptp(samples.partition) > 0
+    geometry = geometry_of(space, None, kz is not None or is_stack, warnings)
+    geometry = _without_spoke_count(geometry, columns, space, readouts, warnings)
+    check_size(geometry.grid, len(samples.data), cartesian=False)
+
+    k = np.stack([np.zeros(len(columns)) if kz is None else kz, columns[:, 1], columns[:, 0]], 1)
+    k = normalised(k, geometry, units)
+    if _is_cartesian_along_x(samples.readouts):
+        k[:, 2] = _kx_from_echoes(samples.readouts, geometry, warnings)
+    if is_stack:
+        k[:, 0] = _kz_from_partitions(samples.partition, space, geometry)
+    k *= np.divide(geometry.encoded.matrix, geometry.grid)
+    _warn_if_uneven(k, warnings)
+    return _inside_matrix(samples, k, weights, geometry, warnings), geometry
+
+
+def _with_data(readouts: list[Readout]) -> list[Readout]:
+    """The readouts that are not all zero, checked."""
     if len({readout.trajectory.shape[1] for readout in readouts}) > 1:
         raise InputError("the readouts of one frame differ in their number of trajectory columns")
     readouts = [readout for readout in readouts if readout.data[:, readout.kept].any()]
     if not readouts:
         raise InputError("the data are all zero; check the converter and the receive channels")
-    data, columns, partition, variance, distinct = _merge_repeats(readouts)
-    if not np.isfinite(columns).all():
+    return readouts
+
+
+def _kz_and_weights(
+    samples: _Samples, space: EncodingSpace, warnings: list[Notice]
+) -> tuple[Array | None, Array | None]:
+    if not np.isfinite(samples.columns).all():
         raise InputError("the trajectory holds NaN or infinite values")
-    depth = space.encoded or space.recon or None
-    kz, weights = extra_columns(columns, partition, depth.matrix[0] if depth else 1)
+    stated = space.encoded or space.recon
+    depth = stated.matrix[0] if stated else 1
+    kz, weights = extra_columns(samples.columns, samples.partition, depth)
     if weights is not None and np.ptp(weights) == 0:
         text = (
             "the trajectory's density weights are all equal, which can blur the image; "
             "leave that column out to have them computed"
         )
         warnings.append(Notice(Code.WEIGHTS_EQUAL, text))
-    stacked = kz is None and np.ptp(partition) > 0
-    shape = geometry(space, None, kz is not None or stacked, warnings)
-    shape = _without_spoke_count(shape, columns, space, readouts, warnings)
-    check_size(shape.grid, len(data), cartesian=False)
+    return kz, weights
 
-    k = np.stack([np.zeros(len(columns)) if kz is None else kz, columns[:, 1], columns[:, 0]], 1)
-    k = normalised(k, shape, units)
-    if _is_cartesian_along_x(distinct):
-        width = shape.encoded.matrix[2] * readout_stretch(distinct, shape, 1.0, warnings)
-        k[:, 2] = np.concatenate([_kx_steps(readout) for readout in distinct]) / width
-    if stacked:
-        limit = space.limits.get("kspace_encode_step_2")
-        size = shape.encoded.matrix[0]
-        k[:, 0] = (partition - (limit.centre if limit and limit.centre else size // 2)) / size
-    k *= np.divide(shape.encoded.matrix, shape.grid)
+
+def _kx_from_echoes(readouts: list[Readout], geometry: Geometry, warnings: list[Notice]) -> Array:
+    """kx (sample,) in cycles per encoded voxel."""
+    width = geometry.encoded.matrix[2] * readout_stretch(readouts, geometry, 1.0, warnings)
+    kx: Array = np.concatenate([_kx_steps(readout) for readout in readouts]) / width
+    return kx
+
+
+def _kz_from_partitions(partition: Array, space: EncodingSpace, geometry: Geometry) -> Array:
+    """kz (sample,) in cycles per encoded voxel, for a stack of stars or spirals."""
+    limit, size = space.limits.get(STEPS[0]), geometry.encoded.matrix[0]
+    centre = limit.centre if limit and limit.centre else size // 2
+    kz: Array = (partition - centre) / size
+    return kz
+
+
+def _warn_if_uneven(k: Array, warnings: list[Notice]) -> None:
     reach_y, reach_x = np.abs(k[:, 1:]).max(axis=0)
     if min(reach_y, reach_x) < _UNEVEN * max(reach_y, reach_x):
         text = (
@@ -64,7 +112,14 @@ def trajectory_kspace(
             "distorted"
         )
         warnings.append(Notice(Code.TRAJECTORY_UNEVEN, text))
-    coarser = np.less(shape.grid, shape.encoded.matrix)
+
+
+def _inside_matrix(
+    samples: _Samples, k: Array, weights: Array | None, geometry: Geometry, warnings: list[Notice]
+) -> KSpace:
+    """The samples that the grid can hold. `k` (sample, z y x) is in cycles per grid voxel."""
+    data, variance = samples.data, samples.variance
+    coarser = np.less(geometry.grid, geometry.encoded.matrix)
     inside = (np.abs(k) <= np.where(coarser, 0.5, EDGE)).all(axis=1)
     if not inside.all():
         text = f"{1 - inside.mean():.0%} of the samples lie outside the matrix and are left out"
@@ -73,9 +128,10 @@ def trajectory_kspace(
         weights = None if weights is None else weights[inside]
     if not data.any() or not np.ptp(k[:, 1:], axis=0).all():
         raise InputError("the trajectory does not cover an area of k-space inside the matrix")
-    gain = float(np.prod(np.divide(shape.grid, shape.encoded.matrix)))
-    sampling = NonCartesianSampling(shape.grid, k.astype(np.float32), weights, variance * gain)
-    return KSpace(torch.from_numpy(np.ascontiguousarray(data)) * math.sqrt(gain), sampling), shape
+    # The Fourier transform is unitary, so this keeps the intensity on a grid of another size.
+    gain = float(np.prod(np.divide(geometry.grid, geometry.encoded.matrix)))
+    sampling = NonCartesianSampling(geometry.grid, k.astype(np.float32), weights, variance * gain)
+    return KSpace(torch.from_numpy(np.ascontiguousarray(data)) * math.sqrt(gain), sampling)
 
 
 def _is_cartesian_along_x(readouts: list[Readout]) -> bool:
@@ -92,43 +148,41 @@ def _kx_steps(readout: Readout) -> Array:
 
 
 def _without_spoke_count(
-    shape: Geometry,
+    geometry: Geometry,
     columns: Array,
     space: EncodingSpace,
     readouts: list[Readout],
     warnings: list[Notice],
 ) -> Geometry:
     """Converters may write the number of spokes or interleaves as the encoded matrix along y."""
-    (nz, ny, nx), (_, height, width) = shape.encoded.matrix, shape.encoded.fov
+    (nz, ny, nx), (_, height, width) = geometry.encoded.matrix, geometry.encoded.fov
     square = round(nx * height / width)
     limit = space.limits.get(STEPS[1])
     counts = (len({r.line[1] for r in readouts}), limit.last + 1 if limit else 0)
     peak = np.abs(columns[:, :2]).max(axis=0)
-    round_ = np.hypot(*columns[:, :2].T).max() < 1.1 * peak.min()
-    even = math.isclose(*shape.voxel[1:], rel_tol=0.02)
-    if not (ny in counts and round_ and even and abs(ny - square) > 1):
-        return shape
+    is_round = np.hypot(*columns[:, :2].T).max() < _ROUND * peak.min()
+    has_square_voxels = math.isclose(*geometry.voxel[1:], rel_tol=_SQUARE_VOXEL)
+    if not (ny in counts and is_round and has_square_voxels and abs(ny - square) > 1):
+        return geometry
     text = f"the header's encoded y counts the readouts; {square} is taken instead of {ny}"
     warnings.append(Notice(Code.HEADER_OVERRULED, text))
-    encoded = dataclasses.replace(shape.encoded, matrix=(nz, square, nx))
-    return geometry(EncodingSpace(encoded, shape.image), None, nz > 1, [])
+    encoded = dataclasses.replace(geometry.encoded, matrix=(nz, square, nx))
+    return geometry_of(EncodingSpace(encoded, geometry.image), None, nz > 1, [])
 
 
-def _merge_repeats(readouts: list[Readout]) -> tuple[Array, Array, Array, Array, list[Readout]]:
-    """Data (channel, sample), trajectory, partition and relative variance, repeats averaged.
-
-    The readouts that stand for them come last.
-    """
+def _merge_repeats(readouts: list[Readout]) -> _Samples:
     groups: dict[tuple[int, bytes], list[Readout]] = {}
     for readout in sorted(readouts, key=lambda r: (r.line, r.counters.segment)):
         place = (readout.line[0], readout.trajectory[readout.kept].tobytes())
         groups.setdefault(place, []).append(readout)
     means = [np.mean([r.data[:, r.kept] for r in group], axis=0) for group in groups.values()]
     lengths = [mean.shape[1] for mean in means]
-    return (
-        np.concatenate(means, axis=1),
-        np.concatenate([group[0].trajectory[group[0].kept] for group in groups.values()]),
-        np.repeat([partition for partition, _ in groups], lengths),
-        np.repeat([1 / len(group) for group in groups.values()], lengths).astype(np.float32),
-        [group[0] for group in groups.values()],
+    distinct = [group[0] for group in groups.values()]
+    variances = [1 / len(group) for group in groups.values()]
+    return _Samples(
+        data=np.concatenate(means, axis=1),
+        columns=np.concatenate([readout.trajectory[readout.kept] for readout in distinct]),
+        partition=np.repeat([partition for partition, _ in groups], lengths),
+        variance=np.repeat(variances, lengths).astype(np.float32),
+        readouts=distinct,
     )
