@@ -9,9 +9,12 @@ import numpy as np
 from ..base.arrays import Array
 from .readout import REVERSED, Readout
 
+# Empirical values that tell zero filling from acquired samples.
 _LINES_TO_JUDGE = 256
-_FILLING = 0.25  # of the power on the other side of the echo
-_EDGE = 3  # samples
+_FILLING = 0.25  # filling has less than this share of the power on the other side of the echo
+_EDGE = 3  # samples that are averaged on each side of the filling's end
+_EDGE_RATIO = _FILLING / 2  # the power before that end, over the power after it
+_SHORTEST_READOUT = 8 * _EDGE
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def with_exact_filling(readouts: list[Readout]) -> list[Readout]:
     """
     forward = [r for r in readouts if not r.has(REVERSED)] or readouts
     length = forward[0].data.shape[1]
-    if length < 8 * _EDGE or any(r.data.shape[1] != length for r in readouts):
+    if length < _SHORTEST_READOUT or any(r.data.shape[1] != length for r in readouts):
         return readouts
     some = forward[:: len(forward) // _LINES_TO_JUDGE + 1]
     power = np.median([np.linalg.norm(r.data.astype(np.complex128), axis=0) for r in some], 0) ** 2
@@ -61,10 +64,10 @@ def with_exact_filling(readouts: list[Readout]) -> list[Readout]:
     keep[length - _filled(power[::-1]) :] = False
     if not power[~keep].any():
         return readouts
-    turned = forward[0].has(REVERSED)
+    direction = forward[0].has(REVERSED)
+    masks = [keep if r.has(REVERSED) == direction else keep[::-1] for r in readouts]
     return [
-        dataclasses.replace(r, data=r.data * keep[:: 1 if r.has(REVERSED) == turned else -1])
-        for r in readouts
+        dataclasses.replace(r, data=r.data * mask) for r, mask in zip(readouts, masks, strict=True)
     ]
 
 
@@ -72,9 +75,9 @@ def _filled(power: Array) -> int:
     """How many of the first samples are far fainter than the last ones, up to a sharp edge."""
     half = len(power) // 2
     faint = power[:half] < _FILLING * power[::-1][:half]
-    faint[0] = True  # the other end wraps round to here
+    faint[0] = True  # cropping is circular, so the other end leaks into this sample
     count = int(np.argmin(faint))
     if count < _EDGE:
         return 0
     before, after = power[count - _EDGE : count], power[count : count + _EDGE]
-    return count if before.mean() < _FILLING / 2 * after.mean() else 0
+    return count if before.mean() < _EDGE_RATIO * after.mean() else 0

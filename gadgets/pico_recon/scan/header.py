@@ -30,7 +30,7 @@ class EncodingSpace:
     trajectory: str = "cartesian"
     acceleration: tuple[int, int] = (1, 1)  # (z, y)
     calibration_mode: str = ""
-    interleaved_counter: str = ""  # that of the frames which calibrate each other
+    interleaved_counter: str = ""  # the counter across which frames share their calibration lines
     multiband: bool = False
     described_as_epi: bool = False  # whatever `trajectory` says
     ramp_samples: int = 0  # in an EPI readout that is sampled on the gradient's ramps
@@ -61,7 +61,7 @@ class Header:
 
 
 def overruled(header: Header, settings: InputSettings) -> Header:
-    """With what the user says about the scan in place of what the header says."""
+    """The header, with the user's settings in place of what it says about the scan."""
     vendor = header.vendor if settings.vendor == "auto" else vendor_named(settings.vendor)
     if settings.reversed_axes != "auto":
         axes = "" if settings.reversed_axes == "none" else settings.reversed_axes

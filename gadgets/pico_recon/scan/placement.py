@@ -11,9 +11,12 @@ from .readout import Readout, Stamp
 from .vendors import Vendor
 
 # A turn of 2° moves the edge of the view by under 2% of it, over which a coil barely changes.
-_PARALLEL = 2.0
+_PARALLEL = 2.0  # degrees
 _DRIFT = 2.0  # mm: about a voxel, by which motion correction moves a slice between frames
 _SAME_CENTRE = 0.005  # of the field of view: a tenth of a voxel of ESPIRiT's data
+_SAME_FOV = 0.01  # grids are rounded to whole voxels, so fields of view this close are the same
+_LEAST_DETERMINANT = 0.1  # orthonormal directions have 1, and directions in one plane have 0
+_COS_45 = np.sqrt(0.5)  # beyond 45°, a readout direction is nearer to another axis
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Placement:
 
     @classmethod
     def of(cls, stamp: Stamp, vendor: Vendor) -> "Placement":
-        """Of the inverse FFT of readouts with this stamp."""
+        """The placement of the inverse FFT of readouts with this stamp."""
         signs = [-1 if axis in vendor.reversed_axes else 1 for axis in "xyz"]
         # Adding 0 turns -0 into 0.
         axes = _directions(stamp) * np.array(signs)[:, None] + 0.0
@@ -33,25 +36,28 @@ class Placement:
 
 
 def central_stamp(readouts: list[Readout]) -> Stamp:
-    """That of the readout which is acquired in the middle of the frame."""
+    """The stamp of the readout that is acquired in the middle of the frame."""
     ordered = sorted(readouts, key=lambda readout: (readout.stamp.time, readout.line))
     return ordered[len(ordered) // 2].stamp
 
 
 def _directions(stamp: Stamp) -> Array:
-    """Rows for read, phase and slice. One that is 0 follows from the others; else it is axial."""
+    """Rows for read, phase and slice. A missing one follows from the other two.
+
+    If they do not span a volume, the image is taken as axial.
+    """
     rows = np.nan_to_num([stamp.read_dir, stamp.phase_dir, stamp.slice_dir], posinf=0, neginf=0)
     for missing in np.flatnonzero(~rows.any(axis=1)):
         rows[missing] = np.cross(rows[missing - 2], rows[missing - 1])
-    return rows if abs(np.linalg.det(rows)) > 0.1 else np.eye(3)
+    return rows if abs(np.linalg.det(rows)) > _LEAST_DETERMINANT else np.eye(3)
 
 
 def lies_alike(stamp: Stamp, other: Stamp) -> bool:
-    """They have the same centre and readout direction, or `other` states no directions."""
+    """Whether both have the same centre and readout direction, or `other` has no directions."""
     if not any(other.read_dir + other.phase_dir):
         return True
     shift = np.linalg.norm(np.subtract(stamp.position, other.position))
-    return bool(shift < _DRIFT and abs(np.dot(stamp.read_dir, other.read_dir)) > np.sqrt(0.5))
+    return bool(shift < _DRIFT and abs(np.dot(stamp.read_dir, other.read_dir)) > _COS_45)
 
 
 def calibration_view(
@@ -65,7 +71,7 @@ def calibration_view(
 ) -> View:
     """The image's grid as the calibration scan sees it. Fields of view are (z, y, x), in mm.
 
-    A shift, and axes that are swapped or reversed, are followed. Any other difference is named.
+    A shift and swapped or reversed axes are corrected. Any other difference earns a warning.
     """
     if not all(any(s.read_dir + s.phase_dir) for s in (stamp, calibration_stamp)):
         return View(zoom=_zoom(fov, calibration_fov))
@@ -102,5 +108,7 @@ def calibration_view(
 
 
 def _zoom(fov: Array, calibration_fov: Array) -> tuple[float, ...]:
-    """Grids are rounded to whole voxels, so fields of view within 1% are the same."""
-    return tuple(1.0 if abs(zoom - 1) < 0.01 else float(zoom) for zoom in fov / calibration_fov)
+    """The image's field of view over the calibration scan's, by axis."""
+    return tuple(
+        1.0 if abs(zoom - 1) < _SAME_FOV else float(zoom) for zoom in fov / calibration_fov
+    )

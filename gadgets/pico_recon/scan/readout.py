@@ -55,7 +55,7 @@ class Counters(NamedTuple):
     encoding: int = 0  # which of the header's encoding spaces
 
     def named(self, name: str) -> int:
-        """`name` is that of the header's limits, such as `slice` or `user_0`."""
+        """A counter by its name in the header's limits, such as `slice` or `user_0`."""
         if name in USER_COUNTERS:
             return self.user[USER_COUNTERS.index(name)]
         return int(getattr(self, name))
@@ -128,7 +128,7 @@ class Readout:
     stamp: Stamp
 
     def has(self, mask: int) -> bool:
-        """Any of these flags is set."""
+        """Whether any of these flags is set."""
         return bool(self.flags & mask)
 
     @property

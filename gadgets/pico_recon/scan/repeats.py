@@ -12,15 +12,16 @@ from .echoes import Echo
 from .readout import USER_COUNTERS, Readout
 
 # Differences between images lie where the signal is, so the strongest samples are judged apart.
-_STRONGEST = 0.02
+_STRONGEST = 0.02  # their share of the samples; empirical, as is the least number of them
 _FEWEST_SAMPLES = 32
-# Over the noise variance. Noise reaches this in under 1e-9 of frames, even if it is 40% too low.
+# The variance of the repeats over that of the noise. Noise alone reaches this in under 1e-9 of
+# frames, even if its level is taken 40% too low.
 _FAR_ABOVE_NOISE = 6.0
 _NEGLIGIBLE = 0.01  # of the signal's norm: the mean is then within 1% of each repeat
 
 
 def place_of(readout: Readout) -> Hashable:
-    """Equal for readouts that sample the same points of k-space."""
+    """A key that is equal for readouts that sample the same points of k-space."""
     path = readout.trajectory[readout.kept]
     if path.any():
         return readout.line[0], path.tobytes()
@@ -46,7 +47,7 @@ def split_by_loop(readouts: list[Readout], counter: str) -> dict[int, list[Reado
 def differing_repeats(readouts: list[Readout], noise: Whitening, variance: float) -> list[Notice]:
     """A warning if repeated lines differ by far more than their noise.
 
-    `variance` is that of the frame's noise over that which `noise` whitens.
+    `variance` is the frame's noise variance, relative to the one that `noise` was made for.
     """
     by_place: dict[Hashable, list[Readout]] = defaultdict(list)
     for readout in readouts:
@@ -78,7 +79,7 @@ def differing_repeats(readouts: list[Readout], noise: Whitening, variance: float
 
 
 def _signal_and_spread(group: list[Readout], whiten: Array) -> Array:
-    """(2, sample): the mean power, and the variance over the repeats, both over the noise's."""
+    """(2, sample): the mean power and the variance of the repeats, in units of noise variance."""
     has_path = group[0].trajectory.any()
     data = whiten @ np.stack([r.data[:, r.kept] if has_path else Echo.of(r).data for r in group])
     data = data.astype(np.complex128)

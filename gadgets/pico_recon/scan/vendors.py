@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Vendor:
-    """The defaults are the standard's."""
+    """A vendor's departures from ISMRMRD. The defaults follow the standard."""
 
     name: str = "generic"
     # The axes of an inverse FFT that run against read_dir (x), phase_dir (y) or slice_dir (z).
@@ -38,5 +38,5 @@ SIEMENS = Vendor(
 
 
 def vendor_named(name: str) -> Vendor:
-    """For the header's systemVendor, such as "Siemens Healthineers"."""
+    """The vendor for the header's systemVendor, such as "Siemens Healthineers"."""
     return SIEMENS if "siemens" in name.lower() else GENERIC

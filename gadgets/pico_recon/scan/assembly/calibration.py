@@ -26,7 +26,7 @@ _NOT_FINITE = "calibration lines hold NaN or infinite samples"
 
 @dataclass(frozen=True)
 class Calibration:
-    """`readouts` is empty when the frame's own centre is to serve."""
+    """The readouts for a frame's coil maps. There are none if its own centre is to serve."""
 
     readouts: list[Readout]
     identity: tuple[Hashable, int]
@@ -45,7 +45,7 @@ def with_calibration(frames: Iterable[RawFrame], header: Header, needed: bool) -
     """
     missing = MissingLines()
     for frame, calibration in _paired(frames, header, needed, missing):
-        yield missing.named(frame), calibration
+        yield missing.with_warning(frame), calibration
         del frame, calibration  # or they would live until the next frame is whole
 
 
@@ -77,7 +77,7 @@ class _SliceCalibration:
 
     def __init__(self, header: Header) -> None:
         self._header = header
-        self._flagged: Calibration | None = None
+        self._flagged: Calibration | None = None  # the latest flagged calibration lines
         self._borrowed: Calibration | None = None  # the centre of one frame, or of several together
         self._off_centre: Calibration | None = None  # flagged lines with a gap beside the centre
         self._waiting: list[RawFrame] = []
@@ -92,7 +92,7 @@ class _SliceCalibration:
             return
         own = None if self._flagged else central_block(frame.readouts, frame.readouts)
         if own and not all(readout.is_imaging for readout in own.readouts):
-            own = None  # its calibration lines have been judged above
+            own = None  # it holds calibration lines, which `_note_flagged` has already judged
         if own and own.reaches(_LEAST_REACH):
             self._borrowed = Calibration(own.readouts, _own_centre(frame.key).identity)
             yield from self._release(self._borrowed)
@@ -113,6 +113,7 @@ class _SliceCalibration:
             yield from self._release(self._pool(self._waiting[0].key, 0) or self._off_centre)
 
     def _note_flagged(self, frame: RawFrame) -> None:
+        """Keep the frame's flagged calibration lines, if they form a block."""
         flagged = [readout for readout in frame.readouts if readout.is_calibration]
         if not flagged:
             return
@@ -135,7 +136,7 @@ class _SliceCalibration:
             self._off_centre = calibration
 
     def _pool(self, like: FrameKey, reach: int) -> Calibration | None:
-        """The waiting frames together, of those that show the same contrast as the frame `like`."""
+        """The central block of all waiting frames with the contrast and set of the frame `like`."""
         interleaved = self._header.encoding(like.encoding).interleaved_counter
         same = [name for name in ("contrast", "set") if name != interleaved]
         alike = [

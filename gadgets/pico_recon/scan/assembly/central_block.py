@@ -24,7 +24,7 @@ class CentralBlock:
     extent: tuple[int, ...] = ()
 
     def reaches(self, lines: int) -> bool:
-        """There are that many on each side of the centre, or a quarter of a thin slab."""
+        """Whether it has that many lines on each side of the centre, or a quarter of the extent."""
         return all(r >= min(lines, n // 4) for r, n in zip(self.reach, self.extent, strict=True))
 
 

@@ -8,15 +8,18 @@ from ..header import STEPS, Header
 from ..readout import FIRST, IN_SLICE, LAST, Readout
 from .lines import fill_lattice, reach_limits
 
-_INNER = ("phase", "contrast", "set")
+_WITHIN_SLICE = ("phase", "contrast", "set")  # the counters that may loop inside one slice
 
 
 class Collection:
-    """Flags alone are never trusted: scanners leave them out and repeat them."""
+    """One frame's readouts so far.
+
+    Scanners omit and repeat the flags FIRST and LAST, so those are checked against the header.
+    """
 
     def __init__(self, header: Header, encoding: int) -> None:
         self.readouts: list[Readout] = []
-        self.imaging = 0
+        self.imaging = 0  # the number of imaging readouts
         space = header.encoding(encoding)
         within_frame = {n: v for n, v in space.limits.items() if n not in header.frame_counters}
         self._space = dataclasses.replace(space, limits=within_frame)
@@ -27,12 +30,15 @@ class Collection:
         self._calibration: set[int] = set()  # steps along y
         self._averages: Counter[int] = Counter()
         self._imaging_ended = self._slice_flags = False
-        self._segment = self._firsts = self._lasts = 0
+        self._highest_segment = 0
+        self._first_flags = self._last_flags = 0  # how many readouts carry each
 
     def add(self, readout: Readout) -> None:
         self.readouts.append(readout)
-        self._firsts += readout.has(FIRST)
-        self._lasts += readout.has(LAST)
+        if readout.has(FIRST):
+            self._first_flags += 1
+        if readout.has(LAST):
+            self._last_flags += 1
         self._slice_flags |= readout.has(IN_SLICE)
         if readout.is_calibration:
             self._calibration.add(readout.line[1])
@@ -42,7 +48,7 @@ class Collection:
             self._lines[readout.line] += 1
             self._averages[readout.counters.average] += 1
             segment = readout.counters.segment
-            self._segment = max(self._segment, segment)
+            self._highest_segment = max(self._highest_segment, segment)
             if self._segment_of.setdefault(readout.line, segment) != segment:
                 self._segments_share_lines = True
 
@@ -51,13 +57,17 @@ class Collection:
         return self.readouts[-1].has(LAST)
 
     @property
-    def can_leave(self) -> bool:
-        """It has just ended, its flags have not cried wolf, and no calibration line is due."""
+    def can_close(self) -> bool:
+        """Whether the frame can be closed now.
+
+        Its latest readout is flagged LAST, it has no more such flags than its loops explain, it is
+        whole, and its calibration lines have no gap left to fill.
+        """
         if not self.ends_with_last:
             return False
         # One LAST may end the calibration, and one each average and partition.
         ends = 1 + len(self._averages) * len({z for z, _ in self._lines})
-        if self._lasts > ends or not self.is_whole():
+        if self._last_flags > ends or not self.is_whole():
             return False
         central = self._calibration
         holes = set(range(min(central), max(central))) - central if central else set()
@@ -70,14 +80,14 @@ class Collection:
 
     @property
     def has_its_calibration(self) -> bool:
-        """As many readouts as its own encoding space has lines."""
+        """Whether it holds as many readouts as its own encoding space has lines."""
         limits = [self._space.limits[s] for s in STEPS if s in self._space.limits]
         return bool(limits) and len(self.readouts) >= math.prod(
             n.last - n.first + 1 for n in limits
         )
 
     def is_whole(self) -> bool:
-        """Every line, piece of a line, segment and average that the header promises is here."""
+        """Whether every line, part of a line, segment and average in the header has come."""
         if not (self.has_every_average and self._has_every_segment):
             return False
         even = len(set(self._averages.values())) == 1
@@ -91,46 +101,48 @@ class Collection:
 
     @property
     def stops_short(self) -> bool:
-        """It never ended, and lacks lines that the header promises."""
+        """Whether it has no LAST flag to end it, and lacks lines that the header promises."""
         ended = self._imaging_ended or self.ends_with_last
         return self.imaging > 0 and not ended and not self.reaches_limits()
 
-    def is_cut_short(self, usual: int, vouched_for: bool) -> bool:
-        """It stops short, and its flags, segments or the `usual` count show that it should not.
+    def is_cut_short(self, usual: int, ignore_flags: bool) -> bool:
+        """Whether it stops short because readouts were lost, and not by the sequence's design.
 
-        The flags do not count if it is `vouched_for` by the rest of the scan.
+        The evidence is a missing segment, fewer imaging readouts than the `usual` number, or flags
+        which show that the scanner would have marked the frame's end.
         """
         # FIRST and LAST may span all the phases, contrasts and sets of a slice.
-        spanned = _INNER if self._slice_flags else (*_INNER, "slice")
+        spanned = _WITHIN_SLICE if self._slice_flags else (*_WITHIN_SLICE, "slice")
         shared = any(self._space.limits[n].last for n in spanned if n in self._space.limits)
-        began = (self._firsts == 1 or self._lasts > 0) and not shared and not vouched_for
+        has_flags = self._first_flags == 1 or self._last_flags > 0
+        end_flag_is_due = has_flags and not shared and not ignore_flags
         # Frames along a trajectory may be binned, each with its own number of readouts.
         fewer = self.imaging < (usual / 2 if self.readouts[-1].trajectory.any() else usual)
-        return self.stops_short and (began or fewer or not self._has_every_segment)
+        return self.stops_short and (end_flag_is_due or fewer or not self._has_every_segment)
 
     def seems_finished(self) -> bool:
-        """For a frame that the scan has moved on from."""
+        """Whether a frame that the scan has moved on from has nothing more to wait for."""
         if not self.imaging:
             return True
         return self.has_every_average and self._has_every_segment and not self.stops_short
 
     @property
     def _has_every_segment(self) -> bool:
-        """Or all its lines are here, so that a further segment would have none to bring."""
+        """Whether the last segment has come, or no line is left for a further one to bring."""
         limit = self._space.limits.get("segment")
-        if limit is None or self._segment >= limit.last:
+        if limit is None or self._highest_segment >= limit.last:
             return True
         # While only the first segment has come, the others may yet repeat or continue its lines.
-        only_the_first = self._segment == limit.first
+        only_the_first = self._highest_segment == limit.first
         if self._segments_share_lines or (only_the_first and self.readouts[-1].trajectory.any()):
             return False
-        if self._segment >= limit.last - self._spare_segments:
+        if self._highest_segment >= limit.last - self._spare_segments:
             return True
         if only_the_first and limit.last > limit.first + 1:
             return False
         return fill_lattice(self._lines, self._space)
 
     def survives_truncation(self, usual: int) -> bool:
-        """It is known to be whole although the input broke off."""
+        """Whether it is known to be whole although the input broke off."""
         ended = self.ends_with_last or 0 < usual <= self.imaging
         return self.is_whole() or (ended and self.has_every_average and self.reaches_limits())

@@ -11,7 +11,7 @@ from ..readout import NOISE, USER_COUNTERS, Counters, FrameKey, Readout
 from ..repeats import split_by_loop
 from .collection import Collection
 
-_FEWEST_READOUTS = 4
+_FEWEST_READOUTS = 4  # empirical: a frame with fewer stays open when the scan moves on
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def _by_key(
     header: Header, readouts: Iterable[Readout | None], counts: Mapping[FrameKey, int] | None
 ) -> Iterator[RawFrame]:
     frames = _OpenFrames(header)
-    ending: FrameKey | None = None  # whole, unless the very next readout adds to it
+    ending: FrameKey | None = None  # a frame that is closed unless the next readout adds to it
     try:
         for readout in readouts:
             key = None if readout is None else FrameKey.of(readout.counters, header.frame_counters)
@@ -96,7 +96,7 @@ def _by_key(
             if readout.is_imaging and collection.imaging == 1:
                 yield from map(frames.close, frames.calibration_scans(key))
             yield from map(frames.close, frames.left_behind(key.repetition))
-            if collection.can_leave:
+            if collection.can_close:
                 ending = key
     except TruncatedInput:
         yield from frames.close_all(truncated=True)
@@ -104,15 +104,24 @@ def _by_key(
     yield from frames.close_all(truncated=False)
 
 
+def _is_past(key: FrameKey, collection: Collection, repetition: int) -> bool:
+    """Whether the scan has passed this frame. One without a LAST flag waits a repetition more."""
+    if collection.ends_with_last:
+        return key.repetition < repetition
+    return key.repetition < repetition - 1
+
+
 class _OpenFrames:
+    """The frames that may still receive readouts."""
+
     def __init__(self, header: Header) -> None:
         self._header = header
         self._open: dict[FrameKey, Collection] = {}
         self._closed: set[FrameKey] = set()
         self._usual = 0  # imaging readouts in the largest frame
-        self._sound: set[int] = set()  # imaging readouts in the frames that were taken as whole
-        self._continued: set[FrameKey] = set()  # those with a readout since the latest one began
-        self._doubtful: FrameKey | None = None
+        self._whole_counts: set[int] = set()  # imaging readouts in each frame taken as whole
+        self._continued: set[FrameKey] = set()  # frames with a readout since the latest one began
+        self._short_frame: FrameKey | None = None  # held until the next frame can be compared
         self._repetition = 0
         self._in_order = True
 
@@ -127,16 +136,19 @@ class _OpenFrames:
         return collection
 
     def finish(self, key: FrameKey) -> Iterator[RawFrame]:
-        """All its readouts are here. If it stops short, the next frame shows whether it should."""
+        """Close a frame whose readouts have all come.
+
+        One that stops short waits for the next frame, which shows whether that is by design.
+        """
         self._usual = max(self._usual, self._open[key].imaging)
-        if self._doubtful is not None:
-            yield self.close(self._doubtful)
-        self._doubtful = key if self._open[key].stops_short else None
-        if self._doubtful is None:
+        if self._short_frame is not None:
+            yield self.close(self._short_frame)
+        self._short_frame = key if self._open[key].stops_short else None
+        if self._short_frame is None:
             yield self.close(key)
 
     def calibration_scans(self, frame: FrameKey) -> list[FrameKey]:
-        """The finished ones, in another encoding space, for a frame that has just begun."""
+        """The finished calibration scans, in another encoding space, of a frame that has begun."""
         return [
             key
             for key, collection in self._open.items()
@@ -155,7 +167,7 @@ class _OpenFrames:
         return [
             key
             for key, collection in self._open.items()
-            if key.repetition < repetition - (not collection.ends_with_last)
+            if _is_past(key, collection, repetition)
             and len(collection.readouts) >= _FEWEST_READOUTS
             and collection.seems_finished()
         ]
@@ -163,8 +175,10 @@ class _OpenFrames:
     def close(self, key: FrameKey, broken: bool = False) -> RawFrame:
         collection = self._open.pop(key)
         fault, warnings = "", []
-        vouched_for = key not in self._continued or collection.imaging in self._sound
-        if broken or collection.is_cut_short(self._usual, vouched_for):
+        # A missing LAST flag shows no loss if the scan went on to another frame, or if a whole
+        # frame had the same number of readouts.
+        ignore_flags = key not in self._continued or collection.imaging in self._whole_counts
+        if broken or collection.is_cut_short(self._usual, ignore_flags):
             fault = f"the frame is incomplete: only {collection.imaging} of its readouts came"
         elif collection.stops_short and collection.readouts[-1].trajectory.any():
             text = "the header's limits count more readouts than came; these are used"
@@ -178,7 +192,7 @@ class _OpenFrames:
         if collection.imaging:
             self._closed.add(key)
         if not fault:
-            self._sound.add(collection.imaging)
+            self._whole_counts.add(collection.imaging)
         self._usual = max(self._usual, collection.imaging)
         return RawFrame(key, collection.readouts, fault, tuple(warnings))
 

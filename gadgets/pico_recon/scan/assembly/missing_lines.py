@@ -16,7 +16,10 @@ Lines = frozenset[tuple[int, int]]
 
 
 class MissingLines:
-    """A short heartbeat, for example, cuts the last phases of a cine."""
+    """Compares each frame with the fullest one of its slice.
+
+    A short heartbeat, for example, cuts the last phases of a cine.
+    """
 
     def __init__(self) -> None:
         self._fullest: dict[tuple[int, int], Lines] = {}  # by slice and encoding space
@@ -26,8 +29,8 @@ class MissingLines:
         if len(lines) > len(self._fullest.get(place, ())):
             self._fullest[place] = lines
 
-    def named(self, frame: RawFrame) -> RawFrame:
-        """With a warning, if it lacks some lines of the fullest frame that was noted."""
+    def with_warning(self, frame: RawFrame) -> RawFrame:
+        """The frame, with a warning if it lacks some lines of the fullest frame that was noted."""
         lines = _lines(frame)
         fullest = self._fullest.get((frame.key.slice, frame.key.encoding), lines)
         missing = fullest - lines
@@ -48,12 +51,12 @@ class MissingLines:
 
 
 def _is_a_loss(lines: Lines, fullest: Lines) -> bool:
-    """Against undersampling on purpose, which leaves a lattice or many gaps."""
+    """Whether lines were lost. Deliberate undersampling leaves a lattice or many gaps instead."""
     steps = np.diff(np.unique([y for _, y in lines]))
     is_lattice = len(set(steps)) == 1 and steps[0] > 1
-    in_order = np.array([line not in lines for line in sorted(fullest)])
-    gaps = np.count_nonzero(np.diff(in_order, prepend=False) & in_order)
-    return bool(gaps == 1 or (not is_lattice and in_order.mean() <= _MOST_MISSING))
+    is_missing = np.array([line not in lines for line in sorted(fullest)])
+    gaps = np.count_nonzero(np.diff(is_missing, prepend=False) & is_missing)
+    return bool(gaps == 1 or (not is_lattice and is_missing.mean() <= _MOST_MISSING))
 
 
 def _lines(frame: RawFrame) -> Lines:
@@ -61,7 +64,7 @@ def _lines(frame: RawFrame) -> Lines:
 
 
 def _runs(numbers: tuple[int, ...]) -> str:
-    """Such as "3, 22–25"."""
+    """The numbers as ranges, such as "3, 22–25"."""
     steps = np.unique(numbers)
     runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
     texts = [f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]

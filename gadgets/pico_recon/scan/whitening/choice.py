@@ -19,7 +19,20 @@ from .check import checked_against_data, data_noise
 from .echo_noise import EchoNoise
 from .noise_scan import NoiseScan, whitening_from
 
-_GADGETRON_BANDWIDTH = 0.793
+_GADGETRON_BANDWIDTH = 0.793  # NoiseAdjustGadget's default for relativeReceiverNoiseBandwidth
+_SAME_DWELL = 0.99  # dwell times within 1% give noise levels within 0.5%
+
+# Empirical limits within which data count as whitened. Variances are relative to the one that
+# whitening would give. Where noise could be told from signal, they apply to the channels:
+_LOWEST_MEAN_VARIANCE, _HIGHEST_MEAN_VARIANCE = 0.7, 1.3
+_VARIANCE_SPREAD = 1.6  # the noisiest channel over the quietest
+_RMS_CORRELATION = 0.1
+# Those limits are widened by this many standard errors, each of 1 / √samples.
+_VARIANCE_ERRORS = 4
+_CORRELATION_ERRORS = 2
+# Where signal may be in the estimate, they apply to the eigenvalues of the covariance:
+_LOWEST_STRONGEST = 0.6
+_LOWEST_WEAKEST, _HIGHEST_WEAKEST = 0.2, 4
 
 
 class ScanNoise:
@@ -47,7 +60,7 @@ class ScanNoise:
         self._settled: tuple[Whitening, float] | None = None
 
     def note(self, readout: Readout) -> None:
-        """Each readout of the scan, in order."""
+        """Call this with each readout of the scan, in order."""
         if readout.has(NOISE):
             self._own.add(readout)
         elif self._first_dwell is None:
@@ -57,18 +70,18 @@ class ScanNoise:
         """The whitening, and the frame's noise variance relative to the whitened one."""
         dwells = {readout.dwell for readout in readouts}
         dwell = max(dwells)
-        if min(dwells) < 0.99 * dwell:
+        if min(dwells) < _SAME_DWELL * dwell:
             raise InputError("the readouts of one frame differ in dwell time, and so in noise")
         if self._settled is None:
-            result, made_for = self._settle(readouts, dwell)
+            result, whitened_dwell = self._settle(readouts, dwell)
             if result.covariance is not None:
                 level = np.sqrt(np.abs(np.diag(result.covariance)))
                 names = self._header.channel_names(len(level))
                 faults = channel_faults(level, correlation_of(result.covariance), names)
                 result = dataclasses.replace(result, warnings=(*result.warnings, *faults))
-            self._settled = result, made_for
-        result, made_for = self._settled
-        variance = made_for / dwell if made_for and dwell else 1.0
+            self._settled = result, whitened_dwell
+        result, whitened_dwell = self._settled
+        variance = whitened_dwell / dwell if whitened_dwell and dwell else 1.0
         if not self._check:
             return result, variance
         return self._echoes.corrected(readouts, result, variance)
@@ -83,11 +96,12 @@ class ScanNoise:
             except InputError:
                 if not self._own.readouts:
                     raise
-        return (
-            whitening_from(self._own, self._header, channels, dwell) if self._own.readouts else None
-        )
+        if not self._own.readouts:
+            return None
+        return whitening_from(self._own, self._header, channels, dwell)
 
     def _settle(self, readouts: list[Readout], dwell: float) -> tuple[Whitening, float]:
+        """The whitening, and the dwell time of the readouts whose noise it makes white."""
         channels = len(readouts[0].data)
         if measured := self._measured(channels, dwell):
             if self._check:
@@ -100,15 +114,15 @@ class ScanNoise:
             return upstream, first
         estimate = data_noise(readouts)
         if self._prewhitened is None:
-            expected = (
-                WHITE_VARIANCE / abs(upstream.matrix[0, 0]) ** 2 * (first / dwell if dwell else 1)
-            )
+            dwell_ratio = first / dwell if dwell else 1
+            expected = WHITE_VARIANCE / abs(upstream.matrix[0, 0]) ** 2 * dwell_ratio
             if _could_be_white(estimate, expected):
                 return upstream, first
         return estimate.whitening(), dwell
 
 
 def _upstream(header: Header, channels: int, dwell: float) -> Whitening:
+    """The scaling that is left to do for data which NoiseAdjustGadget has whitened."""
     scale, warnings = 1.0, []
     if not dwell:
         # NoiseAdjustGadget then leaves out its whole factor √(2 · dwell ratio · bandwidth).
@@ -125,17 +139,27 @@ def _upstream(header: Header, channels: int, dwell: float) -> Whitening:
 
 
 def _could_be_white(estimate: NoiseEstimate, variance: float) -> bool:
-    """NoiseAdjustGadget passes data on unmarked when it has no noise; only the data show it."""
-    level = np.abs(np.diag(estimate.covariance)) / variance
-    alive = level > 0
+    """Whether the estimate fits uncorrelated noise of `variance` in every live channel.
+
+    Without a noise scan, NoiseAdjustGadget passes the data on unwhitened and does not say so.
+    """
+    relative = np.abs(np.diag(estimate.covariance)) / variance
+    alive = relative > 0
     if not estimate.clean:
-        # Signal only adds, and least in the weakest direction.
+        # Signal raises the eigenvalues, and the weakest one least, so only that has an upper limit.
         values = np.linalg.eigvalsh(estimate.covariance[np.ix_(alive, alive)]) / variance
-        return bool(values[-1] > 0.6 and 0.2 < values[0] < 4)
-    others = correlation_of(estimate.covariance)[np.triu_indices(len(level), 1)]
-    slack = 1 + 4 / np.sqrt(estimate.samples)
-    even = level[alive].max() < 1.6 * slack**2 * level[alive].min()
-    uncorrelated = not others.size or np.sqrt(np.mean(others**2)) < 0.1 + 2 / np.sqrt(
-        estimate.samples
-    )
-    return bool(0.7 / slack < level[alive].mean() < 1.3 * slack and even and uncorrelated)
+        weakest, strongest = values[0], values[-1]
+        return bool(strongest > _LOWEST_STRONGEST and _LOWEST_WEAKEST < weakest < _HIGHEST_WEAKEST)
+    live = relative[alive]
+    slack = 1 + _VARIANCE_ERRORS / np.sqrt(estimate.samples)
+    is_even = live.max() < _VARIANCE_SPREAD * slack**2 * live.min()
+    has_the_level = _LOWEST_MEAN_VARIANCE / slack < live.mean() < _HIGHEST_MEAN_VARIANCE * slack
+    return bool(has_the_level and is_even and _is_uncorrelated(estimate))
+
+
+def _is_uncorrelated(estimate: NoiseEstimate) -> bool:
+    pairs = correlation_of(estimate.covariance)[np.triu_indices(len(estimate.covariance), 1)]
+    if pairs.size == 0:
+        return True
+    limit = _RMS_CORRELATION + _CORRELATION_ERRORS / np.sqrt(estimate.samples)
+    return bool(np.sqrt(np.mean(pairs**2)) < limit)

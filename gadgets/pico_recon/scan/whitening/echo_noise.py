@@ -26,7 +26,7 @@ _STANDARD_ERRORS = 3.0
 class _Level:
     """The noise that an echo's data show."""
 
-    variance: float  # over that which its dwell time implies
+    variance: float  # relative to the variance that the echo's dwell time implies
     tolerance: float  # a factor on the standard deviation
 
 
@@ -46,10 +46,10 @@ class EchoNoise:
         self, readouts: list[Readout], noise: Whitening, variance: float
     ) -> tuple[Whitening, float]:
         """The frame's whitening and relative `variance`, as its echo's own data show them."""
-        contrast = readouts[0].counters.contrast
-        echo = (contrast, readouts[0].counters.encoding)
+        contrast, encoding = readouts[0].counters.contrast, readouts[0].counters.encoding
+        echo = (contrast, encoding)
         if not self._found:
-            contrasts = self._header.encoding(echo[1]).limits.get("contrast")
+            contrasts = self._header.encoding(encoding).limits.get("contrast")
             if contrasts is None or contrasts.last > 0:
                 self._first_frame = readouts, variance
             self._found[echo] = 1.0, ()
@@ -63,11 +63,12 @@ class EchoNoise:
     def _compare(
         self, readouts: list[Readout], noise: Whitening, variance: float, contrast: int
     ) -> tuple[float, Notices]:
+        """The factor on this echo's noise variance, and the warnings that go with it."""
         if self._first_frame:
             self._first_level = _level(*self._first_frame, noise, self._header)
             self._first_frame = None
         first, own = self._first_level, _level(readouts, variance, noise, self._header)
-        # Signal only adds to an estimate, so one below the noise scan's needs no first echo.
+        # Signal cannot lower an estimate, so one below the noise scan's level stands by itself.
         if first is None and own and own.variance < 1 and noise.source != "estimated":
             first = _Level(1.0, _SAME_IF_OVERSAMPLED)
         if first is None or own is None:
@@ -92,7 +93,7 @@ class EchoNoise:
 def _level(
     readouts: list[Readout], variance: float, noise: Whitening, header: Header
 ) -> _Level | None:
-    """None unless the noise stands clear of the signal."""
+    """The frame's noise level, or None if the noise cannot be told from the signal."""
     channels = len(readouts[0].data)
     if noise.matrix.shape[1] != channels:
         return None

@@ -1,4 +1,9 @@
-"""Whitening from noise readouts."""
+"""Whitening from noise readouts.
+
+As in Gadgetron's NoiseAdjustGadget, the covariance of the imaging data's noise is
+
+    Ψ = E[n nᴴ] · (noise dwell time / imaging dwell time) / relative receiver noise bandwidth.
+"""
 
 from dataclasses import dataclass, field
 
@@ -12,6 +17,9 @@ from ..header import Header
 from ..readout import Readout
 
 _MAX_SAMPLES = 1 << 17  # per channel; more would not change a map
+_TOLERATED_BIAS = 0.06  # empirical: a larger bias from a short noise scan earns a warning
+_CENTRAL_BAND = 0.25  # cycles per sample: the half of the band that twofold oversampling keeps
+_STANDARD_ERRORS = 4  # a smaller dip of the noise spectrum is taken for chance
 
 
 @dataclass
@@ -30,6 +38,7 @@ class NoiseScan:
 
 
 def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float) -> Whitening:
+    """The whitening for data with this `header`, number of `channels` and `dwell` time (µs)."""
     warnings = []
     readouts = [r for r in scan.readouts if np.isfinite(r.data).all()]
     if len(readouts) < len(scan.readouts):
@@ -56,7 +65,7 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
     covariance = sample_covariance(noise) / bandwidth
     # Whitening with a sample covariance leaves n / (n - channels) times the variance assumed.
     bias = channels / (noise.shape[1] - channels)
-    if bias > 0.06:
+    if bias > _TOLERATED_BIAS:
         text = (
             f"the noise scan has only {noise.shape[1]} samples for {channels} channels, so SNR "
             f"is overstated by about {bias:.0%}"
@@ -76,12 +85,12 @@ def _matching_channels(noise: Header, scan: Header, channels: int) -> list[int] 
 
 
 def _measured_bandwidth(parts: list[Array]) -> float:
-    """The mean of the noise spectrum over its passband, for a header that does not give it."""
+    """The relative noise bandwidth: the mean noise power over that in the central band."""
     spectra = [
         np.abs(np.fft.fft(part.astype(np.complex128))) ** 2 / part.shape[1] for part in parts
     ]
-    passband = [s[:, np.abs(np.fft.fftfreq(s.shape[1])) <= 0.25] for s in spectra]
+    passband = [s[:, np.abs(np.fft.fftfreq(s.shape[1])) <= _CENTRAL_BAND] for s in spectra]
     whole, centre = (np.concatenate(group, axis=1) for group in (spectra, passband))
     alive = centre.any(axis=1)
     ratio = float(np.mean(whole.mean(axis=1)[alive] / centre.mean(axis=1)[alive]))
-    return ratio if ratio < 1 - 4 / np.sqrt(whole.size) else 1.0
+    return ratio if ratio < 1 - _STANDARD_ERRORS / np.sqrt(whole.size) else 1.0
