@@ -2,7 +2,8 @@
 
 Most of an object's energy lies there. The coils restore a narrow gap, but not a wide one, and the
 data then fit well although the image is poor. So a uniform object u is passed through the sampling:
-the loss is ‖(M + λ'I)⁻¹ M u - u‖ / ‖u‖. This check is an addition to the paper.
+the loss is ‖(M + λs)⁻¹ M u - u‖ / ‖u‖, with s the coils' sensitivity. It judges the sampling, so λ
+is the default for irregular sampling whatever the method. This check is an addition to the paper.
 """
 
 import torch

@@ -63,7 +63,8 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
     noise = noise if order is None else noise[order]
     bandwidth = header.noise_bandwidth or scan.header.noise_bandwidth or _measured_bandwidth(parts)
     covariance = sample_covariance(noise) / bandwidth
-    # Whitening with a sample covariance leaves n / (n - channels) times the variance assumed.
+    # With a sample covariance, the coils' combination has n / (n - channels) times the least
+    # variance, and claims as many times less than the least. So that is the factor on the SNR.
     bias = channels / (noise.shape[1] - channels)
     if bias > _TOLERATED_BIAS:
         text = (
