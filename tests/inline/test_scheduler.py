@@ -5,10 +5,15 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 
 from pico_recon.base import pacing
+from pico_recon.base.compute import select
+from pico_recon.base.threads import in_background
+from pico_recon.encoding.coil_encoding import CoilEncoding
+from pico_recon.encoding.noncartesian import NonCartesianSampling
 from pico_recon.formats.output import IMAGE, OutputImage
 from pico_recon.inline import scheduler
 from pico_recon.inline.scheduler import Scheduler
@@ -76,6 +81,41 @@ def test_a_running_map_pauses_for_another_scans_image_and_stops_when_told(monkey
         finally:
             stop.set()
         assert isinstance(busy.exception(PATIENCE), pacing.Stopped)
+
+
+def test_a_map_that_pauses_while_it_finds_a_norm_blocks_no_image():
+    way, results = pacing.RightOfWay(), []
+    sampling = NonCartesianSampling(
+        (1, 8, 8), np.pad(radial(9, 16).reshape(-1, 2), [(0, 0), (1, 0)])
+    )
+    paused, urgent = (
+        CoilEncoding(torch.ones(1, 1, 8, 8).cfloat(), sampling, select("cpu")) for _ in "ab"
+    )
+    waits, wait = threading.Event(), way.wait
+    way.wait = lambda seconds: waits.set() or wait(seconds)
+
+    def map_work():
+        with pacing.Work(yields_to=way):
+            results.append(paused.norm)
+
+    way.take()
+    threads = [threading.Thread(target=f) for f in (map_work, lambda: results.append(urgent.norm))]
+    threads[0].start()
+    assert waits.wait(PATIENCE)
+    threads[1].start()
+    threads[1].join(10)
+    overtook = len(results) == 1
+    way.give_back()
+    for thread in threads:
+        thread.join()
+    assert overtook and results[0] == results[1]
+
+
+def test_a_step_without_checkpoints_does_not_hold_up_stopped_work():
+    stop, step_ends = threading.Event(), threading.Event()
+    with pytest.raises(pacing.Stopped), pacing.Work(stop):
+        in_background(lambda: stop.set() or step_ends.wait(PATIENCE))
+    step_ends.set()
 
 
 def test_past_the_limit_of_memory_the_images_wait_for_the_maps(monkeypatch):

@@ -178,6 +178,8 @@ def test_scans_busy_with_maps_and_silent_peers_hold_up_no_small_scan():
             stack.enter_context(server.connect()).sendall(b"\2")
         assert_same_maps(server.ask(RAW), replay(SCAN), 1e-5)
 
+        assert server.ask(configuration(wrong=1) + SCAN.stream()).errors
+
         # Nothing is left unread, so these close as quietly as a peer that only stops sending.
         for connection in busy:
             connection.close()
@@ -190,6 +192,7 @@ def test_scans_busy_with_maps_and_silent_peers_hold_up_no_small_scan():
         if "sent 1 images and 0 sets of maps; lost 0 images and 1" in line
     ]
     assert len(lost) == 4
+    assert any("116 readouts that came after an error" in line for line in server.log)
     start = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\S* \[(server|connection \d+)\] [A-Z]+: "
     assert all(re.match(start, line) for line in server.log)
     assert any(

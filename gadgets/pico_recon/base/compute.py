@@ -9,7 +9,7 @@ import torch
 from . import pacing
 from .errors import InputError
 from .memory import host_memory
-from .threads import WORKERS, Item, Value, parallel_map
+from .threads import WORKERS, Item, Value, in_background, parallel_map
 
 # A CPU is fastest when its temporaries stay in cache, and a GPU when they are large. These sizes
 # are empirical.
@@ -54,6 +54,10 @@ class Compute:
 
         use_threads = self.workers > 1 and nbytes >= _THREAD_BYTES
         return parallel_map(paced, items) if use_threads else map(paced, items)
+
+    def stoppable(self, work: Callable[[], Value]) -> Value:
+        """`work()`, for one step that takes a CPU seconds: a stop need not wait for its end."""
+        return in_background(work) if self.parallel and self.device.type == "cpu" else work()
 
 
 def device_of(name: str) -> torch.device:

@@ -9,7 +9,7 @@ import contextvars
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import torch
@@ -21,6 +21,7 @@ Value = TypeVar("Value")
 
 WORKERS = torch.get_num_threads()  # the cores, or OMP_NUM_THREADS
 _QUEUED_FOR_EACH_WORKER = 2  # so that none runs dry, and few results wait in memory
+_POLL = 0.1  # seconds
 _worker = threading.local()
 
 
@@ -70,3 +71,13 @@ def parallel_map(work: Callable[[Item], Value], items: Iterable[Item]) -> Iterat
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
+
+
+def in_background(work: Callable[[], Value]) -> Value:
+    """One long call that no checkpoint can split. If the work is stopped, it ends unattended."""
+    if hasattr(_worker, "inside"):  # waiting here for the same pool could block it
+        return work()
+    future = _pool().submit(work)
+    while not wait([future], _POLL).done:
+        pacing.checkpoint()
+    return future.result()

@@ -52,7 +52,8 @@ def espirit(
     the image's field of view over the block's, by axis.
     """
     kernel = _kernel_shape(block, settings.kernel_size)
-    taps = _projector_taps(_signal_space(block, kernel, variance, settings.threshold), kernel)
+    space = compute.stoppable(lambda: _signal_space(block, kernel, variance, settings.threshold))
+    taps = _projector_taps(space, kernel)
     positions = voxel_positions(shape, zoom)
     # Each voxel's phase is free; that of the strongest virtual coil is smooth.
     anchor = principal_coils(block.flatten(1), 1)[0]

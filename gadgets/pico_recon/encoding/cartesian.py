@@ -7,13 +7,13 @@ The second line is the squared denominator of the g-factor (Eq. 11), for σ² = 
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.arrays import SPACE, Array, Shape, fingerprint
+from ..base.lazy import lazy_property
 from .coverage import Coverage, Limits, coverage
 
 # Random gaps leave some eigenvalues m of M near 0. The noise gain √m / (m + λ) is at most
@@ -48,7 +48,7 @@ class CartesianSampling:
         self.weights = np.ones(count, np.float32)
         self.variance = self.weights if variance is None else variance.astype(np.float32).ravel()
 
-    @cached_property
+    @lazy_property
     def coverage(self) -> Coverage:
         return coverage(self.mask, self.limits)
 
@@ -62,7 +62,7 @@ class CartesianSampling:
         covered = self.coverage.points / self.mask.size
         return self.acceleration * covered * float(self.variance.mean(dtype=np.float64))
 
-    @cached_property
+    @lazy_property
     def identity(self) -> bytes:
         return fingerprint(self.shape, self.mask, self.variance, self.coverage.weights)
 
@@ -92,7 +92,7 @@ class CartesianSampling:
         noise[np.broadcast_to(self.mask, self.shape)] = self.variance
         return _multiplier(self.coverage.weights), _multiplier(noise)
 
-    @cached_property
+    @lazy_property
     def _points(self) -> tuple[Tensor, Tensor]:
         """Each sample's flat index in an uncentred FFT, and the phase that centres the image.
 

@@ -4,14 +4,13 @@ M = AᴴWA and M₂ = AᴴW²A are each Σ_c conj(S_c) · (psf ∗ (S_c x)), at 
 The paper counts the density weights W as part of A; here they are kept apart.
 """
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.arrays import Array, summed_power
 from ..base.compute import Compute
+from ..base.lazy import lazy_property
 from ..solvers.lanczos import largest_eigenvalue
 from .aliasing import AliasBlocks, alias_sets
 from .convolution import CoilConvolution, combine_coils
@@ -66,7 +65,7 @@ class CoilEncoding:
     def reference(self) -> Tensor:
         return torch.where(self.support, self.sampling.reference / self.sensitivity, 0)
 
-    @cached_property
+    @lazy_property
     def norm(self) -> float:
         # A fixed start: the image must not depend on the user's seed.
         generator = torch.Generator().manual_seed(0)

@@ -8,7 +8,6 @@ The second line, the variance of plain gridding, is the squared denominator of t
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ..base.arrays import SPACE, Array, Shape, fingerprint
+from ..base.lazy import lazy_property
 from .density import covered_area, density_weights
 from .nufft import Nufft
 
@@ -49,12 +49,12 @@ class NonCartesianSampling:
         self.variance = np.ones(len(k), np.float32) if variance is None else variance
         self._scale = 1 / math.sqrt(math.prod(shape))
 
-    @cached_property
+    @lazy_property
     def area(self) -> float:
         """The share of the grid's k-space that is covered: π/4 for a disc, π/6 for a ball."""
         return covered_area(self.k, self.shape)
 
-    @cached_property
+    @lazy_property
     def weights(self) -> Array:
         """Scaled to the covered area in grid cells, so that FᴴWF is near 1 where it samples."""
         weights = self.given_weights
@@ -69,7 +69,7 @@ class NonCartesianSampling:
         """The variance of plain gridding, Σ w² / voxels."""
         return float(np.sum(self.weights**2 * self.variance, dtype=np.float64)) * self._scale**2
 
-    @cached_property
+    @lazy_property
     def identity(self) -> bytes:
         weights = () if self.given_weights is None else self.given_weights
         return fingerprint(self.shape, self.k, self.variance, weights)

@@ -1,10 +1,11 @@
 """An input whose start can be looked at, even in a pipe, before a reader takes it."""
 
-from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
 
 import h5py
+
+from ..base.lazy import lazy_property
 
 _START_BYTES = 8
 
@@ -16,7 +17,7 @@ class InputFile:
         self._file = file
         self._unread = self.start
 
-    @cached_property
+    @lazy_property
     def is_hdf5(self) -> bool:
         """HDF5 needs to seek, so it cannot come through a pipe."""
         return str(self.path) != "-" and self.path.is_file() and bool(h5py.is_hdf5(self.path))

@@ -30,6 +30,8 @@ class Session:
         self._lock = threading.Lock()
         self._images = 0
         self._maps = 0
+        self._readouts_dropped = 0
+        self._has_failed = False
 
     def answer(self, pipeline: Pipeline, warnings: Sequence[str] = ()) -> None:
         """`warnings` on the settings come before the first result: a noise scan needs none."""
@@ -47,6 +49,7 @@ class Session:
                 logger.debug("the scan failed", exc_info=True)
                 if self._peer.gone.is_set():
                     raise
+                self._has_failed = True
                 self._replies.log(logging.ERROR, describe(error))
             self._read_to_the_end()
             if self._peer.disk_warning:
@@ -57,13 +60,14 @@ class Session:
             logger.warning("the peer has gone, so its work is stopped%s", cause)
             self._peer.gone.set()
         finally:
-            if self._peer.has_opened:
+            if self._peer.has_opened or self._has_failed:
                 logger.info("%s", self._tally())
 
     def _read_to_the_end(self) -> None:
         with contextlib.suppress(InputError):
-            for _ in self.stream.readouts():
-                pass
+            for readout in self.stream.readouts():
+                if readout is not None:
+                    self._readouts_dropped += 1
         if not self.stream.closed:
             self._peer.discard()
 
@@ -87,9 +91,14 @@ class Session:
         if pipeline := self._pipeline:
             readouts, frames = pipeline.frames.readouts_received, pipeline.frames_begun
             maps_due = frames if pipeline.makes_maps else 0
-        return (
+        line = (
             f"the scan has ended: received {self._peer.bytes_received / 1e6:.1f} MB, and read "
             f"{readouts} readouts in {frames} frames; sent {self._images} images and {self._maps} "
             f"sets of maps; lost {frames - self._images} images and {maps_due - self._maps} sets "
             "of maps"
         )
+        if self._readouts_dropped:
+            line += f", and {self._readouts_dropped} readouts that came after an error"
+        if unread := self._peer.bytes_received - self._peer.spool.bytes_read:
+            line += f", and all that was in {unread:,} bytes that were never read"
+        return line

@@ -31,6 +31,7 @@ class Spool:
     def __init__(self, idle: float) -> None:
         self.disk_fault = ""  # why the temporary folder could not be used, if that has happened
         self.starved_since: float | None = None  # while the reader waits for data
+        self.bytes_read = 0
         self._idle = idle  # seconds of silence after which `read` gives up
         self._changed = threading.Condition()
         self._pieces: deque[bytes | _OnDisk] = deque()
@@ -76,6 +77,7 @@ class Spool:
                 raise TruncatedInput(f"the peer sent nothing for {self._idle:g} s")
             self._at_hand = memoryview(self._next_piece())
         piece, self._at_hand = self._at_hand[:count], self._at_hand[count:]
+        self.bytes_read += len(piece)
         return bytes(piece)
 
     def waiting(self) -> bool:

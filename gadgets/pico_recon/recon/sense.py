@@ -8,12 +8,12 @@ Eq. 8 has M in the middle of Σ, which holds without density weights.
 """
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..base.errors import InputError
+from ..base.lazy import lazy_property
 from ..base.notices import Code, Notice, Notices
 from ..encoding.cartesian import IRREGULAR_LAMBDA
 from ..encoding.interface import Encoding
@@ -109,7 +109,7 @@ class Sense:
     def propagation(self, rhs: Tensor, solution: Solution, deviation: float) -> Propagation:
         return self
 
-    @cached_property
+    @lazy_property
     def domain(self) -> Domain:
         return Domain.of(self.encoding)
 

@@ -6,11 +6,10 @@ This is the first-order covariance of the paper's section 2.2.5. It is exact if 
 (Eq. 21).
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
+from ..base.lazy import lazy_property
 from ..solvers.solution import Operator
 from .interface import Domain
 from .jacobian import Jacobian
@@ -45,6 +44,6 @@ class FunctionNoise:
     def exact_variance(self) -> None:
         return None
 
-    @cached_property
+    @lazy_property
     def jacobian(self) -> Jacobian:
         return Jacobian(self._function, self._zero)
