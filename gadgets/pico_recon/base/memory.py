@@ -1,6 +1,7 @@
 """How much host memory this process may still take."""
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,13 +22,14 @@ def host_memory() -> int:
 
 
 def _left_by_ulimit() -> Iterator[int]:
-    process = psutil.Process()
-    if not hasattr(process, "rlimit"):  # only Linux and FreeBSD enforce these
+    if sys.platform != "linux":  # other systems lack these limits, or do not enforce them
         return
-    used = process.memory_info()
-    for resource, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-        limit = process.rlimit(resource)[0]
-        if limit != psutil.RLIM_INFINITY:
+    import resource  # not psutil's rlimit, which conda-forge's build lacks
+
+    used = psutil.Process().memory_info()
+    for kind, size in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
             yield limit - size
 
 
