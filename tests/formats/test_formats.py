@@ -87,6 +87,13 @@ def test_a_folder_goes_on_past_a_bad_file_and_keeps_its_inputs(capsys):
     assert main(["recon", "raw/c.h5", "maps/c.h5", "-o", "other"]) == 2
 
 
+def test_an_ismrmrd_file_is_little_larger_than_its_pixels():
+    raw = cartesian((160, 144)).write(Path("raw.h5"))
+    assert main(["recon", str(raw), "-o", "out.h5"]) == 0
+    pixel_bytes = sum(read_file("out.h5").stack(s).nbytes for s in (IMAGE, G, SNR, NOISE))
+    assert pixel_bytes < Path("out.h5").stat().st_size < 2 * pixel_bytes
+
+
 def test_a_stream_goes_in_and_out_through_pipes():
     command = [sys.executable, "-m", "pico_recon", "recon", "-", "-o", "-"]
     run = subprocess.run(command, input=SCAN.stream(), capture_output=True, check=True)

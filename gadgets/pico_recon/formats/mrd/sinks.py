@@ -51,7 +51,11 @@ def _append(series: h5py.Group, image: ismrmrd.Image) -> None:
     for name, row in rows.items():
         if name not in series:
             shape = row.shape[1:]
-            series.create_dataset(name, (0, *shape), row.dtype, maxshape=(None, *shape))
+            # h5py's own chunks span many images, and one image would fill them all with zeros.
+            chunks = (1, 1, 1, *shape[-2:]) if name == "data" else True
+            series.create_dataset(
+                name, (0, *shape), row.dtype, maxshape=(None, *shape), chunks=chunks
+            )
         table = series[name]
         table.resize(len(table) + 1, axis=0)
         table[-1:] = row
