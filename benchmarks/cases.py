@@ -1,14 +1,18 @@
-"""The simulated scans that the benchmarks time."""
+"""The scans that the benchmarks time: simulated ones, and two real ones from ../shared."""
 
 import dataclasses
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
+import scipy.io
 
 from pico_recon.base.arrays import Array, Shape
-from pico_recon.simulate.kspace import along, on_grid, poisson_disc
+from pico_recon.simulate.kspace import along, on_grid, poisson_disc, radial
 from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom, textured_phantom
-from pico_recon.simulate.scans import NOISE_LEVEL, RawScan, cartesian_scan, trajectory_scan
+from pico_recon.simulate.scans import NOISE_LEVEL, RawScan, cartesian_scan, copy_of, trajectory_scan
+
+SHARED = Path(__file__).parents[2] / "shared"  # scans that may not be part of the project
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,34 @@ def along_trajectory(
     return Case(
         scan, shape, data, trajectory, maps if given_maps else None, {"recon.lambda": weight}
     )
+
+
+def stack_of_stars(shape: Shape, coils: int, spokes: int) -> tuple[Case, Case]:
+    """One volume with the same spokes in each partition, and its slices as 2D scans."""
+    star = radial(spokes, 2 * shape[-1], golden=True)
+    images = phantom(shape) * loop_coils(coils, shape)
+    kz = (np.arange(shape[0]) - shape[0] // 2) / shape[0]
+    stack = np.concatenate([np.dstack([star, np.full(star.shape[:2], k)]) for k in kz])
+    volume = trajectory_scan(along(stack, images), stack, shape)
+    planes = [trajectory_scan(along(star, p), star, shape[1:]) for p in images.swapaxes(0, 1)]
+    readouts = [copy_of(a, slice=z) for z, plane in enumerate(planes) for a in plane.acquisitions]
+    slices = RawScan(planes[0].repeated(shape[0], "slice").header, readouts)
+    unused = np.empty(0)  # no peer runs these
+    return Case(_noisy(volume, coils), shape, unused), Case(_noisy(slices, coils), shape, unused)
+
+
+def ge_spiral(shared: Path, step: int) -> Case:
+    """Every `step`-th interleave of a real spiral of a phantom, with its density weights."""
+    content = scipy.io.loadmat(shared / "scans/ge_spiral.mat")
+    k, weights, data = content["k"].T[::step], content["w"].T[::step], content["data"].T[:, ::step]
+    columns, shape = np.stack([k.imag, k.real, weights], axis=-1), (260, 360)
+    return Case(trajectory_scan(data, columns, shape), shape, data, columns[..., :2])
+
+
+def brain_poisson(shared: Path) -> Case:
+    """A real brain, of whose k-space 12% is sampled."""
+    kspace = np.load(shared / "scans/brain_poisson.npy")
+    return Case(cartesian_scan(kspace), kspace.shape[1:], kspace)
 
 
 def poisson(size: int, coils: int, settings: dict[str, object]) -> Case:

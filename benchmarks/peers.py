@@ -1,4 +1,4 @@
-"""Seconds that BART and sigpy take for the image alone, with 30 iterations."""
+"""Seconds that BART and sigpy take for the image alone."""
 
 import math
 import shutil
@@ -13,26 +13,31 @@ from .cases import Case
 
 
 def bart_seconds(case: Case, repeats: int = 3) -> float:
-    """`ecalib -m1`, unless the coil maps are given, and `pics -l2 -i30`. NaN without BART."""
+    """`ecalib -m1`, unless the coil maps are given, and `pics`. NaN without BART."""
     if not shutil.which("bart"):
         return math.nan
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         weight = case.settings.get("recon.lambda") or 0.001
-        pics = f"pics -l2 -i30 -r{weight}"
+        is_tv = case.settings.get("recon.method") == "tv"
+        pics = "pics -S -R T:3:0:0.002 -i100" if is_tv else f"pics -l2 -i30 -r{weight}"
         if case.trajectory is None:
             write_cfl(folder / "kspace", case.data.reshape(len(case.data), -1, *case.shape[-2:]))
             commands = ["ecalib -m1 kspace maps", f"{pics} kspace maps image"]
         else:
             write_cfl(folder / "kspace", case.data[..., None])
-            write_cfl(
-                folder / "k", np.pad(case.trajectory * case.shape[0], [(0, 0), (0, 0), (0, 1)])
-            )
+            cycles = case.trajectory * case.shape[::-1]
+            write_cfl(folder / "k", np.pad(cycles, [(0, 0), (0, 0), (0, 1)]))
             commands = [f"{pics} -t k kspace maps image"]
             if case.maps is None:
-                commands[:0] = ["nufft -i -d36:36:1 k kspace low", "fft -u 3 low centre"]
-                size = case.shape[0]
-                commands[2:2] = [f"resize -c 0 {size} 1 {size} centre grid", "ecalib -m1 grid maps"]
+                height, width = case.shape
+                commands = [
+                    "nufft -i -d36:36:1 k kspace low",
+                    "fft -u 3 low centre",
+                    f"resize -c 0 {width} 1 {height} centre grid",
+                    "ecalib -m1 grid maps",
+                    *commands,
+                ]
             else:
                 write_cfl(folder / "maps", case.maps[:, None])
         times = []

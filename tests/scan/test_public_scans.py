@@ -8,6 +8,7 @@ import h5py
 import ismrmrd
 import numpy as np
 import pytest
+from benchmarks import cases
 from benchmarks.bart import read_cfl
 from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -17,12 +18,12 @@ from support import public_scans
 from support.replay import IMAGE, NOISE, SNR, G, read_file
 
 MADE = {
-    "ge_spiral": lambda shared: public_scans.ge_spiral(shared, 2),
+    "ge_spiral": lambda shared: cases.ge_spiral(shared, 2).scan,
     "radial_heart": public_scans.radial_heart,
     "phantom_and_noise": public_scans.phantom_and_noise,
     "brain_full": lambda shared: public_scans.brain(shared, "full"),
     "brain_folded": lambda shared: public_scans.brain(shared, "folded"),
-    "brain_poisson": public_scans.brain_poisson,
+    "brain_poisson": lambda shared: cases.brain_poisson(shared).scan,
 }
 # Shape, frames, noise source, median g, and whether the model must fail to explain the data.
 EXPECTED = {

@@ -8,13 +8,6 @@ from benchmarks.bart import read_cfl
 from pico_recon.simulate.scans import RawScan, acquisition, cartesian_scan, trajectory_scan
 
 
-def ge_spiral(shared, step=1):
-    content = scipy.io.loadmat(shared / "scans/ge_spiral.mat")
-    k, weights = content["k"].T[::step], content["w"].T[::step]
-    trajectory = np.stack([k.imag, k.real, weights], axis=-1)
-    return trajectory_scan(content["data"].T[:, ::step], trajectory, (260, 360))
-
-
 def radial_heart(shared):
     content = scipy.io.loadmat(shared / "scans/radial_heart.mat")
     k = content["k"].T
@@ -24,10 +17,6 @@ def radial_heart(shared):
 def brain(shared, name, **sampling):
     kspace = read_cfl(shared / f"scans/brain_{name}.cfl")
     return cartesian_scan(kspace, **sampling)
-
-
-def brain_poisson(shared):
-    return cartesian_scan(np.load(shared / "scans/brain_poisson.npy"))
 
 
 def phantom_and_noise(shared):
