@@ -23,7 +23,7 @@ from pico_recon.formats.output import Destination
 from pico_recon.recon import reconstructor
 from pico_recon.recon.sense import Sense
 from pico_recon.settings import Settings
-from pico_recon.variance import stopping
+from pico_recon.variance.assessment import SmoothedAssessment
 from pico_recon.variance.interface import Propagation
 from pico_recon.variance.sampler import Draw
 from pico_recon.variance.stopping import Estimate
@@ -52,17 +52,17 @@ def timed(
     settings = Settings().updated({**case.settings, **changes})
     runs: list[Run] = []
     seen: list = []
-    estimate_variance, assess = reconstructor.estimate_variance, stopping.assess
+    estimate_variance, assess = reconstructor.estimate_variance, SmoothedAssessment.__call__
 
     def watched(model: Propagation, *arguments: object) -> Estimate:
         started, steps = time.perf_counter(), []
 
-        def recorded(draw: Draw, *rest: object) -> tuple[torch.Tensor, float]:
-            variance, error = assess(draw, *rest)
+        def recorded(assessment: SmoothedAssessment, draw: Draw) -> tuple[torch.Tensor, float]:
+            variance, error = assess(assessment, draw)
             steps.append((time.perf_counter() - started, variance.numpy(force=True)))
             return variance, error + to_the_end / len(steps)
 
-        with mock.patch.object(stopping, "assess", recorded):
+        with mock.patch.object(SmoothedAssessment, "__call__", recorded):
             estimate = estimate_variance(model, *arguments)
         seen[:] = time.perf_counter() - started, model, estimate, steps
         return estimate

@@ -11,12 +11,12 @@ from ..base.arrays import Array, resize, summed_power
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
+from ..encoding.compression import principal_coils
 from ..encoding.frame import WhitenedFrame
 from ..encoding.interface import KSpace
 from ..encoding.view import View
 from ..settings import CoilSettings
 from .centre import SMALLEST_BLOCK, Centre, calibration_centre
-from .compression import principal_coils
 from .espirit import espirit
 from .jsense import jsense
 from .support import widened_support

@@ -17,8 +17,8 @@ from torch import Tensor
 
 from ..base.arrays import Array, Shape
 from ..base.compute import Compute
+from ..encoding.compression import principal_coils
 from ..settings import CoilSettings
-from .compression import principal_coils
 from .waves import aligned, voxel_positions, waves
 
 _MAX_KERNEL_3D = 2000  # coils × kernel samples; the cost grows with the cube of this

@@ -12,8 +12,8 @@ from scipy.ndimage import binary_fill_holes, maximum_filter
 from torch import Tensor
 
 from ..base.arrays import Array, Shape, centred_range, power
+from ..encoding.compression import principal_coils
 from .centre import Centre
-from .compression import principal_coils
 from .signal import Scale, noise_threshold, scales
 from .waves import aligned, on_image_grid
 

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Array, summed_power
+from ..base.arrays import SPACE, Array, summed_power
 from ..base.compute import Compute
 from ..base.lazy import lazy_property
 from ..solvers.lanczos import largest_eigenvalue
 from .aliasing import AliasBlocks, alias_sets
 from .convolution import CoilConvolution, combine_coils
 from .interface import Sampling
+from .low_order import LowOrderTerms
 
 _NORM_MARGIN = 1.01  # as in the paper's section 3.3; Lanczos approaches the norm from below
 
@@ -37,6 +38,7 @@ class CoilEncoding:
             CoilConvolution(inside, box, spectrum, compute)
             for spectrum in sampling.spectra(self.extent)
         )
+        self.coupled_axes = [axis for axis in SPACE if self._normal.spectrum.shape[axis] > 1]
 
     def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
         return self.sampling.forward(self.maps[coils] * image)
@@ -77,6 +79,9 @@ class CoilEncoding:
 
     def noise_point_spread(self) -> Array:
         return np.fft.ifftn(self._noise_normal.spectrum.numpy(force=True))
+
+    def low_order_terms(self, scale: Tensor) -> LowOrderTerms:
+        return LowOrderTerms(self._normal, self._noise_normal, scale, self.compute)
 
     def alias_blocks(self, largest: int) -> AliasBlocks | None:
         if not self.sampling.wraps_round:

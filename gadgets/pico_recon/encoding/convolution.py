@@ -33,7 +33,7 @@ class CoilConvolution:
         self, maps: Tensor, box: tuple[slice, ...], spectrum: Tensor, compute: Compute
     ) -> None:
         self.spectrum = spectrum.to(compute.device)
-        self._box = (slice(None), *box)
+        self.box = box
         self._extent = maps.shape[1:]
         self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
         self._compute = compute
@@ -41,21 +41,21 @@ class CoilConvolution:
         # The number of interleaved sets of frequencies on each axis: 2 is even and odd.
         self._strides = [2 if n % 2 == 0 and n >= 2 * extent else 1 for n, extent in sides]
         self._shape = tuple(max(n // f, e) for (n, e), f in zip(sides, self._strides, strict=True))
-        self._maps = maps
+        self.maps = maps
         parities = itertools.product(*map(range, self._strides))
         self._ramps = {parity: self._ramp(parity) if any(parity) else None for parity in parities}
 
     def __call__(self, images: Tensor) -> Tensor:
-        inside = images[self._box]
-        groups = self._maps.chunk(max(1, _TASKS // len(self._ramps)))
+        inside = images[(slice(None), *self.box)]
+        groups = self.maps.chunk(max(1, _TASKS // len(self._ramps)))
         parts = self._compute.map(
             lambda task: self._part(inside, *task),
             itertools.product(self._ramps, groups),
-            inside.nbytes * len(self._maps),
+            inside.nbytes * len(self.maps),
         )
         result = torch.zeros_like(images)
         for part in parts:
-            result[self._box] += part
+            result[(slice(None), *self.box)] += part
         return result
 
     def _part(self, images: Tensor, parity: tuple[int, ...], maps: Tensor) -> Tensor:
@@ -83,7 +83,7 @@ class CoilConvolution:
     def _ramp(self, parity: tuple[int, ...]) -> Tensor:
         """The phase (z, y, x) that shifts the FFT to the odd frequencies where `parity` is 1."""
         z, y, x = (
-            torch.from_numpy(np.exp(-2j * np.pi * odd * np.arange(extent) / n)).to(self._maps)
+            torch.from_numpy(np.exp(-2j * np.pi * odd * np.arange(extent) / n)).to(self.maps)
             for odd, extent, n in zip(parity, self._extent, self.spectrum.shape, strict=True)
         )
         return z[:, None, None] * y[:, None] * x

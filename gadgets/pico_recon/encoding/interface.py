@@ -13,6 +13,7 @@ from torch import Tensor
 from ..base.arrays import Array, Shape
 from ..base.compute import Compute
 from .aliasing import AliasBlocks
+from .low_order import LowOrderTerms
 
 
 class Sampling(Protocol):
@@ -82,6 +83,7 @@ class Encoding(Protocol):
     sensitivity: Tensor  # s = Σ_c |S_c|², (z, y, x)
     support: Tensor  # where s > 0
     extent: Shape  # the size of the support's bounding box
+    coupled_axes: list[int]  # those along which M mixes voxels
 
     def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
         """A · image, (coil, sample). Taking a few `coils` at a time saves memory."""
@@ -109,6 +111,9 @@ class Encoding(Protocol):
 
     def noise_point_spread(self) -> Array:
         """The point-spread function of M₂ without the coils, in FFT order."""
+
+    def low_order_terms(self, scale: Tensor) -> LowOrderTerms:
+        """Cheap operators like Σ, for `scale` = 1 / diag(M + λ'I). Any model may give them."""
 
     def alias_blocks(self, largest: int) -> AliasBlocks | None:
         """M and M₂ as independent blocks of at most `largest` voxels, or None if there are none."""

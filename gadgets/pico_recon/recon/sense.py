@@ -7,8 +7,6 @@ Here M = AᴴWA and M₂ = AᴴW²A, with density weights W. These are the paper
 Eq. 8 has M in the middle of Σ, which holds without density weights.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -17,25 +15,16 @@ from ..base.lazy import lazy_property
 from ..base.notices import Code, Notice, Notices
 from ..encoding.cartesian import IRREGULAR_LAMBDA
 from ..encoding.interface import Encoding
+from ..encoding.low_order import LowOrderTerms
 from ..settings import ReconSettings
 from ..solvers.blocks import BlockSolver, SingularSystem
-from ..solvers.cg import conjugate_gradients
+from ..solvers.cg import Relaxation, conjugate_gradients
 from ..solvers.solution import Solution
 from ..variance.interface import Domain, Propagation
+from . import probe_solves
 
 _LARGEST_BLOCK = 1024  # voxels; the cost of a direct solve grows with its cube
 _IMAGES_HELD = 32  # float32 images' worth of spectra and weights, roughly
-
-# A probe's solve may stop at a residual larger than the bias that is allowed in the map, since
-# that bias is of second order. The factor is 15 √λ within these bounds, as measured against tight
-# solves for λ from 0.003 to 0.1.
-_TOLERANCE_OVER_BIAS = 15.0
-_LEAST_FACTOR = 0.05
-_LARGEST_LAMBDA_MEASURED = 0.1
-# Of the two solves for Σv, the first leaves its residual mostly where M₂ is small, so it may be
-# looser. Each is a multiple of the factor above, and a cap.
-_FIRST_SOLVE = (5.0, 8.0)
-_SECOND_SOLVE = (1.5, 5.0)
 
 
 def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices]:
@@ -52,7 +41,7 @@ def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices
 
 
 class Sense:
-    """A `Solver`, and its own `Propagation`.
+    """A `Solver`, and its own `Propagation` with `Shortcuts`.
 
     It is solved directly where the sampling separates into small blocks, else by CG.
     """
@@ -67,8 +56,6 @@ class Sense:
         self.lambda_ = lambda_
         self._tolerance = tolerance
         self._max_iterations = max_iterations
-        root = math.sqrt(min(lambda_, _LARGEST_LAMBDA_MEASURED))
-        self._tolerance_over_bias = max(_TOLERANCE_OVER_BIAS * root, _LEAST_FACTOR)
         self._shift = lambda_ * encoding.norm if lambda_ else 0.0
         self._preconditioner = torch.where(
             encoding.support, 1 / (encoding.diagonal + self._shift), 0
@@ -94,7 +81,9 @@ class Sense:
     def has_closed_form(self) -> bool:
         return self._blocks is not None
 
-    def solve(self, rhs: Tensor, tolerance: float | None = None) -> Solution:
+    def solve(
+        self, rhs: Tensor, tolerance: float | None = None, relaxation: Relaxation | None = None
+    ) -> Solution:
         """(M + λ'I)⁻¹ rhs, for a batch of adjoint images."""
         if self._blocks:
             return Solution(self._blocks.solve(rhs))
@@ -104,6 +93,7 @@ class Sense:
             self._preconditioner,
             tolerance or self._tolerance,
             self._max_iterations,
+            relaxation,
         )
 
     def propagation(self, rhs: Tensor, solution: Solution, deviation: float) -> Propagation:
@@ -113,16 +103,29 @@ class Sense:
     def domain(self) -> Domain:
         return Domain.of(self.encoding)
 
+    def low_order_terms(self) -> LowOrderTerms:
+        return self.encoding.low_order_terms(self._preconditioner)
+
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
-        first, second = (
-            accuracy * min(multiple * self._tolerance_over_bias, cap)
-            for multiple, cap in (_FIRST_SOLVE, _SECOND_SOLVE)
-        )
-        return self._respond(self.encoding.noise_normal(self._respond(probes, first)), second)
+        first, second = probe_solves.for_probe(self.lambda_, accuracy)
+        x, _ = self._respond(probes, first)
+        return self._respond(self.encoding.noise_normal(x), second)[0]
+
+    def rough_covariance(self, probes: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        """Σv from two loose solves, x ≈ B⁻¹v and y ≈ B⁻¹M₂x, with B = M + λ'I.
+
+        Their residuals r and s leave out conj(v) ⊙ (Σr + B⁻¹s). Summed over the voxels, that is
+        conj(y) ⊙ r + conj(x) ⊙ s to second order, and voxel by voxel nearly so. That correction
+        costs no product, and saves up to a third of the iterations.
+        """
+        first, second = probe_solves.for_corrected_probe(self.lambda_, accuracy, self._sharpness)
+        x, r = self._respond(probes, first)
+        y, s = self._respond(self.encoding.noise_normal(x), second)
+        return y, (y.conj() * r + x.conj() * s).real
 
     def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
         rhs = torch.stack([self.encoding.adjoint(data) for data in noise])
-        return self._respond(rhs, self._tolerance_over_bias * accuracy)
+        return self._respond(rhs, probe_solves.for_replica(self.lambda_, accuracy))[0]
 
     # The reconstruction is linear, so the measured data cancel from the difference.
     replicas = tangents
@@ -132,11 +135,18 @@ class Sense:
             return None
         return self._blocks.variance(self._aliasing.noise_coupling())
 
-    def _respond(self, rhs: Tensor, tolerance: float) -> Tensor:
-        solution = self.solve(rhs, max(tolerance, self._tolerance))
+    @lazy_property
+    def _sharpness(self) -> float:
+        gain = self.encoding.diagonal * self._preconditioner
+        return probe_solves.sharpness_of(gain, self.encoding.coupled_axes)
+
+    def _respond(self, rhs: Tensor, limits: probe_solves.Limits) -> tuple[Tensor, Tensor]:
+        """The solution, and its residual."""
+        solution = self.solve(rhs, max(limits.tolerance, self._tolerance), limits.relaxation)
         if not solution.converged:
             raise InputError(
                 f"CG did not converge on the probes in {self._max_iterations} iterations, so a "
                 "map would be wrong; raise recon.lambda or recon.max_iterations"
             )
-        return solution.images
+        residual = torch.zeros_like(rhs) if solution.residual is None else solution.residual
+        return solution.images, residual

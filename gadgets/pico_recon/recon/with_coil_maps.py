@@ -62,7 +62,9 @@ class WithCoilMaps:
     def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed:
         fit = self._cached_or_new_fit(frame, compute)
         coils, solver = fit.calibrated.coils, fit.model.solver
-        solution = dataclasses.replace(fit.solution, images=fit.solution.images.cpu())
+        solution = dataclasses.replace(
+            fit.solution, images=fit.solution.images.cpu(), residual=None
+        )
         sampling, build, settings = solver.encoding.sampling, self._build, self._settings.recon
         noise = _PendingNoise(
             shared=fit.model.shared,

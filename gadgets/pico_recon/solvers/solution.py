@@ -15,3 +15,4 @@ class Solution:
     images: Tensor
     converged: bool = True
     iterations: int = 0
+    residual: Tensor | None = None  # rhs - B · images, if CG solved for them

@@ -14,9 +14,14 @@ from torch import Tensor
 
 from ..base.arrays import Shape, power, resize
 from ..base.errors import InputError
+from ..base.threads import Value
+from ..encoding.low_order import LowOrderTerms
 from ..settings import NoiseMapSettings
 from . import lattices, stopping
-from .interface import Domain, Propagation
+from .assessment import Assessment, RawAssessment, SmoothedAssessment
+from .controls import ControlVariates
+from .guides import guides_for
+from .interface import Domain, Propagation, Shortcuts
 from .probes import Probes
 from .sampler import ColouredSampler, IndependentSampler, Sampler, SquaredDeviations
 from .stopping import Estimate
@@ -44,13 +49,21 @@ def estimate_variance(
         name = "coloured" if model.can_probe else "pmr"
 
     accuracy = stopping.solver_accuracy(settings)
+    terms = model.low_order_terms() if name == "coloured" and isinstance(model, Shortcuts) else None
     factory = _SamplerFactory(model, domain, Probes(seed, compute.device), settings, accuracy)
-    sampler = {"coloured": factory.coloured, "pico": factory.pico, "pmr": factory.replicas}[name]()
+    if name == "coloured":
+        sampler = factory.coloured(terms)
+    else:
+        sampler = factory.pico() if name == "pico" else factory.replicas()
+
     delivered = resize(resize(support, image_shape), support.shape)
+    assess: Assessment
+    if settings.smoothing == "auto" or (settings.smoothing is None and name == "coloured"):
+        assess = SmoothedAssessment(guides_for(domain.reference, terms), delivered)
+    else:
+        assess = RawAssessment(domain.reference, delivered)
     batch = compute.batch(factory.sample_bytes) * compute.workers
-    return stopping.run(
-        name, sampler, domain.reference, delivered, settings, batch, accuracy, deadline
-    )
+    return stopping.run(name, sampler, assess, settings, batch, accuracy, deadline)
 
 
 @dataclass(frozen=True)
@@ -69,7 +82,7 @@ class _SamplerFactory:
         coils, voxels = len(self.domain.deviation), self.domain.reference.numel()
         return 8 * max(coils * voxels, self.domain.deviation.numel())
 
-    def coloured(self) -> Sampler:
+    def coloured(self, terms: LowOrderTerms | None) -> Sampler:
         settings = self.settings
         spread = self.domain.point_spread() if self.domain.point_spread else None
         leakage = lattices.leakage(spread, self.domain.extent)
@@ -77,18 +90,26 @@ class _SamplerFactory:
             colouring = lattices.fixed_colouring(*leakage, settings.samples)
         else:
             colouring = lattices.growing_colouring(*leakage, settings.max_samples)
-        return ColouredSampler(self._hermitian, self.domain.support, colouring, self.probes)
+        controls = ControlVariates(terms, self.domain.reference) if terms else None
+        return ColouredSampler(
+            self._covariance, self.domain.support, colouring, self.probes, controls
+        )
 
-    def _hermitian(self, v: Tensor) -> Tensor:
-        """Cv, where Σv = Cv + P conj(v) and C is Hermitian.
+    def _covariance(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Cv, where Σv = Cv + P conj(v) and C is Hermitian; and the correction of `Shortcuts`.
 
         P is 0 for a linear reconstruction. Otherwise no colouring averages it away, so it is
         cancelled with a second probe: Cv = (Σv - iΣ(iv)) / 2.
         """
+        if isinstance(self.model, Shortcuts):
+            products, corrections = zip(
+                *self._in_parts(self.model.rough_covariance, v), strict=True
+            )
+            return torch.cat(products), torch.cat(corrections)
         if self.model.linear:
-            return self._apply(self.model.covariance, v)
+            return self._apply(self.model.covariance, v), torch.zeros_like(v.real)
         of_v, of_iv = self._apply(self.model.covariance, torch.cat([v, 1j * v])).chunk(2)
-        return (of_v - 1j * of_iv) / 2
+        return (of_v - 1j * of_iv) / 2, torch.zeros_like(v.real)
 
     def pico(self) -> Sampler:
         """The mean of Re(conj(v) ⊙ Σv) over independent image probes (the paper's Algorithm 1).
@@ -121,10 +142,13 @@ class _SamplerFactory:
         return self.probes.draw(kind, count, self.domain.deviation.shape) * self.domain.deviation
 
     def _apply(self, operator: Callable[[Tensor, float], Tensor], batch: Tensor) -> Tensor:
+        return torch.cat(self._in_parts(operator, batch))
+
+    def _in_parts(self, operator: Callable[[Tensor, float], Value], batch: Tensor) -> list[Value]:
         """`operator` on the batch, which is split among the workers.
 
         Threads wait for each other less when each has whole solves than when they share a product.
         """
         compute = self.domain.compute
         parts, size = batch.chunk(compute.workers), len(batch) * self.sample_bytes
-        return torch.cat(list(compute.map(lambda v: operator(v, self.accuracy), parts, size)))
+        return list(compute.map(lambda v: operator(v, self.accuracy), parts, size))

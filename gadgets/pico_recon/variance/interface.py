@@ -6,7 +6,7 @@ For x = R b and white noise of variance 1, the image's covariance is Σ = R Rᴴ
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 from ..base.arrays import Array, Shape
 from ..base.compute import Compute
 from ..encoding.interface import Encoding
+from ..encoding.low_order import LowOrderTerms
 
 
 class Propagation(Protocol):
@@ -42,6 +43,17 @@ class Propagation(Protocol):
 
     def exact_variance(self) -> Tensor | None:
         """diag Σ, (z, y, x), or None where there is no closed form."""
+
+
+@runtime_checkable
+class Shortcuts(Protocol):
+    """What a linear `Propagation` may offer besides, so that coloured probes cost less."""
+
+    def rough_covariance(self, probes: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        """u ≈ Σv, and a real c such that conj(v) ⊙ u + c has the mean diag Σ within `accuracy`."""
+
+    def low_order_terms(self) -> LowOrderTerms:
+        """Cheap operators that resemble Σ."""
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,12 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import power
-from ..solvers.solution import Operator
+from .controls import ControlVariates
 from .lattices import Colouring
 from .probes import Probes, unit_phase
 
 _CHECKPOINT_GROWTH = 1.1  # so that sampling passes its target by about 10% at most
+_EARLY_CHECKPOINTS = (2, 4, 6, 8)  # a smooth map often needs no more coloured probes than these
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,15 @@ class Draw:
     uncorrelated with it. So `variance ± error_sample` are two estimates to cross-validate.
     Between two voxels, `error_sample` has the covariance of the error, or its negative if
     `opposite_covariance`.
+
+    A small `correction` (z, y, x) belongs to the estimate too. It is kept apart, since the error
+    sample does not show its error.
     """
 
     variance: Tensor
     error_sample: Tensor
     opposite_covariance: bool = False
+    correction: Tensor | None = None
 
 
 class Sampler(Protocol):
@@ -97,30 +102,50 @@ class ColouredSampler:
 
     diag Σ is real, and the error is circular in the complex plane. So the imaginary part of the
     mean is an error sample, at no further cost.
+
+    `covariance` takes a batch of v to Σv and to their corrections, as `Shortcuts` does.
     """
 
     def __init__(
-        self, covariance: Operator, support: Tensor, colouring: Colouring, probes: Probes
+        self,
+        covariance: Callable[[Tensor], tuple[Tensor, Tensor]],
+        support: Tensor,
+        colouring: Colouring,
+        probes: Probes,
+        controls: ControlVariates | None,
     ) -> None:
         self.count = 0
         # At these multiples of a complete colouring, the probes so far are whole copies of it,
         # each shifted in frequency. So the error is worth checking there too.
         between = [k * count for count in colouring.counts for k in (3, 5, 7) if count >= 3]
-        counts = sorted({*colouring.counts, *between})
-        self.checkpoints = [count for count in counts if 4 <= count <= max(colouring.counts or [0])]
+        counts = sorted({*_EARLY_CHECKPOINTS, *colouring.counts, *between})
+        self.checkpoints = [count for count in counts if count <= max(colouring.counts or [0])]
         self._covariance = covariance
+        self._controls = controls
         self._frequencies = colouring.frequencies()
         self._phase = probes.draw("phase", 1, support.shape)[0] * support
         self._sum = torch.zeros_like(self._phase, dtype=torch.complex128)
+        self._corrections = torch.zeros_like(self._phase.real)
 
     def advance(self, count: int) -> None:
         probes = torch.stack([self._probe(f) for f in itertools.islice(self._frequencies, count)])
-        self._sum += (probes.conj() * self._covariance(probes)).sum(0)
+        products, corrections = self._covariance(probes)
+        self._sum += (probes.conj() * products).sum(0)
+        self._corrections += corrections.sum(0)
+        if self._controls:
+            self._controls.add(probes)
         self.count += count
 
     def draw(self) -> Draw:
         mean = (self._sum / self.count).to(torch.complex64)
-        return Draw(mean.real, mean.imag, opposite_covariance=True)
+        if self._controls:
+            mean = self._controls.corrected(mean)
+        return Draw(
+            mean.real,
+            mean.imag,
+            opposite_covariance=True,
+            correction=self._corrections / self.count,
+        )
 
     def _probe(self, frequency: np.typing.NDArray[np.float64]) -> Tensor:
         probe = self._phase

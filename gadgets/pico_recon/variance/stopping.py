@@ -14,8 +14,8 @@ from torch import Tensor
 from ..base import pacing
 from ..base.notices import Code, Notice, Notices
 from ..settings import NoiseMapSettings
+from .assessment import Assessment
 from .sampler import Sampler
-from .smoothing import assess
 
 _FEWEST_SAMPLES = 2  # whatever the budget: one sample alone shows nothing of its error
 # Inexact solves may bias the map by a quarter of the target error. Added in quadrature, that
@@ -63,19 +63,18 @@ def solver_accuracy(settings: NoiseMapSettings) -> float:
 def run(
     name: str,
     sampler: Sampler,
-    reference: Tensor,
-    delivered: Tensor,
+    assess: Assessment,
     settings: NoiseMapSettings,
     batch: int,
     bias: float,
     deadline: float,
 ) -> Estimate:
     """Advance `sampler`, `batch` samples at a time. `deadline` is in `pacing.clock` seconds."""
-    smooth = settings.smoothing == "auto" or (settings.smoothing is None and name == "coloured")
 
     def current(stop: str) -> Estimate:
-        variance, error = assess(sampler.draw(), reference, delivered, smooth)
-        return Estimate(variance, name, sampler.count, math.hypot(error, bias), stop, smooth)
+        variance, error = assess(sampler.draw())
+        error = math.hypot(error, bias)
+        return Estimate(variance, name, sampler.count, error, stop, assess.smoothed)
 
     limit = settings.samples or settings.max_samples
     checks = [] if settings.samples else [n for n in sampler.checkpoints if n < limit]

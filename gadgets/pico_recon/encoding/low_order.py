@@ -1,0 +1,88 @@
+"""Cheap operators that resemble the covariance Σ, and whose diagonals are known exactly.
+
+With P = 1 / diag(M + λ'I), Σ is a series in M and M₂ whose first terms are made of
+
+    P M P,    P M P M P    and    P M₂ P M P.
+
+The diagonals of the last two are sums over the voxels l that alias onto voxel k,
+
+    (M P M)_kk = Σ_l |psf(k - l)|² |S_kᴴ S_l|² P_l,
+
+which is one convolution for each pair of coils. A few virtual coils stand in for all of them.
+That makes the operators resemble Σ a little less, and leaves their diagonals exact.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..base.arrays import summed_power
+from ..base.compute import Compute
+from .compression import principal_coils
+from .convolution import CoilConvolution
+
+# With 5 virtual coils in place of 13 or 16, the benchmark's probes lose 0 to 20% of their gain.
+_VIRTUAL_COILS = 5
+_VOXELS_FOR_COMPRESSION = 20_000  # any choice of virtual coils is valid, so a sample will do
+
+
+class LowOrderTerms:
+    """The three operators of the module's formula, for the `normal` M and the `noise_normal` M₂.
+
+    `scale` is P (z, y, x), and 0 outside the support.
+    """
+
+    def __init__(
+        self,
+        normal: CoilConvolution,
+        noise_normal: CoilConvolution,
+        scale: Tensor,
+        compute: Compute,
+    ) -> None:
+        box, maps = normal.box, normal.maps
+        sensitivity = torch.zeros_like(scale)
+        sensitivity[box] = summed_power(maps)
+        if len(maps) > _VIRTUAL_COILS:
+            step = math.ceil(maps[0].numel() / _VOXELS_FOR_COMPRESSION)
+            some = maps.flatten(1)[:, ::step] * scale[box].flatten()[::step].sqrt()
+            maps = torch.tensordot(principal_coils(some, _VIRTUAL_COILS), maps, 1)
+        self._scale = scale
+        self._normal = CoilConvolution(maps, box, normal.spectrum, compute)
+        self._noise_normal = CoilConvolution(maps, box, noise_normal.spectrum, compute)
+        spread = torch.fft.ifftn(normal.spectrum)
+        noise_spread = torch.fft.ifftn(noise_normal.spectrum)
+        first = torch.zeros_like(scale)
+        first[box] = summed_power(maps) * normal.spectrum.mean()
+        second = [
+            _sum_over_aliases(maps, box, (other * spread.conj()).real, scale, compute)
+            for other in (spread, noise_spread)
+        ]
+        self.diagonals = torch.stack([first, *second]) * scale**2  # (term, z, y, x)
+        # M_kk / (M_kk + λ'): what regularisation leaves of a voxel that nothing aliases onto.
+        self.gain = sensitivity * normal.spectrum.mean() * scale
+        # Σ_l |M_kl|² P_l / (M_kk² P_k), which is 1 for such a voxel, and more for the others.
+        self.aliasing = torch.where(first > 0, second[0] / (first * (first * scale)), 1)
+
+    def products(self, images: Tensor) -> Tensor:
+        """(term, batch, z, y, x), for images (batch, z, y, x)."""
+        first = self._normal(images * self._scale).mul_(self._scale)
+        second = [self._normal(first), self._noise_normal(first)]
+        return torch.stack([first, *(term.mul_(self._scale) for term in second)])
+
+
+def _sum_over_aliases(
+    maps: Tensor, box: tuple[slice, ...], kernel: Tensor, scale: Tensor, compute: Compute
+) -> Tensor:
+    """Σ_l kernel(k - l) |S_kᴴ S_l|² scale_l, (z, y, x), for a real and even `kernel`.
+
+    This is a normal operator whose coil maps are the products S_i conj(S_j), applied to `scale`.
+    """
+    spectrum = torch.fft.fftn(kernel).real
+    image = scale[None].to(maps.dtype)
+    total = torch.zeros_like(scale)
+    for index, coil in enumerate(maps):
+        pairs = maps[: index + 1] * coil.conj()
+        pairs[:index] *= math.sqrt(2)  # each stands for (i, j) and (j, i)
+        total += CoilConvolution(pairs, box, spectrum, compute)(image)[0].real
+    return total

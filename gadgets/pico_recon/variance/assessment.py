@@ -1,0 +1,129 @@
+"""From a draw of the variance to the map that is delivered, and its error.
+
+    error = ‖estimate - truth‖ / ‖truth‖,    of the noise map, which is √variance
+
+For variance = trend · a, an error δa adds (δa)² · trend / 4a to the square of the numerator.
+"""
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .guides import Guides
+from .local_fit import LocalFit
+from .map_error import Residuals, SquaredError, by_blocks, by_voxels
+from .probes import Probes
+from .sampler import Draw
+from .smoothing import Smoother
+
+# Standard errors that are added to the estimated squared error. That of a smoothed map is the less
+# certain, and sampling stops at the first of several checks that passes.
+_RAW_MARGIN, _SMOOTHED_MARGIN = 1.5, 2.0
+# The next three values are empirical.
+_NEIGHBOURHOOD = 0.7  # voxels: the width of the local mean that stands for a raw map's unknown a
+_NEGATIVE_FLOOR = 0.1  # of the local error: the value that replaces an estimate of 0 or less
+_LEAST_PILOT = 0.3  # of the local error: the least that is assumed for a while choosing a smoother
+
+
+class Assessment(Protocol):
+    smoothed: bool
+
+    def __call__(self, draw: Draw) -> tuple[Tensor, float]:
+        """The final variance (z, y, x), and its error."""
+
+
+class RawAssessment:
+    """The draw as it is. `reference` is R σ_ref², and the error is that over `delivered`."""
+
+    smoothed = False
+
+    def __init__(self, reference: Tensor, delivered: Tensor) -> None:
+        self._trend, self._delivered = reference, delivered
+        self._local_mean = LocalFit(reference[None][:0], reference > 0, _NEIGHBOURHOOD)
+
+    def __call__(self, draw: Draw) -> tuple[Tensor, float]:
+        estimate, error, correction = _relative(draw, self._trend)
+        estimate += correction
+        local_estimate, local_error = self._local_mean(torch.stack([estimate, error.abs()]))
+        # The level that stands for the unknown a is kept from falling below its own error.
+        weights = torch.maximum(
+            _weights(self._trend, torch.maximum(local_estimate, local_error), self._delivered),
+            _weights(self._trend, torch.maximum(estimate, error.abs()), self._delivered),
+        )
+        variance = _positive(estimate, local_error) * self._trend
+        error = error * _scale(weights, variance, self._delivered)
+        identity = torch.ones_like(error)
+        found = by_voxels(Residuals(torch.zeros_like(error), error, error, identity, False))
+        return variance, _with_margin(found, _RAW_MARGIN)
+
+
+class SmoothedAssessment:
+    """The draw, smoothed as far as cross-validation allows."""
+
+    smoothed = True
+
+    def __init__(self, guides: Guides, delivered: Tensor) -> None:
+        self._trend, self._delivered = guides.trend, delivered
+        self._smoother = Smoother(guides)
+        self._knows_edges = guides.show_all_edges
+        self._signs = Probes(0, delivered.device).draw("rademacher", 1, delivered.shape)[0].real
+
+    def __call__(self, draw: Draw) -> tuple[Tensor, float]:
+        trend, delivered, smoother = self._trend, self._delivered, self._smoother
+        raw, error, correction = _relative(draw, trend)
+        local_error = smoother.local_mean(error.abs())
+        pilot = torch.maximum(smoother.pilot(raw), _LEAST_PILOT * local_error)
+        blend = smoother.best_blend(
+            raw, error, draw.opposite_covariance, _weights(trend, pilot, delivered)
+        )
+        scrambled = error * self._signs
+        estimate, smoothed_error, smoothed_correction, smoothed_scrambled = blend(
+            torch.stack([raw, error, correction, scrambled])
+        )
+        variance = _positive(estimate + smoothed_correction, local_error) * trend
+
+        level = torch.maximum(estimate, smoother.local_mean(smoothed_error.abs()))
+        scale = _scale(_weights(trend, level, delivered), variance, delivered)
+        residuals = Residuals(
+            change=scale * (estimate - raw),
+            error=scale * error,
+            smoothed_error=scale * smoothed_error,
+            diagonal=blend.diagonal,
+            opposite_covariance=draw.opposite_covariance,
+        )
+        if self._knows_edges:
+            detail = scale * (estimate - smoother.local_mean(estimate))
+            both = (scale * scrambled, scale * smoothed_scrambled)
+            found = by_blocks(residuals, detail, both, delivered)
+        else:
+            found = by_voxels(residuals)
+        return variance, _with_margin(found, _SMOOTHED_MARGIN)
+
+
+def _relative(draw: Draw, trend: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The draw's variance, error sample and correction, each over the `trend`."""
+    scale = torch.where(trend > 0, 1 / trend, 0)
+    correction = torch.zeros_like(trend) if draw.correction is None else draw.correction
+    return draw.variance * scale, draw.error_sample * scale, correction * scale
+
+
+def _weights(trend: Tensor, level: Tensor, delivered: Tensor) -> Tensor:
+    """trend / 4a of the module's formula, with `level` for a."""
+    return torch.where(delivered & (level > 0), trend / (4 * level), 0)
+
+
+def _scale(weights: Tensor, variance: Tensor, delivered: Tensor) -> Tensor:
+    """The factor (z, y, x) that turns errors of a into shares of the noise map's norm."""
+    total = (variance * delivered).sum()
+    return torch.where(total > 0, weights / total, 0).sqrt()
+
+
+def _positive(estimate: Tensor, local_error: Tensor) -> Tensor:
+    """A few probes can give a negative variance, which must not become an infinite SNR."""
+    return torch.where(estimate > 0, estimate, _NEGATIVE_FLOOR * local_error)
+
+
+def _with_margin(found: SquaredError, margin: float) -> float:
+    return math.sqrt(found.value + margin * found.standard_error)

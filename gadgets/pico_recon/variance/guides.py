@@ -1,0 +1,48 @@
+"""Maps without sampling error that have their edges where the variance has them.
+
+The variance changes sharply at the rim of the support, where the coil maps do, and where a voxel's
+aliases leave the support. A smoother that knows those places can average widely between them.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..encoding.low_order import LowOrderTerms
+from .local_fit import gaussian_blur
+
+_RIM_WIDTHS = (0.7, 2.0)  # voxels; empirical: the outermost layer, and the next few
+_CONSTANT = 1e-3  # a guide whose spread is below this share of its size is not magnified further
+_LEAST_GAIN = 1e-6  # keeps the square of the gain, times a variance, within float32
+
+
+@dataclass(frozen=True)
+class Guides:
+    """What is smoothed is the variance over `trend` (z, y, x), which is 0 outside the support."""
+
+    trend: Tensor
+    maps: Tensor  # (guide, z, y, x), each with mean 0 and a spread of 1 or less in the support
+    show_all_edges: bool  # where they are smooth, so is the variance
+
+
+def guides_for(reference: Tensor, terms: LowOrderTerms | None) -> Guides:
+    """`reference` (z, y, x) is R σ_ref². Without `terms`, only the rim is known."""
+    support = reference > 0
+    if terms is None:
+        rims = [gaussian_blur(support.float(), width) for width in _RIM_WIDTHS]
+        return Guides(reference, _standardised(rims, support), show_all_edges=False)
+    gain = terms.gain.clamp_min(_LEAST_GAIN) * support
+    rims = [gaussian_blur(gain, width) for width in _RIM_WIDTHS]
+    maps = [gain**2, terms.aliasing.clamp_min(1).log(), *rims]
+    return Guides(reference * gain**2, _standardised(maps, support), show_all_edges=True)
+
+
+def _standardised(maps: list[Tensor], support: Tensor) -> Tensor:
+    def mean(values: Tensor) -> Tensor:
+        return (values * support).sum(dim=(1, 2, 3), keepdim=True) / support.sum()
+
+    stacked = torch.stack(maps)
+    centred = stacked - mean(stacked)
+    spread = mean(centred**2).sqrt() + _CONSTANT * mean(stacked.abs()).clamp_min(1)
+    return centred / spread * support
