@@ -8,6 +8,8 @@ import numpy as np
 import scipy.io
 
 from pico_recon.base.arrays import Array, Shape
+from pico_recon.settings import Settings
+from pico_recon.settings_files import with_preset
 from pico_recon.simulate.kspace import along, on_grid, poisson_disc, radial
 from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom, textured_phantom
 from pico_recon.simulate.scans import NOISE_LEVEL, RawScan, cartesian_scan, copy_of, trajectory_scan
@@ -83,9 +85,10 @@ def ge_spiral(shared: Path, step: int) -> Case:
 
 
 def brain_poisson(shared: Path) -> Case:
-    """A real brain, of whose k-space 12% is sampled."""
+    """A real brain, of whose k-space 12% is sampled, for the preset `tv`."""
     kspace = np.load(shared / "scans/brain_poisson.npy")
-    return Case(cartesian_scan(kspace), kspace.shape[1:], kspace)
+    settings = with_preset(Settings(), "tv").flat()
+    return Case(cartesian_scan(kspace), kspace.shape[1:], kspace, settings=settings)
 
 
 def poisson(size: int, coils: int, settings: dict[str, object]) -> Case:

@@ -23,7 +23,7 @@ SAMPLINGS = ("rosette", "propeller", "scattered", "stack of spirals", "random ma
 COILS = ("smooth", "holes", "patches", "speckled", "two objects")
 KINDS = list(itertools.product(SAMPLINGS, COILS))
 _TARGETS = (0.03, 0.01)
-_SIDES = (32, 40, 48, 56, 64)
+_SIDES = (32, 36, 40, 48, 56)
 
 
 @dataclass(frozen=True)

@@ -145,7 +145,7 @@ def exact_variances(model: Propagation, cache: Path, count: int = VOXELS) -> Tru
             column = model.solve(unit, 5e-4).images
             return float(inner(column, encoding.noise_normal(column)))
         # A real-linear Jacobian treats the real and the imaginary part differently.
-        rows = model.jacobian.transposed(torch.cat([unit, 1j * unit]))
+        rows = model.jacobian.transposed(torch.cat([unit, 1j * unit])) / encoding.norm
         return float(inner(rows, encoding.noise_normal(rows)).mean())
 
     # One voxel's variance stands for the problem, in the name of the file.

@@ -1,4 +1,5 @@
-# Compressed sensing with total variation. Its maps take more probes, so they aim at 2%.
+# Compressed sensing with total variation. The target is for the first-order estimators, which take
+# many probes. The default map stops earlier, at the limit of its method.
 recon:
   method: tv
 noise_map:

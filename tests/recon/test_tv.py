@@ -13,8 +13,8 @@ from pico_recon import InputError, reconstruct
 from pico_recon.base.compute import select
 from pico_recon.encoding.cartesian import CartesianSampling
 from pico_recon.encoding.coil_encoding import CoilEncoding
-from pico_recon.recon import tv
-from pico_recon.recon.tv import TotalVariation, TvNoise
+from pico_recon.recon import tv_noise
+from pico_recon.recon.tv import TotalVariation
 from pico_recon.simulate.kspace import along, on_grid, poisson_disc, radial
 from pico_recon.simulate.objects import loop_coils, textured_phantom
 from pico_recon.simulate.scans import cartesian_scan, trajectory_scan
@@ -82,7 +82,7 @@ def test_the_jacobian_equals_a_dense_one_from_finite_differences():
     rhs = case.encoding.adjoint(torch.from_numpy(case.kspace[:, case.mask]))
     # One edge is within 1e-4 of being flat, and the Jacobian settles long after the image.
     method = TotalVariation(case.encoding, WEIGHT, 0, 400)
-    model = TvNoise(method, rhs, method.solve(rhs[None]), 1)
+    model = method.propagation(rhs, method.solve(rhs[None]), 1)
     jacobian = dense()[1]
     change = complex_noise(0, 1, 3, int(case.mask.sum())).astype(np.complex64)
     expected = jacobian @ np.concatenate([change.real.ravel(), change.imag.ravel()])
@@ -92,20 +92,21 @@ def test_the_jacobian_equals_a_dense_one_from_finite_differences():
     assert error(model.covariance(torch.from_numpy(probe), 0).numpy().ravel(), expected) < 5e-3
 
 
-@pytest.mark.parametrize(("estimator", "samples"), [("auto", 16), ("pico", 60), ("pmr", 60)])
+@pytest.mark.parametrize(("estimator", "samples"), [("coloured", 16), ("pico", 60), ("pmr", 60)])
 def test_each_estimator_meets_the_dense_map_with_an_honest_error(estimator, samples):
     result = small().run(estimator=estimator, samples=samples, variance=1e-6)
     assert error(result.noise, 1e-3 * dense()[2]) < min(0.11, 1.3 * result.estimated_error)
 
 
-def test_the_map_is_finite_where_the_image_is_flat():
-    result = small(flat=True).run(samples=4)
+@pytest.mark.parametrize("estimator", ["auto", "coloured"])
+def test_the_map_is_finite_where_the_image_is_flat(estimator):
+    result = small(flat=True).run(samples=4, estimator=estimator)
     assert np.ptp(np.abs(result.image)) < 1e-3
     assert np.isfinite(result.snr).all() and result.g.min() > 0 and result.g.max() < 0.7
 
 
 @pytest.mark.parametrize("name", ["cartesian", "radial"])
-def test_at_high_snr_the_map_equals_the_spread_of_repeats(name):
+def test_at_high_snr_the_first_order_map_equals_the_spread_of_repeats(name):
     shape, k = (16, 16), radial(13, 32)
     maps = loop_coils(COILS, shape)
     maps /= np.linalg.norm(maps, axis=0)
@@ -115,7 +116,8 @@ def test_at_high_snr_the_map_equals_the_spread_of_repeats(name):
     else:
         scan = cartesian_scan(on_grid(images), acceleration=(1, 2))
     settings = {"recon.method": "tv", "recon.lambda": 0.01, "noise_map.samples": 16}
-    noise = replay(scan.with_noise(COVARIANCE / 100, seed=1), settings, maps)[NOISE]
+    first_order = {**settings, "noise_map.estimator": "coloured"}
+    noise = replay(scan.with_noise(COVARIANCE / 100, seed=1), first_order, maps)[NOISE]
     only_images = {**settings, "noise_map.estimator": "none", "output.complex": True}
     repeats = replay(scan.repeated(40).with_noise(COVARIANCE / 100), only_images, maps)
     spread = repeats.stack(IMAGE).std(0, ddof=1) / 2**0.5
@@ -129,20 +131,21 @@ def test_at_high_snr_the_map_equals_the_spread_of_repeats(name):
     [cartesian((16, 16)), non_cartesian(radial(13, 32), (16, 16)), cartesian((8, 8, 8))],
     ids=["cartesian", "radial", "3d"],
 )
-def test_four_series_say_that_they_are_first_order_and_each_frame_has_its_own(scan):
-    settings = {"recon.method": "tv", "noise_map.samples": 2, "recon.tolerance": 1e-3}
+@pytest.mark.parametrize(
+    ("estimator", "model"), [("auto", "nonlinear"), ("coloured", "first-order")]
+)
+def test_four_series_name_their_noise_model_and_each_frame_has_its_own(scan, estimator, model):
+    noise_map = {"samples": 2, "estimator": estimator}
+    settings = {"recon.method": "tv", "noise_map": noise_map, "recon.tolerance": 1e-3}
     reply = replay(scan.repeated(2).with_noise(COVARIANCE), settings)
     assert [image.image_series_index for image in reply.images] == [1, 20, 300, 3000] * 2
-    assert (reply.meta(IMAGE)["PICO_Method"], reply.meta()["PICO_NoiseModel"]) == (
-        "tv",
-        "first-order",
-    )
+    assert (reply.meta(IMAGE)["PICO_Method"], reply.meta()["PICO_NoiseModel"]) == ("tv", model)
     assert not np.array_equal(*reply.stack(NOISE))
 
 
-def test_a_jacobian_too_large_for_memory_gives_way_to_replicas(monkeypatch):
-    monkeypatch.setattr(tv, "jacobian_bytes", lambda *_: 10**15)
-    assert small().run(samples=2).estimator == "pmr"
+def test_a_jacobian_too_large_for_memory_is_refused_and_the_default_needs_none(monkeypatch):
+    monkeypatch.setattr(tv_noise, "jacobian_bytes", lambda *_: 10**15)
+    assert small().run(samples=2).estimator == "repeats"
     with pytest.raises(InputError, match=r"needs 1000000\.0 GB"):
         small().run(samples=2, estimator="pico")
 
@@ -176,7 +179,7 @@ def test_smoothing_leaves_the_edges_of_a_tv_map_alone():
     settings = {"recon.method": "tv", "recon.lambda": 0.03, "recon.tolerance": 1e-4}
 
     def run(**noise_map):
-        chosen = {**settings, "noise_map": noise_map}
+        chosen = {**settings, "noise_map": {"estimator": "coloured", **noise_map}}
         return reconstruct(on_grid(image[None]) + 1e-9, noise_covariance=1e-6, settings=chosen).g
 
     raw, smoothed = run(samples=24, smoothing="off"), run(samples=24)

@@ -19,7 +19,7 @@ class DenseSense:
     def __init__(self, maps, k, weight, weights=None):
         self.shape = maps.shape[1:]
         self.weights = np.ones(len(k)) if weights is None else weights.ravel().astype(float)
-        self.fourier = fourier_matrix(k, self.shape)
+        self.k = k
         self.maps = maps.reshape(len(maps), -1).astype(complex)
         self.inside = np.abs(self.maps).sum(0) > 0
         normal = self._gram(self.weights)
@@ -28,8 +28,16 @@ class DenseSense:
         self.covariance = self.inverse @ self._gram(self.weights**2) @ self.inverse
 
     def _gram(self, weights):
-        fourier, maps = self.fourier[:, self.inside], self.maps[:, self.inside]
-        return (maps.conj().T @ maps) * (fourier.conj().T @ (weights[:, None] * fourier))
+        """FᴴWF depends only on the distance between two voxels, so each is summed once."""
+        distances = tuple(2 * size - 1 for size in self.shape)
+        spread = sum(
+            weights[part] @ fourier_matrix(self.k[part], distances).conj()
+            for part in np.array_split(np.arange(len(weights)), len(weights) // 500 + 1)
+        )
+        spread *= np.sqrt(len(spread)) / len(self.inside)
+        place = np.ravel_multi_index(np.nonzero(self.inside.reshape(self.shape)), distances)
+        maps = self.maps[:, self.inside]
+        return (maps.conj().T @ maps) * spread[place[:, None] - place + len(spread) // 2]
 
     def _on_grid(self, values):
         grid = np.zeros(len(self.inside), values.dtype)
@@ -37,7 +45,8 @@ class DenseSense:
         return grid.reshape(self.shape)
 
     def image(self, data):
-        coil_images = (data.reshape(len(data), -1) * self.weights) @ self.fourier.conj()
+        fourier = fourier_matrix(self.k, self.shape)
+        coil_images = (data.reshape(len(data), -1) * self.weights) @ fourier.conj()
         return self._on_grid(self.inverse @ (coil_images * self.maps.conj()).sum(0)[self.inside])
 
     @property

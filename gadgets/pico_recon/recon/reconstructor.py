@@ -109,8 +109,10 @@ class MapsJob:
         maps = noise_maps(self.made.image, estimate.variance, reference, self.variance)
         if self.shared.found:
             noise_model = "linear"
+        elif estimate.estimator in ("pmr", "repeats"):
+            noise_model = "nonlinear"
         else:
-            noise_model = "nonlinear" if estimate.estimator == "pmr" else "first-order"
+            noise_model = "first-order"
         return MapsResult(
             g=_delivered(maps.g, self.image_shape),
             snr=_delivered(maps.snr, self.image_shape),

@@ -47,7 +47,6 @@ class Sense:
     """
 
     linear = True
-    can_probe = True
 
     def __init__(
         self, encoding: Encoding, lambda_: float, tolerance: float, max_iterations: int

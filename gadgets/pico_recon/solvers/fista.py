@@ -1,38 +1,84 @@
-"""FISTA (Beck and Teboulle, SIAM J Imaging Sci 2009), with restarts.
+"""FISTA (Beck and Teboulle, SIAM J Imaging Sci 2009) for total variation, with restarts.
 
-    x' = prox(y - (M y - rhs)),    t' = (1 + √(1 + 4t²)) / 2,    y' = x' + (x' - x)(t - 1) / t'
+    x' = prox(y - s (M y - rhs)),    t' = (1 + √(1 + 4t²)) / 2,    y' = x' + (x' - x)(t - 1) / t'
 
-The paper uses it for TV (section 3.2.3). The restart, which sets t to 1 when the momentum points
-uphill, is an addition.
+The paper uses it for TV (section 3.2.3). The step s above 1, and the restart, which sets t to 1
+when the momentum points uphill, are additions.
 """
 
-import math
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from ..base.arrays import inner
+from .progress import steps_until_next_check
 from .solution import Operator, Solution
-from .symmetric import self_adjoint
+from .total_variation import Projection, TotalVariationProx
+
+STEP = 1.3  # with full momentum, the iteration is stable below 4 / 3
 
 
-def fista(
-    normal: Operator, rhs: Tensor, prox: Operator, tolerance: float, max_iterations: int
-) -> Solution:
-    """argmin ½⟨x, normal(x)⟩ - Re⟨x, rhs⟩ + h(x) for one image (1, z, y, x).
+@dataclass
+class Iterate:
+    """Images (batch, z, y, x), and the duals of the prox. `Fista.solve` moves it on."""
 
-    `normal` has a norm of at most 1, and `prox` is the proximal operator of h. It has converged
-    when a step is shorter than `tolerance` × the image. torch can differentiate it.
-    """
-    image = extrapolated = torch.zeros_like(rhs)
-    t = 1.0
-    for iteration in range(1, max_iterations + 1):
-        previous, image = image, prox(extrapolated - self_adjoint(normal, extrapolated) + rhs)
-        step, change = (image - extrapolated).detach(), image - previous
-        if inner(step, step) <= tolerance**2 * inner(image.detach(), image.detach()):
-            return Solution(image, True, iteration)
-        if inner(step, change.detach()) < 0:  # the momentum points uphill
-            t = 1.0
-        t_previous, t = t, (1 + math.sqrt(1 + 4 * t**2)) / 2
-        extrapolated = image.add(change, alpha=(t_previous - 1) / t)
-    return Solution(image, False, max_iterations)
+    images: Tensor
+    duals: Tensor
+    momenta: list[Tensor] = field(default_factory=list)  # (t - 1) / t' of each step so far
+
+    def copies(self, count: int) -> "Iterate":
+        """Of a single image."""
+        return Iterate(self.images.repeat(count, 1, 1, 1), self.duals.repeat_interleave(count, 1))
+
+
+class Fista:
+    """argmin ½⟨x, normal(x)⟩ - Re⟨x, rhs⟩ + λ‖∇x‖₁, for `normal` of norm 1 or less."""
+
+    def __init__(self, normal: Operator, support: Tensor, lambda_: float) -> None:
+        self.normal = normal
+        self.prox = TotalVariationProx(support, STEP * lambda_)
+
+    def at_zero(self, like: Tensor) -> Iterate:
+        return Iterate(torch.zeros_like(like), self.prox.zero_duals(len(like)))
+
+    def descend(self, images: Tensor, rhs: Tensor) -> Tensor:
+        """y - s (M y - rhs)."""
+        return images.add(self.normal(images).sub_(rhs), alpha=-STEP)
+
+    def solve(
+        self,
+        rhs: Tensor,
+        iterate: Iterate,
+        tolerance: float,
+        max_iterations: int,
+        project: Projection | None = None,
+    ) -> Solution:
+        """For a batch (batch, z, y, x), from `iterate`. `project` may watch the prox's own.
+
+        Each image is taken at the first step that is shorter than `tolerance` × the way that it
+        has come. From zero, that way is the image itself.
+        """
+        start = result = extrapolated = iterate.images
+        t = torch.ones_like(inner(rhs, rhs))
+        excess = torch.full_like(t, torch.inf)  # each step's length over its goal
+        needed = torch.zeros((), dtype=torch.int64, device=rhs.device)
+        done, worst = 0, torch.inf
+        while worst > 1 and done < max_iterations:
+            steps = steps_until_next_check(rhs.device, done, 1 / max(tolerance, 1e-30), worst)
+            for _ in range(min(steps, max_iterations - done)):
+                target = self.descend(extrapolated, rhs)
+                images = self.prox(target, iterate.duals, project or self.prox.project)
+                step, change, way = images - extrapolated, images - iterate.images, images - start
+                moving = excess > 1
+                result = torch.where(moving, images, result)
+                length = (inner(step, step) / inner(way, way)).sqrt() / tolerance
+                excess = torch.where(moving, length.nan_to_num(0, torch.inf), excess)
+                t = torch.where(inner(step, change) < 0, 1, t)
+                t_previous, t = t, (1 + (1 + 4 * t**2).sqrt()) / 2
+                iterate.momenta.append((t_previous - 1) / t)
+                iterate.images, extrapolated = images, images.addcmul(iterate.momenta[-1], change)
+                needed += moving.any()
+                done += 1
+            worst = float(excess.max())
+        return Solution(result, worst <= 1, int(needed))

@@ -29,6 +29,7 @@ _LEAST_PILOT = 0.3  # of the local error: the least that is assumed for a while 
 
 class Assessment(Protocol):
     smoothed: bool
+    delivered: Tensor  # the voxels (z, y, x) over which the error is taken
 
     def __call__(self, draw: Draw) -> tuple[Tensor, float]:
         """The final variance (z, y, x), and its error."""
@@ -40,7 +41,7 @@ class RawAssessment:
     smoothed = False
 
     def __init__(self, reference: Tensor, delivered: Tensor) -> None:
-        self._trend, self._delivered = reference, delivered
+        self._trend, self.delivered = reference, delivered
         self._local_mean = LocalFit(reference[None][:0], reference > 0, _NEIGHBOURHOOD)
 
     def __call__(self, draw: Draw) -> tuple[Tensor, float]:
@@ -49,11 +50,11 @@ class RawAssessment:
         local_estimate, local_error = self._local_mean(torch.stack([estimate, error.abs()]))
         # The level that stands for the unknown a is kept from falling below its own error.
         weights = torch.maximum(
-            _weights(self._trend, torch.maximum(local_estimate, local_error), self._delivered),
-            _weights(self._trend, torch.maximum(estimate, error.abs()), self._delivered),
+            _weights(self._trend, torch.maximum(local_estimate, local_error), self.delivered),
+            _weights(self._trend, torch.maximum(estimate, error.abs()), self.delivered),
         )
         variance = _positive(estimate, local_error) * self._trend
-        error = error * _scale(weights, variance, self._delivered)
+        error = error * _scale(weights, variance, self.delivered)
         identity = torch.ones_like(error)
         found = by_voxels(Residuals(torch.zeros_like(error), error, error, identity, False))
         return variance, _with_margin(found, _RAW_MARGIN)
@@ -65,13 +66,13 @@ class SmoothedAssessment:
     smoothed = True
 
     def __init__(self, guides: Guides, delivered: Tensor) -> None:
-        self._trend, self._delivered = guides.trend, delivered
+        self._trend, self.delivered = guides.trend, delivered
         self._smoother = Smoother(guides)
         self._knows_edges = guides.show_all_edges
         self._signs = Probes(0, delivered.device).draw("rademacher", 1, delivered.shape)[0].real
 
     def __call__(self, draw: Draw) -> tuple[Tensor, float]:
-        trend, delivered, smoother = self._trend, self._delivered, self._smoother
+        trend, delivered, smoother = self._trend, self.delivered, self._smoother
         raw, error, correction = _relative(draw, trend)
         local_error = smoother.local_mean(error.abs())
         pilot = torch.maximum(smoother.pilot(raw), _LEAST_PILOT * local_error)

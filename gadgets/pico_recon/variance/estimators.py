@@ -1,11 +1,13 @@
-"""The four estimators of the variance map diag Σ (the paper's Eq. 10).
+"""The estimators of the variance map diag Σ (the paper's Eq. 10).
 
 exact       the diagonal of Σ itself, where the system separates into small blocks
 pico        the mean of Re(conj(v) ⊙ Σv) over random probes v (Eq. 14 and Algorithm 1)
 coloured    the same mean, over probes that keep correlated voxels apart (an addition)
 pmr         the variance over pseudo replicas, with which the paper compares PICO
+repeats     the same for the magnitude, over replicas that stand for true repeats (an addition)
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,8 +23,9 @@ from . import lattices, stopping
 from .assessment import Assessment, RawAssessment, SmoothedAssessment
 from .controls import ControlVariates
 from .guides import guides_for
-from .interface import Domain, Propagation, Shortcuts
+from .interface import Domain, Propagation, Repeatable, Shortcuts
 from .probes import Probes
+from .repeats import RepeatsSampler
 from .sampler import ColouredSampler, IndependentSampler, Sampler, SquaredDeviations
 from .stopping import Estimate
 
@@ -36,7 +39,8 @@ def estimate_variance(
     Sampling ends by the `deadline`, in the seconds of `pacing.clock`.
     """
     domain = model.domain
-    name, support, compute = settings.estimator, domain.support, domain.compute
+    name: str = settings.estimator
+    support, compute = domain.support, domain.compute
     if name in ("auto", "exact"):
         variance = model.exact_variance()
         if variance is not None:
@@ -46,19 +50,21 @@ def estimate_variance(
                 "noise_map.estimator=exact needs SENSE with Cartesian sampling that separates "
                 "into lines or a lattice; use noise_map.estimator=auto"
             )
-        name = "coloured" if model.can_probe else "pmr"
+        name = "repeats" if isinstance(model, Repeatable) else "coloured"
 
     accuracy = stopping.solver_accuracy(settings)
     terms = model.low_order_terms() if name == "coloured" and isinstance(model, Shortcuts) else None
     factory = _SamplerFactory(model, domain, Probes(seed, compute.device), settings, accuracy)
     if name == "coloured":
         sampler = factory.coloured(terms)
+    elif name == "repeats":
+        sampler = factory.repeats()
     else:
         sampler = factory.pico() if name == "pico" else factory.replicas()
 
     delivered = resize(resize(support, image_shape), support.shape)
     assess: Assessment
-    if settings.smoothing == "auto" or (settings.smoothing is None and name == "coloured"):
+    if settings.smoothing == "auto" or (settings.smoothing is None and name not in ("pico", "pmr")):
         assess = SmoothedAssessment(guides_for(domain.reference, terms), delivered)
     else:
         assess = RawAssessment(domain.reference, delivered)
@@ -136,7 +142,19 @@ class _SamplerFactory:
         if self.model.linear:
             return IndependentSampler(lambda count: power(replicas(count)), support, limit)
         # Noise shifts the mean of a nonlinear reconstruction, and that shift is not variance.
-        return IndependentSampler(SquaredDeviations(replicas), support, limit)
+        deviations = SquaredDeviations()
+        deviations(replicas(1))
+        return IndependentSampler(lambda count: deviations(replicas(count)), support, limit)
+
+    def repeats(self) -> Sampler:
+        assert isinstance(self.model, Repeatable)
+        noise = functools.partial(self._noise, "gaussian")
+
+        def apply(function: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
+            return self._apply(lambda part, _: function(part), batch)
+
+        repeats, limit = self.model.repeats(noise(1)), self.settings.max_samples
+        return RepeatsSampler(repeats, noise, apply, self.domain.support, limit)
 
     def _noise(self, kind: str, count: int) -> Tensor:
         return self.probes.draw(kind, count, self.domain.deviation.shape) * self.domain.deviation

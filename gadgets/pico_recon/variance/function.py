@@ -22,7 +22,6 @@ class FunctionNoise:
     """
 
     linear = False
-    can_probe = True
     domain: Domain  # set by the caller, which finds the support with this object
 
     def __init__(self, function: Operator, zero: Tensor) -> None:

@@ -28,10 +28,6 @@ class Propagation(Protocol):
     def linear(self) -> bool:
         """Whether the image is linear in the data, so that Σ does not depend on them."""
 
-    @property
-    def can_probe(self) -> bool:
-        """Whether `covariance` and `tangents` fit in memory. If not, use `replicas`."""
-
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
         """Σ · probes, with a bias on the noise map of at most `accuracy`, a fraction."""
 
@@ -54,6 +50,24 @@ class Shortcuts(Protocol):
 
     def low_order_terms(self) -> LowOrderTerms:
         """Cheap operators that resemble Σ."""
+
+
+class Repeats(Protocol):
+    """Replicas of a nonlinear image that stand for true repeats of its scan."""
+
+    def magnitudes(self, noise: Tensor) -> Tensor:
+        """|image| / σ, for each of a batch of k-space noise with σ² = 1."""
+
+    def of_replica(self, noise: Tensor) -> "Repeats":
+        """What this would be if the scan had been the replica with that one draw of noise."""
+
+
+@runtime_checkable
+class Repeatable(Protocol):
+    """What a nonlinear `Propagation` may offer besides, as its default map."""
+
+    def repeats(self, pilot: Tensor) -> Repeats:
+        """`pilot` is one draw of k-space noise with σ² = 1, for whatever must be measured first."""
 
 
 @dataclass(frozen=True)

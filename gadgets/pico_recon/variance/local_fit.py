@@ -86,4 +86,5 @@ def _transformed(values: Tensor, matrices: list[Tensor]) -> Tensor:
     values = along_y @ (values @ along_x.T)
     if along_z.shape == (1, 1):
         return values
-    return (along_z @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
+    planes: Tensor = (along_z @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
+    return planes

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import power
 from .controls import ControlVariates
 from .lattices import Colouring
 from .probes import Probes, unit_phase
@@ -34,17 +33,23 @@ class Draw:
 
     A small `correction` (z, y, x) belongs to the estimate too. It is kept apart, since the error
     sample does not show its error.
+
+    `model_change` is a draw of how the variance would change with the noise of another scan.
     """
 
     variance: Tensor
     error_sample: Tensor
     opposite_covariance: bool = False
     correction: Tensor | None = None
+    model_change: "Draw | None" = None
 
 
 class Sampler(Protocol):
-    count: int
     checkpoints: list[int]  # rising counts at which the error is worth computing
+
+    @property
+    def count(self) -> int:
+        """The samples so far."""
 
     def advance(self, count: int) -> None:
         """Take `count` more samples."""
@@ -52,49 +57,65 @@ class Sampler(Protocol):
     def draw(self) -> Draw: ...
 
 
-class IndependentSampler:
-    """The mean of independent samples: `sample(n)` gives n of them, (n, z, y, x).
+class Halves:
+    """The mean of independent samples (z, y, x), shaped `like` that.
 
     The error sample is the scaled difference between the means of the even and the odd samples.
     """
 
-    def __init__(self, sample: Callable[[int], Tensor], like: Tensor, limit: int) -> None:
+    def __init__(self, like: Tensor) -> None:
         self.count = 0
+        self._sums = torch.zeros((2, *like.shape), dtype=torch.float64, device=like.device)
+
+    def add(self, samples: Tensor) -> None:
+        for sample in samples:
+            self._sums[self.count % 2] += sample
+            self.count += 1
+
+    def draw(self) -> Draw:
+        mean = (self._sums.sum(0) / self.count).float()
+        if self.count == 1:
+            return Draw(mean, mean)  # one sample shows no spread, so assume an error of 100%
+        even, odd = (self.count + 1) // 2, self.count // 2
+        difference = self._sums[0] / even - self._sums[1] / odd
+        return Draw(mean, (difference * (even * odd) ** 0.5 / self.count).float())
+
+
+class IndependentSampler(Halves):
+    """A `Sampler`, for which `sample(n)` gives n samples, (n, z, y, x)."""
+
+    def __init__(self, sample: Callable[[int], Tensor], like: Tensor, limit: int) -> None:
+        super().__init__(like)
         # Even counts from 8, so that the halves are equal. 11 > 1 / ln 1.1 takes them past `limit`.
         steps = range(int(11 * np.log(limit)))
         self.checkpoints = sorted({2 * round(4 * _CHECKPOINT_GROWTH**i) for i in steps})
         self._sample = sample
-        self._halves = torch.zeros((2, *like.shape), dtype=torch.float64, device=like.device)
 
     def advance(self, count: int) -> None:
-        for sample in self._sample(count):
-            self._halves[self.count % 2] += sample
-            self.count += 1
-
-    def draw(self) -> Draw:
-        mean = (self._halves.sum(0) / self.count).float()
-        if self.count == 1:
-            return Draw(mean, mean)  # one sample shows no spread, so assume an error of 100%
-        even, odd = (self.count + 1) // 2, self.count // 2
-        difference = self._halves[0] / even - self._halves[1] / odd
-        return Draw(mean, (difference * (even * odd) ** 0.5 / self.count).float())
+        self.add(self._sample(count))
 
 
 class SquaredDeviations:
-    """Turns images into samples whose mean is their sample variance, by Welford's recursion."""
+    """Turns images into samples whose mean is their sample variance, by Welford's recursion.
 
-    def __init__(self, images: Callable[[int], Tensor]) -> None:
-        self._images = images
-        self._mean = images(1)[0]
-        self._count = 1
+    The very first image only starts the mean, and gives no sample.
+    """
 
-    def __call__(self, count: int) -> Tensor:
+    def __init__(self) -> None:
+        self._mean: Tensor | None = None
+        self._count = 0
+
+    def __call__(self, images: Tensor) -> Tensor:
         samples = []
-        for image in self._images(count):
+        for image in images:
             self._count += 1
-            samples.append(power(image - self._mean) * (1 - 1 / self._count))
-            self._mean = self._mean + (image - self._mean) / self._count
-        return torch.stack(samples)
+            if self._mean is None:
+                self._mean = image
+                continue
+            deviation = image - self._mean
+            samples.append(deviation.abs().square() * (1 - 1 / self._count))
+            self._mean = self._mean + deviation / self._count
+        return torch.stack(samples) if samples else images.real[:0]
 
 
 class ColouredSampler:

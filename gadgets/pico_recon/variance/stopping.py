@@ -1,8 +1,9 @@
 """Sampling until a target error, or a budget, is reached.
 
-    error = √(sampling error² + solver bias²),    relative to the norm of the noise map
+    error = √(sampling error² + solver bias² + model error²),    over the norm of the noise map
 
-This is an addition: the paper's Algorithm 1 takes a fixed number of probes.
+Only `repeats` has a model error. All this is an addition: the paper's Algorithm 1 takes a fixed
+number of probes.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ from ..base import pacing
 from ..base.notices import Code, Notice, Notices
 from ..settings import NoiseMapSettings
 from .assessment import Assessment
+from .repeats import model_error
 from .sampler import Sampler
 
 _FEWEST_SAMPLES = 2  # whatever the budget: one sample alone shows nothing of its error
@@ -26,6 +28,11 @@ _LOOSEST_TARGET = 0.02  # empirical: a looser target does not loosen the solves 
 # below _BIAS_SCALE / √(N + _SAMPLES_OFFSET); both values are empirical.
 _BIAS_SCALE = 0.02
 _SAMPLES_OFFSET = 1000
+# `repeats` stops once its sampling error is this share of its model error. Any number of further
+# replicas would then lower the error by a seventh at most.
+_SHARE_OF_MODEL_ERROR = 0.6
+# Or at this sampling error, which takes up to 200 replicas. Halving it takes four times as many.
+_LEAST_ERROR_OF_REPEATS = 0.05
 _BUDGETS = {
     "sample_budget": ("sample budget", Code.SAMPLE_BUDGET),
     "time_budget": ("time budget", Code.TIME_BUDGET),
@@ -40,7 +47,7 @@ class Estimate:
     estimator: str
     samples: int = 0
     error: float = 0.0  # ‖estimate - truth‖ / ‖truth‖ of the noise map
-    stop: str = "exact"  # or target, samples, sample_budget, time_budget
+    stop: str = "exact"  # or target, method_limit, samples, sample_budget, time_budget
     smoothed: bool = False
 
     @property
@@ -72,8 +79,15 @@ def run(
     """Advance `sampler`, `batch` samples at a time. `deadline` is in `pacing.clock` seconds."""
 
     def current(stop: str) -> Estimate:
-        variance, error = assess(sampler.draw())
-        error = math.hypot(error, bias)
+        draw = sampler.draw()
+        variance, sampling = assess(draw)
+        error = math.hypot(sampling, bias)
+        if draw.model_change:
+            model = model_error(draw.model_change, variance, assess.delivered)
+            error = math.hypot(error, model)
+            enough = max(_SHARE_OF_MODEL_ERROR * model, _LEAST_ERROR_OF_REPEATS)
+            if stop == "target" and sampling <= enough and error > settings.target_error:
+                stop = "method_limit"
         return Estimate(variance, name, sampler.count, error, stop, assess.smoothed)
 
     limit = settings.samples or settings.max_samples
@@ -87,7 +101,8 @@ def run(
         if settings.samples and sampler.count == limit:
             return current("samples")
         estimate = current("target")
-        if estimate.error <= settings.target_error and not settings.samples:
+        is_done = estimate.error <= settings.target_error or estimate.stop == "method_limit"
+        if is_done and not settings.samples:
             return estimate
         # An unfinished colouring can be worse than the finished one before it.
         if best is None or estimate.error < best.error:
@@ -126,7 +141,7 @@ class _BatchSizer:
 
 
 def _status(name: str, count: int, settings: NoiseMapSettings, best: Estimate | None) -> str:
-    samples = "replicas" if name == "pmr" else "probes"
+    samples = "replicas" if name in ("pmr", "repeats") else "probes"
     if settings.samples:
         return f"maps: {count} of {settings.samples} {samples}"
     error = f"{best.error:.2%}" if best else "not known yet"

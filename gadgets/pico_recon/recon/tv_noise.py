@@ -1,0 +1,80 @@
+"""The noise in a TV image.
+
+    Σ = σ² J Jᵀ = σ² G M₂ Gᵀ,    with J = ∂x/∂b and G = ∂x/∂(AᴴWb) at the measured data
+
+This is the first-order covariance of the paper's section 2.2.5, with λ' and the number of
+iterations held fixed. The default map comes from `tv_repeats` instead.
+"""
+
+import threading
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..base.errors import InputError
+from ..solvers.fista_jacobian import FistaJacobian, jacobian_bytes
+from ..solvers.solution import Solution
+from ..variance.interface import Domain, Repeats
+from .tv_problem import TvProblem
+from .tv_repeats import tv_repeats
+
+
+class TvNoise:
+    """A `Propagation` about the `solution` of `problem`, which is `Repeatable`.
+
+    `deviation` is the true σ. `solve` is the whole reconstruction, from an adjoint image.
+    """
+
+    linear = False
+
+    def __init__(
+        self,
+        problem: TvProblem,
+        solution: Solution,
+        deviation: float,
+        solve: Callable[[Tensor], Solution],
+    ) -> None:
+        self.encoding = problem.encoding
+        self.domain = Domain.of(self.encoding)
+        self._problem = problem
+        self._solution = solution
+        self._deviation = deviation
+        self._solve = solve
+        self._jacobian: FistaJacobian | None = None
+        self._lock = threading.Lock()  # several threads may ask for the Jacobian at once
+
+    @property
+    def jacobian(self) -> FistaJacobian:
+        """G × the norm of M."""
+        problem, iterations = self._problem, self._solution.iterations
+        needed = jacobian_bytes(self.encoding.support, iterations)
+        if needed > self.encoding.compute.memory // 2:
+            raise InputError(
+                f"the Jacobian of this TV reconstruction needs {needed / 1e9:.1f} GB, over "
+                "half of the free memory; use noise_map.estimator=auto"
+            )
+        with self._lock:
+            if self._jacobian is None:
+                self._jacobian = FistaJacobian(problem.fista, problem.rhs, iterations)
+            return self._jacobian
+
+    def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
+        middle = self.encoding.noise_normal(self.jacobian.transposed(probes))
+        return self.jacobian.forward(middle) / self.encoding.norm**2
+
+    def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
+        changes = torch.stack([self.encoding.adjoint(data) for data in noise])
+        return self.jacobian.forward(changes) / self.encoding.norm
+
+    def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
+        rhs = self._problem.rhs * self._problem.peak
+        noisy = (rhs + self._deviation * self.encoding.adjoint(data) for data in noise)
+        images = torch.cat([self._solve(item).images for item in noisy])
+        return (images - self._solution.images) / self._deviation
+
+    def repeats(self, pilot: Tensor) -> Repeats:
+        return tv_repeats(self._problem, self._solution, self._deviation, pilot)
+
+    def exact_variance(self) -> None:
+        return None

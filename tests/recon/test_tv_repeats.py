@@ -1,0 +1,54 @@
+"""The default TV map against the spread of the magnitude over true repeats."""
+
+import itertools
+
+import numpy as np
+import pytest
+from benchmarks.true_repeats import Brain, distance
+
+from pico_recon import reconstruct
+from pico_recon.base import pacing
+from pico_recon.simulate.kspace import on_grid
+from pico_recon.simulate.objects import textured_phantom
+from support.cases import COVARIANCE, cartesian
+from support.dense import complex_noise
+from support.replay import replay
+
+REPEATS = 60
+
+
+@pytest.mark.parametrize(("noise", "snr"), [(0.028, 30), (0.0008, 1000)])
+def test_the_map_of_a_real_brain_meets_true_repeats_with_an_honest_error(shared, noise, snr):
+    brain = Brain.load(shared, 64)
+    spread, result = brain.spread(noise, REPEATS), brain.scan(noise, 0)
+    assert np.median(result.snr[brain.inside]) == pytest.approx(snr, rel=0.15)
+    assert result.estimator == "repeats" and not result.warnings
+    error = distance(result.noise, spread, REPEATS)
+    assert error < min(0.13, 1.3 * result.estimated_error)
+    assert np.linalg.norm(result.noise) / np.linalg.norm(spread) == pytest.approx(1, abs=0.04)
+    flat = (spread > 0) * spread[spread > 0].mean()
+    assert distance(flat, spread, REPEATS) > 0.15
+
+
+def test_without_regularisation_the_map_is_the_noise_of_the_data():
+    image = 1 + textured_phantom((16, 16))
+    kspace = on_grid(image[None]) + 0.01 * complex_noise(0, 1, 16, 16)
+    settings = {"recon.method": "tv", "recon.lambda": 0}
+    result = reconstruct(kspace, np.ones((1, 16, 16)), noise_covariance=1e-4, settings=settings)
+    np.testing.assert_allclose(result.noise, 0.01 / np.sqrt(2), rtol=0.1)
+
+
+def test_sampling_stops_at_the_limit_of_the_method_and_says_so():
+    reply = replay(cartesian((16, 16)).with_noise(COVARIANCE), {"recon.method": "tv"})
+    meta = reply.meta()
+    assert (meta["PICO_Estimator"], meta["PICO_StoppedBy"]) == ("repeats", "method_limit")
+    assert 16 <= int(meta["PICO_Samples"]) < 300
+    assert float(meta["PICO_EstimatedError"]) > 0.01
+
+
+def test_the_time_budget_ends_the_replicas(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(pacing, "clock", lambda: next(ticks))
+    settings = {"recon.method": "tv", "noise_map.time_budget": 8}
+    meta = replay(cartesian((16, 16)).with_noise(COVARIANCE), settings).meta()
+    assert meta["PICO_StoppedBy"] == "time_budget" and int(meta["PICO_Samples"]) < 16
