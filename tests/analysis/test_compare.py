@@ -2,12 +2,14 @@
 
 import csv
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
 from pico_recon.analysis.report.statistics import object_mask
 from pico_recon.cli import main
+from pico_recon.recon import with_coil_maps
 from pico_recon.simulate.kspace import spiral
 from pico_recon.simulate.objects import loop_coils
 from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
@@ -90,3 +92,19 @@ def test_poisson_disc_and_a_trial_that_cannot_be_done(capsys):
 def test_an_accelerated_scan_keeps_its_own_r(capsys):
     assert [row["R"] for row in compare(cartesian(SHAPE), "--accelerate 1 2")] == [2, 4]
     assert "acquired at R = 2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("method", ["sense", "tv"])
+def test_trials_share_the_coil_maps_and_each_samplings_operator(method, monkeypatch):
+    spies = {
+        name: mock.Mock(wraps=getattr(with_coil_maps, name))
+        for name in ("calibrate", "encoding_for")
+    }
+    for name, spy in spies.items():
+        monkeypatch.setattr(with_coil_maps, name, spy)
+    settings = f"--set recon.method={method} --set noise_map.samples=4"
+    rows = compare(
+        cartesian(SHAPE, (1, 1)), f"--accelerate 2 3 --lambdas 0.002 0.01 0.05 {settings}"
+    )
+    assert len({row["g_median"] for row in rows}) == 6
+    assert (spies["calibrate"].call_count, spies["encoding_for"].call_count) == (1, 3)

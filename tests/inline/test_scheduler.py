@@ -51,7 +51,7 @@ def test_every_image_goes_before_every_map_and_the_maps_are_those_of_replay(scan
 
 def test_a_running_map_pauses_for_another_scans_image_and_stops_when_told(monkeypatch):
     probing, stop, products = threading.Event(), threading.Event(), []
-    covariance = Sense.covariance
+    covariance = Sense.rough_covariance
 
     def counted(self, *arguments):
         probing.set()
@@ -67,7 +67,7 @@ def test_a_running_map_pauses_for_another_scans_image_and_stops_when_told(monkey
             assert len(products) <= before + 2
         sent.append(item)
 
-    monkeypatch.setattr(Sense, "covariance", counted)
+    monkeypatch.setattr(Sense, "rough_covariance", counted)
     shared, sent = Scheduler(1), []
     with ThreadPoolExecutor(1) as pool:
         hard = pipeline_of(RADIAL.with_noise(COVARIANCE), ENDLESS | {"noise_map.time_budget": 999})
@@ -135,7 +135,7 @@ def test_a_waiting_job_holds_nothing_on_the_gpu_and_rebuilds_what_the_cache_drop
         pipeline = pipeline_of(scan, settings)
         waiting = [item for item in pipeline.images() if isinstance(item, PendingMaps)]
         assert tensors_on_the_gpu()
-        pipeline._reconstructor._method.release()
+        pipeline._reconstructor._cache.clear()
         assert not tensors_on_the_gpu()
         maps = reply_of([item for pending in waiting for item in pipeline.finish(pending)])
     expected = replay(scan, settings).stack(NOISE)
@@ -176,7 +176,7 @@ def test_the_time_budget_covers_the_set_up_and_no_batch_overruns_it(monkeypatch,
     monkeypatch.setattr(pacing, "clock", clock)
     monkeypatch.setattr(reconstructor, "estimate_variance", watched)
     monkeypatch.setattr(
-        Sense, "covariance", clock.slowed(Sense.covariance, lambda _, v, __: len(v))
+        Sense, "rough_covariance", clock.slowed(Sense.rough_covariance, lambda _, v, __: len(v))
     )
     reply = replay(RADIAL.with_noise(COVARIANCE), ENDLESS | {"noise_map.time_budget": 10.5})
     assert clock.now == set_up + samples and reply.codes == ["time_budget"]

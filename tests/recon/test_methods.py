@@ -18,16 +18,13 @@ class FirstCoil:
 
     needs_calibration = False
 
-    def __init__(self, settings, coil_maps):
+    def __init__(self, settings, coil_maps, cache):
         pass
 
     def reconstruct(self, frame, compute):
         sampling = frame.kspace.sampling
         image = sampling.adjoint(frame.kspace.data[:1])[0]
         return Reconstructed(image, FlatNoise(sampling, compute, SharedVariance(0)))
-
-    def release(self):
-        pass
 
 
 @dataclass

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from ..base.arrays import Array
 from ..base.notices import Notices
 from ..calibration.coils import Coils
+from ..encoding.interface import Encoding
+from ..settings import Settings
 from .interface import SharedVariance
 from .solver import Solver
 
@@ -27,17 +29,24 @@ class Model:
 
 @dataclass
 class Calibrated:
-    """Coil maps, and the models built on them, by the identity of their sampling."""
+    """Coil maps, and the models built on them, by their sampling's identity and settings."""
 
     key: Hashable
     coils: Coils
-    models: dict[bytes, Model] = field(default_factory=dict)
+    models: dict[tuple[bytes, Settings], Model] = field(default_factory=dict)
     # The misfit in the frame that the maps were made for.
     unexplained: float = 0.0
     stray: Array | None = None
 
-    def remember(self, identity: bytes, model: Model) -> None:
-        self.models[identity] = model
+    def encoding(self, identity: bytes) -> Encoding | None:
+        """That of an earlier model with this sampling, whatever its settings."""
+        for (sampling, _), model in self.models.items():
+            if sampling == identity:
+                return model.solver.encoding
+        return None
+
+    def remember(self, identity: bytes, settings: Settings, model: Model) -> None:
+        self.models[identity, settings] = model
         if len(self.models) > _SAMPLINGS:
             del self.models[next(iter(self.models))]
 

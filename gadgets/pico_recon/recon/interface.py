@@ -47,13 +47,13 @@ class Reconstructed:
 
 
 class Reconstruction(Protocol):
-    """One method for the frames of one scan, between which it may keep what they share."""
+    """One method for the frames of one scan.
+
+    What they share, it keeps in the `Cache` that it is given, which any thread may clear.
+    """
 
     @property
     def needs_calibration(self) -> bool:
         """A frame should wait for calibration lines if it has none."""
 
     def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed: ...
-
-    def release(self) -> None:
-        """Drop all that is kept on a device. Another thread may call this at any time."""

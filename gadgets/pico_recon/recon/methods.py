@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 from ..base.arrays import Array
 from ..settings import Settings
+from .cache import Cache
 from .interface import Reconstruction
 from .sense import sense
 from .tv import total_variation
 from .with_coil_maps import WithCoilMaps
 
-# Each takes the settings, and the user's coil maps (channel, [z,] y, x) if there are any.
-METHODS: dict[str, Callable[[Settings, Array | None], Reconstruction]] = {
+# Each takes the settings, the user's coil maps (channel, [z,] y, x) or None, and the cache.
+METHODS: dict[str, Callable[[Settings, Array | None, Cache], Reconstruction]] = {
     "sense": functools.partial(WithCoilMaps, sense),
     "tv": functools.partial(WithCoilMaps, total_variation),
 }

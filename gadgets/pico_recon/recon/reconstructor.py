@@ -1,5 +1,6 @@
 """A frame to its image at once, and to a job that finds its maps later."""
 
+import copy
 import dataclasses
 import math
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from ..settings import Settings
 from ..variance.estimators import estimate_variance
 from ..variance.maps import noise_maps
 from ..variance.stopping import Estimate
+from .cache import Cache
 from .interface import Reconstructed, SharedVariance
 from .methods import METHODS
 from .results import ImageResult, MapsResult
@@ -31,8 +33,18 @@ class Reconstructor:
 
     def __init__(self, settings: Settings, coil_maps: Array | None = None) -> None:
         self._settings = settings
-        self._method = METHODS[settings.recon.method](settings, coil_maps)
-        self._fallback = Fallback(settings.device, self._method.release)
+        self._coil_maps = coil_maps
+        self._cache = Cache()
+        self._method = METHODS[settings.recon.method](settings, coil_maps, self._cache)
+        self._fallback = Fallback(settings.device, self._cache.clear)
+
+    def with_settings(self, settings: Settings) -> "Reconstructor":
+        """One that shares this one's device, coil maps and encodings. `coils` must be the same."""
+        assert settings.coils == self._settings.coils
+        other = copy.copy(self)
+        other._settings = settings
+        other._method = METHODS[settings.recon.method](settings, self._coil_maps, self._cache)
+        return other
 
     @property
     def needs_calibration(self) -> bool:

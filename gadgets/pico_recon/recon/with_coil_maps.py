@@ -49,15 +49,14 @@ class _Fit:
 class WithCoilMaps:
     """A `Reconstruction`. `given` are the user's maps (channel, [z,] y, x), before whitening."""
 
-    def __init__(self, build: BuildSolver, settings: Settings, given: Array | None) -> None:
+    def __init__(
+        self, build: BuildSolver, settings: Settings, given: Array | None, cache: Cache
+    ) -> None:
         self.needs_calibration = given is None
         self._build = build
         self._settings = settings
         self._given = given
-        self._cache = Cache()
-
-    def release(self) -> None:
-        self._cache.clear()
+        self._cache = cache
 
     def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed:
         fit = self._cached_or_new_fit(frame, compute)
@@ -138,13 +137,15 @@ class WithCoilMaps:
 
     def _model(self, frame: WhitenedFrame, calibrated: Calibrated, compute: Compute) -> Model:
         sampling, maps = frame.kspace.sampling, calibrated.coils.maps
-        model = calibrated.models.get(sampling.identity)
+        model = calibrated.models.get((sampling.identity, self._settings))
         if model is None:
-            encoding = encoding_for(maps, sampling, compute)
+            encoding = calibrated.encoding(sampling.identity) or encoding_for(
+                maps, sampling, compute
+            )
             solver, warnings = self._build(encoding, self._settings.recon)
             shared = SharedVariance(maps.nbytes + _SAMPLING_BYTES * len(sampling.variance))
             model = Model(solver, (*warnings, *central_gap_warnings(encoding)), shared)
-            calibrated.remember(sampling.identity, model)
+            calibrated.remember(sampling.identity, self._settings, model)
         return model
 
     def _warnings(self, frame: WhitenedFrame, fit: _Fit) -> Notices:

@@ -36,7 +36,8 @@ class Trial:
 class Study:
     """Trials on one frame, each compared with the full image.
 
-    That is SENSE of all the data at the default λ. Its coil maps serve every trial.
+    That is SENSE of all the data at the default λ. Its coil maps serve every trial, and trials
+    with one R share their density weights, operator and its norm.
     """
 
     def __init__(
@@ -44,9 +45,10 @@ class Study:
     ) -> None:
         self._full = full
         self._settings = settings
-        self._coil_maps = coil_maps
+        self._reconstructor = Reconstructor(settings, coil_maps)
         self._pattern = pattern
         self._scan_acceleration = round(full.frame.kspace.sampling.acceleration or 1, 1)
+        self._undersampled_cached = functools.lru_cache(maxsize=1)(self._undersampled)
         self._reconstruct_cached = functools.cache(self._reconstruct)
         plain = {"recon.method": "sense", "recon.lambda": None, "noise_map.estimator": "auto"}
         # This noise map only helps to outline the object, so a few samples are enough.
@@ -93,8 +95,8 @@ class Study:
     ) -> tuple[ImageResult, MapsResult, float]:
         """The image and the maps at `factor` times fewer samples, and the share that is used."""
         full = self._full.frame
-        frame = full if factor == 1 else self._undersampled(factor)
-        image, job = Reconstructor(settings, self._coil_maps).image(frame, self._full.whitening)
+        frame = full if factor == 1 else self._undersampled_cached(factor)
+        image, job = self._reconstructor.with_settings(settings).image(frame, self._full.whitening)
         assert job is not None
         return image, job.run(), frame.kspace.data.shape[1] / full.kspace.data.shape[1]
 
