@@ -12,7 +12,7 @@ from pico_recon.simulate.kspace import radial
 from pico_recon.simulate.objects import loop_coils
 from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
 from support.fake_cuda import fake_cuda
-from support.replay import NOISE, assert_same_maps, replay
+from support.replay import IMAGE, NOISE, assert_same_maps, replay
 
 SHAPE = (24, 20)
 SCANS = {
@@ -27,6 +27,7 @@ CASES = [
     ("cartesian", {"noise_map.estimator": "pmr", "noise_map.smoothing": "auto"}),
     ("cartesian", {"coils.method": "jsense"}),
     ("cartesian", {**TV, "noise_map.samples": 2}),
+    ("cartesian", {**TV, "noise_map.samples": 2, "noise_map.estimator": "coloured"}),
     ("radial", {**TV, "noise_map.samples": 2, "noise_map.estimator": "pmr"}),
     ("3d", {}),
     ("radial", {}),
@@ -57,6 +58,32 @@ def test_the_pretend_gpu_refuses_what_cuda_refuses():
         for fault in (lambda: there * here, there.numpy, lambda: here[there > 0]):
             with pytest.raises((RuntimeError, TypeError), match="cuda"):
                 fault()
+
+
+@pytest.mark.parametrize("method", ["sense", "tv"])
+def test_the_host_waits_for_the_gpu_once_in_many_iterations_and_sends_it_nothing(method):
+    scan = SCANS["radial"]().with_noise(COVARIANCE)
+
+    def count(iterations):
+        recon = {"method": method, "lambda": 1e-4, "tolerance": 1e-7, "max_iterations": iterations}
+        with fake_cuda() as gpu:
+            reply = replay(scan, {"recon": recon, "noise_map.estimator": "none"})
+        assert int(reply.meta(IMAGE)["PICO_Iterations"]) == iterations
+        return gpu.waits.total(), gpu.uploads
+
+    (few_waits, few_uploads), (waits, uploads) = count(16), count(80)
+    assert 0 < waits - few_waits <= 6 and uploads == few_uploads > 0
+
+
+def test_more_probes_need_no_more_transfers():
+    def count(samples):
+        with fake_cuda() as gpu:
+            replay(SCANS["radial"]().with_noise(COVARIANCE), {"noise_map.samples": samples})
+        return gpu.waits.total(), gpu.waits["linalg_eigh"]
+
+    (few_waits, _), (waits, decompositions) = count(4), count(32)
+    assert waits - few_waits < 10
+    assert decompositions <= 6  # ESPIRiT's coarse grid is one call
 
 
 def test_a_missing_gpu_is_named():

@@ -1,6 +1,7 @@
 """The operators against a direct Fourier sum, and the solvers against dense ones."""
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -54,6 +55,47 @@ def test_any_mask(shape, seed):
     mask = np.random.default_rng(seed).random(shape) < 0.5
     mask[0, 0, 0] = mask[-1, -1, -1] = True
     check_operator(CartesianSampling(shape, mask), grid_points(mask), seed)
+
+
+@given(SHAPES.filter(lambda shape: shape[0] > 1), st.integers(0, 99))
+def test_any_stack_with_planes_that_are_turned_or_missing(shape, seed):
+    random = np.random.default_rng(seed)
+    k = random.uniform(-0.5, 0.5, (60, 3)).astype(np.float32)
+    k[:, 0] = random.choice([-2, 0, 1, 2], 60) / shape[0]
+    sampling = NonCartesianSampling(shape, k, random.uniform(0.1, 1, 60))
+    assert len(sampling.spectra(shape)[0]) == shape[0]
+    check_operator(sampling, k[:, ::-1], seed)
+
+
+@pytest.mark.parametrize("depth", [4, 5])
+def test_the_slices_of_a_full_stack_are_independent(depth):
+    star, shape = radial(5, 12).reshape(-1, 2)[:, ::-1], (depth, 6, 7)
+    planes = [np.insert(star, 0, (z - depth // 2) / depth, axis=1) for z in range(depth)]
+    k = np.stack(planes, axis=1).reshape(-1, 3)
+    sampling = NonCartesianSampling(shape, k)
+    assert [len(spectrum) for spectrum in sampling.spectra(shape)] == [1, 1]
+    check_operator(sampling, k[:, ::-1], 0)
+    in_3d = density_weights(k, shape)
+    assert error(sampling.weights / sampling.weights.sum(), in_3d / in_3d.sum()) < 0.01
+
+
+@pytest.mark.parametrize("name", ["trajectory", "partial echo"])
+@pytest.mark.parametrize("coils", [3, 7])
+def test_the_low_order_terms_have_the_diagonals_that_they_state(name, coils):
+    shape, random = (1, 7, 6), np.random.default_rng(0)
+    if name == "trajectory":
+        k = random.uniform(-0.5, 0.5, (40, 3)) * [0, 1, 1]
+        sampling = NonCartesianSampling(shape, k, random.uniform(0.1, 1, 40))
+    else:  # only the noise couples the voxels along x
+        mask = np.array([1, 0, 1, 1, 0, 0, 1], bool).reshape(1, 7, 1)
+        sampling = CartesianSampling(shape, mask, np.tile([0, 0, 1, 1, 1, 1], 4))
+    maps = complex_noise(0, coils, *shape)
+    maps[..., 0] = 0
+    encoding = CoilEncoding(tensor(maps), sampling, select("cpu"))
+    terms = encoding.low_order_terms(encoding.support / (encoding.diagonal + 0.1))
+    columns = terms.products(tensor(np.eye(42).reshape(42, *shape))).flatten(2)
+    for stated, matrix in zip(terms.diagonals, columns, strict=True):
+        assert error(stated.numpy().ravel(), matrix.diagonal().real.numpy()) < 1e-4
 
 
 def test_radial_density_weights_are_a_ramp():

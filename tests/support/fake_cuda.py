@@ -1,6 +1,8 @@
 """A pretend GPU. Its tensors live on the CPU, carry a mark, and obey CUDA's rules on mixing."""
 
 import contextlib
+import time
+from collections import Counter
 from unittest import mock
 
 import torch
@@ -8,6 +10,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 CUDA = torch.device("cuda", 0)
+# With a tensor on the GPU, each of these makes the host wait for it.
+WAITING = {
+    *("item", "tolist", "__bool__", "__float__", "__int__", "__index__", "numpy", "cpu", "equal"),
+    *("nonzero", "unique", "linalg_eigh", "linalg_solve", "linalg_svd", "linalg_inv"),
+}
 
 
 def on_gpu(tensor):
@@ -36,9 +43,19 @@ class FakeCuda(TorchFunctionMode):
         self.operations = 0
         self.fault, self.lifetime = fault, lifetime
         self.precisions = set()  # of torch, during the operations on the GPU
+        self.waits = Counter()  # by the name of the operation
+        self.uploads = 0
+        self.device_seconds = 0.0  # in the operations on the GPU
+        self.own_seconds = 0.0  # in the pretence itself
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
+        started = time.perf_counter()
+        try:
+            return self._call(function, args, kwargs or {})
+        finally:
+            self.own_seconds += time.perf_counter() - started
+
+    def _call(self, function, args, kwargs):
         name = getattr(function, "__name__", "")
         if function is torch.device:
             return function(*args, **kwargs)
@@ -58,7 +75,12 @@ class FakeCuda(TorchFunctionMode):
         if gpu and "matmul" in name:
             self.precisions.add(torch.get_float32_matmul_precision())
         args, kwargs = tree_map(lambda v: "cpu" if _is_cuda(v) else v, (args, kwargs))
+        self._count(name, tensors, gpu)
+        started = time.perf_counter()
         result = function(*args, **kwargs)
+        seconds = time.perf_counter() - started
+        self.own_seconds -= seconds
+        self.device_seconds += seconds * gpu
         if name in ("to", "cpu") and result is args[0] and gpu != on_gpu(result):
             result = result.clone()
         for tensor in _tensors(result) if gpu else ():
@@ -67,6 +89,13 @@ class FakeCuda(TorchFunctionMode):
             tensor.on_fake_gpu = True
         self.operations += gpu
         return result
+
+    def _count(self, name, tensors, gpu):
+        from_gpu = bool(tensors) and on_gpu(tensors[0])
+        by_mask = name.endswith("etitem__") and any(t.dtype == torch.bool for t in tensors[1:2])
+        if from_gpu and (name in WAITING or by_mask or (name == "to" and not gpu)):
+            self.waits[name] += 1
+        self.uploads += gpu and not from_gpu and name in ("to", "tensor", "as_tensor")
 
     def _placement(self, name, tensors, args):
         if name in ("__getitem__", "__setitem__"):

@@ -57,10 +57,15 @@ def single_threaded() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def free_workers() -> int:
+    """How many threads `parallel_map` would use here. A worker does all of its own work."""
+    return 1 if hasattr(_worker, "inside") else WORKERS
+
+
 def parallel_map(work: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
     """Results in order, so that sums do not depend on the number of threads."""
     items = list(items)
-    if WORKERS == 1 or len(items) == 1 or hasattr(_worker, "inside"):
+    if free_workers() == 1 or len(items) == 1:
         yield from map(work, items)
         return
     pool = _pool()

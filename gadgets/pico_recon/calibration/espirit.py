@@ -70,8 +70,10 @@ def _coarse_maps(
         for p, k in zip(positions, kernel, strict=True)
     ]
     operators = torch.einsum("za,yb,xc,abcij->zyxij", *waves(knots, taps), taps)
-    strongest = compute.map(lambda o: torch.linalg.eigh(o)[1][..., -1], operators.flatten(0, 1))
-    vectors = torch.stack(list(strongest)).view(operators.shape[:-1])
+    matrices = operators.flatten(0, 2)
+    size = min(compute.batch(matrices[0].nbytes), math.ceil(len(matrices) / compute.workers))
+    strongest = compute.map(lambda part: torch.linalg.eigh(part)[1][..., -1], matrices.split(size))
+    vectors = torch.cat(list(strongest)).view(operators.shape[:-1])
     return _CoarseMaps(knots, aligned(vectors, anchor), anchor)
 
 

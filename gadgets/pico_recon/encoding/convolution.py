@@ -27,6 +27,7 @@ class CoilConvolution:
 
     Along an axis that is padded to twice its length, the even and the odd frequencies are each
     a plain FFT of the unpadded image, times a phase ramp. That keeps the work in cache.
+    A GPU with enough memory takes the whole product at once instead, in a few large calls.
     """
 
     def __init__(
@@ -38,19 +39,23 @@ class CoilConvolution:
         self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
         self._compute = compute
         sides = list(zip(spectrum.shape, self._extent, strict=True))
+        fits_several = compute.batch(8 * math.prod(max(side) for side in sides)) > 1
+        in_pieces = compute.device.type == "cpu" or not fits_several
         # The number of interleaved sets of frequencies on each axis: 2 is even and odd.
-        self._strides = [2 if n % 2 == 0 and n >= 2 * extent else 1 for n, extent in sides]
+        self._strides = [2 if in_pieces and n % 2 == 0 and n >= 2 * e else 1 for n, e in sides]
         self._shape = tuple(max(n // f, e) for (n, e), f in zip(sides, self._strides, strict=True))
         self.maps = maps
+        self._coil_groups = maps.chunk(
+            max(1, _TASKS // math.prod(self._strides)) if in_pieces else 1
+        )
         parities = itertools.product(*map(range, self._strides))
         self._ramps = {parity: self._ramp(parity) if any(parity) else None for parity in parities}
 
     def __call__(self, images: Tensor) -> Tensor:
         inside = images[(slice(None), *self.box)]
-        groups = self.maps.chunk(max(1, _TASKS // len(self._ramps)))
         parts = self._compute.map(
             lambda task: self._part(inside, *task),
-            itertools.product(self._ramps, groups),
+            itertools.product(self._ramps, self._coil_groups),
             inside.nbytes * len(self.maps),
         )
         result = torch.zeros_like(images)

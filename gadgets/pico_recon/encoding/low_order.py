@@ -47,11 +47,13 @@ class LowOrderTerms:
             step = math.ceil(maps[0].numel() / _VOXELS_FOR_COMPRESSION)
             some = maps.flatten(1)[:, ::step] * scale[box].flatten()[::step].sqrt()
             maps = torch.tensordot(principal_coils(some, _VIRTUAL_COILS), maps, 1)
+        self.slices_are_independent = len(scale) > 1 and len(normal.spectrum) == 1
         self._scale = scale
         self._normal = CoilConvolution(maps, box, normal.spectrum, compute)
         self._noise_normal = CoilConvolution(maps, box, noise_normal.spectrum, compute)
-        spread = torch.fft.ifftn(normal.spectrum)
-        noise_spread = torch.fft.ifftn(noise_normal.spectrum)
+        # One of the two may couple an axis along which the other is constant, and has length 1.
+        spectra = torch.broadcast_tensors(normal.spectrum, noise_normal.spectrum)
+        spread, noise_spread = (torch.fft.ifftn(spectrum) for spectrum in spectra)
         first = torch.zeros_like(scale)
         first[box] = summed_power(maps) * normal.spectrum.mean()
         second = [

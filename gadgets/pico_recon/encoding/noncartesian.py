@@ -8,16 +8,19 @@ The second line, the variance of plain gridding, is the squared denominator of t
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.fft import next_fast_len
+from scipy.fft import fftn, next_fast_len
 from torch import Tensor
 
-from ..base.arrays import SPACE, Array, Shape, fingerprint
+from ..base.arrays import Array, Shape, fingerprint
 from ..base.lazy import lazy_property
+from ..base.threads import free_workers, parallel_map
 from .density import covered_area, density_weights
 from .nufft import Nufft
+from .stack import Plane, StackNufft, for_each_plane, planes_of
 
 # The default λ keeps the median g of a fully sampled spiral, radial or 3D radial scan near 1.
 _USUAL_LAMBDA = 0.03
@@ -57,9 +60,7 @@ class NonCartesianSampling:
     @lazy_property
     def weights(self) -> Array:
         """Scaled to the covered area in grid cells, so that FᴴWF is near 1 where it samples."""
-        weights = self.given_weights
-        if weights is None:
-            weights = density_weights(self.k, self.shape)
+        weights = self._density_weights() if self.given_weights is None else self.given_weights
         cells = self.area * math.prod(self.shape)
         scaled: Array = (weights * (cells / weights.sum(dtype=np.float64))).astype(np.float32)
         return scaled
@@ -86,25 +87,66 @@ class NonCartesianSampling:
         return round(max(_LEAST_LAMBDA, max(_USUAL_LAMBDA, shell) * evenness), 3)
 
     def forward(self, images: Tensor) -> Tensor:
-        nufft = Nufft(self.k, self.shape)
-        samples = np.stack([nufft.to_samples(image) for image in images.numpy(force=True)])
-        return torch.from_numpy(samples).to(images.device) * self._scale
+        return self._on_host(images, lambda nufft, image: nufft.to_samples(image))
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        nufft = Nufft(self.k, self.shape)
-        images = np.stack([nufft.to_grid(row) for row in samples.numpy(force=True)])
-        return torch.from_numpy(images).to(samples.device) * self._scale
+        return self._on_host(samples, lambda nufft, row: nufft.to_grid(row))
 
     def spectra(self, extent: Shape) -> tuple[Tensor, Tensor]:
         """Toeplitz embedding: the point-spread function over every distance within `extent`."""
-        nufft = Nufft(self.k, tuple(map(_padded, extent, self.shape)), accuracy=2e-6)
+        padded = tuple(map(_padded, extent, self.shape))
+        first, second = (
+            torch.from_numpy(self._spectrum(weights, padded))
+            for weights in (self.weights, self.weights**2 * self.variance)
+        )
+        return first, second
 
-        def multiplier(weights: Array) -> Tensor:
-            spread = torch.from_numpy(nufft.to_grid(weights)) * self._scale**2
-            spectrum: Tensor = torch.fft.fftn(torch.fft.ifftshift(spread), dim=SPACE)
-            return spectrum.real.contiguous()
+    @lazy_property
+    def _planes(self) -> list[Plane]:
+        return planes_of(self.k, self.shape)
 
-        return multiplier(self.weights), multiplier(self.weights**2 * self.variance)
+    def _density_weights(self) -> Array:
+        if not self._planes:
+            return density_weights(self.k, self.shape)
+        weights = np.ones(len(self.k), np.float32)
+        shape = (1, *self.shape[1:])
+        parts = for_each_plane(self._planes, weights, lambda k, _: density_weights(k, shape))
+        for plane, part in zip(self._planes, parts, strict=True):
+            weights[plane.samples] = part
+        return weights
+
+    def _spectrum(self, weights: Array, padded: Shape) -> Array:
+        if not self._planes:
+            return _transform_of_spread(self.k, weights, padded) / math.prod(self.shape)
+        shape = (1, *padded[1:])
+        parts = for_each_plane(
+            self._planes, weights, lambda k, w: _transform_of_spread(k, w, shape)
+        )
+        spectrum = np.zeros((self.shape[0], *padded[1:]), np.float32)
+        for plane, part in zip(self._planes, parts, strict=True):
+            spectrum[plane.index] = part[0] / math.prod(self.shape[1:])
+        slices_are_independent = (spectrum == spectrum[0]).all()
+        return spectrum[:1].copy() if slices_are_independent else spectrum
+
+    def _on_host(
+        self, batch: Tensor, transform: Callable[[Nufft | StackNufft, Array], Array]
+    ) -> Tensor:
+        """With one transfer each way. The host's threads share the batch, also beside a GPU."""
+        planes = self._planes
+
+        def share(items: Array) -> list[Array]:
+            nufft = StackNufft(planes, self.shape) if planes else Nufft(self.k, self.shape)
+            return [transform(nufft, item) for item in items]
+
+        shares = np.array_split(batch.numpy(force=True), min(len(batch), free_workers()))
+        results = [result for part in parallel_map(share, shares) for result in part]
+        return torch.from_numpy(np.stack(results)).to(batch.device) * self._scale
+
+
+def _transform_of_spread(k: Array, weights: Array, padded: Shape) -> Array:
+    """The FFT of Σ_j weights_j exp(2πi k_j·r), on a `padded` grid."""
+    spread = Nufft(k, padded, accuracy=2e-6).to_grid(weights)
+    return np.ascontiguousarray(fftn(np.fft.ifftshift(spread)).real)
 
 
 def _padded(extent: int, size: int) -> int:

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..base.arrays import power
 from ..base.compute import Compute
 from ..base.errors import InputError
 
 # The largest variance inflation B_kk (B⁻¹)_kk, which is g² for SENSE, at which each precision
 # still gives 0.1% or better. Rounding errors grow with it; the two limits are empirical.
 _TRUSTED_INFLATION = {torch.complex64: 2e2, torch.complex128: 1e10}
+_PANEL = 48  # columns of an inverse that are solved for at once; 20 to 70 are equally fast
 _PROPORTIONAL = 1e-7  # two couplings are proportional if they differ by float32 rounding only
 
 
@@ -83,7 +83,7 @@ class BlockSolver:
 
         def diagonal(factors: _Factors) -> Tensor:
             if is_inverse:
-                return ratio * power(factors.root).sum(1)
+                return ratio * _column_power(factors.root)
             inverse = factors.root.mH @ factors.root
             noise = self._gram(factors.voxels, factors.members, noise_coupling, inverse.dtype)
             return ((noise @ inverse) * inverse.conj()).real.sum(1)
@@ -112,9 +112,8 @@ class BlockSolver:
             lower, failed = torch.linalg.cholesky_ex(blocks)
             if failed.any():
                 continue
-            identity = torch.eye(len(members), dtype=dtype, device=blocks.device)
-            root: Tensor = torch.linalg.solve_triangular(lower, identity, upper=False)
-            if (power(root).sum(1) * diagonal.real).max() < trusted:
+            root = _triangular_inverse(lower)
+            if (_column_power(root) * diagonal.real).max() < trusted:
                 return root
         raise SingularSystem(
             "the coils cannot unfold this undersampling without more regularisation; "
@@ -126,3 +125,23 @@ class BlockSolver:
     ) -> Tensor:
         maps = self._maps[:, voxels].to(dtype).transpose(0, 1)
         return (maps.mH @ maps).mul_(coupling[members][:, members].to(dtype))
+
+
+def _triangular_inverse(lower: Tensor) -> Tensor:
+    """L⁻¹ for a batch, a few columns at a time. Skipping the zeros above halves the time."""
+    size = lower.shape[-1]
+    identity = torch.eye(size, dtype=lower.dtype, device=lower.device)
+    inverse = torch.zeros_like(lower)
+    for start in range(0, size, _PANEL):
+        rows, columns = slice(start, None), slice(start, start + _PANEL)
+        inverse[:, rows, columns] = torch.linalg.solve_triangular(
+            lower[:, rows, rows], identity[rows, columns], upper=False
+        )
+    return inverse
+
+
+def _column_power(matrices: Tensor) -> Tensor:
+    """Σ_i |matrix_ij|², (batch, j)."""
+    parts = torch.view_as_real(matrices.mT)
+    length: Tensor = torch.linalg.vector_norm(parts, dim=(-2, -1))
+    return length.square()

@@ -6,11 +6,15 @@ The estimate is the largest eigenvalue of the tridiagonal matrix of the α and �
 steps of the power method instead (section 3.3).
 """
 
+import itertools
+from collections.abc import Iterator
+
 import torch
 from scipy.linalg import eigvalsh_tridiagonal
 from torch import Tensor
 
 from ..base.arrays import inner
+from .progress import steps_at_unknown_rate
 from .solution import Operator
 
 _MAX_STEPS = 100
@@ -24,22 +28,34 @@ def largest_eigenvalue(operator: Operator, start: Tensor) -> float:
 
     The power method would need hundreds of steps here, since the top of the spectrum is dense.
     """
-    vector, previous = start / inner(start, start).sqrt(), torch.zeros_like(start)
+    iteration = _coefficients(operator, start)
+    steps = steps_at_unknown_rate(start.device)
     diagonal: list[float] = []
     off_diagonal: list[float] = []
     estimates: list[float] = []
-    for step in range(_MAX_STEPS):
+    while True:
+        for alpha, beta in torch.stack(list(itertools.islice(iteration, steps))).tolist():
+            step = len(diagonal)
+            diagonal.append(alpha)
+            estimate = float(eigvalsh_tridiagonal(diagonal, off_diagonal)[-1])
+            estimates.append(estimate)
+            off_diagonal.append(beta)
+            # The error falls at least as 1 / steps², so the gain over the last third of the steps
+            # exceeds the error that is left.
+            gain = estimate - estimates[2 * step // 3]
+            settled = step >= _MIN_STEPS and gain < _TOLERANCE * estimate
+            if settled or beta < _BREAKDOWN * estimate or step + 1 == _MAX_STEPS:
+                return estimate
+
+
+def _coefficients(operator: Operator, start: Tensor) -> Iterator[Tensor]:
+    """(α_j, β_j) of each step, on the device."""
+    vector = start / inner(start, start).sqrt()
+    previous = torch.zeros_like(start)  # β_{j-1} v_{j-1}
+    while True:
         product = operator(vector)
-        diagonal.append(float(inner(vector, product)))
-        estimates.append(float(eigvalsh_tridiagonal(diagonal, off_diagonal)[-1]))
-        # The error falls at least as 1 / steps², so the gain over the last third of the steps
-        # exceeds the error that is left.
-        gain = estimates[-1] - estimates[2 * step // 3]
-        settled = step >= _MIN_STEPS and gain < _TOLERANCE * estimates[-1]
-        beta = off_diagonal[-1] if off_diagonal else 0
-        product = product - diagonal[-1] * vector - beta * previous
-        off_diagonal.append(float(inner(product, product).sqrt()))
-        if settled or off_diagonal[-1] < _BREAKDOWN * estimates[-1]:
-            break
-        vector, previous = product / off_diagonal[-1], vector
-    return estimates[-1]
+        alpha = inner(vector, product)
+        product = product - alpha * vector - previous
+        beta = inner(product, product).sqrt()
+        yield torch.stack([alpha, beta]).flatten()
+        vector, previous = product / beta, beta * vector

@@ -23,3 +23,8 @@ def steps_until_next_check(device: torch.device, done: int, first: float, now: f
         return min(max(_FIRST_STEPS, done), _MOST_STEPS)
     left = done * math.log(now) / math.log(first / now)
     return min(math.ceil(left), _MOST_STEPS)
+
+
+def steps_at_unknown_rate(device: torch.device) -> int:
+    """The steps between checks of an iteration whose error shows no steady rate."""
+    return 1 if device.type == "cpu" else 2 * _FIRST_STEPS

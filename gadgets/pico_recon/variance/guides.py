@@ -24,18 +24,22 @@ class Guides:
     trend: Tensor
     maps: Tensor  # (guide, z, y, x), each with mean 0 and a spread of 1 or less in the support
     show_all_edges: bool  # where they are smooth, so is the variance
+    by_slice: bool = False  # the slices of a volume are independent, and each has its own edges
 
 
 def guides_for(reference: Tensor, terms: LowOrderTerms | None) -> Guides:
     """`reference` (z, y, x) is R σ_ref². Without `terms`, only the rim is known."""
     support = reference > 0
     if terms is None:
-        rims = [gaussian_blur(support.float(), width) for width in _RIM_WIDTHS]
+        rims = [gaussian_blur(support.float(), width, by_slice=False) for width in _RIM_WIDTHS]
         return Guides(reference, _standardised(rims, support), show_all_edges=False)
     gain = terms.gain.clamp_min(_LEAST_GAIN) * support
-    rims = [gaussian_blur(gain, width) for width in _RIM_WIDTHS]
+    by_slice = terms.slices_are_independent
+    rims = [gaussian_blur(gain, width, by_slice) for width in _RIM_WIDTHS]
     maps = [gain**2, terms.aliasing.clamp_min(1).log(), *rims]
-    return Guides(reference * gain**2, _standardised(maps, support), show_all_edges=True)
+    return Guides(
+        reference * gain**2, _standardised(maps, support), show_all_edges=True, by_slice=by_slice
+    )
 
 
 def _standardised(maps: list[Tensor], support: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ probing one colour at a time. In this form each finer colouring reuses all the e
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -114,12 +115,19 @@ def _search(displacements: Array, energy: Array, factors: Sequence[int]) -> _Cha
     coupled = np.abs(displacements).max(axis=0) > 0
     if not coupled.any():
         coupled[2] = True  # a lattice needs at least one axis
-    beam = [_Chain(Colouring((), ()), np.eye(3)[:, coupled], displacements[:, coupled], energy)]
+    # In floating point these whole numbers are exact, and their products several times faster.
+    points = displacements[:, coupled].astype(float)
+    beam = [_Chain(Colouring((), ()), np.eye(3)[:, coupled], points, energy)]
     for factor in factors:
         pacing.checkpoint()
         normals = _normals(factor, int(coupled.sum()))
-        finer = [_refine(chain, factor, normal) for chain in beam for normal in normals]
-        beam = sorted(finer, key=lambda chain: sum(chain.scores[-_SCORED_STEPS:]))[:_BEAM_WIDTH]
+        scores = np.array([_scores(chain, factor, normals) for chain in beam])
+        earlier = np.array([sum(chain.scores[1 - _SCORED_STEPS :]) for chain in beam])
+        best = np.argsort(earlier[:, None] + scores, axis=None, kind="stable")[:_BEAM_WIDTH]
+        beam = [
+            _refine(beam[chain], factor, normals[normal], float(scores[chain, normal]))
+            for chain, normal in zip(*np.unravel_index(best, scores.shape), strict=True)
+        ]
     return beam[0]
 
 
@@ -135,18 +143,25 @@ def _normals(prime: int, rank: int) -> list[Array]:
     ]
 
 
-def _refine(chain: _Chain, prime: int, normal: Array) -> _Chain:
+def _scores(chain: _Chain, prime: int, normals: list[Array]) -> Array:
+    """log(energy × colours) of the sublattice that each normal names."""
+    multiples = np.array(normals, float) @ chain.points.T / prime
+    energy = (multiples == np.rint(multiples)) @ chain.energy
+    scores: Array = np.log(energy * math.prod(chain.colouring.factors) * prime + 1e-12)
+    return scores
+
+
+def _refine(chain: _Chain, prime: int, normal: Array, score: float) -> _Chain:
     """`chain` with one more step, to the sublattice normal·m ≡ 0 (mod prime)."""
     lead = int(np.flatnonzero(normal)[0])
-    quotient, remainder = np.divmod(chain.points @ normal, prime)
-    stays = remainder == 0
-    points, energy = chain.points[stays], chain.energy[stays]
-    points[:, lead] = quotient[stays]
+    multiples = chain.points @ normal / prime
+    stays = np.flatnonzero(multiples == np.rint(multiples))
+    points, energy = chain.points.take(stays, axis=0), chain.energy[stays]
+    points[:, lead] = multiples[stays]
     basis = chain.basis - np.outer(chain.basis[:, lead], normal)
     basis[:, lead] = prime * chain.basis[:, lead]
     generator = np.linalg.pinv(chain.basis).T @ normal / prime
     colouring = Colouring(
         (*chain.colouring.factors, prime), (*chain.colouring.generators, generator % 1)
     )
-    score = float(np.log(energy.sum() * colouring.counts[-1] + 1e-12))
     return _Chain(colouring, basis, points, energy, (*chain.scores, score))

@@ -21,12 +21,17 @@ _EMPTY_WINDOW = 1e-6  # voxels, which keeps the fit of a window outside the supp
 class LocalFit:
     """K for windows of standard deviation `width` voxels, over the `support` (z, y, x).
 
-    `guides` (guide, z, y, x) have a spread of about 1. `diagonal` (z, y, x) is K_kk.
+    `guides` (guide, z, y, x) have a spread of about 1. `diagonal` (z, y, x) is K_kk. With
+    `by_slice`, each window lies in one slice.
     """
 
-    def __init__(self, guides: Tensor, support: Tensor, width: float) -> None:
+    def __init__(
+        self, guides: Tensor, support: Tensor, width: float, by_slice: bool = False
+    ) -> None:
         self._regressors = [support.float(), *(guides * support)]
         self._windows = [_windows(size, width, support.device) for size in support.shape]
+        if by_slice:
+            self._windows[0] = torch.eye(len(support), device=support.device)
         count = len(self._regressors)
         pairs = list(itertools.combinations_with_replacement(range(count), 2))
         nodes = [len(window) for window in self._windows]
@@ -55,13 +60,15 @@ class LocalFit:
         return result
 
 
-def gaussian_blur(values: Tensor, width: float) -> Tensor:
+def gaussian_blur(values: Tensor, width: float, by_slice: bool) -> Tensor:
     """`values` (z, y, x), taken as 0 beyond the grid, blurred by `width` voxels."""
     kernels = []
     for size in values.shape:
         voxels = torch.arange(size, device=values.device)
         kernel = _gaussian((voxels[:, None] - voxels) / width)
         kernels.append(kernel / kernel[size // 2].sum())
+    if by_slice:
+        kernels[0] = torch.eye(len(values), device=values.device)
     return _transformed(values, kernels)
 
 

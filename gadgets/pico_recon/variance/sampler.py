@@ -171,6 +171,7 @@ class ColouredSampler:
     def _probe(self, frequency: np.typing.NDArray[np.float64]) -> Tensor:
         probe = self._phase
         for axis, size in enumerate(probe.shape):
-            turns = torch.from_numpy(frequency[axis] * np.arange(size) % 1).float()
-            probe = probe * unit_phase(turns.to(probe.device)).reshape(-1, *[1] * (2 - axis))
+            places = torch.arange(size, dtype=torch.float64, device=probe.device)
+            turns = (float(frequency[axis]) * places % 1).float()
+            probe = probe * unit_phase(turns).reshape(-1, *[1] * (2 - axis))
         return probe

@@ -47,8 +47,9 @@ class Smoother:
 
     def __init__(self, guides: Guides) -> None:
         self._support = guides.trend > 0
-        plain = [LocalFit(guides.maps[:0], self._support, width) for width in _PLAIN_WIDTHS]
-        guided = [LocalFit(guides.maps, self._support, width) for width in _GUIDED_WIDTHS]
+        support, by_slice = self._support, guides.by_slice
+        plain = [LocalFit(guides.maps[:0], support, width, by_slice) for width in _PLAIN_WIDTHS]
+        guided = [LocalFit(guides.maps, support, width, by_slice) for width in _GUIDED_WIDTHS]
         self.local_mean, self.pilot = plain[-1], guided[1]
         self._fits = plain + guided if int(self._support.sum()) >= _SMALLEST_SUPPORT else []
 
