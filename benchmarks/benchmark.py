@@ -11,7 +11,7 @@ from pico_recon.base.threads import WORKERS
 from pico_recon.commands.self_check import warm_up
 from pico_recon.settings import Settings
 
-from . import inline, noise_estimate, scaling, speed
+from . import honesty, host, inline, noise_estimate, scaling, speed, true_repeats
 
 CASES = {
     case.__name__: case
@@ -20,12 +20,18 @@ CASES = {
         speed.spiral_2,
         speed.spiral_4,
         speed.golden_angle,
+        speed.ge_spiral,
+        speed.brain_tv,
+        speed.stack_of_stars,
         speed.volume,
         speed.repetitions,
-        speed.total_variation,
+        speed.first_order_tv,
+        host.host_share,
         inline.images_first,
         scaling.growth,
         noise_estimate.noise_estimate,
+        honesty.honesty,
+        true_repeats.true_repeats,
     )
 }
 

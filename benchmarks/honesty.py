@@ -19,11 +19,11 @@ from pico_recon.simulate.kspace import spiral
 
 from .speed import Bench, Row
 
-SAMPLINGS = ("rosette", "propeller", "scattered", "stack of spirals", "random mask", "CAIPI")
+SAMPLINGS = ("rosette", "propeller", "scattered", "turned stack", "random mask", "CAIPI", "stack")
 COILS = ("smooth", "holes", "patches", "speckled", "two objects")
 KINDS = list(itertools.product(SAMPLINGS, COILS))
 _TARGETS = (0.03, 0.01)
-_SIDES = (32, 36, 40, 48, 56)
+_SIDES = (32, 36, 40, 48)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Problem:
 def problem(sampling: str, coils: str, side: int, seed: int) -> Problem:
     """About `side`² voxels. The number of coils, λ and the undersampling follow from the seed."""
     random = np.random.default_rng([seed, KINDS.index((sampling, coils))])
-    shape = (4, side // 2, side // 2 + 2) if sampling == "stack of spirals" else (side, side - 4)
+    shape = (4, side // 2, side // 2 + 2) if "stack" in sampling else (side, side - 4)
     maps = _coil_maps(coils, int(random.choice([2, 5, 7, 10])), shape, random)
     lambda_ = float(random.choice([0.005, 0.02, 0.05, 0.2]))
     factor = float(random.uniform(1, 3.5))
@@ -56,6 +56,8 @@ def problem(sampling: str, coils: str, side: int, seed: int) -> Problem:
     k = _trajectory(sampling, shape, factor, random)
     zyx = np.pad(k[:, ::-1], [(0, 0), (3 - len(shape), 0)])
     weights = density_weights(zyx, (1, *shape)[-3:])
+    if sampling == "stack":  # rounding alone would make its planes differ
+        weights = np.tile(weights[: len(k) // shape[0]], shape[0])
     noise = DenseSense(maps, k, lambda_, weights).noise
     data = complex_noise(seed, len(maps), len(k))
     return Problem(maps, lambda_, data, {"trajectory": k, "weights": weights}, noise)
@@ -78,9 +80,10 @@ def honesty(bench: Bench) -> Iterator[Row]:
 def _trajectory(name: str, shape: Shape, factor: float, random: np.random.Generator) -> Array:
     """(sample, kx ky [kz]), with about `factor` times fewer samples than full sampling needs."""
     side = shape[-2]
-    if name == "stack of spirals":  # each plane is turned, so the planes do not separate
+    if "stack" in name:
+        turn = 1.1 if name == "turned stack" else 0  # then the slices are not independent
         arms = (spiral(side, 8, side * side // 4)[:: round(factor)] @ [1, 1j]).ravel()
-        planes = [(arms * np.exp(1.1j * z), z / shape[0] - 0.5) for z in range(shape[0])]
+        planes = [(arms * np.exp(1j * turn * z), z / shape[0] - 0.5) for z in range(shape[0])]
         return np.concatenate([np.c_[k.real, k.imag, np.full(len(k), kz)] for k, kz in planes])
     if name == "rosette":
         time = np.linspace(0, np.pi, round(3 * side * side / factor))

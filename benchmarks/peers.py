@@ -12,8 +12,11 @@ from .bart import run_bart, write_cfl
 from .cases import Case
 
 
-def bart_seconds(case: Case, repeats: int = 3) -> float:
-    """`ecalib -m1`, unless the coil maps are given, and `pics`. NaN without BART."""
+def bart_seconds(case: Case, repeats: int = 3, whole_grid: bool = False) -> float:
+    """`ecalib -m1`, unless the coil maps are given, and `pics`. NaN without BART.
+
+    Along a trajectory, `nufft -i` grids the centre of k-space for `ecalib`, or the `whole_grid`.
+    """
     if not shutil.which("bart"):
         return math.nan
     with tempfile.TemporaryDirectory() as name:
@@ -31,8 +34,9 @@ def bart_seconds(case: Case, repeats: int = 3) -> float:
             commands = [f"{pics} -t k kspace maps image"]
             if case.maps is None:
                 height, width = case.shape
+                size = f"{width}:{height}" if whole_grid else "36:36"
                 commands = [
-                    "nufft -i -d36:36:1 k kspace low",
+                    f"nufft -i -d{size}:1 k kspace low",
                     "fft -u 3 low centre",
                     f"resize -c 0 {width} 1 {height} centre grid",
                     "ecalib -m1 grid maps",

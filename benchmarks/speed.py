@@ -57,23 +57,23 @@ class Bench:
 def cartesian(bench: Bench) -> Iterator[Row]:
     case, name = cases.cartesian((320, 320), 16, (1, 3)), "Cartesian 320², 16 coils, R = 3"
     run = bench.run(case, 3)
-    yield _against_bart(name, run, "exact", bart_seconds(case), 0.5)
+    yield _against_bart(name, run, "exact", bart_seconds(case), 0.2)
     yield _against_sigpy(run, case)
     yield Row("… cold start", f"{cold(case, {'device': bench.device})[0]:.1f} s")
 
 
 def spiral_2(bench: Bench) -> Iterator[Row]:
-    case, name = _spiral(2, 0.1), "Spiral 220², 13 given maps, 30 of 60, λ = 0.1"
+    case, name = given_spiral(2, 0.1), "Spiral 220², 13 given maps, 30 of 60, λ = 0.1"
     run, bart = bench.run(case, 3), bart_seconds(case)
     truth = bench.truth(run)
-    yield _against_bart(name, run, _accuracy(run, truth), bart, 2)
+    yield _against_bart(name, run, _accuracy(run, truth), bart, 0.8)
     yield _against_sigpy(run, case)
 
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
     axes = figure.subplots()
     longer = bench.run(case, target_error=0.003, max_samples=40)
     axes.loglog(*_curve(longer, truth), "o-", label="coloured probes, smoothed (default)")
-    full = _spiral(1, 0.1)
+    full = given_spiral(1, 0.1)
     full = dataclasses.replace(full, settings={**full.settings, "seed": 1})
     for estimator, target in (("pico", 50), ("pmr", 300)):
         both = [bench.run(c, estimator=estimator, max_samples=_PEER_SAMPLES) for c in (case, full)]
@@ -94,12 +94,53 @@ def spiral_2(bench: Bench) -> Iterator[Row]:
 
 
 def spiral_4(bench: Bench) -> Iterator[Row]:
-    yield _probed(bench, "The same spiral, 15 of 60, λ = 0.01", _spiral(4, 0.01), 15)
+    yield _probed(bench, "The same spiral, 15 of 60, λ = 0.01", given_spiral(4, 0.01), 4)
 
 
 def golden_angle(bench: Bench) -> Iterator[Row]:
     case = cases.along_trajectory(radial(64, 512, golden=True), 256, 16, given_maps=False)
-    yield _probed(bench, "Radial 256², 16 coils, 64 spokes, own maps", case, 2)
+    yield _probed(bench, "Radial 256², 16 coils, 64 spokes, own maps", case, 1.5)
+
+
+def ge_spiral(bench: Bench) -> Iterator[Row]:
+    if not cases.SHARED.exists():
+        return
+    case, name = cases.ge_spiral(cases.SHARED, 2), "Real GE spiral 260×360, 8 coils, R = 2"
+    run = bench.run(case, 3)
+    accuracy = _accuracy(run, bench.truth(run))
+    yield _against_bart(name, run, accuracy, bart_seconds(case, whole_grid=True), 1)
+    bart = bart_seconds(case)
+    yield Row("… if BART grids only the centre", "", f"BART {bart:.1f} s", run.seconds / bart)
+
+
+def brain_tv(bench: Bench) -> Iterator[Row]:
+    if not cases.SHARED.exists():
+        return
+    case, name = cases.brain_poisson(cases.SHARED), "Real brain 230×180, 8 coils, 12% sampled, TV"
+    before, run = bart_seconds(case, 2), bench.run(case)
+    accuracy = f"{run.estimate.samples} replicas, reported {run.estimate.error:.1%}"
+    yield _against_bart(name, run, accuracy, (before + bart_seconds(case, 2)) / 2, 8)
+    budget = 5
+    seconds = bench.run(case, time_budget=budget).map_seconds
+    yield Row("… with a time budget", f"maps {seconds:.1f} s", f"{budget} s", seconds / budget)
+    settings = {"device": bench.device, "noise_map.samples": 2}
+    image, default, first_order = (
+        cold(case, {**settings, "noise_map.estimator": estimator})[1] / 1e9
+        for estimator in ("none", "auto", "coloured")
+    )
+    ours = f"{default:.2f} GB; first-order {first_order:.2f} GB"
+    yield Row("… peak memory", ours, f"the image alone {image:.2f} GB")
+
+
+def stack_of_stars(bench: Bench) -> Iterator[Row]:
+    stack, slices = (bench.run(case) for case in cases.stack_of_stars((16, 96, 96), 8, 40))
+    yield Row(
+        "Stack of stars 96×96×16, 8 coils, 40 spokes",
+        f"{stack.seconds:.1f} s ({_accuracy(stack, bench.truth(stack))})",
+        f"its slices one by one {slices.seconds:.1f} s",
+        stack.seconds / slices.seconds,
+        1,
+    )
 
 
 def volume(bench: Bench) -> Iterator[Row]:
@@ -139,8 +180,9 @@ def repetitions(bench: Bench) -> Iterator[Row]:
     yield Row("… peak memory", *sizes, peaks[100] / peaks[20])
 
 
-def total_variation(bench: Bench) -> Iterator[Row]:
-    case = cases.poisson(320, 15, {"recon.method": "tv", "noise_map.target_error": 0.02})
+def first_order_tv(bench: Bench) -> Iterator[Row]:
+    noise_map = {"noise_map.estimator": "coloured", "noise_map.target_error": 0.02}
+    case = cases.poisson(320, 15, {"recon.method": "tv", **noise_map})
     peak = cold(case, {"device": bench.device, "noise_map.samples": 2})[1]
     run = bench.run(case)
     truth = bench.truth(run)
@@ -149,11 +191,11 @@ def total_variation(bench: Bench) -> Iterator[Row]:
     more = (truth.error(pico.estimate.variance) / 0.02) ** 2
     seconds = pico.seconds + pico.map_seconds * (more - 1)
     peer = f"`pico` {seconds:.0f} s for {pico.estimate.samples * more:.0f} samples, extrapolated"
-    name = "TV 320², 15 coils, Poisson-disc R = 2, to 2%: times faster"
+    name = "First-order TV 320², 15 coils, Poisson-disc R = 2, to 2%: times faster"
     yield Row(name, ours, peer, seconds / run.seconds, 5, at_most=False)
 
 
-def _spiral(step: int, weight: float) -> Case:
+def given_spiral(step: int, weight: float) -> Case:
     return cases.along_trajectory(spiral(220, 60, 1536)[::step], 220, 13, True, weight)
 
 
