@@ -84,3 +84,20 @@ class Once(torch.autograd.Function):
 def test_an_unusable_function_is_refused(function, cause):
     with pytest.raises(InputError, match=cause):
         noise_map(function, KSPACE, noise_covariance=1e-6)
+
+
+@pytest.mark.parametrize("estimator", ["auto", "pico"])
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_units_of_the_data_change_neither_map_nor_error(estimator, scale):
+    def run(unit):
+        settings = {"noise_map": {"estimator": estimator, "samples": 8}}
+        return noise_map(
+            lambda kspace: coil_images(kspace)[0],
+            KSPACE * unit,
+            noise_covariance=COVARIANCE * unit**2,
+            settings=settings,
+        )
+
+    plain, scaled = run(1), run(scale)
+    assert error(scaled.noise / scale, plain.noise) < 1e-3
+    assert scaled.estimated_error == pytest.approx(plain.estimated_error, rel=0.01)

@@ -98,6 +98,11 @@ def test_the_low_order_terms_have_the_diagonals_that_they_state(name, coils):
         assert error(stated.numpy().ravel(), matrix.diagonal().real.numpy()) < 1e-4
 
 
+def test_one_plane_of_a_volume_covers_a_disc_of_one_partition():
+    k = np.pad(radial(20, 32).reshape(-1, 2), ((0, 0), (1, 0)))
+    assert NonCartesianSampling((4, 16, 16), k).area == pytest.approx(np.pi / 4 / 4, rel=0.01)
+
+
 def test_radial_density_weights_are_a_ramp():
     k = np.pad(radial(80, 96).reshape(-1, 2), ((0, 0), (1, 0)))
     radius = np.linalg.norm(k, axis=1)

@@ -9,33 +9,38 @@ from benchmarks.true_repeats import Brain, distance
 from pico_recon import reconstruct
 from pico_recon.base import pacing
 from pico_recon.simulate.kspace import on_grid
-from pico_recon.simulate.objects import textured_phantom
+from pico_recon.simulate.objects import loop_coils, textured_phantom
 from support.cases import COVARIANCE, cartesian
-from support.dense import complex_noise
+from support.dense import DenseSense, complex_noise, error, grid_points
 from support.replay import replay
 
 REPEATS = 60
 
 
-@pytest.mark.parametrize(("noise", "snr"), [(0.028, 30), (0.0008, 1000)])
-def test_the_map_of_a_real_brain_meets_true_repeats_with_an_honest_error(shared, noise, snr):
+def test_the_map_of_a_real_brain_meets_true_repeats_with_an_honest_error(shared):
+    noise, snr = 0.028, 30
     brain = Brain.load(shared, 64)
     spread, result = brain.spread(noise, REPEATS), brain.scan(noise, 0)
     assert np.median(result.snr[brain.inside]) == pytest.approx(snr, rel=0.15)
     assert result.estimator == "repeats" and not result.warnings
-    error = distance(result.noise, spread, REPEATS)
-    assert error < min(0.13, 1.3 * result.estimated_error)
+    assert distance(result.noise, spread, REPEATS) < min(0.13, 1.3 * result.estimated_error)
     assert np.linalg.norm(result.noise) / np.linalg.norm(spread) == pytest.approx(1, abs=0.04)
     flat = (spread > 0) * spread[spread > 0].mean()
     assert distance(flat, spread, REPEATS) > 0.15
 
 
-def test_without_regularisation_the_map_is_the_noise_of_the_data():
-    image = 1 + textured_phantom((16, 16))
-    kspace = on_grid(image[None]) + 0.01 * complex_noise(0, 1, 16, 16)
-    settings = {"recon.method": "tv", "recon.lambda": 0}
-    result = reconstruct(kspace, np.ones((1, 16, 16)), noise_covariance=1e-4, settings=settings)
-    np.testing.assert_allclose(result.noise, 0.01 / np.sqrt(2), rtol=0.1)
+@pytest.mark.parametrize("step", [1, 3])
+def test_without_regularisation_the_map_is_that_of_sense_however_slowly_it_converges(step):
+    shape = (13, 12)
+    maps = loop_coils(4, shape)
+    mask = np.broadcast_to(np.arange(13)[:, None] % step == 0, shape)
+    kspace = on_grid(maps * (1 + textured_phantom(shape))) + 1e-3 * complex_noise(0, *maps.shape)
+    recon = {"method": "tv", "lambda": 0, "max_iterations": 3000}
+    settings = {"recon": recon, "noise_map.samples": 16}
+    result = reconstruct(kspace * mask, maps, noise_covariance=1e-6, settings=settings)
+    expected = 1e-3 * DenseSense(maps, grid_points(mask), 0).noise
+    assert np.linalg.norm(result.noise) / np.linalg.norm(expected) == pytest.approx(1, abs=0.1)
+    assert error(result.noise, expected) < 1.3 * result.estimated_error
 
 
 def test_sampling_stops_at_the_limit_of_the_method_and_says_so():

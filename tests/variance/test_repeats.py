@@ -36,7 +36,9 @@ def test_noise_and_snr_equal_the_spread_of_repeats(name, own_maps):
         first = cartesian(shape, *([(1, 3), 20, 2] if size.z == 1 else [(2, 2), 12]))
         scan.acquisitions[: len(scan.acquisitions) // 80] = first.acquisitions
     maps = None if own_maps else loop_coils(COILS, shape)
-    assert_matches_repeats(replay(scan.with_noise(COVARIANCE / 4), coil_maps=maps))
+    # Probing a small volume to 1% takes long, and 80 repeats could not show the difference.
+    settings = {"noise_map.target_error": 0.02} if name == "radial 3d" else None
+    assert_matches_repeats(replay(scan.with_noise(COVARIANCE / 4), settings, maps))
 
 
 @pytest.mark.parametrize("name", ["radial 3d", "caipi", "poisson"])

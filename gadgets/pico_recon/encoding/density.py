@@ -36,16 +36,18 @@ def covered_area(k: Array, shape: Shape) -> float:
     axes = [axis for axis in range(3) if shape[axis] > 1]
     sides = {axis: min(1.0, float(np.ptp(k[:, axis])) + 1 / shape[axis]) for axis in axes}
     areas = [math.prod(sides.values())]
-    for plane in itertools.combinations(axes, 2):
+    # Samples that all lie in the central plane of an axis have no round outline across it.
+    wide = [axis for axis in axes if np.abs(k[:, axis]).max() > 0.5 / shape[axis]]
+    for plane in itertools.combinations(wide, 2):
         height = math.prod(side for axis, side in sides.items() if axis not in plane)
         areas.append(math.pi * _semi_axes_product(k[:, plane]) * height)
-    if len(axes) == 3:
+    if len(wide) == 3:
         areas.append(4 / 3 * math.pi * _semi_axes_product(k))
-    return min(area for area in areas if area > 0)
+    return min(areas)
 
 
 def _semi_axes_product(k: Array) -> float:
     """The product of the semi-axes of a centred ellipsoid that holds the points."""
-    reach = np.maximum(np.abs(k).max(axis=0), np.finfo(np.float32).tiny)
+    reach = np.abs(k).max(axis=0)
     stretched = np.linalg.norm(k / reach, axis=1).max() * reach
     return min(float(stretched.prod()), float(np.linalg.norm(k, axis=1).max() ** k.shape[1]))

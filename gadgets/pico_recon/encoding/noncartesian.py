@@ -34,6 +34,9 @@ _BALL_SHELL, _BALL_MAX_LAMBDA = 8, 0.3
 _BALL_AREA = 0.65  # between a ball's π/6 and a cylinder's π/4
 _BOX_AREA = 0.9  # between a disc's π/4 and the whole grid
 
+# As measured with torch, FFTs are fastest for one of these times a number with no factor above 5.
+_FAST_STEPS = (4, 56)
+
 
 class NonCartesianSampling:
     """Samples at `k` (sample, 3): (kz, ky, kx) in cycles per voxel, so within ±0.5."""
@@ -150,7 +153,8 @@ def _transform_of_spread(k: Array, weights: Array, padded: Shape) -> Array:
 
 
 def _padded(extent: int, size: int) -> int:
-    """Twice the extent or more. FFTs are fastest for multiples of 4 with no factor above 5."""
+    """Twice the extent or more: twice a length for which FFTs are fast."""
     if size == 1:
         return 1
-    return 2 * 4 * int(next_fast_len(math.ceil(extent / 4), real=True))
+    lengths = [step * next_fast_len(math.ceil(extent / step), real=True) for step in _FAST_STEPS]
+    return 2 * int(min(lengths))

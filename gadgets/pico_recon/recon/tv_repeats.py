@@ -8,6 +8,8 @@ lies between them, and β is the share of the residual that is noise: about 0.6 
 near 0 at 1000. This is an addition to the paper.
 """
 
+import dataclasses
+import math
 from dataclasses import dataclass
 
 import torch
@@ -17,12 +19,14 @@ from ..solvers.fista import Iterate
 from ..solvers.solution import Solution
 from .tv_problem import TvProblem
 
-# A replica starts from the image, and stops at steps of this share of its distance from there.
-# Against a tenth of it, the spread of a real brain changes by less than 1%.
-_TOLERANCE = 4e-3
+# A replica starts from the image, and stops at steps of a share of its distance from there. The
+# share is the first of these with which a pilot replica comes near enough to its fully solved self.
+_TOLERANCES = (4e-3, 1e-3, 2.5e-4, 6e-5)
+_NEAR_ENOUGH = 0.08  # of the pilot's distance from the image
 # Noise below this share of the data's norm would drown in the solver's error. It is raised to this
-# share and the spread is scaled back, which holds since TV is nearly linear there.
-_LEAST_NOISE = 3e-4
+# share and the spread is scaled back. That holds while the noise is small beside λ', so a small λ'
+# lowers the share, as far as float32 allows.
+_LEAST_NOISE, _LEAST_NOISE_OVER_LAMBDA, _LEAST_NOISE_IN_FLOAT32 = 3e-4, 0.1, 1e-5
 # An image that stopped at a looser tolerance is not the minimiser, and has other noise.
 _CONVERGED = 3e-5
 
@@ -53,41 +57,62 @@ class _Solver:
 class TvRepeats:
     """`Repeats` about the adjoint image `centre`. All is in the units of the `TvProblem`."""
 
-    solve: _Solver
+    solver: _Solver
     centre: Tensor
     deviation: float  # σ
     beta: float
 
     def magnitudes(self, noise: Tensor) -> Tensor:
-        images = self.solve(self._with(noise))
-        return images.abs() / (self.deviation * self.solve.problem.encoding.norm)
+        images = self.solver(self._with(noise))
+        return images.abs() / (self.deviation * self.solver.problem.encoding.norm)
 
     def of_replica(self, noise: Tensor) -> "TvRepeats":
         rhs = self._with(noise)
-        centre = rhs - self.beta * self.solve.residual(rhs, self.solve(rhs))
-        return TvRepeats(self.solve, centre, self.deviation, self.beta)
+        centre = rhs - self.beta * self.solver.residual(rhs, self.solver(rhs))
+        return TvRepeats(self.solver, centre, self.deviation, self.beta)
 
     def _with(self, noise: Tensor) -> Tensor:
-        return self.centre + self.deviation * self.solve.adjoints(noise)
+        return self.centre + self.deviation * self.solver.adjoints(noise)
 
 
 def tv_repeats(
     problem: TvProblem, solution: Solution, deviation: float, pilot: Tensor
 ) -> TvRepeats:
-    """`deviation` is the true σ. `pilot` (1, coil, sample) is noise for σ = 1, to measure β."""
+    """`deviation` is the true σ. `pilot` (1, coil, sample) is noise for a trial replica."""
     rhs, image = problem.rhs, solution.images / problem.image_unit
     start = problem.fista.at_zero(rhs)
-    if solution.converged and problem.tolerance <= _CONVERGED:
+    is_minimiser = solution.converged and problem.tolerance <= _CONVERGED
+    if is_minimiser:
         # More steps restore the duals, and take the error that is left below the least noise.
         start.images = image
         image = problem.fista.solve(rhs, start, 0, solution.iterations // 2 + 1).images
-        solve = _Solver(problem, start, _TOLERANCE, problem.max_iterations)
-    else:
-        solve = _Solver(problem, start, 0, solution.iterations)
-    noise = solve.adjoints(pilot)
-    deviation = max(deviation / problem.peak, _LEAST_NOISE * float(rhs.norm() / noise.norm()))
+    solver = _Solver(problem, start, 0, solution.iterations)
+    noise = solver.adjoints(pilot)
+    deviation = max(deviation / problem.peak, _least_noise(problem) / float(noise.norm()))
     noisy = rhs + deviation * noise
-    residual = solve.residual(rhs, image)
-    change = solve.residual(noisy, solve(noisy)) - residual
+    replica = solver(noisy)
+    residual = solver.residual(rhs, image)
+    change = solver.residual(noisy, replica) - residual
     beta = float((change.norm() / residual.norm()).nan_to_num(0).clamp_max(1))
-    return TvRepeats(solve, rhs - beta * residual, deviation, beta)
+    if is_minimiser:
+        solver = _quickest(solver, noisy, replica)
+    return TvRepeats(solver, rhs - beta * residual, deviation, beta)
+
+
+def _quickest(full: _Solver, noisy: Tensor, replica: Tensor) -> _Solver:
+    """The loosest solver that nearly gives the `replica`, which `full` made from `noisy`."""
+    distance = (replica - full.start.images).norm()
+    for tolerance in _TOLERANCES:
+        solver = dataclasses.replace(full, tolerance=tolerance)
+        if (solver(noisy) - replica).norm() <= _NEAR_ENOUGH * distance:
+            return solver
+    return full
+
+
+def _least_noise(problem: TvProblem) -> float:
+    """The norm of the adjoint image of the weakest noise that replicas get."""
+    data, lambda_ = float(problem.rhs.norm()), problem.fista.lambda_
+    if lambda_ == 0:  # the reconstruction is linear
+        return _LEAST_NOISE * data
+    linear = _LEAST_NOISE_OVER_LAMBDA * lambda_ * math.sqrt(int(problem.encoding.support.sum()))
+    return max(min(_LEAST_NOISE * data, linear), _LEAST_NOISE_IN_FLOAT32 * data)

@@ -28,7 +28,7 @@ class Iterate:
     momenta: list[Tensor] = field(default_factory=list)  # (t - 1) / t' of each step so far
 
     def copies(self, count: int) -> "Iterate":
-        """Of a single image."""
+        """A batch of `count` copies of this iterate, which holds one image."""
         return Iterate(self.images.repeat(count, 1, 1, 1), self.duals.repeat_interleave(count, 1))
 
 
@@ -37,6 +37,7 @@ class Fista:
 
     def __init__(self, normal: Operator, support: Tensor, lambda_: float) -> None:
         self.normal = normal
+        self.lambda_ = lambda_
         self.prox = TotalVariationProx(support, STEP * lambda_)
 
     def at_zero(self, like: Tensor) -> Iterate:
@@ -54,10 +55,10 @@ class Fista:
         max_iterations: int,
         project: Projection | None = None,
     ) -> Solution:
-        """For a batch (batch, z, y, x), from `iterate`. `project` may watch the prox's own.
+        """For a batch (batch, z, y, x), starting from `iterate`.
 
-        Each image is taken at the first step that is shorter than `tolerance` × the way that it
-        has come. From zero, that way is the image itself.
+        Each image is taken at the first step that is shorter than `tolerance` × its distance from
+        the start. `project` replaces the prox's projection, so that a caller can record its inputs.
         """
         start = result = extrapolated = iterate.images
         t = torch.ones_like(inner(rhs, rhs))
@@ -69,10 +70,11 @@ class Fista:
             for _ in range(min(steps, max_iterations - done)):
                 target = self.descend(extrapolated, rhs)
                 images = self.prox(target, iterate.duals, project or self.prox.project)
-                step, change, way = images - extrapolated, images - iterate.images, images - start
+                step, change = images - extrapolated, images - iterate.images
+                distance = images - start
                 moving = excess > 1
                 result = torch.where(moving, images, result)
-                length = (inner(step, step) / inner(way, way)).sqrt() / tolerance
+                length = (inner(step, step) / inner(distance, distance)).sqrt() / tolerance
                 excess = torch.where(moving, length.nan_to_num(0, torch.inf), excess)
                 t = torch.where(inner(step, change) < 0, 1, t)
                 t_previous, t = t, (1 + (1 + 4 * t**2).sqrt()) / 2

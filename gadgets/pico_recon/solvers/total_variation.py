@@ -38,7 +38,7 @@ class TotalVariationProx:
         return self._bounds.new_zeros((len(self._axes), batch, 2, *self._bounds.shape[-3:]))
 
     def __call__(self, target: Tensor, duals: Tensor, project: Projection) -> Tensor:
-        """It updates the `duals`. `project` is this class's own, or its derivative."""
+        """It updates the `duals`. `project` is `self.project`, or its derivative for a Jacobian."""
         parts = _apart(target)
         for _ in range(DUAL_STEPS):
             self._add_gradient(duals, self._add_divergence(parts.clone(), duals), self._step)

@@ -45,15 +45,16 @@ class RawAssessment:
         self._local_mean = LocalFit(reference[None][:0], reference > 0, _NEIGHBOURHOOD)
 
     def __call__(self, draw: Draw) -> tuple[Tensor, float]:
-        estimate, error, correction = _relative(draw, self._trend)
+        trend = _at_level_of(draw, self._trend)
+        estimate, error, correction = _relative(draw, trend)
         estimate += correction
         local_estimate, local_error = self._local_mean(torch.stack([estimate, error.abs()]))
-        # The level that stands for the unknown a is kept from falling below its own error.
+        # The weights divide by the true a. Its estimate serves, but no less than its own error.
         weights = torch.maximum(
-            _weights(self._trend, torch.maximum(local_estimate, local_error), self.delivered),
-            _weights(self._trend, torch.maximum(estimate, error.abs()), self.delivered),
+            _weights(trend, torch.maximum(local_estimate, local_error), self.delivered),
+            _weights(trend, torch.maximum(estimate, error.abs()), self.delivered),
         )
-        variance = _positive(estimate, local_error) * self._trend
+        variance = _positive(estimate, local_error) * trend
         error = error * _scale(weights, variance, self.delivered)
         identity = torch.ones_like(error)
         found = by_voxels(Residuals(torch.zeros_like(error), error, error, identity, False))
@@ -72,7 +73,7 @@ class SmoothedAssessment:
         self._signs = Probes(0, delivered.device).draw("rademacher", 1, delivered.shape)[0].real
 
     def __call__(self, draw: Draw) -> tuple[Tensor, float]:
-        trend, delivered, smoother = self._trend, self.delivered, self._smoother
+        trend, delivered, smoother = _at_level_of(draw, self._trend), self.delivered, self._smoother
         raw, error, correction = _relative(draw, trend)
         local_error = smoother.local_mean(error.abs())
         pilot = torch.maximum(smoother.pilot(raw), _LEAST_PILOT * local_error)
@@ -101,6 +102,12 @@ class SmoothedAssessment:
         else:
             found = by_voxels(residuals)
         return variance, _with_margin(found, _SMOOTHED_MARGIN)
+
+
+def _at_level_of(draw: Draw, trend: Tensor) -> Tensor:
+    """The `trend`, scaled so that a is near 1. Its powers then fit in float32 for any units."""
+    level = draw.variance.abs().sum(dtype=torch.float64) / trend.sum(dtype=torch.float64)
+    return trend * torch.where(level > 0, level, 1).float()
 
 
 def _relative(draw: Draw, trend: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -19,7 +19,7 @@ from .lattices import Colouring
 from .probes import Probes, unit_phase
 
 _CHECKPOINT_GROWTH = 1.1  # so that sampling passes its target by about 10% at most
-_EARLY_CHECKPOINTS = (2, 4, 6, 8)  # a smooth map often needs no more coloured probes than these
+_EARLY_CHECKPOINTS = (2, 3, 4, 6, 8)  # a smooth map often needs no more coloured probes than these
 
 
 @dataclass(frozen=True)

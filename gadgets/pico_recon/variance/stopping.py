@@ -81,6 +81,8 @@ def run(
     def current(stop: str) -> Estimate:
         draw = sampler.draw()
         variance, sampling = assess(draw)
+        if math.isnan(sampling):
+            raise ArithmeticError("the variance is not finite")
         error = math.hypot(sampling, bias)
         if draw.model_change:
             model = model_error(draw.model_change, variance, assess.delivered)
