@@ -17,7 +17,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.arrays import summed_power
+from ..base.arrays import Shape, power, summed_power
 from ..base.compute import Compute
 from .compression import principal_coils
 from .convolution import CoilConvolution
@@ -65,6 +65,8 @@ class LowOrderTerms:
         self.gain = sensitivity * normal.spectrum.mean() * scale
         # Σ_l |M_kl|² P_l / (M_kk² P_k), which is 1 for such a voxel, and more for the others.
         self.aliasing = torch.where(first > 0, second[0] / (first * (first * scale)), 1)
+        self.coil_edges = torch.zeros_like(scale)
+        self.coil_edges[box] = _coil_edges(maps, normal.spectrum.shape)
 
     def products(self, images: Tensor) -> Tensor:
         """(term, batch, z, y, x), for images (batch, z, y, x)."""
@@ -88,3 +90,22 @@ def _sum_over_aliases(
         pairs[:index] *= math.sqrt(2)  # each stands for (i, j) and (j, i)
         total += CoilConvolution(pairs, box, spectrum, compute)(image)[0].real
     return total
+
+
+def _coil_edges(maps: Tensor, coupled: Shape) -> Tensor:
+    """Σ_l (1 - |S_kᴴ S_l|² / (s_k s_l)) over the neighbours l of each voxel k, (z, y, x).
+
+    It is near 0 where the coil maps are smooth. Axes on which `coupled` is 1 do not count.
+    """
+    length = summed_power(maps).sqrt()
+    edges = torch.zeros_like(length)
+    for axis, size in enumerate(length.shape):
+        if coupled[axis] == 1:
+            continue
+        here, there = (maps.narrow(axis + 1, first, size - 1) for first in (0, 1))
+        lengths = length.narrow(axis, 0, size - 1) * length.narrow(axis, 1, size - 1)
+        cosine = (here.conj() * there).sum(0) / lengths
+        difference = torch.where(lengths > 0, 1 - power(cosine), 0)
+        for first in (0, 1):
+            edges.narrow(axis, first, size - 1).add_(difference)
+    return edges

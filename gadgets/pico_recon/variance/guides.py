@@ -36,7 +36,8 @@ def guides_for(reference: Tensor, terms: LowOrderTerms | None) -> Guides:
     gain = terms.gain.clamp_min(_LEAST_GAIN) * support
     by_slice = terms.slices_are_independent
     rims = [gaussian_blur(gain, width, by_slice) for width in _RIM_WIDTHS]
-    maps = [gain**2, terms.aliasing.clamp_min(1).log(), *rims]
+    coil_edges = gaussian_blur(terms.coil_edges, _RIM_WIDTHS[0], by_slice)
+    maps = [gain**2, terms.aliasing.clamp_min(1).log(), coil_edges, *rims]
     return Guides(
         reference * gain**2, _standardised(maps, support), show_all_edges=True, by_slice=by_slice
     )
