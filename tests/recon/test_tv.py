@@ -77,6 +77,18 @@ def test_the_image_is_the_minimiser():
     assert result.converged and error(result.image, dense()[0]) < 1e-4
 
 
+def test_a_fully_sampled_image_takes_few_iterations():
+    """With M = I, a step above 1 and full momentum would oscillate for dozens."""
+    encoding = CoilEncoding(
+        torch.ones((1, 1, 24, 24), dtype=torch.complex64),
+        CartesianSampling((1, 24, 24), np.ones((1, 24, 1), bool)),
+        select("cpu"),
+    )
+    rhs = torch.from_numpy(textured_phantom((24, 24))).cfloat()[None, None]
+    solution = TotalVariation(encoding, 0.002, 1e-5, 500).solve(rhs)
+    assert solution.converged and solution.iterations < 20
+
+
 def test_the_jacobian_equals_a_dense_one_from_finite_differences():
     case = small()
     rhs = case.encoding.adjoint(torch.from_numpy(case.kspace[:, case.mask]))

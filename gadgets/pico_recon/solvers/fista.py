@@ -3,7 +3,7 @@
     x' = prox(y - s (M y - rhs)),    t' = (1 + √(1 + 4t²)) / 2,    y' = x' + (x' - x)(t - 1) / t'
 
 The paper uses it for TV (section 3.2.3). The step s above 1, and the restart, which sets t to 1
-when the momentum points uphill, are additions.
+when the momentum points uphill or the steps oscillate, are additions.
 """
 
 from dataclasses import dataclass, field
@@ -61,6 +61,7 @@ class Fista:
         the start. `project` replaces the prox's projection, so that a caller can record its inputs.
         """
         start = result = extrapolated = iterate.images
+        last_step = torch.zeros_like(start)
         t = torch.ones_like(inner(rhs, rhs))
         excess = torch.full_like(t, torch.inf)  # each step's length over its goal
         needed = torch.zeros((), dtype=torch.int64, device=rhs.device)
@@ -76,7 +77,8 @@ class Fista:
                 result = torch.where(moving, images, result)
                 length = (inner(step, step) / inner(distance, distance)).sqrt() / tolerance
                 excess = torch.where(moving, length.nan_to_num(0, torch.inf), excess)
-                t = torch.where(inner(step, change) < 0, 1, t)
+                is_uphill, oscillates = inner(step, change) < 0, inner(step, last_step) < 0
+                t, last_step = torch.where(is_uphill | oscillates, 1, t), step
                 t_previous, t = t, (1 + (1 + 4 * t**2).sqrt()) / 2
                 iterate.momenta.append((t_previous - 1) / t)
                 iterate.images, extrapolated = images, images.addcmul(iterate.momenta[-1], change)
