@@ -23,7 +23,7 @@ from pico_recon.formats.output import Destination
 from pico_recon.recon import reconstructor
 from pico_recon.recon.sense import Sense
 from pico_recon.settings import Settings
-from pico_recon.variance.assessment import SmoothedAssessment
+from pico_recon.variance.assessment import Assessment, RawAssessment, SmoothedAssessment
 from pico_recon.variance.interface import Propagation
 from pico_recon.variance.sampler import Draw
 from pico_recon.variance.stopping import Estimate
@@ -31,6 +31,7 @@ from pico_recon.variance.stopping import Estimate
 from .cases import Case
 
 VOXELS = 200
+_NAMING_VOXELS = 10  # a change in the TV solver leaves many a voxel's variance as it was
 
 
 @dataclass(frozen=True)
@@ -52,17 +53,21 @@ def timed(
     settings = Settings().updated({**case.settings, **changes})
     runs: list[Run] = []
     seen: list = []
-    estimate_variance, assess = reconstructor.estimate_variance, SmoothedAssessment.__call__
+    estimate_variance = reconstructor.estimate_variance
+    assess = {kind: kind.__call__ for kind in (RawAssessment, SmoothedAssessment)}
 
     def watched(model: Propagation, *arguments: object) -> Estimate:
         started, steps = time.perf_counter(), []
 
-        def recorded(assessment: SmoothedAssessment, draw: Draw) -> tuple[torch.Tensor, float]:
-            variance, error = assess(assessment, draw)
+        def recorded(assessment: Assessment, draw: Draw) -> tuple[torch.Tensor, float]:
+            variance, error = assess[type(assessment)](assessment, draw)
             steps.append((time.perf_counter() - started, variance.numpy(force=True)))
             return variance, error + to_the_end / len(steps)
 
-        with mock.patch.object(SmoothedAssessment, "__call__", recorded):
+        with (
+            mock.patch.object(RawAssessment, "__call__", recorded),
+            mock.patch.object(SmoothedAssessment, "__call__", recorded),
+        ):
             estimate = estimate_variance(model, *arguments)
         seen[:] = time.perf_counter() - started, model, estimate, steps
         return estimate
@@ -148,8 +153,9 @@ def exact_variances(model: Propagation, cache: Path, count: int = VOXELS) -> Tru
         rows = model.jacobian.transposed(torch.cat([unit, 1j * unit])) / encoding.norm
         return float(inner(rows, encoding.noise_normal(rows)).mean())
 
-    # One voxel's variance stands for the problem, in the name of the file.
-    path = cache / f"{fingerprint(voxels, np.float16(variance(voxels[0]))).hex()[:16]}.npy"
+    # The variances of a few voxels stand for the problem, in the name of the file.
+    some = np.float16([variance(voxel) for voxel in voxels[:_NAMING_VOXELS]])
+    path = cache / f"{fingerprint(voxels, some).hex()[:16]}.npy"
     if not path.exists():
         cache.mkdir(parents=True, exist_ok=True)
         np.save(path, list(encoding.compute.map(variance, voxels)))
