@@ -179,7 +179,7 @@ def test_a_brain_comes_out_as_close_to_the_truth_as_with_bart(shared, tmp_path):
     for weight in (0.002, 0.005):
         run_bart(f"pics -S -i100 -R T:3:0:{weight} part maps image", tmp_path)
         theirs.append(distance(read_cfl(tmp_path / "image")))
-    settings = {"recon.method": "tv", "noise_map.samples": 1, "noise_map.estimator": "pico"}
+    settings = {"recon.method": "tv", "noise_map.estimator": "none"}
     maps = read_cfl(tmp_path / "maps")
     ours = reconstruct(kspace * mask, maps, noise_covariance=1, settings=settings)
     assert distance(ours.image) < 1.02 * min(theirs)
