@@ -4,8 +4,8 @@
 
 True repeats add noise to the noise-free data, which nobody has. Replicas about the data b have
 noise twice, and spread too far. The fitted data Ax have lost detail as well as noise. So the centre
-lies between them, and β is the share of the residual that is noise: about 0.6 at an SNR of 30, and
-near 0 at 1000. This is an addition to the paper.
+lies between them, and β is the share of the residual that is noise, which falls as the SNR rises.
+This is an addition to the paper.
 """
 
 import dataclasses

@@ -17,7 +17,7 @@ from torch import Tensor
 from .interface import Repeats
 from .sampler import Draw, Halves, IndependentSampler, SquaredDeviations
 
-_BOOTSTRAP_SAMPLES = 16  # they give the model error of a 64² image to about a fifth of itself
+_BOOTSTRAP_SAMPLES = 16  # replicas of the second scan; empirical
 
 # Takes a function of a batch, and the batch. It may split the work among threads.
 Apply = Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]
