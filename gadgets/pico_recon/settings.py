@@ -19,7 +19,7 @@ class Section(BaseModel):
 
 
 class ReconSettings(Section):
-    method: Literal["sense", "tv"] = "sense"
+    method: Literal["sense", "tv", "grappa", "rss"] = "sense"
     lambda_: float | None = Field(default=None, ge=0, le=1000)
     tolerance: float = Field(default=1e-5, ge=1e-7, le=0.1)
     max_iterations: int = Field(default=500, ge=1, le=10_000)
@@ -34,6 +34,7 @@ class NoiseMapSettings(Section):
     time_budget: float | None = Field(default=None, ge=0.001, le=86_400)
     smoothing: Literal["auto", "off"] | None = None
     probe: Literal["phase", "rademacher", "gaussian"] = "phase"
+    correct_rss_bias: bool = False
 
 
 class CoilSettings(Section):

@@ -17,6 +17,7 @@ from support.replay import IMAGE, NOISE, assert_same_maps, replay
 SHAPE = (24, 20)
 SCANS = {
     "cartesian": lambda: cartesian(SHAPE, (1, 2), 12),
+    "full": lambda: cartesian(SHAPE, (1, 1), 0),
     "3d": lambda: cartesian((12, 12, 10), (2, 2), 8),
     "radial": lambda: non_cartesian(radial(11, 48), SHAPE),
 }
@@ -29,7 +30,11 @@ CASES = [
     ("cartesian", {**TV, "noise_map.samples": 2}),
     ("cartesian", {**TV, "noise_map.samples": 2, "noise_map.estimator": "coloured"}),
     ("radial", {**TV, "noise_map.samples": 2, "noise_map.estimator": "pmr"}),
+    ("cartesian", {"recon.method": "grappa", "noise_map.estimator": "pico"}),
+    ("full", {"recon.method": "rss", "noise_map.estimator": "pmr"}),
+    ("full", {"recon.method": "rss", "noise_map.estimator": "coloured"}),
     ("3d", {}),
+    ("3d", {"recon.method": "grappa"}),
     ("radial", {}),
     ("radial", {"noise_map.estimator": "pico"}),
     ("radial", {"noise_map.estimator": "pmr"}),

@@ -16,7 +16,7 @@ from support.replay import IMAGE, NOISE, G, replay
 class FirstCoil:
     """The zero-filled image of the first whitened coil."""
 
-    needs_calibration = False
+    needs_calibration = corrects_off_resonance = False
 
     def __init__(self, settings, coil_maps, cache):
         pass

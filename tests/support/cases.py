@@ -28,6 +28,21 @@ def non_cartesian(trajectory, shape):
     return trajectory_scan(along(trajectory, coil_images(shape)), trajectory, shape)
 
 
+def with_separate_calibration(scan, images, encoded, lines=24):
+    """After the central `lines` of `images` in a view of `encoded` voxels, in encoding space 1."""
+    own = cartesian_scan(
+        on_grid(images, encoded), np.zeros(encoded[0], bool), lines, images.shape[1:]
+    )
+    scan = changed(scan)
+    scan.header.encoding.append(own.header.encoding[0])
+    scan.header.encoding[
+        0
+    ].parallelImaging.calibrationMode = ismrmrd.xsd.calibrationModeType.SEPARATE
+    for readout in own.acquisitions:
+        readout.encoding_space_ref = 1
+    return RawScan(scan.header, own.acquisitions + scan.acquisitions)
+
+
 def changed(scan, change=None, noise=True):
     """A copy, with `change` applied to the samples; to those of the noise scan too if `noise`."""
 
@@ -47,11 +62,11 @@ def filtered(scan):
     return changed(scan, lambda data: ifft(fft(data) * receiver_gain(data.shape[1])))
 
 
-def assert_matches_repeats(reply, tolerance=0.03):
+def assert_matches_repeats(reply, tolerance=0.03, uneven=False):
     """The noise and SNR maps agree with the spread over the frames, region by region.
 
     The regions are the quartiles of the map, so a flat or transposed map fails too, provided that
-    the true one is uneven and lopsided.
+    the true one is uneven and lopsided. With `uneven`, that is checked for a flat map.
     """
     assert not reply.errors
     frames = np.abs(reply.stack(1))
@@ -59,7 +74,11 @@ def assert_matches_repeats(reply, tolerance=0.03):
     noise, snr = reply.stack(3000).mean(0), reply.stack(300).mean(0)
     bright = (snr > 6) & (mean > 0.1 * mean.max())
     assert bright.mean() > 0.1
-    for region in np.array_split(np.argsort(noise[bright], kind="stable"), 4):
+    regions = np.array_split(np.argsort(noise[bright], kind="stable"), 4)
+    if uneven:
+        levels = [np.sqrt(np.mean(spread[bright][region] ** 2)) for region in regions]
+        assert max(levels) / min(levels) > (1 + tolerance) / (1 - tolerance) + tolerance
+    for region in regions:
         measured = np.sqrt(np.mean((spread[bright] / noise[bright])[region] ** 2))
         from_snr = np.sqrt(np.mean((spread[bright] * snr[bright] / mean[bright])[region] ** 2))
         assert abs(measured - 1) < tolerance, measured

@@ -16,11 +16,12 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from ..base.arrays import SPACE, Array, centred_range, resize, summed_power
+from ..base.arrays import SPACE, Array, Shape, centred_range, resize, summed_power
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.coil_encoding import CoilEncoding
+from ..encoding.density import NYQUIST_GAP
 from ..encoding.interface import KSpace
 from ..encoding.noncartesian import NonCartesianSampling
 from ..solvers.cg import conjugate_gradients
@@ -31,9 +32,7 @@ NO_CALIBRATION = (
     "the centre of k-space is undersampled and there are no calibration lines; "
     "acquire some, or give coil maps with --coil-maps"
 )
-# Distances in grid cells. Samples one cell apart in a plane leave no point further than
-# √2 / 2 ≈ 0.71 from a sample, so a larger distance means undersampling.
-_NYQUIST_GAP = 0.75
+# Distances in grid cells.
 _WIDEST_GAP = 1.6  # empirical: across a wider gap, the fit is not trusted
 _CELL_TOLERANCE = 0.1  # a plane this near to a grid cell counts as lying on it
 # The fit of the small coil images. These values are empirical.
@@ -64,15 +63,16 @@ def calibration_centre(kspace: KSpace, variance: float, size: int, compute: Comp
     return _grid(kspace.data, kspace.sampling, variance, size, compute)
 
 
-def full_block(mask: Array, seed: tuple[int, ...], size: int) -> tuple[slice, ...] | None:
+def full_block(mask: Array, seed: tuple[int, ...], size: int | Shape) -> tuple[slice, ...] | None:
     """The box of True that grows from `seed`, up to `size`; None if too small to calibrate."""
     box = [slice(index, index + 1) for index in seed]
-    for _ in range(size):
+    sizes = np.broadcast_to(size, mask.ndim).tolist()
+    for _ in range(max(sizes)):
         for axis in range(mask.ndim):
             for below, above in ((1, 0), (0, 1)):
                 start, stop = box[axis].start - below, box[axis].stop + above
                 trial = [*box[:axis], slice(start, stop), *box[axis + 1 :]]
-                fits = start >= 0 and stop <= mask.shape[axis] and stop - start <= size
+                fits = start >= 0 and stop <= mask.shape[axis] and stop - start <= sizes[axis]
                 if fits and mask[tuple(trial)].all():
                     box = trial
     sides = zip(box, mask.shape, strict=True)
@@ -80,16 +80,39 @@ def full_block(mask: Array, seed: tuple[int, ...], size: int) -> tuple[slice, ..
     return tuple(box) if wide else None
 
 
-def _cut(data: Tensor, sampling: CartesianSampling, variance: float, size: int) -> Centre:
+def cartesian_block(kspace: KSpace, largest: Shape) -> tuple[Tensor, float]:
+    """The fully sampled centre (coil, z, y, x) up to `largest`, and its variance for σ² = 1."""
+    sampling = kspace.sampling
+    if not isinstance(sampling, CartesianSampling):
+        raise InputError("the calibration data are not Cartesian; use recon.method=sense")
+    index, measured = _sample_indices(sampling)
+    for seed in _seeds(kspace.data, index, min(largest[1:])):
+        if box := full_block(measured, seed, largest):
+            chosen = index[box]
+            block = kspace.data[:, torch.from_numpy(chosen).long()]
+            return block, float(sampling.variance[chosen].mean())
+    raise InputError("the centre of k-space is undersampled and there are no calibration lines")
+
+
+def _sample_indices(sampling: CartesianSampling) -> tuple[Array, Array]:
+    """Each grid point's sample, or -1; and whether it was measured. Both are (z, y, x)."""
     index = np.full(sampling.shape, -1, np.int32)
-    index[np.broadcast_to(sampling.mask, sampling.shape)] = np.arange(data.shape[1])
-    measured = (index >= 0) & (sampling.variance[index] > 0)
-    middle = tuple(n // 2 for n in sampling.shape)
+    index[np.broadcast_to(sampling.mask, sampling.shape)] = np.arange(len(sampling.variance))
+    return index, (index >= 0) & (sampling.variance[index] > 0)
+
+
+def _seeds(data: Tensor, index: Array, size: int) -> tuple[Shape, Shape]:
+    """The middle of the grid and the strongest sample, with the likelier echo first."""
+    middle = tuple(n // 2 for n in index.shape)
     peak = np.argwhere(index == int(summed_power(data).argmax()))[0]
     # The echo is not always where the header says.
     peak_is_central = np.abs(peak - middle).max() <= size // 4
-    seeds = (middle, tuple(peak)) if peak_is_central else (tuple(peak), middle)
-    for seed in seeds:
+    return (middle, tuple(peak)) if peak_is_central else (tuple(peak), middle)
+
+
+def _cut(data: Tensor, sampling: CartesianSampling, variance: float, size: int) -> Centre:
+    index, measured = _sample_indices(sampling)
+    for seed in _seeds(data, index, size):
         if box := full_block(measured, seed, size):
             chosen = index[box]
             block = data[:, torch.from_numpy(chosen).long()]
@@ -130,7 +153,7 @@ def _grid(
     block = tuple(min(n, size) for n in sampling.shape)
     small = tuple(min(n, size + _FIT_MARGIN) for n in sampling.shape)
     near = (np.abs(cells) <= np.array(small) / 2).all(axis=1)
-    is_below_nyquist = bool(gap[radius <= size / 2].max() > _NYQUIST_GAP)
+    is_below_nyquist = bool(gap[radius <= size / 2].max() > NYQUIST_GAP)
     central = KSpace(
         data[:, torch.from_numpy(near)], NonCartesianSampling(small, cells[near] / small)
     )

@@ -38,10 +38,10 @@ class Coils:
     warnings: Notices = ()
 
     def compressed(self, data: Tensor) -> Tensor:
-        return _compressed(self.compression, data)
+        return compressed(self.compression, data)
 
 
-def _compressed(compression: Tensor | None, data: Tensor) -> Tensor:
+def compressed(compression: Tensor | None, data: Tensor) -> Tensor:
     return data if compression is None else compression @ data
 
 
@@ -50,7 +50,7 @@ def calibrate(
 ) -> Coils:
     """`given` are the user's maps (channel, [z,] y, x), for the channels before whitening."""
     source = frame.calibration or frame.kspace
-    compression = _compression(source.data, settings.virtual)
+    compression = compression_of(source.data, settings.virtual)
     if given is not None:
         return _given(given, frame, compression)
     coils = len(source.data) if compression is None else len(compression)
@@ -60,7 +60,7 @@ def calibrate(
     return _estimated(frame, source, compression, settings, compute)
 
 
-def _compression(data: Tensor, virtual_coils: int | None) -> Tensor | None:
+def compression_of(data: Tensor, virtual_coils: int | None) -> Tensor | None:
     """The matrix (virtual coil, channel), or None if all the channels are kept."""
     if not virtual_coils or virtual_coils >= len(data):
         return None
@@ -82,8 +82,8 @@ def _estimated(
     shape, view = frame.kspace.sampling.shape, frame.calibration_view
 
     def centre_of(kspace: KSpace) -> Centre:
-        compressed = KSpace(_compressed(compression, kspace.data), kspace.sampling)
-        return calibration_centre(compressed, frame.variance, settings.calibration_size, compute)
+        virtual = KSpace(compressed(compression, kspace.data), kspace.sampling)
+        return calibration_centre(virtual, frame.variance, settings.calibration_size, compute)
 
     centre = centre_of(source)
     centre = dataclasses.replace(
@@ -127,7 +127,7 @@ def is_by_slice(given: Array, frame: WhitenedFrame) -> bool:
 
 
 def _given(given: Array, frame: WhitenedFrame, compression: Tensor | None) -> Coils:
-    transform = _compressed(compression, frame.whitening)
+    transform = compressed(compression, frame.whitening)
     grid, channels = frame.kspace.sampling.shape, transform.shape[1]
     if is_by_slice(given, frame):
         if frame.slice >= given.shape[1]:

@@ -58,6 +58,10 @@ class CartesianSampling:
         return self.coverage.points / int(np.count_nonzero(self.mask))
 
     @property
+    def is_fully_sampled(self) -> bool:
+        return self.acceleration == 1
+
+    @property
     def reference(self) -> float:
         covered = self.coverage.points / self.mask.size
         return self.acceleration * covered * float(self.variance.mean(dtype=np.float64))

@@ -35,6 +35,7 @@ class Coverage:
     weights: Array  # shaped like the mask: 1 where sampled, the zero filling outside
     points: float  # grid points in the covered region
     uniform: bool  # the samples form a lattice
+    region: Array  # boolean, shaped like the mask
 
 
 def coverage(mask: Array, limits: Limits = (None, None, None)) -> Coverage:
@@ -55,14 +56,14 @@ def coverage(mask: Array, limits: Limits = (None, None, None)) -> Coverage:
         region = region & (radius <= radius[mask].max())
         interior = region & (radius < _RIM)
 
-    lattice, spacing = _lattice_through(used, mask.shape)
+    lattice, spacing = lattice_through(used, mask.shape)
     if not (lattice & interior & ~mask).any():
         whole = len(used) == np.count_nonzero(lattice)
         points = mask.size if whole else min(mask.size, spacing * len(used))
-        return Coverage(_lattice_weights(lattice, region), points, uniform=True)
+        return Coverage(_lattice_weights(lattice, region), points, uniform=True, region=region)
     points = int(np.count_nonzero(region))
     weights = np.where(region, mask, len(used) / points).astype(np.float32)
-    return Coverage(weights, points, uniform=False)
+    return Coverage(weights, points, uniform=False, region=region)
 
 
 def _lattice_weights(lattice: Array, region: Array) -> Array:
@@ -107,13 +108,13 @@ def _radius(used: Array, shape: tuple[int, ...]) -> Array:
     return radius
 
 
-def _lattice_through(used: Array, shape: tuple[int, ...]) -> tuple[Array, int]:
+def lattice_through(used: Array, shape: tuple[int, ...]) -> tuple[Array, int]:
     """The coarsest lattice that holds the points: its mask, and grid points per lattice point."""
     vectors = used - used[0]
-    rest = np.indices(shape).reshape(3, -1).T - used[0]
+    rest = np.indices(shape).reshape(len(shape), -1).T - used[0]
     member = np.ones(len(rest), bool)
     spacing = []
-    for axis in range(3):
+    for axis in range(len(shape)):
         basis, vectors = _eliminate(vectors, axis)
         member &= rest[:, axis] % basis[axis] == 0
         rest = rest - (rest[:, axis] // basis[axis])[:, None] * basis
@@ -130,4 +131,4 @@ def _eliminate(vectors: Array, axis: int) -> tuple[Array, Array]:
         if not vectors[:, axis].any():
             return pivot, vectors
         vectors[row] = pivot
-    return np.eye(3, dtype=int)[axis], vectors
+    return np.eye(vectors.shape[1], dtype=int)[axis], vectors

@@ -9,11 +9,16 @@ import itertools
 import math
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..base.arrays import Array, Shape, centred_range
 from .nufft import Nufft
 
 _ITERATIONS = 12  # empirical. The maps hold for any weights, so full convergence is not needed
+# In grid cells. Samples one cell apart in a plane leave no point further than √2 / 2 ≈ 0.71 from
+# a sample, so a larger distance means undersampling.
+NYQUIST_GAP = 0.75
+_TEST_POINTS = 4000
 
 
 def density_weights(k: Array, shape: Shape) -> Array:
@@ -29,6 +34,17 @@ def density_weights(k: Array, shape: Shape) -> Array:
     for _ in range(_ITERATIONS):
         weights /= np.abs(nufft.to_samples(window * nufft.to_grid(weights))) / window.sum()
     return weights
+
+
+def unsampled_share(k: Array, shape: Shape) -> float:
+    """The share of the ellipsoid within the samples' reach that lies in gaps between them."""
+    cells = k * shape
+    low, high = cells.min(axis=0), cells.max(axis=0)
+    points = np.random.default_rng(0).uniform(-1, 1, (_TEST_POINTS, 3)) * (high > low)
+    points = points[np.linalg.norm(points, axis=1) < 1] * (high - low) / 2 + (high + low) / 2
+    # The planes of a stack are one cell apart, and only their gaps within the plane count.
+    points[:, 0] = points[:, 0].round()
+    return float(np.mean(cKDTree(cells).query(points)[0] > NYQUIST_GAP))
 
 
 def covered_area(k: Array, shape: Shape) -> float:

@@ -42,6 +42,10 @@ class Sampling(Protocol):
         """R, where the samples lie on a grid that gives it a meaning."""
 
     @property
+    def is_fully_sampled(self) -> bool:
+        """Whether the image of each coil is free of aliases."""
+
+    @property
     def wraps_round(self) -> bool:
         """Whether FᴴWF is a circular convolution on the unpadded grid, as alias sets need."""
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from ..base.arrays import Array, Shape, fingerprint
 from ..base.lazy import lazy_property
 from ..base.threads import free_workers, parallel_map
-from .density import covered_area, density_weights
+from .density import covered_area, density_weights, unsampled_share
 from .nufft import Nufft
 from .stack import Plane, StackNufft, for_each_plane, planes_of
 
@@ -33,6 +33,10 @@ _BALL_SHELL, _BALL_MAX_LAMBDA = 8, 0.3
 # Shares of the grid's k-space that tell the shape of the covered region.
 _BALL_AREA = 0.65  # between a ball's π/6 and a cylinder's π/4
 _BOX_AREA = 0.9  # between a disc's π/4 and the whole grid
+
+# Of the covered k-space. Radial scans with π/2 spokes a voxel have none of it in gaps, and those
+# with one spoke a voxel have 0.3%. At R = 2, spirals have a quarter.
+_STRAY_GAPS = 0.02
 
 # As measured with torch, FFTs are fastest for one of these times a number with no factor above 5.
 _FAST_STEPS = (4, 56)
@@ -67,6 +71,10 @@ class NonCartesianSampling:
         cells = self.area * math.prod(self.shape)
         scaled: Array = (weights * (cells / weights.sum(dtype=np.float64))).astype(np.float32)
         return scaled
+
+    @lazy_property
+    def is_fully_sampled(self) -> bool:
+        return unsampled_share(self.k, self.shape) < _STRAY_GAPS
 
     @property
     def reference(self) -> float:

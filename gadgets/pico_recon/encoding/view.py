@@ -33,3 +33,18 @@ class View:
                 shifted = block.movedim(axis, -1) * torch.from_numpy(ramp).to(block)
                 block = shifted.movedim(-1, axis)
         return block
+
+    def with_image_spacing(self, block: Tensor) -> Tensor:
+        """K-space (coil, z, y, x) on the image's axes, interpolated to the image's field of view.
+
+        What lies outside that folds in along z and y, as it does in the scan, and is cut along x.
+        """
+        for axis, zoom in enumerate(self.zoom, 1):
+            size = block.shape[axis]
+            if zoom == 1 or size == 1:
+                continue
+            distance = centred_range(max(1, int(size * zoom)))[:, None] / zoom - centred_range(size)
+            width = min(zoom, 1) if axis == 3 else 1  # of the part that is kept, in fields of view
+            matrix = torch.from_numpy(np.sinc(width * distance)).to(block)
+            block = (block.movedim(axis, -1) @ matrix.T).movedim(-1, axis)
+        return block

@@ -4,6 +4,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Protocol, TypeVar
 
 from ..base.arrays import Array
 from ..base.notices import Notices
@@ -16,6 +17,20 @@ from .solver import Solver
 _MAX_BYTES = 2 << 30  # about 100 slices of 256² with 32 coils
 _SHARE_OF_FREE = 0.25  # the rest is for the frame at hand
 _SAMPLINGS = 4  # interleaved patterns repeat after R frames
+
+
+class Entry(Protocol):
+    """What a reconstruction keeps of one calibration."""
+
+    key: Hashable  # what it was made for
+
+    @property
+    def nbytes(self) -> int: ...
+
+
+Kept = TypeVar("Kept", bound=Entry)
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -45,30 +60,32 @@ class Calibrated:
                 return model.solver.encoding
         return None
 
-    def remember(self, identity: bytes, settings: Settings, model: Model) -> None:
-        self.models[identity, settings] = model
-        if len(self.models) > _SAMPLINGS:
-            del self.models[next(iter(self.models))]
-
     @property
     def nbytes(self) -> int:
         return self.coils.maps.nbytes + sum(model.solver.nbytes for model in self.models.values())
+
+
+def remember(models: dict[Key, Value], key: Key, model: Value) -> None:
+    """Add the model for one sampling, and forget the oldest if there are too many."""
+    models[key] = model
+    if len(models) > _SAMPLINGS:
+        del models[next(iter(models))]
 
 
 class Cache:
     """The latest calibrations, within a budget of bytes. The very latest always stays."""
 
     def __init__(self) -> None:
-        self._entries: OrderedDict[Hashable, Calibrated] = OrderedDict()
+        self._entries: OrderedDict[Hashable, Entry] = OrderedDict()
         self._lock = threading.Lock()  # the thread of the maps may clear it
 
-    def take(self, slot: Hashable, key: Hashable) -> Calibrated | None:
+    def take(self, slot: Hashable, key: Hashable, kind: type[Kept]) -> Kept | None:
         """Empty the `slot`, and return its entry if that was made for `key`."""
         with self._lock:
             entry = self._entries.pop(slot, None)
-        return entry if entry and entry.key == key else None
+        return entry if isinstance(entry, kind) and entry.key == key else None
 
-    def put(self, slot: Hashable, entry: Calibrated, free_memory: int) -> None:
+    def put(self, slot: Hashable, entry: Entry, free_memory: int) -> None:
         budget = min(_MAX_BYTES, _SHARE_OF_FREE * free_memory)
         with self._lock:
             self._entries[slot] = entry

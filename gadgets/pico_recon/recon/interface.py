@@ -44,6 +44,7 @@ class Reconstructed:
     iterations: int = 0  # 0 for a direct solve
     unexplained: float = 0.0  # the share of the signal's norm that the model does not explain
     warnings: Notices = ()
+    signal: Tensor | None = None  # what the SNR map shows over the noise, if not `image`
 
 
 class Reconstruction(Protocol):
@@ -55,5 +56,9 @@ class Reconstruction(Protocol):
     @property
     def needs_calibration(self) -> bool:
         """A frame should wait for calibration lines if it has none."""
+
+    @property
+    def corrects_off_resonance(self) -> bool:
+        """It uses a frame's field map."""
 
     def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed: ...

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from ..base.arrays import Array
 from ..settings import Settings
 from .cache import Cache
+from .grappa import Grappa
 from .interface import Reconstruction
+from .rss import RootSumOfSquares
 from .sense import sense
 from .tv import total_variation
 from .with_coil_maps import WithCoilMaps
@@ -15,4 +17,6 @@ from .with_coil_maps import WithCoilMaps
 METHODS: dict[str, Callable[[Settings, Array | None, Cache], Reconstruction]] = {
     "sense": functools.partial(WithCoilMaps, sense),
     "tv": functools.partial(WithCoilMaps, total_variation),
+    "grappa": Grappa,
+    "rss": RootSumOfSquares,
 }

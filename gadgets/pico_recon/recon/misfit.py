@@ -124,4 +124,6 @@ def misfit_warnings(unexplained: float, sampling: Sampling) -> list[Notice]:
         "the image has errors that the maps do not show; check for an object larger than the "
         "field of view, motion, wrong coil maps or a wrong trajectory"
     )
+    if sampling.acceleration is not None:
+        text += "; recon.method=grappa can unfold an object that is larger than the field of view"
     return [Notice(Code.SIGNAL_UNEXPLAINED, text)]

@@ -118,7 +118,8 @@ class MapsJob:
         estimate, reference = self.shared.found or self.fallback.run(
             lambda compute: self._estimate(compute, deadline)
         )
-        maps = noise_maps(self.made.image, estimate.variance, reference, self.variance)
+        signal = self.made.image if self.made.signal is None else self.made.signal
+        maps = noise_maps(signal, estimate.variance, reference, self.variance)
         if self.shared.found:
             noise_model = "linear"
         elif estimate.estimator in ("pmr", "repeats"):

@@ -19,7 +19,7 @@ from ..encoding.interface import Encoding, Sampling
 from ..settings import Settings
 from ..solvers.solution import Solution
 from ..variance.interface import Propagation
-from .cache import Cache, Calibrated, Model
+from .cache import Cache, Calibrated, Model, remember
 from .central_gap import central_gap_warnings
 from .interface import Reconstructed, SharedVariance
 from .misfit import NEGLIGIBLE, misfit_warnings, shows_new_signal, stray_signal, unexplained_signal
@@ -48,6 +48,8 @@ class _Fit:
 
 class WithCoilMaps:
     """A `Reconstruction`. `given` are the user's maps (channel, [z,] y, x), before whitening."""
+
+    corrects_off_resonance = True
 
     def __init__(
         self, build: BuildSolver, settings: Settings, given: Array | None, cache: Cache
@@ -90,7 +92,7 @@ class WithCoilMaps:
         if self._given is not None and is_by_slice(self._given, frame):
             slot = frame.slice
         key = (version, frame.kspace.sampling.shape, frame.calibration_view)
-        calibrated = self._cache.take(slot, key)
+        calibrated = self._cache.take(slot, key, Calibrated)
         fit = None
         if calibrated and (self._settings.coils.reuse or not self._calibrates_itself(frame)):
             fit = self._fit(frame, calibrated, compute)
@@ -145,7 +147,7 @@ class WithCoilMaps:
             solver, warnings = self._build(encoding, self._settings.recon)
             shared = SharedVariance(maps.nbytes + _SAMPLING_BYTES * len(sampling.variance))
             model = Model(solver, (*warnings, *central_gap_warnings(encoding)), shared)
-            calibrated.remember(sampling.identity, self._settings, model)
+            remember(calibrated.models, (sampling.identity, self._settings), model)
         return model
 
     def _warnings(self, frame: WhitenedFrame, fit: _Fit) -> Notices:

@@ -1,0 +1,79 @@
+"""Weights that combine coil images, from calibration data (Walsh et al., 2000).
+
+    image = Σ_c p_c · coil image_c,    conj(p) = the leading eigenvector of Σ_nearby I Iᴴ
+
+I are the coil images of the calibration data. Unlike ESPIRiT's maps, these weights need not explain
+the data, so they also serve where two parts of the object fold onto each other.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import SPACE, Shape, centred_range, resize, summed_power
+from ..encoding.compression import principal_coils
+from .waves import aligned
+
+_LARGEST_SIDE = (16, 32, 32)  # samples (z, y, x); coils vary over no less than a tenth of the view
+_OVERSAMPLING = 2  # of the coarse grid, so that linear interpolation is enough
+_POWER_ITERATIONS = 3
+
+
+def combination_weights(block: Tensor, shape: Shape) -> Tensor:
+    """p (coil, z, y, x) of unit norm on a grid of `shape`, from k-space with its field of view."""
+    sides = tuple(map(min, block.shape[1:], _LARGEST_SIDE))
+    block = resize(_about_the_echo(block, sides), sides)
+    block = block / block.abs().max()
+    for axis, side in zip(SPACE, sides, strict=True):
+        window = np.cos(np.pi * centred_range(side) / (side + 1))
+        block = (block.movedim(axis, -1) * torch.from_numpy(window).to(block)).movedim(-1, axis)
+    coarse = tuple(n if n == 1 else _OVERSAMPLING * n for n in sides)
+    padded = torch.fft.ifftshift(resize(block, coarse), SPACE)
+    images = torch.fft.ifftn(padded, dim=SPACE, norm="ortho").movedim(0, -1)
+
+    neighbours = _neighbours(coarse)
+    vectors = _unit(images)
+    for _ in range(_POWER_ITERATIONS):
+        total = torch.zeros_like(vectors)
+        for shift in neighbours:
+            nearby = images.roll(shift, (0, 1, 2))
+            total += nearby * (nearby.conj() * vectors).sum(-1, keepdim=True)
+        vectors = _unit(total)
+    anchor = principal_coils(block.flatten(1), 1)[0]
+    vectors = aligned(vectors, anchor).movedim(-1, 0)
+    weights = _interpolated(vectors.conj_physical(), shape)
+    length = summed_power(weights).sqrt()
+    return weights.mul_(torch.where(length > 0, 1 / length, 0))
+
+
+def _about_the_echo(block: Tensor, sides: Shape) -> Tensor:
+    """The block with its strongest sample at the centre, and zeros where it then has no data."""
+    peak = np.unravel_index(int(summed_power(block).argmax()), block.shape[1:])
+    margins = [n for side in reversed(sides) for n in (side // 2, side - side // 2)]
+    z, y, x = (slice(first, first + side) for first, side in zip(peak, sides, strict=True))
+    return torch.nn.functional.pad(block, margins)[:, z, y, x]
+
+
+def _neighbours(coarse: Shape) -> list[tuple[int, ...]]:
+    """Shifts to a voxel itself, and to those one resolution cell away along each axis."""
+    steps = _OVERSAMPLING * np.eye(3, dtype=int)[np.array(coarse) > 1]
+    return [(0, 0, 0), *(tuple(step.tolist()) for step in (*steps, *-steps))]
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    length = torch.linalg.vector_norm(torch.view_as_real(vectors), dim=(-2, -1))
+    return vectors * torch.where(length > 0, 1 / length, 0)[..., None]
+
+
+def _interpolated(coarse: Tensor, shape: Shape) -> Tensor:
+    """Periodic images (coil, z, y, x) in FFT order to a centred grid of `shape`, linearly."""
+    for axis, size in zip(SPACE, shape, strict=True):
+        side = coarse.shape[axis]
+        position = centred_range(size) * side / size
+        below = np.floor(position).astype(int)
+        matrix = np.zeros((size, side))
+        matrix[np.arange(size), below % side] += 1 - (position - below)
+        matrix[np.arange(size), (below + 1) % side] += position - below
+        values = coarse.movedim(axis, -1) @ torch.from_numpy(matrix.T).to(coarse)
+        coarse = values.movedim(-1, axis)
+    return coarse.contiguous()

@@ -1,0 +1,57 @@
+"""The noise of an image that is made without a solver, as x = R b: Σ = R · variance · Rᴴ."""
+
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import Array
+from ..base.compute import Compute
+from ..encoding.interface import Sampling
+from ..variance.interface import Domain
+
+
+class DirectOperator(Protocol):
+    def image(self, data: Tensor) -> Tensor:
+        """R: (coil, sample) to (z, y, x)."""
+
+    def adjoint(self, image: Tensor) -> Tensor:
+        """Rᴴ."""
+
+    def variance(self) -> Tensor:
+        """diag Σ for σ² = 1."""
+
+
+class DirectNoise:
+    """A `Propagation`. Its products are exact, whatever accuracy is asked for."""
+
+    linear = True
+
+    def __init__(self, operator: DirectOperator, domain: Domain) -> None:
+        self.operator = operator
+        self.domain = domain
+
+    def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
+        variance, operator = self.domain.deviation.square(), self.operator
+        return torch.stack([operator.image(operator.adjoint(v) * variance) for v in probes])
+
+    def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
+        return torch.stack([self.operator.image(data) for data in noise])
+
+    def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
+        return self.tangents(noise, accuracy)
+
+    def exact_variance(self) -> Tensor:
+        return self.operator.variance()
+
+
+def combined_domain(sampling: Sampling, coils: int, gain: Tensor, compute: Compute) -> Domain:
+    """For coil images that are combined with weights p. `gain` (z, y, x) is Σ_c |p_c|²."""
+
+    def point_spread() -> Array:
+        return np.fft.ifftn(sampling.spectra(sampling.shape)[1].numpy())
+
+    deviation = torch.from_numpy(np.sqrt(sampling.variance)).to(compute.device)
+    reference = sampling.reference * gain.to(compute.device)
+    return Domain(deviation.expand(coils, -1), reference, point_spread, sampling.shape, compute)

@@ -1,0 +1,169 @@
+"""GRAPPA: missing lines are filled in k-space, and the coil images are then combined linearly.
+
+The kernel and the combination are held fixed in the maps, as coil maps are for SENSE.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..base import pacing
+from ..base.arrays import Array, summed_power
+from ..base.compute import Compute
+from ..base.errors import InputError
+from ..base.notices import Code, Notice, Notices
+from ..calibration.centre import cartesian_block
+from ..calibration.coils import calibrate, compressed, compression_of, is_by_slice
+from ..calibration.combination import combination_weights
+from ..calibration.grappa_kernel import Kernel, fitted_kernels
+from ..encoding.cartesian import CartesianSampling
+from ..encoding.frame import WhitenedFrame
+from ..encoding.skipped_lines import SkippedLines, skipped_lines
+from ..settings import Settings
+from ..variance.interface import Propagation
+from .cache import Cache, remember
+from .direct_noise import DirectNoise, combined_domain
+from .grappa_operator import GrappaOperator
+from .interface import Reconstructed, SharedVariance
+
+_DEFAULT_LAMBDA = 5e-4  # Gadgetron's
+# The most calibration samples (z, y, x) that are used. More would cost time and change little.
+_LARGEST_BLOCK_2D = (1, 48, 96)
+_LARGEST_BLOCK_3D = (24, 24, 32)
+# A real brain with 8 coils leaves 0.02 to 0.07 at R = 2 to 4, and 0.15 where aliases are plain.
+_USUAL_MISFIT = 0.1
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A `PendingNoise`: GRAPPA for one sampling, on the host."""
+
+    sampling: CartesianSampling
+    lines: SkippedLines
+    kernels: list[Kernel]
+    combination: Tensor
+    shared: SharedVariance
+    has_closed_form = True
+
+    def operator(self, compute: Compute) -> GrappaOperator:
+        return GrappaOperator(self.sampling, self.lines, self.kernels, self.combination, compute)
+
+    def propagation(self, compute: Compute) -> Propagation:
+        coils, gain = len(self.combination), summed_power(self.combination)
+        domain = combined_domain(self.sampling, coils, gain, compute)
+        return DirectNoise(self.operator(compute), domain)
+
+
+@dataclass
+class _Calibrated:
+    """What the calibration lines of a slice give, on the host."""
+
+    key: Hashable
+    compression: Tensor | None
+    combination: Tensor
+    unit: float
+    models: dict[Hashable, _Model] = field(default_factory=dict)  # by sampling and settings
+
+    @property
+    def nbytes(self) -> int:
+        kernels = [kernel for model in self.models.values() for kernel in model.kernels]
+        return self.combination.nbytes + sum(kernel.weights.nbytes for kernel in kernels)
+
+
+class Grappa:
+    """A `Reconstruction`. `given` coil maps only combine the coil images."""
+
+    needs_calibration = True
+    corrects_off_resonance = False
+
+    def __init__(self, settings: Settings, given: Array | None, cache: Cache) -> None:
+        self._settings = settings
+        self._given = given
+        self._cache = cache
+        chosen = settings.recon.lambda_
+        self._lambda = _DEFAULT_LAMBDA if chosen is None else chosen
+
+    def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed:
+        sampling = frame.kspace.sampling
+        series, version = frame.calibration_id
+        slot = ("grappa", series, frame.slice)
+        key = (version, sampling.shape, frame.calibration_view)
+        calibrated = self._cache.take(slot, key, _Calibrated)
+        # A frame that is its own calibration follows the patient's motion.
+        if calibrated is None or frame.calibration is None:
+            skipped_lines(sampling)  # other sampling is refused for that, and not for its centre
+            calibrated = self._calibrate(frame, key, compute)
+        model = calibrated.models.get((sampling.identity, self._settings))
+        if model is None:
+            model = self._model(frame, calibrated, compute)
+            remember(calibrated.models, (sampling.identity, self._settings), model)
+        self._cache.put(slot, calibrated, compute.memory)
+
+        pacing.show("image")
+        data = compressed(calibrated.compression, frame.kspace.data)
+        image = model.operator(compute).image(data).cpu()
+        if not torch.isfinite(image).all():
+            raise ArithmeticError("the image is not finite")
+        unexplained = max((kernel.unexplained for kernel in model.kernels), default=0.0)
+        return Reconstructed(
+            image=image,
+            noise=model,
+            unit=calibrated.unit,
+            lambda_=self._lambda,
+            unexplained=unexplained,
+            warnings=self._warnings(frame, model, unexplained),
+        )
+
+    def _calibrate(self, frame: WhitenedFrame, key: Hashable, compute: Compute) -> _Calibrated:
+        pacing.show("coil maps")
+        source = frame.calibration or frame.kspace
+        compression = compression_of(source.data, self._settings.coils.virtual)
+        coils = len(source.data if compression is None else compression)
+        if self._given is None and coils > 1:
+            block, _ = _calibration_block(frame, compression)
+            weights = combination_weights(block.to(compute.device), frame.kspace.sampling.shape)
+            return _Calibrated(key, compression, weights.cpu(), 1.0)
+        given = calibrate(frame, self._given, self._settings.coils, compute)
+        sensitivity = summed_power(given.maps)
+        weights = given.maps.conj() * torch.where(sensitivity > 0, 1 / sensitivity, 0)
+        return _Calibrated(key, compression, weights, given.unit)
+
+    def _model(self, frame: WhitenedFrame, calibrated: _Calibrated, compute: Compute) -> _Model:
+        sampling = frame.kspace.sampling
+        lines, kernels = skipped_lines(sampling), []
+        assert isinstance(sampling, CartesianSampling)
+        if lines.targets.any():
+            if len(calibrated.combination) == 1:
+                raise InputError("GRAPPA cannot unfold an undersampled scan with one coil")
+            block, variance = _calibration_block(frame, calibrated.compression)
+            kernels = fitted_kernels(block.to(compute.device), variance, lines, self._lambda)
+        shared = SharedVariance(calibrated.combination.nbytes)
+        return _Model(sampling, lines, kernels, calibrated.combination, shared)
+
+    def _warnings(self, frame: WhitenedFrame, model: _Model, unexplained: float) -> Notices:
+        warnings = []
+        if frame.slice and self._given is not None and not is_by_slice(self._given, frame):
+            text = "one set of given coil maps serves every slice"
+            warnings.append(Notice(Code.COIL_MAPS_SHARED, text))
+        if model.lines.holes:
+            text = f"{model.lines.holes} lines of GRAPPA's pattern are missing, and count as zeros"
+            warnings.append(Notice(Code.LINES_MISSING, text))
+        if unexplained > _USUAL_MISFIT:
+            text = (
+                f"GRAPPA's kernel cannot predict {unexplained:.0%} of the calibration signal, so "
+                "the image has aliases that the maps do not show; the acceleration may be too "
+                "high for these coils"
+            )
+            warnings.append(Notice(Code.SIGNAL_UNEXPLAINED, text))
+        return tuple(warnings)
+
+
+def _calibration_block(frame: WhitenedFrame, compression: Tensor | None) -> tuple[Tensor, float]:
+    """Fully sampled k-space with the frame's axes and spacing, and its noise variance."""
+    source, view = frame.calibration or frame.kspace, frame.calibration_view
+    largest = _LARGEST_BLOCK_3D if frame.kspace.sampling.shape[0] > 1 else _LARGEST_BLOCK_2D
+    block, variance = cartesian_block(source, largest)
+    block = compressed(compression, block.flatten(1)).unflatten(1, block.shape[1:])
+    return view.with_image_spacing(view.on_image_axes(block)), frame.variance * variance

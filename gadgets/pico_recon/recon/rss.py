@@ -1,0 +1,133 @@
+"""The root sum of squares of the coil images, for fully sampled scans.
+
+    x = √(Σ_c |I_c|²)
+
+In a bright voxel that is the linear combination with the weights conj(I) / x, whose noise is the
+same everywhere. In a faint one, noise raises the mean of x² by 2 × coils × noise² (Constantinides
+et al., 1997), which `noise_map.correct_rss_bias` takes out of the SNR map.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..base import pacing
+from ..base.arrays import Array, summed_power
+from ..base.compute import Compute
+from ..base.errors import InputError
+from ..base.lazy import lazy_property
+from ..calibration.coils import compressed, compression_of
+from ..encoding.frame import WhitenedFrame
+from ..encoding.interface import KSpace
+from ..settings import Settings
+from ..variance.interface import Domain, Propagation
+from .cache import Cache
+from .direct_noise import DirectNoise, combined_domain
+from .interface import Reconstructed, SharedVariance
+
+
+class RootSumOfSquares:
+    """A `Reconstruction`."""
+
+    needs_calibration = False
+    corrects_off_resonance = False
+
+    def __init__(self, settings: Settings, given: Array | None, cache: Cache) -> None:
+        self._settings = settings
+
+    def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed:
+        sampling = frame.kspace.sampling
+        if not sampling.is_fully_sampled:
+            raise InputError(
+                "recon.method=rss needs a fully sampled scan, and this one is undersampled; "
+                "use recon.method=sense, grappa or tv"
+            )
+        pacing.show("image")
+        compression = compression_of(frame.kspace.data, self._settings.coils.virtual)
+        kspace = KSpace(compressed(compression, frame.kspace.data), sampling)
+        image = _magnitude(kspace, compute).cpu()
+        if not torch.isfinite(image).all():
+            raise ArithmeticError("the image is not finite")
+        signal = None
+        if self._settings.noise_map.correct_rss_bias:
+            # One of the 2 × coils components of the noise is along the signal, and biases nothing.
+            bias = (2 * len(kspace.data) - 1) * frame.variance * sampling.reference / 2
+            signal = (image.square() - bias).clamp_min(0).sqrt()
+        noise = _PendingNoise(kspace, frame.variance**0.5, SharedVariance(kspace.data.nbytes))
+        return Reconstructed(image.to(torch.complex64), noise, signal=signal)
+
+
+def _coil_images(kspace: KSpace, compute: Compute, coils: slice = slice(None)) -> Tensor:
+    weights = torch.from_numpy(kspace.sampling.weights).to(compute.device)
+    return kspace.sampling.adjoint(kspace.data[coils].to(compute.device) * weights)
+
+
+def _magnitude(kspace: KSpace, compute: Compute) -> Tensor:
+    shape = kspace.sampling.shape
+    total = torch.zeros(shape, device=compute.device)
+    groups = compute.groups(len(kspace.data), 8 * math.prod(shape))
+    for part in compute.map(lambda coils: _coil_images(kspace, compute, coils), groups):
+        total += summed_power(part)
+    return total.sqrt()
+
+
+@dataclass(frozen=True)
+class _PendingNoise:
+    kspace: KSpace
+    deviation: float  # the true σ
+    shared: SharedVariance
+    has_closed_form = True
+
+    def propagation(self, compute: Compute) -> Propagation:
+        sampling = self.kspace.sampling
+        everywhere = torch.ones(sampling.shape, device=compute.device)
+        domain = combined_domain(sampling, len(self.kspace.data), everywhere, compute)
+        return _RssNoise(self.kspace, self.deviation, domain)
+
+
+class _Linearised:
+    """A `DirectOperator`: the combination with the weights conj(I) / x, held fixed."""
+
+    def __init__(self, kspace: KSpace, compute: Compute) -> None:
+        self._kspace = kspace
+        self._compute = compute
+
+    @lazy_property
+    def _directions(self) -> Tensor:
+        images = _coil_images(self._kspace, self._compute)
+        length = summed_power(images).sqrt()
+        return torch.where(length > 0, images / length, len(images) ** -0.5)
+
+    def image(self, data: Tensor) -> Tensor:
+        images = _coil_images(KSpace(data, self._kspace.sampling), self._compute)
+        return (self._directions.conj() * images).sum(0)
+
+    def adjoint(self, image: Tensor) -> Tensor:
+        sampling = self._kspace.sampling
+        weights = torch.from_numpy(sampling.weights).to(self._compute.device)
+        return sampling.forward(self._directions * image) * weights
+
+    def variance(self) -> Tensor:
+        sampling = self._kspace.sampling
+        return torch.full(sampling.shape, sampling.reference, device=self._compute.device)
+
+
+class _RssNoise(DirectNoise):
+    """Its replicas pass through the whole root sum of squares, so they hold for faint voxels."""
+
+    linear = False
+
+    def __init__(self, kspace: KSpace, deviation: float, domain: Domain) -> None:
+        super().__init__(_Linearised(kspace, domain.compute), domain)
+        self._kspace = kspace
+        self._deviation = deviation
+
+    def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
+        sampling, compute = self._kspace.sampling, self.domain.compute
+        noisy = self._kspace.data.to(compute.device) + self._deviation * noise
+        images = torch.stack([_magnitude(KSpace(data, sampling), compute) for data in noisy])
+        change = (images - _magnitude(self._kspace, compute)) / self._deviation
+        # The estimators take the variance of a complex image, which is twice that of a real part.
+        return (math.sqrt(2) * change).to(torch.complex64)
