@@ -11,7 +11,7 @@ from pico_recon.base.threads import WORKERS
 from pico_recon.commands.self_check import warm_up
 from pico_recon.settings import Settings
 
-from . import honesty, host, inline, noise_estimate, scaling, speed, true_repeats
+from . import honesty, host, inline, noise_estimate, scaling, site_scans, speed, true_repeats
 
 CASES = {
     case.__name__: case
@@ -26,6 +26,9 @@ CASES = {
         speed.volume,
         speed.repetitions,
         speed.first_order_tv,
+        site_scans.grappa,
+        site_scans.epi_series,
+        site_scans.off_resonance,
         host.host_share,
         inline.images_first,
         scaling.growth,

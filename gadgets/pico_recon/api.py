@@ -1,5 +1,6 @@
 """The Python API: from k-space arrays to an image and its maps."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,7 +16,14 @@ from .base.notices import codes, distinct, texts
 from .base.numerics import own_numerics
 from .calibration.noise_estimate import estimate_noise
 from .calibration.whitening import Whitening, check_covariance, whitening
-from .encoding.frame import Frame, cartesian_kspace, check_samples, check_size, without_chance_zeros
+from .encoding.frame import (
+    Frame,
+    cartesian_kspace,
+    check_samples,
+    check_size,
+    checked_field_map,
+    without_chance_zeros,
+)
 from .encoding.interface import KSpace
 from .encoding.noncartesian import NonCartesianSampling
 from .recon.reconstructor import Reconstructor
@@ -59,6 +67,8 @@ def reconstruct(
     weights: npt.ArrayLike | None = None,
     shape: tuple[int, ...] | None = None,
     noise_covariance: npt.ArrayLike | None = None,
+    field_map: npt.ArrayLike | None = None,
+    sample_times: npt.ArrayLike | None = None,
     preset: str | None = None,
     settings: Mapping[str, object] | None = None,
 ) -> Result:
@@ -75,6 +85,9 @@ def reconstruct(
         shape: ([z,] y, x) of the image, for a trajectory without coil maps.
         noise_covariance: E[n nᴴ] of one k-space sample: (coil, coil), or one variance for white
             noise. Estimated from `kspace`, with a warning, if absent.
+        field_map: ([z,] y, x) in Hz. The signal is then exp(-2πi (k·r + f t)).
+        sample_times: t in seconds, which a `field_map` needs. They are broadcast to the shape of
+            one coil's `kspace`: (sample,) serves a spiral, and (y, 1) EPI.
         preset: The name of a preset, which `settings` override.
         settings: Nested or with dotted keys, such as {"recon.lambda": 0.01}.
 
@@ -87,15 +100,21 @@ def reconstruct(
     check_samples(data)
     if not data.any():
         raise InputError("kspace is all zero")
+    if (field_map is None) != (sample_times is None):
+        raise InputError("field_map and sample_times go together")
+    times = None if sample_times is None else _times(_array(sample_times), data.shape[1:])
     if trajectory is None:
         if weights is not None or shape is not None:
             raise InputError("weights and shape go with a trajectory")
-        frame, shape = _cartesian(data, mask), data.shape[1:]
+        frame, shape = _cartesian(data, mask, times), data.shape[1:]
     else:
         if mask is not None:
             raise InputError("mask is for Cartesian data; leave the samples out instead")
         shape = shape or (() if maps is None else maps.shape[1:])
-        frame = _along_trajectory(data, _array(trajectory), weights, tuple(shape))
+        frame = _along_trajectory(data, _array(trajectory), weights, tuple(shape), times)
+    if field_map is not None:
+        frequencies = checked_field_map(_array(field_map), [tuple(shape)])
+        frame = dataclasses.replace(frame, field_map=frequencies.reshape(frame.image_shape))
     if noise_covariance is None:
         whitened = _estimated_whitening(data, trajectory is None)
     else:
@@ -124,7 +143,16 @@ def _array(values: npt.ArrayLike) -> Array:
     return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
 
 
-def _cartesian(data: Array, mask: npt.ArrayLike | None) -> Frame:
+def _times(times: Array, shape: Shape) -> Array:
+    if times.dtype.kind not in "fiu" or not np.isfinite(times).all():
+        raise InputError("sample_times must be finite real numbers, in seconds")
+    try:
+        return np.broadcast_to(times.astype(np.float64), shape)
+    except ValueError:
+        raise InputError(f"sample_times do not broadcast to {shape}") from None
+
+
+def _cartesian(data: Array, mask: npt.ArrayLike | None, times: Array | None) -> Frame:
     if data.ndim not in (3, 4):
         raise InputError(f"Cartesian kspace must be (coil, [z,] y, x), not {data.shape}")
     shape = (1, *data.shape[1:])[-3:]
@@ -134,7 +162,9 @@ def _cartesian(data: Array, mask: npt.ArrayLike | None) -> Frame:
     def select(acquired: Array) -> KSpace:
         used = np.asarray(acquired.any(axis=1))
         kept = np.ascontiguousarray(lines[:, used] * acquired[used])
-        return cartesian_kspace(kept, acquired[used].astype(np.float32), used.reshape(shape[:2]))
+        when = None if times is None else times.reshape(acquired.shape)[used]
+        variance = acquired[used].astype(np.float32)
+        return cartesian_kspace(kept, variance, used.reshape(shape[:2]), times=when)
 
     present = without_chance_zeros(np.asarray(lines.any(axis=0)))
     everything = select(present)
@@ -150,7 +180,7 @@ def _cartesian(data: Array, mask: npt.ArrayLike | None) -> Frame:
 
 
 def _along_trajectory(
-    data: Array, trajectory: Array, weights: npt.ArrayLike | None, shape: Shape
+    data: Array, trajectory: Array, weights: npt.ArrayLike | None, shape: Shape, times: Array | None
 ) -> Frame:
     if len(shape) not in (2, 3):
         raise InputError("a trajectory needs coil_maps, or shape=([z,] y, x)")
@@ -172,7 +202,8 @@ def _along_trajectory(
     # A readout of zeros was not acquired.
     kept = np.repeat(data.any(axis=(0, -1)), data.shape[-1])
     sampling = NonCartesianSampling(grid, k[kept], None if weights is None else weights[kept])
-    return Frame(KSpace(torch.from_numpy(data.reshape(len(data), -1)[:, kept]), sampling), grid)
+    samples = torch.from_numpy(data.reshape(len(data), -1)[:, kept])
+    return Frame(KSpace(samples, sampling, None if times is None else times.ravel()[kept]), grid)
 
 
 @own_numerics()

@@ -71,6 +71,13 @@ class InputSettings(Section):
     frame_counter: FrameCounter | None = None
 
 
+class FieldMapSettings(Section):
+    accuracy: float = Field(default=1e-3, ge=1e-5, le=0.1)
+    from_dual_echo: bool = True
+    keep: bool = False
+    echo_time_difference: float | None = Field(default=None, ge=0.01, le=100)
+
+
 class OutputSettings(Section):
     complex: bool = False
     format: Literal["float", "scanner"] = "float"
@@ -81,6 +88,7 @@ class Settings(Section):
     noise_map: NoiseMapSettings = NoiseMapSettings()
     coils: CoilSettings = CoilSettings()
     input: InputSettings = InputSettings()
+    field_map: FieldMapSettings = FieldMapSettings()
     output: OutputSettings = OutputSettings()
     device: str = Field(
         default="auto",

@@ -108,3 +108,24 @@ def test_trials_share_the_coil_maps_and_each_samplings_operator(method, monkeypa
     )
     assert len({row["g_median"] for row in rows}) == 6
     assert (spies["calibrate"].call_count, spies["encoding_for"].call_count) == (1, 3)
+
+
+def test_methods_stand_side_by_side(capsys):
+    cartesian((48, 40), (1, 1), 0).with_noise(COVARIANCE).write(Path("raw.h5"))
+    options = "--accelerate 1 3 --methods sense grappa rss --snr-floor 5"
+    assert main(["compare", "raw.h5", *options.split()]) == 0
+    with Path("raw_compare/compare.csv").open() as file:
+        rows = {(row["method"], row["R"]): row for row in csv.DictReader(file)}
+    assert list(rows) == [
+        ("sense", "1"),
+        ("grappa", "1"),
+        ("rss", "1"),
+        ("sense", "3"),
+        ("grappa", "3"),
+    ]
+    for (_, factor), row in rows.items():
+        g, image_error = float(row["g_median"]), float(row["image_error"])
+        assert (
+            (g > 1.2 and image_error < 0.15) if factor == "3" else (g == 1 and image_error < 0.01)
+        )
+    assert "is 3, by " in capsys.readouterr().out

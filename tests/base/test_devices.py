@@ -8,9 +8,10 @@ import torch
 
 from pico_recon import InputError
 from pico_recon.base.compute import select
+from pico_recon.simulate.epi import epi_scan
 from pico_recon.simulate.kspace import radial
-from pico_recon.simulate.objects import loop_coils
-from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
+from pico_recon.simulate.objects import field_map, loop_coils
+from support.cases import COILS, COVARIANCE, cartesian, coil_images, non_cartesian
 from support.fake_cuda import fake_cuda
 from support.replay import IMAGE, NOISE, assert_same_maps, replay
 
@@ -53,6 +54,18 @@ def test_the_gpu_gives_what_the_cpu_gives(name, settings, given_maps, real):
     assert not reply.errors
     assert reply.meta(NOISE)["PICO_Device"] == "cuda:0"
     assert_same_maps(reply, replay(scan, {**settings, "device": "cpu"}, maps), 5e-3)
+
+
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.cuda)])
+@pytest.mark.parametrize("name", ["epi", "radial"])
+def test_the_gpu_corrects_off_resonance_as_the_cpu_does(name, real):
+    scan = epi_scan(coil_images(SHAPE)) if name == "epi" else SCANS[name]()
+    scan, field = scan.with_noise(COVARIANCE), field_map(SHAPE, 100)
+    settings = {"noise_map.samples": 2, "recon.lambda": 0.3, "field_map.accuracy": 0.01}
+    with contextlib.nullcontext() if real else fake_cuda():
+        reply = replay(scan, settings, field_map=field)
+    assert reply.meta(NOISE)["PICO_Device"] == "cuda:0" and int(reply.meta()["PICO_TimeSegments"])
+    assert_same_maps(reply, replay(scan, {**settings, "device": "cpu"}, field_map=field), 5e-3)
 
 
 def test_the_pretend_gpu_refuses_what_cuda_refuses():

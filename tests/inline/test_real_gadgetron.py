@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -17,9 +18,10 @@ import pytest
 from pico_recon.cli import main
 from pico_recon.settings_files import chains
 from pico_recon.simulate.kspace import radial
-from support.cases import COVARIANCE, cartesian, non_cartesian
+from support.cases import COVARIANCE, assert_matches_repeats, cartesian, coil_images, non_cartesian
+from support.epi import accelerated
 from support.peers import serving
-from support.replay import IMAGE, SNR, Reply, assert_same_maps, read_file, replay
+from support.replay import IMAGE, SNR, G, Reply, assert_same_maps, read_file, replay
 from support.siemens import likeness_to_the_scanner
 
 pytestmark = pytest.mark.gadgetron
@@ -148,6 +150,63 @@ def test_a_radial_scan_equals_replay(port, tmp_path):
     scan = non_cartesian(radial(30, 80), (40, 40)).with_noise(COVARIANCE)
     reply = client(port, scan.write(tmp_path / "raw.h5"), chain(tmp_path, "pico_noncartesian"))
     assert_same_maps(reply, replay(scan), 0.01)
+
+
+@pytest.mark.parametrize("name", ["epi", "epi_default_stylesheet", "accelerated"])
+def test_epi_equals_replay(port, shared, tmp_path, name):
+    raw = tmp_path / "raw.h5"
+    if name == "accelerated":
+        accelerated(coil_images((40, 32)), repetitions=2).with_noise(COVARIANCE).write(raw)
+    else:
+        shutil.copyfile(shared / f"siemens/{name}.h5", raw)
+    assert main(["recon", str(raw), "-o", str(tmp_path / "replay.h5")]) == 0
+    reply = client(port, raw, chain(tmp_path, "pico_epi"))
+    assert_same_maps(reply, read_file(tmp_path / "replay.h5"), 0.01)
+
+
+def after_epi_gadgets(folder):
+    options = chain(folder, "pico_epi")
+    gadgets = "".join(
+        f"<gadget><dll>gadgetron_epi</dll><classname>{name}Gadget</classname></gadget>"
+        for name in ("EPIReconX", "EPICorr", "FFTX")
+    )
+    options[1].write_text(options[1].read_text().replace("<external>", gadgets + "<external>"))
+    return options
+
+
+def test_the_maps_match_repeats_after_gadgetrons_own_epi_gadgets(port, tmp_path):
+    scan = accelerated(coil_images((48, 48)), repetitions=40).with_noise(COVARIANCE / 4)
+    reply = client(port, scan.write(tmp_path / "raw.h5"), after_epi_gadgets(tmp_path))
+    assert reply.meta()["PICO_NoiseSource"] == "upstream"
+    assert_matches_repeats(reply, uneven=True)
+
+
+def test_real_epi_after_gadgetrons_own_epi_gadgets(port, shared, tmp_path):
+    raw = Path(shutil.copyfile(shared / "siemens/epi.h5", tmp_path / "raw.h5"))
+    assert main(["recon", str(raw), "-o", str(tmp_path / "replay.h5")]) == 0
+    options = after_epi_gadgets(tmp_path)
+    # By default it also takes out the mean frequency, which moves this image by most of a voxel.
+    gadget, no_shift = (
+        "EPICorrGadget</classname>",
+        '<property name="B0CorrectionMode" value="none"/>',
+    )
+    options[1].write_text(options[1].read_text().replace(gadget, gadget + no_shift))
+    ours, reply = read_file(tmp_path / "replay.h5"), client(port, raw, options)
+    assert np.corrcoef(reply[IMAGE].ravel(), ours[IMAGE].ravel())[0, 1] > 0.99
+    assert np.median(reply[SNR]) == pytest.approx(np.median(ours[SNR]), rel=0.1)
+
+
+def test_grappa_has_the_g_of_gadgetrons_own(port, skyra):
+    raw, _ = skyra
+    options = chain(raw.parent, "pico_cartesian")
+    setting = '<property name="recon.method" value="grappa"/></configuration></external>'
+    text = re.sub(r"</configuration>\s*</external>", setting, options[1].read_text())
+    options[1].write_text(text)
+    ours = client(port, raw, options)
+    theirs = client(port, raw, ["-c", "Generic_Cartesian_Grappa_SNR.xml"])
+    inside = theirs[IMAGE] > 0.2 * theirs[IMAGE].max()
+    assert ours.meta()["PICO_Method"] == "grappa"
+    assert np.median(ours[G][inside]) == pytest.approx(np.median(theirs[G][inside]) / 100, rel=0.1)
 
 
 def test_gadgetron_passes_the_scanner_format_on(port, server, tmp_path):

@@ -9,10 +9,13 @@ import pytest
 from ismrmrd import xsd
 
 from pico_recon.settings import SECTIONS
+from pico_recon.simulate.epi import epi_scan
 from pico_recon.simulate.scans import RawScan
+from support import field_maps
 from support.cases import COVARIANCE, cartesian
+from support.dense import scaled_error
 from support.peers import as_fire_sends, config_name, serving, text_message
-from support.replay import NOISE, assert_same_maps, replay
+from support.replay import IMAGE, NOISE, assert_same_maps, replay
 
 SCAN = cartesian().with_noise(COVARIANCE)
 
@@ -120,3 +123,22 @@ def test_a_misspelt_key_is_treated_alike_in_every_section(server, section):
         assert reply.order == [5] and reply.texts[0].startswith("ERROR    unknown setting")
     reply = server.ask(as_fire_sends(SCAN, **{f"{section.replace('_', '')}wrong": 1}))
     assert len(reply.images) == 4 and reply.texts[0].startswith("WARNING  a parameter is ignored")
+
+
+def test_a_marked_dual_echo_scan_corrects_later_scans_of_its_study_only(server):
+    def ask(scan, measurement, **parameters):
+        scan = scan.with_noise(field_maps.NOISE)
+        scan.header.measurementInformation.measurementID = measurement
+        return server.ask(as_fire_sends(scan, **parameters))
+
+    def is_corrected(measurement):
+        reply = ask(epi_scan(field_maps.IMAGES, field_map=field_maps.FIELD), measurement)
+        return scaled_error(reply[IMAGE], field_maps.TRUTH) < 0.1
+
+    keep = {"field_map.keep": "true"}
+    ask(field_maps.two_echoes(), "1_2_3_4")
+    assert not is_corrected("1_2_3_5")
+    ask(field_maps.two_echoes(), "1_2_3_6", **keep)
+    assert is_corrected("1_2_3_7") and not is_corrected("1_9_9_8")
+    assert "no field map is kept" in ask(epi_scan(field_maps.IMAGES), "1_2_3_9", **keep).texts[-1]
+    assert not is_corrected("1_2_3_10")

@@ -24,7 +24,7 @@ from support.cases import (
     non_cartesian,
     with_separate_calibration,
 )
-from support.dense import complex_noise, error
+from support.dense import complex_noise, error, scaled_error
 from support.replay import IMAGE, NOISE, G, read_file, replay
 
 GRAPPA = {"recon.method": "grappa"}
@@ -43,11 +43,6 @@ def pattern(name):
     if "centre" in name:
         mask |= (np.abs(y) < 3) & (np.abs(z) < 3)
     return mask & (y > -4) if "partial" in name else mask
-
-
-def scaled_error(image, truth):
-    image = np.abs(image)
-    return error(image * np.sum(image * truth) / np.sum(image**2), truth)
 
 
 @pytest.mark.parametrize(

@@ -239,9 +239,3 @@ def test_real_pulseq_scans_match_the_root_sum_of_squares(shared, tmp_path, name,
     image = real(shared, tmp_path, name)[IMAGE]
     assert image.shape == (size, size)
     assert np.corrcoef(image.ravel(), combined.ravel())[0, 1] > 0.95
-
-
-@pytest.mark.parametrize("name", ["epi", "epi_default_stylesheet"])
-def test_real_epi_is_refused_by_name(shared, tmp_path, capsys, name):
-    assert main(["recon", str(shared / f"siemens/{name}.h5"), "-o", str(tmp_path / "o.h5")]) == 2
-    assert "EPI" in capsys.readouterr().err

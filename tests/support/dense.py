@@ -63,6 +63,12 @@ def error(estimate, truth):
     return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
 
 
+def scaled_error(image, truth):
+    """Of the magnitude, at its best scale."""
+    image = np.abs(image)
+    return error(image * np.sum(image * truth) / np.sum(image**2), truth)
+
+
 def complex_noise(seed, *shape):
     """Of variance 1."""
     random = np.random.default_rng(seed)

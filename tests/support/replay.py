@@ -53,12 +53,14 @@ class Reply:
         return list(dict.fromkeys(str(v) for meta in metas for v in np.ravel(meta.get(name, []))))
 
 
-def pipeline_of(scan, settings=None, coil_maps=None, whitened=False):
+def pipeline_of(scan, settings=None, coil_maps=None, whitened=False, field_map=None):
     """`scan` is a RawScan, or the bytes of a stream."""
     raw = scan if isinstance(scan, bytes) else scan.stream()
     stream = Stream(Source(io.BytesIO(raw).read))
     source = Scan(parse_header(stream.opening().header), stream.readouts(), None, whitened)
-    return Pipeline(source, Settings().updated(settings or {}), coil_maps=coil_maps)
+    return Pipeline(
+        source, Settings().updated(settings or {}), coil_maps=coil_maps, field_map=field_map
+    )
 
 
 def reply_of(items):

@@ -33,6 +33,10 @@ class Code(enum.Enum):
     WEIGHTS_EQUAL = enum.auto()
     BIPOLAR_LINES = enum.auto()
     GAIN_UNKNOWN = enum.auto()
+    RAMP_TIMES_MISSING = enum.auto()
+    PHASE_CORRECTION_MISSING = enum.auto()
+    FIELD_MAP_UNUSED = enum.auto()
+    FIELD_MAP_WORSE = enum.auto()
     # Frames
     LINES_MISSING = enum.auto()
     LATE_READOUTS = enum.auto()

@@ -24,6 +24,7 @@ from ..encoding.coil_encoding import CoilEncoding
 from ..encoding.density import NYQUIST_GAP
 from ..encoding.interface import KSpace
 from ..encoding.noncartesian import NonCartesianSampling
+from ..encoding.off_resonance import MOST_CYCLES, OffResonance, OffResonantEncoding
 from ..solvers.cg import conjugate_gradients
 from .joint import joint_fit
 
@@ -40,6 +41,7 @@ _FIT_MARGIN = 12  # cells beyond the block, which keep the edge of the fit out o
 _FIT_LAMBDA = 0.01
 _FIT_TOLERANCE = 1e-3
 _FIT_ITERATIONS = 20
+_FIELD_ACCURACY = 0.01
 # Samples along each axis that are searched for signal. These keep the search under 0.1 s.
 _WIDEST_2D = 192
 _WIDEST_3D = 48
@@ -55,12 +57,16 @@ class Centre:
     undersampled: bool = False
 
 
-def calibration_centre(kspace: KSpace, variance: float, size: int, compute: Compute) -> Centre:
-    """The centre, with a block of at most `size` along each axis. `variance` is σ² of `kspace`."""
+def calibration_centre(
+    kspace: KSpace, variance: float, size: int, compute: Compute, field_map: Array | None = None
+) -> Centre:
+    """The centre, with a block of at most `size` along each axis. `variance` is σ² of `kspace`.
+
+    Along a trajectory, a `field_map` (z, y, x) in Hz over its field of view removes the blur.
+    """
     if isinstance(kspace.sampling, CartesianSampling):
         return _cut(kspace.data, kspace.sampling, variance, size)
-    assert isinstance(kspace.sampling, NonCartesianSampling)
-    return _grid(kspace.data, kspace.sampling, variance, size, compute)
+    return _grid(kspace, field_map, variance, size, compute)
 
 
 def full_block(mask: Array, seed: tuple[int, ...], size: int | Shape) -> tuple[slice, ...] | None:
@@ -85,7 +91,7 @@ def cartesian_block(kspace: KSpace, largest: Shape) -> tuple[Tensor, float]:
     sampling = kspace.sampling
     if not isinstance(sampling, CartesianSampling):
         raise InputError("the calibration data are not Cartesian; use recon.method=sense")
-    index, measured = _sample_indices(sampling)
+    index, measured = sample_indices(sampling)
     for seed in _seeds(kspace.data, index, min(largest[1:])):
         if box := full_block(measured, seed, largest):
             chosen = index[box]
@@ -94,7 +100,7 @@ def cartesian_block(kspace: KSpace, largest: Shape) -> tuple[Tensor, float]:
     raise InputError("the centre of k-space is undersampled and there are no calibration lines")
 
 
-def _sample_indices(sampling: CartesianSampling) -> tuple[Array, Array]:
+def sample_indices(sampling: CartesianSampling) -> tuple[Array, Array]:
     """Each grid point's sample, or -1; and whether it was measured. Both are (z, y, x)."""
     index = np.full(sampling.shape, -1, np.int32)
     index[np.broadcast_to(sampling.mask, sampling.shape)] = np.arange(len(sampling.variance))
@@ -111,7 +117,7 @@ def _seeds(data: Tensor, index: Array, size: int) -> tuple[Shape, Shape]:
 
 
 def _cut(data: Tensor, sampling: CartesianSampling, variance: float, size: int) -> Centre:
-    index, measured = _sample_indices(sampling)
+    index, measured = sample_indices(sampling)
     for seed in _seeds(data, index, size):
         if box := full_block(measured, seed, size):
             chosen = index[box]
@@ -145,9 +151,11 @@ def _about_the_echo(
 
 
 def _grid(
-    data: Tensor, sampling: NonCartesianSampling, variance: float, size: int, compute: Compute
+    kspace: KSpace, field_map: Array | None, variance: float, size: int, compute: Compute
 ) -> Centre:
     """Fit a small image of each coil to the central samples, and take its spectrum."""
+    data, sampling = kspace.data, kspace.sampling
+    assert isinstance(sampling, NonCartesianSampling)
     cells = sampling.k * sampling.shape
     radius, gap = _gaps(cells, sampling.shape, size)
     block = tuple(min(n, size) for n in sampling.shape)
@@ -157,7 +165,13 @@ def _grid(
     central = KSpace(
         data[:, torch.from_numpy(near)], NonCartesianSampling(small, cells[near] / small)
     )
-    images = _fit_coil_images(central, is_below_nyquist, compute)
+    field = None
+    if field_map is not None and kspace.times is not None:
+        voxels = [
+            centred_range(m) * n // m + n // 2 for m, n in zip(small, field_map.shape, strict=True)
+        ]
+        field = OffResonance(field_map[np.ix_(*voxels)], kspace.times[near], _FIELD_ACCURACY)
+    images = _fit_coil_images(central, field, is_below_nyquist, compute)
     sparse = bool(gap[radius <= SMALLEST_BLOCK / 2].max() > _WIDEST_GAP)
     undersampled = sparse or _skips_planes(cells[near], reach=2)
     spectrum = torch.fft.fftn(torch.fft.ifftshift(images, SPACE), dim=SPACE, norm="ortho")
@@ -168,12 +182,18 @@ def _grid(
     return Centre(gridded, gridded, variance, undersampled)
 
 
-def _fit_coil_images(kspace: KSpace, is_below_nyquist: bool, compute: Compute) -> Tensor:
+def _fit_coil_images(
+    kspace: KSpace, field: OffResonance | None, is_below_nyquist: bool, compute: Compute
+) -> Tensor:
     """The coil images x (coil, z, y, x) of the module's formula."""
     sampling = kspace.sampling
     ones = torch.ones((1, *sampling.shape), dtype=torch.complex64, device=compute.device)
-    encoding = CoilEncoding(ones, sampling, compute)
-    rhs = sampling.adjoint(kspace.data.to(compute.device) * encoding.weights)
+    if field is None or field.cycles(np.ones(sampling.shape, bool)) > MOST_CYCLES:
+        encoding = CoilEncoding(ones, sampling, compute)
+        rhs = sampling.adjoint(kspace.data.to(compute.device) * encoding.weights)
+    else:
+        encoding = OffResonantEncoding(ones, sampling, field, compute)
+        rhs = torch.stack([encoding.adjoint(coil[None]) for coil in kspace.data])
     images = joint_fit(encoding.normal, rhs) if is_below_nyquist else torch.zeros_like(rhs)
     images += conjugate_gradients(
         lambda x: encoding.normal(x) + _FIT_LAMBDA * x,

@@ -20,6 +20,7 @@ from .centre import SMALLEST_BLOCK, Centre, calibration_centre
 from .espirit import espirit
 from .jsense import jsense
 from .support import widened_support
+from .undistortion import undistorted
 
 _COMPRESSION_SAMPLES = 200_000  # about this many samples of each coil decide the compression
 _WEAKEST_MAP = 1e-7  # of the peak: about the resolution of float32; weaker maps are set to 0
@@ -57,7 +58,10 @@ def calibrate(
     if coils == 1:
         shape = frame.kspace.sampling.shape
         return Coils(compression, torch.ones((1, *shape), dtype=torch.complex64, device="cpu"))
-    return _estimated(frame, source, compression, settings, compute)
+    estimated = _estimated(frame, source, compression, settings, compute)
+    if frame.field_map is None:
+        return estimated
+    return dataclasses.replace(estimated, maps=undistorted(estimated.maps, source, frame.field_map))
 
 
 def compression_of(data: Tensor, virtual_coils: int | None) -> Tensor | None:
@@ -81,9 +85,13 @@ def _estimated(
     """Maps by ESPIRiT or JSENSE from the centre of `source`: the calibration or the frame."""
     shape, view = frame.kspace.sampling.shape, frame.calibration_view
 
+    field_map = frame.field_map if view == View() else None
+
     def centre_of(kspace: KSpace) -> Centre:
-        virtual = KSpace(compressed(compression, kspace.data), kspace.sampling)
-        return calibration_centre(virtual, frame.variance, settings.calibration_size, compute)
+        virtual = KSpace(compressed(compression, kspace.data), kspace.sampling, kspace.times)
+        return calibration_centre(
+            virtual, frame.variance, settings.calibration_size, compute, field_map
+        )
 
     centre = centre_of(source)
     centre = dataclasses.replace(

@@ -68,7 +68,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_overwrite(report)
 
-    compare = add("compare", "undersample a scan or sweep λ, and compare g, SNR and image error")
+    compare = add("compare", "compare g, SNR and image error across R, λ and methods")
     compare.add_argument("input", type=Path, metavar="IN")
     compare.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="IN_compare if absent")
     compare.add_argument(
@@ -82,6 +82,13 @@ def parser() -> argparse.ArgumentParser:
     )
     compare.add_argument(
         "--lambdas", type=_number, nargs="+", metavar="LAMBDA", help="values of recon.lambda"
+    )
+    compare.add_argument(
+        "--methods",
+        nargs="+",
+        choices=("sense", "tv", "grappa", "rss"),
+        metavar="METHOD",
+        help="values of recon.method",
     )
     compare.add_argument(
         "--snr-floor",
@@ -144,6 +151,9 @@ def _add_calibration(command: argparse.ArgumentParser) -> None:
     command.add_argument("--noise", type=Path, metavar="NOISE.h5", help="a separate noise scan")
     command.add_argument(
         "--coil-maps", type=Path, metavar="MAPS.npy", help="complex (coil, [z,] y, x)"
+    )
+    command.add_argument(
+        "--field-map", type=Path, metavar="HZ.npy", help="real ([z,] y, x), or a raw dual-echo scan"
     )
 
 

@@ -1,4 +1,4 @@
-"""`pico-recon compare`: g, SNR and image error for other accelerations and regularisation."""
+"""`pico-recon compare`: g, SNR and image error for other accelerations, λ and methods."""
 
 import itertools
 import logging
@@ -11,7 +11,7 @@ from ..analysis.compare.study import Study, Trial, best
 from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
 from ..formats.readers import open_scan
-from ..pipeline.run import Pipeline
+from ..pipeline.frames import ScanFrames
 from .options import input_files
 from .progress import progress
 from .replay import Replay
@@ -31,7 +31,14 @@ def run(arguments: Namespace) -> int:
     lambdas = sorted(set(arguments.lambdas)) if arguments.lambdas else [settings.recon.lambda_]
     for lambda_ in lambdas:
         settings.updated({"recon.lambda": lambda_})  # raises for a bad value before any work
-    planned = len(factors) * len(lambdas)
+    methods = list(dict.fromkeys(arguments.methods or [settings.recon.method]))
+    plan = [
+        (method, factor, lambda_)
+        for factor, method, lambda_ in itertools.product(factors, methods, lambdas)
+        # Beside other methods, rss stands for the full scan.
+        if method != "rss" or len(methods) == 1 or (factor, lambda_) == (factors[0], lambdas[0])
+    ]
+    planned, names_methods = len(plan), bool(arguments.methods)
     if factors[0] < 1 or planned > _MAX_TRIALS:
         raise InputError(f"R must be at least 1, and there may be {_MAX_TRIALS} trials at most")
     folder = arguments.output or Path(f"{arguments.input.stem}_compare")
@@ -42,20 +49,27 @@ def run(arguments: Namespace) -> int:
             check_target(target, arguments.overwrite, inputs)
 
     with open_scan(arguments.input) as scan:
-        full = Pipeline(scan, settings, replay.noise, maps).frames.prepare_one(arguments.frame)
+        # The full image is SENSE's, so calibration lines are needed whatever the method.
+        frames = ScanFrames(
+            scan,
+            settings,
+            maps is None or "grappa" in methods,
+            replay.noise,
+            field_map=replay.field_map,
+        )
+        full = frames.prepare_one(arguments.frame)
     study = Study(full, settings, maps, arguments.pattern)
     trials: list[Trial] = []
-    for factor, lambda_ in itertools.product(factors, lambdas):
+    for method, factor, lambda_ in plan:
         try:
             with progress(planned, "trial") as bar:
                 bar.update(len(trials))
-                trials.append(study.trial(factor, lambda_, arguments.probe_reference))
+                trials.append(study.trial(method, factor, lambda_, arguments.probe_reference))
         except InputError as error:
-            logger.error(
-                "R = %g, λ = %s: %s", factor, "default" if lambda_ is None else lambda_, error
-            )
+            shown = "default" if lambda_ is None else lambda_
+            logger.error("%s, R = %g, λ = %s: %s", method, factor, shown, error)
             continue
-        cells = _cells(trials[-1])
+        cells = _cells(trials[-1], names_methods)
         if len(trials) == 1:
             _print_row(cells.keys())
         _print_row(cells.values())
@@ -64,8 +78,8 @@ def run(arguments: Namespace) -> int:
     for warning in dict.fromkeys(warning for trial in trials for warning in trial.warnings):
         logger.warning("%s", warning.text)
 
-    heading = list(_cells(trials[0]))
-    rows = [heading, *(list(_cells(trial).values()) for trial in trials)]
+    heading = list(_cells(trials[0], names_methods))
+    rows = [heading, *(list(_cells(trial, names_methods).values()) for trial in trials)]
     csv = "".join(",".join(row) + "\n" for row in rows).encode()
     folder.mkdir(parents=True, exist_ok=True)
     png = comparison_png(trials, arguments.snr_floor)
@@ -73,11 +87,13 @@ def run(arguments: Namespace) -> int:
     logger.info("wrote %s and %s", table, picture)
     floor_met = True
     if arguments.snr_floor is not None:
-        floor_met = _advise(trials, arguments.snr_floor, swept=len(lambdas) > 1)
+        floor_met = _advise(
+            trials, arguments.snr_floor, swept=len(lambdas) > 1 and len(methods) == 1
+        )
     return 0 if floor_met and len(trials) == planned else 1
 
 
-def _cells(trial: Trial) -> dict[str, str]:
+def _cells(trial: Trial, with_method: bool) -> dict[str, str]:
     figures = {
         "R": trial.acceleration,
         "lambda": trial.lambda_,
@@ -89,7 +105,8 @@ def _cells(trial: Trial) -> dict[str, str]:
         "image_error": trial.image_error,
         "map_error": trial.map_error,
     }
-    return {name: f"{value:.4g}" for name, value in figures.items()}
+    cells = {name: f"{value:.4g}" for name, value in figures.items()}
+    return {"method": trial.method, **cells} if with_method else cells
 
 
 def _print_row(cells: Iterable[str]) -> None:
@@ -99,7 +116,7 @@ def _print_row(cells: Iterable[str]) -> None:
 def _advise(trials: list[Trial], floor: float, swept: bool) -> bool:
     """Print the best trial, and return whether any reaches the SNR `floor`.
 
-    `swept` is whether several values of λ were tried.
+    `swept` is whether several values of λ were tried with one method.
     """
     chosen = best(trials, floor)
     if chosen is None:
@@ -109,5 +126,7 @@ def _advise(trials: list[Trial], floor: float, swept: bool) -> bool:
     if swept:
         choice = f"At R = {chosen.acceleration:g}, the smallest λ that keeps a median SNR of "
         choice += f"{floor:g} is {chosen.lambda_:g}"
+    if len({trial.method for trial in trials}) > 1:
+        choice += f", by {chosen.method}"
     print(f"{choice}: SNR {chosen.snr.median:.4g}, for an image error of {chosen.image_error:.1%}.")
     return True

@@ -24,4 +24,5 @@ def settings_from(arguments: Namespace, settings: Settings | None = None) -> Set
 
 
 def input_files(arguments: Namespace) -> list[Path]:
-    return [path for path in (arguments.noise, arguments.coil_maps, arguments.config) if path]
+    paths = (arguments.noise, arguments.coil_maps, arguments.field_map, arguments.config)
+    return [path for path in paths if path]

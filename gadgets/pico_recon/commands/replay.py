@@ -11,7 +11,8 @@ from tqdm import tqdm
 from ..base.arrays import Array
 from ..base.errors import InputError, TruncatedInput
 from ..formats.output import Sink
-from ..formats.readers import open_scan, read_coil_maps, read_noise
+from ..formats.readers import open_scan, read_coil_maps, read_field_map, read_noise
+from ..pipeline.field_maps import FieldMap
 from ..pipeline.run import Outcome, Pipeline
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
@@ -32,14 +33,17 @@ class Replay:
     settings: Settings
     noise: NoiseScan | None = None
     coil_maps: Array | None = None
+    field_map: FieldMap | None = None
 
     @classmethod
     def of(cls, arguments: Namespace) -> "Replay":
-        """From the options for settings, `--noise` and `--coil-maps`."""
+        """From the options for settings, `--noise`, `--coil-maps` and `--field-map`."""
+        settings = settings_from(arguments)
         return cls(
-            settings_from(arguments),
+            settings,
             read_noise(arguments.noise) if arguments.noise else None,
             read_coil_maps(arguments.coil_maps) if arguments.coil_maps else None,
+            read_field_map(arguments.field_map, settings) if arguments.field_map else None,
         )
 
     def run(self, source: Path, target: Target) -> int:
@@ -54,7 +58,9 @@ class Replay:
             open_scan(source) as scan,
             target.writer.open(target.destination, scan.document) as write,
         ):
-            pipeline = Pipeline(scan, settings, self.noise, self.coil_maps)
+            pipeline = Pipeline(
+                scan, settings, self.noise, self.coil_maps, field_map=self.field_map
+            )
             images, failures = _write_all(pipeline, write, target.destination.is_pipe)
             if not images:
                 why = "no frame could be reconstructed" if failures else _NO_IMAGING

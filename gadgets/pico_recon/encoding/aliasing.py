@@ -43,12 +43,16 @@ class AliasSets:
 
 @dataclass(frozen=True)
 class AliasBlocks:
-    """On each set, M = (SᴴS) ∘ `coupling` and M₂ = (SᴴS) ∘ `noise_coupling`."""
+    """`Blocks` on the alias sets, which all have the same coupling."""
 
     maps: Tensor  # S, (coil, z, y, x)
     sets: AliasSets
     spectrum: Tensor
     noise_spectrum: Tensor
+
+    @property
+    def voxels(self) -> Tensor:
+        return self.sets.voxels
 
     def coupling(self) -> Tensor:
         return self.sets.coupling(self.spectrum)

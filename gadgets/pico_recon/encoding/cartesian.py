@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
 from ..base.arrays import SPACE, Array, Shape, fingerprint
@@ -91,10 +92,21 @@ class CartesianSampling:
         images: Tensor = torch.fft.ifftn(grid.view(-1, *self.shape), dim=SPACE, norm="ortho")
         return images
 
-    def spectra(self, extent: Shape) -> tuple[Tensor, Tensor]:
+    def spectra(self, extent: Shape, factor: Array | None = None) -> tuple[Tensor, Tensor]:
         noise = np.zeros(self.shape, np.float32)
         noise[np.broadcast_to(self.mask, self.shape)] = self.variance
-        return _multiplier(self.coverage.weights), _multiplier(noise)
+        if factor is None:
+            return _multiplier(self.coverage.weights), _multiplier(noise)
+        on_grid = factor[self.nearest_sample]
+        return _multiplier(self.coverage.weights * on_grid), _multiplier(noise * on_grid)
+
+    @lazy_property
+    def nearest_sample(self) -> Array:
+        """(z, y, x). The zeros beyond the covered region count as taken with that sample."""
+        mask = np.broadcast_to(self.mask, self.shape)
+        nearest = distance_transform_edt(~mask, return_distances=False, return_indices=True)
+        index: Array = (np.cumsum(mask) - 1).reshape(self.shape)[tuple(nearest)]
+        return index
 
     @lazy_property
     def _points(self) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from ..base.lazy import lazy_property
 from ..solvers.lanczos import largest_eigenvalue
 from .aliasing import AliasBlocks, alias_sets
 from .convolution import CoilConvolution, combine_coils
-from .interface import Sampling
+from .interface import Blocks, Sampling
 from .low_order import LowOrderTerms
 
 _NORM_MARGIN = 1.01  # as in the paper's section 3.3; Lanczos approaches the norm from below
@@ -31,14 +31,15 @@ class CoilEncoding:
         self.weights = torch.from_numpy(sampling.weights).to(compute.device)
         self.sensitivity = summed_power(self.maps)
         self.support = self.sensitivity > 0
-        box = _bounding_box(self.support)
-        inside = self.maps[(slice(None), *box)]
-        self.extent = tuple(inside.shape[1:])
-        self._normal, self._noise_normal = (
-            CoilConvolution(inside, box, spectrum, compute)
-            for spectrum in sampling.spectra(self.extent)
-        )
+        self.rank = 1
+        self._box = _bounding_box(self.support)
+        self.extent = tuple(side.stop - side.start for side in self._box)
+        self._normal, self._noise_normal = map(self._convolution, sampling.spectra(self.extent))
         self.coupled_axes = [axis for axis in SPACE if self._normal.spectrum.shape[axis] > 1]
+
+    def default_lambda(self) -> float:
+        inside = self.sensitivity[self.support]
+        return self.sampling.default_lambda(float(inside.median() / inside.max()))
 
     def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
         return self.sampling.forward(self.maps[coils] * image)
@@ -83,13 +84,17 @@ class CoilEncoding:
     def low_order_terms(self, scale: Tensor) -> LowOrderTerms:
         return LowOrderTerms(self._normal, self._noise_normal, scale, self.compute)
 
-    def alias_blocks(self, largest: int) -> AliasBlocks | None:
+    def alias_blocks(self, largest: int) -> Blocks | None:
         if not self.sampling.wraps_round:
             return None
         sets = alias_sets(self._normal.spectrum, self.sampling.shape, largest)
         if sets is None:
             return None
         return AliasBlocks(self.maps, sets, self._normal.spectrum, self._noise_normal.spectrum)
+
+    def _convolution(self, spectrum: Tensor) -> CoilConvolution:
+        inside = self.maps[(slice(None), *self._box)]
+        return CoilConvolution(inside, self._box, spectrum, self.compute)
 
 
 def _bounding_box(support: Tensor) -> tuple[slice, ...]:

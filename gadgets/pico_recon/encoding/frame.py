@@ -24,6 +24,7 @@ from .view import View
 # Exact zeros up to this share of the samples are taken for quantised data, and more for samples
 # that were not acquired. The value is empirical.
 _CHANCE_ZEROS = 0.05
+_LARGEST_FREQUENCY = np.finfo(np.float32).max
 _WORK_IMAGES = 16  # a rough count of the complex64 images that a solve holds
 
 
@@ -39,6 +40,7 @@ class Frame:
     calibration_id: tuple[Hashable, int] = (None, 0)
     relative_variance: float = 1.0  # the noise variance, over that which the whitening assumes
     slice: int = 0  # chooses among the user's coil maps
+    field_map: Array | None = None  # (z, y, x) in Hz on the grid; `kspace` then has times
     warnings: Notices = ()
 
     def whitened(self, matrix: Array, variance: float) -> "WhitenedFrame":
@@ -49,7 +51,7 @@ class Frame:
         whitening = torch.from_numpy(matrix.astype(np.complex64))
 
         def apply(kspace: KSpace) -> KSpace:
-            return KSpace(whitening @ kspace.data, kspace.sampling)
+            return KSpace(whitening @ kspace.data, kspace.sampling, kspace.times)
 
         return WhitenedFrame(
             kspace=apply(self.kspace),
@@ -60,6 +62,7 @@ class Frame:
             calibration_view=self.calibration_view,
             calibration_id=self.calibration_id,
             slice=self.slice,
+            field_map=self.field_map,
         )
 
 
@@ -75,6 +78,7 @@ class WhitenedFrame:
     calibration_view: View
     calibration_id: tuple[Hashable, int]
     slice: int
+    field_map: Array | None
 
 
 def check_size(shape: Shape, channels: int, cartesian: bool) -> None:
@@ -100,6 +104,17 @@ def check_samples(data: Array) -> None:
         raise InputError("the data hold NaN or infinite samples")
 
 
+def checked_field_map(values: Array, shapes: list[Shape]) -> Array:
+    """The user's field map as float32, if it has one of the `shapes`."""
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"the field map must hold real numbers in Hz, not {values.dtype}")
+    if values.shape not in shapes:
+        raise InputError(f"the field map has shape {values.shape}; this scan needs {shapes[0]}")
+    if not (np.abs(values) < _LARGEST_FREQUENCY).all():  # NaN fails this too
+        raise InputError("the field map holds NaN or infinite values; set them to 0")
+    return np.array(values, np.float32)
+
+
 def spans(acquired: Array) -> Array:
     """(line, x): True from each line's first acquired sample to its last."""
     after = np.logical_or.accumulate(acquired, axis=1)
@@ -115,19 +130,27 @@ def without_chance_zeros(nonzero: Array) -> Array:
 
 
 def cartesian_kspace(
-    lines: Array, variance: Array, where: Array, limits: Limits = (None, None, None)
+    lines: Array,
+    variance: Array,
+    where: Array,
+    limits: Limits = (None, None, None),
+    times: Array | None = None,
 ) -> KSpace:
     """K-space from `lines` (coil, line, x), which lie at the True points of `where` (z, y).
 
     `variance` (line, x) is 0 where nothing was acquired. Such samples count as zero filling at
-    the ends of a line, and as undersampling if any lie inside one.
+    the ends of a line, and as undersampling if any lie inside one. `times` broadcast to (line, x).
     """
     shape = (*where.shape, lines.shape[2])
     acquired = variance > 0
+    times = None if times is None else np.broadcast_to(times, variance.shape)
     if (spans(acquired) == acquired).all():
         sampling = CartesianSampling(shape, where[..., None], variance, limits)
-        return KSpace(torch.from_numpy(lines).flatten(1), sampling)
+        return KSpace(
+            torch.from_numpy(lines).flatten(1), sampling, None if times is None else times.ravel()
+        )
     mask = np.zeros(shape, bool)
     mask[where] = acquired
     sampling = CartesianSampling(shape, mask, variance[acquired], limits)
-    return KSpace(torch.from_numpy(np.ascontiguousarray(lines[:, acquired])), sampling)
+    data = torch.from_numpy(np.ascontiguousarray(lines[:, acquired]))
+    return KSpace(data, sampling, None if times is None else times[acquired])

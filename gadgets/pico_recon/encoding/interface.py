@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..base.arrays import Array, Shape
 from ..base.compute import Compute
-from .aliasing import AliasBlocks
+from ..solvers.blocks import Coupling
 from .low_order import LowOrderTerms
 
 
@@ -66,12 +66,28 @@ class Sampling(Protocol):
     def adjoint(self, samples: Tensor) -> Tensor:
         """Fᴴ: (batch, sample) to (batch, z, y, x)."""
 
-    def spectra(self, extent: Shape) -> tuple[Tensor, Tensor]:
+    def spectra(self, extent: Shape, factor: Array | None = None) -> tuple[Tensor, Tensor]:
         """The multipliers that make FᴴWF and FᴴW²·variance·F circular convolutions.
 
         They hold for images that fit in `extent`, are in FFT order, and have length 1 along
-        an axis that they do not couple.
+        an axis that they do not couple. A real `factor` (sample,) scales each sample's part.
         """
+
+
+class Blocks(Protocol):
+    """On each set of `voxels`, M = (SᴴS) ∘ `coupling` and M₂ = (SᴴS) ∘ `noise_coupling`."""
+
+    @property
+    def maps(self) -> Tensor:
+        """S, (coil, z, y, x)."""
+
+    @property
+    def voxels(self) -> Tensor:
+        """(set, member): flat indices into the image."""
+
+    def coupling(self) -> Coupling: ...
+
+    def noise_coupling(self) -> Coupling: ...
 
 
 class Encoding(Protocol):
@@ -88,6 +104,10 @@ class Encoding(Protocol):
     support: Tensor  # where s > 0
     extent: Shape  # the size of the support's bounding box
     coupled_axes: list[int]  # those along which M mixes voxels
+    rank: int  # the plain products that one product with M takes
+
+    def default_lambda(self) -> float:
+        """The default λ of SENSE."""
 
     def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
         """A · image, (coil, sample). Taking a few `coils` at a time saves memory."""
@@ -119,7 +139,7 @@ class Encoding(Protocol):
     def low_order_terms(self, scale: Tensor) -> LowOrderTerms:
         """Cheap operators like Σ, for `scale` = 1 / diag(M + λ'I). Any model may give them."""
 
-    def alias_blocks(self, largest: int) -> AliasBlocks | None:
+    def alias_blocks(self, largest: int) -> Blocks | None:
         """M and M₂ as independent blocks of at most `largest` voxels, or None if there are none."""
 
 
@@ -129,3 +149,4 @@ class KSpace:
 
     data: Tensor
     sampling: Sampling
+    times: Array | None = None  # (sample,) in seconds, where off-resonance can be corrected

@@ -103,11 +103,13 @@ class NonCartesianSampling:
     def adjoint(self, samples: Tensor) -> Tensor:
         return self._on_host(samples, lambda nufft, row: nufft.to_grid(row))
 
-    def spectra(self, extent: Shape) -> tuple[Tensor, Tensor]:
+    def spectra(self, extent: Shape, factor: Array | None = None) -> tuple[Tensor, Tensor]:
         """Toeplitz embedding: the point-spread function over every distance within `extent`."""
         padded = tuple(map(_padded, extent, self.shape))
         first, second = (
-            torch.from_numpy(self._spectrum(weights, padded))
+            torch.from_numpy(
+                self._spectrum(weights if factor is None else weights * factor, padded)
+            )
             for weights in (self.weights, self.weights**2 * self.variance)
         )
         return first, second

@@ -9,11 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
+from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..encoding.frame import checked_field_map
+from ..scan.field_map.dual_echo import DualEcho
+from ..scan.field_map.slabs import Slab
+from ..scan.header import overruled
 from ..scan.readout import NOISE
 from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
+from ..settings import Settings
 from .foreign import what_it_is
 from .input_file import InputFile
 from .mrd import hdf5, stream
@@ -57,6 +63,37 @@ def read_noise(path: Path) -> NoiseScan:
     if not noise.readouts:
         raise InputError(f"{path} holds no readouts that are flagged as noise")
     return noise
+
+
+def read_field_map(path: Path, settings: Settings) -> Array | list[Slab]:
+    """An array in Hz from a `.npy` file, or the field map of a raw dual-echo scan."""
+    if not _is_npy(path):
+        with open_scan(path) as scan:
+            marked = settings.updated({"field_map.keep": True}).field_map
+            echoes = DualEcho(overruled(scan.header, settings.input), marked)
+            for readout in scan.readouts:
+                if readout is not None:
+                    echoes.note(readout)
+        if slabs := echoes.slabs():
+            return slabs
+        raise InputError(f"{path} holds no two Cartesian echoes to make a field map from")
+    try:
+        values = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"cannot read a field map from {path}: {error}") from None
+    if values.ndim not in (2, 3):
+        raise InputError(f"the field map has shape {values.shape}, and must be ([z,] y, x)")
+    limits.check("the number of voxels in the field map", values.size, limits.VOXELS)
+    return checked_field_map(values, [values.shape])
+
+
+def _is_npy(path: Path) -> bool:
+    magic = np.lib.format.MAGIC_PREFIX
+    try:
+        with path.open("rb") as file:
+            return file.read(len(magic)) == magic
+    except OSError as error:
+        raise InputError(f"cannot read a field map from {path}: {error.strerror}") from None
 
 
 def read_coil_maps(path: Path) -> Array:

@@ -1,6 +1,6 @@
 """What is done with one connection, from Gadgetron or from a client."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ..base.errors import InputError
 from ..formats.mrd.header import parse_header
@@ -11,6 +11,7 @@ from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import INLINE, Settings
 from ..settings_files import with_properties
+from .field_map_memory import FieldMapMemory
 from .noise_memory import NoiseMemory
 from .peer import Peer
 from .peer_settings import peer_settings
@@ -27,6 +28,8 @@ def execute(peer: Peer, config: bytes, header: bytes) -> None:
         settings = with_properties(INLINE, config)
         scan = Scan(parse_header(header), session.stream.readouts(), after_noise_adjust=True)
         session.answer(Pipeline(scan, settings))
+        if settings.field_map.keep:
+            session.warn("no field map is kept: that needs pico-recon serve, and <connect>")
 
 
 class Handlers:
@@ -36,6 +39,7 @@ class Handlers:
         self._settings = settings
         self._scheduler = Scheduler(max_scans)
         self._noise = NoiseMemory()
+        self._field_maps = FieldMapMemory()
 
     def chain(self, peer: Peer) -> None:
         """The far end of Gadgetron's <connect>."""
@@ -50,7 +54,7 @@ class Handlers:
             settings, warnings = peer_settings(self._settings, None, opening.config, [])
             header = parse_header(opening.header)
             scan = Scan(header, session.stream.readouts(), after_noise_adjust=True)
-            session.answer(Pipeline(scan, settings), warnings)
+            self._answer(session, scan, settings, warnings, None)
 
     def client(self, peer: Peer) -> None:
         """Plain MRD, with nothing upstream."""
@@ -74,9 +78,27 @@ class Handlers:
                     raise
                 return
             dependency = self._noise.recall(header)
-            session.answer(
-                Pipeline(Scan(header, readouts), settings, dependency=dependency), warnings
-            )
+            self._answer(session, Scan(header, readouts), settings, warnings, dependency)
+
+    def _answer(
+        self,
+        session: Session,
+        scan: Scan,
+        settings: Settings,
+        warnings: Sequence[str],
+        noise: NoiseScan | None,
+    ) -> None:
+        earlier = self._field_maps.recall(scan.header)
+        pipeline = Pipeline(scan, settings, dependency=noise, field_map=earlier)
+        session.answer(pipeline, warnings)
+        if not (settings.field_map.keep and pipeline.frames_begun):
+            return
+        try:
+            # If this scan gives no field map, the one that it was to replace is out of date.
+            self._field_maps.forget(scan.header)
+            self._field_maps.remember(scan.header, pipeline.frames.field_maps.dual_echo.slabs())
+        except InputError as error:
+            session.warn(f"no field map is kept: {error}")
 
     def _remembering_noise(self, stream: Stream, noise: NoiseScan) -> Iterator[Readout | None]:
         try:

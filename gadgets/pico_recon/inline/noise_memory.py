@@ -28,9 +28,8 @@ class NoiseMemory:
         """The noise that `header` names as its dependency, or else that of its own measurement."""
         names = [header.measurement_id]
         if header.noise_id:
-            # Siemens names a dependency by the last part of `device_patient_study_measurement`.
-            study = header.measurement_id.rpartition("_")[0]
-            names = [f"{study}_{header.noise_id}", header.noise_id, *names]
+            # Siemens names a dependency by the last part of its ID.
+            names = [f"{header.study}_{header.noise_id}", header.noise_id, *names]
         with self._lock:
             for name in names:
                 if name in self._scans:

@@ -39,6 +39,9 @@ class Session:
         self._unsent_warnings = list(warnings)
         self._scheduler.run(pipeline, self._send, self._peer.gone)
 
+    def warn(self, text: str) -> None:
+        self._replies.log(logging.WARNING, text)
+
     @contextlib.contextmanager
     def reporting(self) -> Iterator[None]:
         """Whatever fails inside reaches the peer as a message, once it has sent everything."""
@@ -75,7 +78,7 @@ class Session:
         with self._lock:
             warnings, self._unsent_warnings = self._unsent_warnings, []
         for warning in warnings:
-            self._replies.log(logging.WARNING, warning)
+            self.warn(warning)
         if isinstance(item, Outcome):
             for level, text in item.messages():
                 self._replies.log(level, text)

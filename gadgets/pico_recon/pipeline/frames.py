@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from ..base.errors import InputError
@@ -11,9 +11,12 @@ from ..calibration.whitening import Whitening
 from ..encoding.frame import Frame
 from ..scan.assembly.calibration import Calibration, with_calibration
 from ..scan.assembly.frames import RawFrame, assemble, readout_counts
+from ..scan.epi.shots import with_phase_correction
+from ..scan.epi.upstream import is_from_gadgets, with_even_noise, with_gadgets_noise
+from ..scan.field_map.slabs import Grid
 from ..scan.header import overruled
 from ..scan.kspace.build import build_frame, imaging_readouts
-from ..scan.placement import central_stamp
+from ..scan.placement import Placement, central_stamp
 from ..scan.readout import NOISE, FrameKey, Readout, Stamp
 from ..scan.repeats import differing_repeats
 from ..scan.scan import Scan
@@ -21,6 +24,7 @@ from ..scan.vendors import GENERIC
 from ..scan.whitening.choice import ScanNoise
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
+from .field_maps import FieldMap, FieldMaps
 
 logger = logging.getLogger(__name__)
 
@@ -49,9 +53,11 @@ class ScanFrames:
         needs_calibration: bool,
         noise: NoiseScan | None = None,
         dependency: NoiseScan | None = None,
+        field_map: FieldMap | None = None,
     ) -> None:
         self.header = overruled(scan.header, settings.input)
         self.readouts_received = 0
+        self.field_maps = FieldMaps(self.header, settings.field_map, field_map)
         self._readouts = scan.readouts
         self._counts = readout_counts(self.header, scan.contents)
         self._settings = settings
@@ -76,7 +82,8 @@ class ScanFrames:
             logger.info(
                 "conventions: %s; axes against the stated directions: %s", vendor.name, axes
             )
-        frames = assemble(self.header, self._without_noise(), self._counts)
+        readouts = with_phase_correction(self._without_noise(), self.header)
+        frames = assemble(self.header, self._noting_echoes(readouts), self._counts)
         return with_calibration(frames, self.header, self._needs_calibration)
 
     @own_numerics()
@@ -85,11 +92,19 @@ class ScanFrames:
             return build_frame(raw, some, calibration, self.header, self._settings)[0]
 
         readouts = imaging_readouts(raw, self.header, self._settings)
+        space = self.header.encoding(raw.key.encoding)
+        # Gadgetron's chains swallow noise readouts. Any that come stand for the data as they are.
+        if is_from_gadgets(readouts, space) and not self._noise.has_noise_readouts:
+            readouts = with_gadgets_noise(readouts, space)
         frame, geometry = build_frame(raw, readouts, calibration, self.header, self._settings)
-        whitening, variance = self._noise.for_frame(readouts)
-        warnings = (*frame.warnings, *differing_repeats(readouts, whitening, variance))
+        even = with_even_noise(readouts)
+        whitening, variance = self._noise.for_frame(even)
+        warnings = (*frame.warnings, *differing_repeats(even, whitening, variance))
         frame = dataclasses.replace(frame, relative_variance=variance, warnings=warnings)
         stamp = central_stamp(readouts)
+        placement = Placement.of(stamp, self.header.vendor)
+        grid = Grid(placement, frame.kspace.sampling.shape, geometry.voxel)
+        frame = self.field_maps.attached(frame, grid)
         return PreparedFrame(
             raw.key, frame, whitening, geometry.image.fov, stamp, readouts, rebuild
         )
@@ -109,3 +124,9 @@ class ScanFrames:
                 self._noise.note(readout)
             if readout is None or not readout.has(NOISE):
                 yield readout
+
+    def _noting_echoes(self, readouts: Iterable[Readout | None]) -> Iterator[Readout | None]:
+        for readout in readouts:
+            if readout is not None:
+                self.field_maps.dual_echo.note(readout)
+            yield readout

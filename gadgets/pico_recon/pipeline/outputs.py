@@ -106,6 +106,7 @@ class Outputs:
             "PICO_Converged": int(result.converged),
             "PICO_Iterations": result.iterations,
             "PICO_UnexplainedSignal": f"{result.unexplained:.3g}",
+            "PICO_TimeSegments": result.time_segments,
             "PICO_NoiseSource": result.noise_source,
             "PICO_Device": result.device,
             "PICO_Vendor": self._header.vendor.name,

@@ -22,6 +22,7 @@ from ..scan.assembly.frames import RawFrame
 from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
+from .field_maps import FieldMap
 from .frames import ScanFrames
 from .outputs import Outputs
 
@@ -68,13 +69,14 @@ class Pipeline:
         noise: NoiseScan | None = None,
         coil_maps: Array | None = None,
         dependency: NoiseScan | None = None,
+        field_map: FieldMap | None = None,
     ) -> None:
         """`noise` is the user's noise scan, and `dependency` the one that the header names."""
         if settings.output.complex and settings.output.format == "scanner":
             raise InputError("output.complex needs output.format=float")
         self._reconstructor = Reconstructor(settings, coil_maps)
         needs_calibration = self._reconstructor.needs_calibration
-        self.frames = ScanFrames(scan, settings, needs_calibration, noise, dependency)
+        self.frames = ScanFrames(scan, settings, needs_calibration, noise, dependency, field_map)
         self._outputs = Outputs(self.frames.header, settings)
         self.makes_maps = settings.noise_map.estimator != "none"
         self.frames_begun = 0

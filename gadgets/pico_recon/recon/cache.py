@@ -10,6 +10,7 @@ from ..base.arrays import Array
 from ..base.notices import Notices
 from ..calibration.coils import Coils
 from ..encoding.interface import Encoding
+from ..encoding.off_resonance import OffResonance
 from ..settings import Settings
 from .interface import SharedVariance
 from .solver import Solver
@@ -40,6 +41,7 @@ class Model:
     solver: Solver
     warnings: Notices
     shared: SharedVariance
+    field: OffResonance | None
 
 
 @dataclass
@@ -52,6 +54,7 @@ class Calibrated:
     # The misfit in the frame that the maps were made for.
     unexplained: float = 0.0
     stray: Array | None = None
+    field_map_warnings: Notices = ()
 
     def encoding(self, identity: bytes) -> Encoding | None:
         """That of an earlier model with this sampling, whatever its settings."""

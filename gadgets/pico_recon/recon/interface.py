@@ -43,6 +43,7 @@ class Reconstructed:
     converged: bool = True
     iterations: int = 0  # 0 for a direct solve
     unexplained: float = 0.0  # the share of the signal's norm that the model does not explain
+    time_segments: int = 0  # of the correction of off-resonance; 0 without one
     warnings: Notices = ()
     signal: Tensor | None = None  # what the SNR map shows over the noise, if not `image`
 

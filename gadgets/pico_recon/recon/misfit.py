@@ -54,12 +54,23 @@ def unexplained_signal(
     found = share(image) if total else 0.0
     if found < NEGLIGIBLE or not regularised:
         return found
+    return min(found, share(_refined(encoding, rhs, image)))
+
+
+def least_residual(encoding: Encoding, data: Tensor, rhs: Tensor, image: Tensor) -> float:
+    """‖W^½(Ax - b)‖² / ‖W^½ b‖², without the part that regularisation leaves in `image`."""
+    residual = _residual_power(encoding, _refined(encoding, rhs, image), data)
+    signal = torch.from_numpy(encoding.sampling.weights) * summed_power(data)
+    return float((encoding.weights * residual).sum(dtype=torch.float64)) / float(signal.sum())
+
+
+def _refined(encoding: Encoding, rhs: Tensor, image: Tensor) -> Tensor:
     gradient = rhs[None] - encoding.normal(image[None])
     preconditioner = torch.where(encoding.support, 1 / encoding.sensitivity, 0)
     step = conjugate_gradients(
         encoding.normal, gradient, preconditioner, _REFINEMENT_TOLERANCE, _REFINEMENTS
     ).images[0]
-    return min(found, share(image + step))
+    return image + step
 
 
 def stray_signal(encoding: Encoding, data: Tensor, image: Tensor, variance: float) -> Array | None:

@@ -12,6 +12,7 @@ from ..base.arrays import Array, Shape, resize
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..base.fallback import Fallback
+from ..base.notices import Code, Notice
 from ..base.numerics import own_numerics
 from ..base.threads import single_threaded
 from ..calibration.whitening import WHITE_VARIANCE, Whitening
@@ -59,6 +60,13 @@ class Reconstructor:
             raise InputError(
                 f"the noise has {noise.matrix.shape[1]} channels, but the data have {channels}"
             )
+        if frame.field_map is not None and not self._method.corrects_off_resonance:
+            text = (
+                f"recon.method={self._settings.recon.method} does not correct off-resonance, so "
+                "the field map is not used; sense and tv do"
+            )
+            warnings = (*frame.warnings, Notice(Code.FIELD_MAP_UNUSED, text))
+            frame = dataclasses.replace(frame, field_map=None, warnings=warnings)
         whitened = frame.whitened(noise.matrix, WHITE_VARIANCE)
 
         def reconstruct(compute: Compute) -> tuple[Reconstructed, str]:
@@ -74,6 +82,7 @@ class Reconstructor:
             unexplained=made.unexplained,
             noise_source=noise.source,
             device=device,
+            time_segments=made.time_segments,
             warnings=(*noise.warnings, *frame.warnings, *made.warnings, *self._fallback.warnings),
         )
         if self._settings.noise_map.estimator == "none":

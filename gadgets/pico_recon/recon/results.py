@@ -16,6 +16,7 @@ class ImageResult:
     unexplained: float  # share of the signal's norm that the model does not explain
     noise_source: str
     device: str
+    time_segments: int  # of the correction of off-resonance; 0 without one
     warnings: Notices
 
 

@@ -31,10 +31,8 @@ def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices
     limits = settings.tolerance, settings.max_iterations
     if settings.lambda_ is not None:
         return Sense(encoding, settings.lambda_, *limits), ()
-    inside = encoding.sensitivity[encoding.support]
-    evenness = float(inside.median() / inside.max())
     try:
-        return Sense(encoding, encoding.sampling.default_lambda(evenness), *limits), ()
+        return Sense(encoding, encoding.default_lambda(), *limits), ()
     except SingularSystem:
         text = f"the coils cannot unfold this sampling; recon.lambda={IRREGULAR_LAMBDA} is used"
         return Sense(encoding, IRREGULAR_LAMBDA, *limits), (Notice(Code.LAMBDA_RAISED, text),)
@@ -64,7 +62,7 @@ class Sense:
         if aliasing := self._aliasing:
             self._blocks = BlockSolver(
                 aliasing.maps,
-                aliasing.sets.voxels,
+                aliasing.voxels,
                 aliasing.coupling(),
                 self._shift,
                 encoding.compute,
@@ -72,7 +70,7 @@ class Sense:
 
     @property
     def nbytes(self) -> int:
-        return _IMAGES_HELD * self._preconditioner.nbytes + (
+        return _IMAGES_HELD * self.encoding.rank * self._preconditioner.nbytes + (
             self._blocks.nbytes if self._blocks else 0
         )
 

@@ -42,7 +42,7 @@ class TotalVariation:
     ) -> None:
         self.encoding = encoding
         self.lambda_ = lambda_
-        self.nbytes = _IMAGES_HELD * encoding.sensitivity.nbytes
+        self.nbytes = _IMAGES_HELD * encoding.rank * encoding.sensitivity.nbytes
         self._tolerance = tolerance
         self._max_iterations = max_iterations
 

@@ -9,20 +9,29 @@ import torch
 from torch import Tensor
 
 from ..base import pacing
-from ..base.arrays import Array
+from ..base.arrays import Array, fingerprint, summed_power
 from ..base.compute import Compute
 from ..base.notices import Code, Notice, Notices
-from ..calibration.coils import calibrate, is_by_slice
+from ..calibration.coils import Coils, calibrate, is_by_slice
 from ..encoding.coil_encoding import CoilEncoding
 from ..encoding.frame import WhitenedFrame
 from ..encoding.interface import Encoding, Sampling
+from ..encoding.off_resonance import OffResonance, OffResonantEncoding
 from ..settings import Settings
 from ..solvers.solution import Solution
 from ..variance.interface import Propagation
 from .cache import Cache, Calibrated, Model, remember
 from .central_gap import central_gap_warnings
+from .field_map_check import field_map_warnings, too_wide_a_range
 from .interface import Reconstructed, SharedVariance
-from .misfit import NEGLIGIBLE, misfit_warnings, shows_new_signal, stray_signal, unexplained_signal
+from .misfit import (
+    NEGLIGIBLE,
+    least_residual,
+    misfit_warnings,
+    shows_new_signal,
+    stray_signal,
+    unexplained_signal,
+)
 from .solver import BuildSolver, Solver
 
 # A frame needs coil maps of its own once its misfit is this many times that of the frame which
@@ -31,9 +40,13 @@ _MOVED = 1.5
 _SAMPLING_BYTES = 32  # for each sample: its place, phase, weight and variance
 
 
-def encoding_for(maps: Tensor, sampling: Sampling, compute: Compute) -> Encoding:
+def encoding_for(
+    maps: Tensor, sampling: Sampling, field: OffResonance | None, compute: Compute
+) -> Encoding:
     """The one place where a signal model is chosen."""
-    return CoilEncoding(maps, sampling, compute)
+    if field is None:
+        return CoilEncoding(maps, sampling, compute)
+    return OffResonantEncoding(maps, sampling, field, compute)
 
 
 @dataclass(frozen=True)
@@ -67,11 +80,12 @@ class WithCoilMaps:
             fit.solution, images=fit.solution.images.cpu(), residual=None
         )
         sampling, build, settings = solver.encoding.sampling, self._build, self._settings.recon
+        field = fit.model.field
         noise = _PendingNoise(
             shared=fit.model.shared,
             has_closed_form=solver.has_closed_form,
             cached=weakref.ref(solver),
-            rebuild=lambda on: build(encoding_for(coils.maps, sampling, on), settings)[0],
+            rebuild=lambda on: build(encoding_for(coils.maps, sampling, field, on), settings)[0],
             rhs=fit.rhs.cpu(),
             solution=solution,
             deviation=frame.variance**0.5,
@@ -84,6 +98,7 @@ class WithCoilMaps:
             converged=solution.converged,
             iterations=solution.iterations,
             unexplained=fit.unexplained,
+            time_segments=solver.encoding.rank if field else 0,
             warnings=(*coils.warnings, *fit.model.warnings, *self._warnings(frame, fit)),
         )
 
@@ -91,7 +106,10 @@ class WithCoilMaps:
         slot, version = frame.calibration_id
         if self._given is not None and is_by_slice(self._given, frame):
             slot = frame.slice
-        key = (version, frame.kspace.sampling.shape, frame.calibration_view)
+        field = None if frame.field_map is None else fingerprint(frame.field_map)
+        if field:  # given coil maps would otherwise put all the slices in one slot
+            slot = (slot, frame.slice)
+        key = (version, frame.kspace.sampling.shape, frame.calibration_view, field)
         calibrated = self._cache.take(slot, key, Calibrated)
         fit = None
         if calibrated and (self._settings.coils.reuse or not self._calibrates_itself(frame)):
@@ -100,13 +118,29 @@ class WithCoilMaps:
                 fit = None
         if fit is None:
             pacing.show("coil maps")
-            coils = calibrate(frame, self._given, self._settings.coils, compute)
-            # On the host they can wait for the noise maps, and outlive a failure of the GPU.
-            coils = dataclasses.replace(coils, maps=coils.maps.cpu())
+            coils = self._coils(frame, compute)
             fit = self._fit(frame, Calibrated(key, coils), compute)
+            if fit.model.field is not None:
+                fit.calibrated.field_map_warnings = self._judge_field_map(frame, fit, compute)
             fit.calibrated.unexplained, fit.calibrated.stray = fit.unexplained, fit.stray
         self._cache.put(slot, fit.calibrated, compute.memory)
         return fit
+
+    def _coils(self, frame: WhitenedFrame, compute: Compute) -> Coils:
+        coils = calibrate(frame, self._given, self._settings.coils, compute)
+        # On the host they can wait for the noise maps, and outlive a failure of the GPU.
+        return dataclasses.replace(coils, maps=coils.maps.cpu())
+
+    def _judge_field_map(self, frame: WhitenedFrame, fit: _Fit, compute: Compute) -> Notices:
+        """Against the fit without it, which has coil maps of its own."""
+        frame = dataclasses.replace(frame, field_map=None)
+        plain = self._fit(frame, Calibrated(None, self._coils(frame, compute)), compute)
+        data = fit.calibrated.coils.compressed(frame.kspace.data)
+        with_field, without = (
+            least_residual(one.model.solver.encoding, data, one.rhs, one.solution.images[0])
+            for one in (fit, plain)
+        )
+        return field_map_warnings(with_field, without)
 
     def _calibrates_itself(self, frame: WhitenedFrame) -> bool:
         return frame.calibration is None and self._given is None
@@ -139,19 +173,25 @@ class WithCoilMaps:
 
     def _model(self, frame: WhitenedFrame, calibrated: Calibrated, compute: Compute) -> Model:
         sampling, maps = frame.kspace.sampling, calibrated.coils.maps
-        model = calibrated.models.get((sampling.identity, self._settings))
+        field, identity = None, sampling.identity
+        if frame.field_map is not None and frame.kspace.times is not None:
+            accuracy = self._settings.field_map.accuracy
+            field = OffResonance(frame.field_map, frame.kspace.times, accuracy)
+            identity += field.identity
+        model = calibrated.models.get((identity, self._settings))
         if model is None:
-            encoding = calibrated.encoding(sampling.identity) or encoding_for(
-                maps, sampling, compute
-            )
+            unused = too_wide_a_range(field, (summed_power(maps) > 0).numpy()) if field else ()
+            field = None if unused else field
+            encoding = calibrated.encoding(identity) or encoding_for(maps, sampling, field, compute)
             solver, warnings = self._build(encoding, self._settings.recon)
             shared = SharedVariance(maps.nbytes + _SAMPLING_BYTES * len(sampling.variance))
-            model = Model(solver, (*warnings, *central_gap_warnings(encoding)), shared)
-            remember(calibrated.models, (sampling.identity, self._settings), model)
+            warnings = (*unused, *warnings, *central_gap_warnings(encoding))
+            model = Model(solver, warnings, shared, field)
+            remember(calibrated.models, (identity, self._settings), model)
         return model
 
     def _warnings(self, frame: WhitenedFrame, fit: _Fit) -> Notices:
-        warnings = []
+        warnings = list(fit.calibrated.field_map_warnings)
         if frame.slice and self._given is not None and not is_by_slice(self._given, frame):
             text = "one set of given coil maps serves every slice"
             warnings.append(Notice(Code.COIL_MAPS_SHARED, text))

@@ -23,6 +23,7 @@ class Echo:
 
     data: Array
     start: int
+    variance: Array | None = None  # (sample,); only regridded lines have one, and they run forward
 
     @classmethod
     def of(cls, readout: Readout) -> "Echo":
@@ -30,7 +31,8 @@ class Echo:
         centre = readout.centre_sample
         centre = centre if 0 < centre < length else length // 2
         if not readout.has(REVERSED):
-            return cls(readout.data[:, kept], kept.start - centre)
+            variance = None if readout.variance is None else readout.variance[kept]
+            return cls(readout.data[:, kept], kept.start - centre, variance)
         # A symmetric echo keeps its centre when it is turned round, as in Gadgetron.
         centre = centre if centre == length // 2 else length - 1 - centre
         return cls(readout.data[:, kept][:, ::-1], length - kept.stop - centre)

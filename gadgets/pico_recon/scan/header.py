@@ -23,6 +23,26 @@ class Limit:
 
 
 @dataclass(frozen=True)
+class EpiTiming:
+    """The trapezoidal gradient of an EPI readout. Times are in µs, and 0 if they are not known."""
+
+    ramp_up: float
+    flat_top: float
+    ramp_down: float
+    delay: float | None  # from the start of the ramp to that of the first sample
+    samples: int
+    dwell: float
+
+    @property
+    def has_ramp_times(self) -> bool:
+        return self.ramp_up > 0 or self.flat_top > 0
+
+    @property
+    def samples_ramps(self) -> bool:
+        return (self.delay or 0) < self.ramp_up
+
+
+@dataclass(frozen=True)
 class EncodingSpace:
     encoded: Space | None = None
     recon: Space | None = None
@@ -32,8 +52,9 @@ class EncodingSpace:
     calibration_mode: str = ""
     interleaved_counter: str = ""  # the counter across which frames share their calibration lines
     multiband: bool = False
-    described_as_epi: bool = False  # whatever `trajectory` says
-    ramp_samples: int = 0  # in an EPI readout that is sampled on the gradient's ramps
+    is_epi: bool = False  # whatever `trajectory` says
+    epi: EpiTiming | None = None
+    echo_spacing: float = 0.0  # µs; 0 if it is not known
 
 
 @dataclass(frozen=True)
@@ -45,11 +66,17 @@ class Header:
     noise_id: str  # the measurement that holds this one's noise
     vendor: Vendor
     frame_counters: tuple[str, ...]  # those of OTHER_COUNTERS that tell frames apart
+    echo_times: tuple[float, ...] = ()  # ms, by contrast
 
     @property
     def passed_over(self) -> int:
         """The flags of readouts that serve neither an image nor its calibration."""
         return AUXILIARY if self.vendor.flags_images_as_surface_coil else AUXILIARY | SURFACE_COIL
+
+    @property
+    def study(self) -> str:
+        """Siemens' measurement IDs are `device_patient_study_measurement`. Empty for others."""
+        return self.measurement_id.rpartition("_")[0]
 
     def channel_names(self, count: int) -> list[str]:
         """Each channel's index from 0, with its label if the header has one."""

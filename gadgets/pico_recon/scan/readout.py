@@ -22,6 +22,7 @@ NOISE = flag_mask(19)
 CALIBRATION = flag_mask(20)
 CALIBRATION_AND_IMAGING = flag_mask(21)
 REVERSED = flag_mask(22)
+PHASE_CORRECTION = flag_mask(24)
 SURFACE_COIL = flag_mask(29)
 AUXILIARY = flag_mask(
     23,  # navigator
@@ -126,6 +127,8 @@ class Readout:
     centre_sample: int  # at kx = 0; 0 if it is not known
     dwell: float  # µs for each sample; 0 if it is not known
     stamp: Stamp
+    phase_correction: tuple["Readout", ...] = ()  # for EPI: the lines that came before its shot
+    variance: Array | None = None  # (sample,): the noise after regridding, over the receiver's
 
     def has(self, mask: int) -> bool:
         """Whether any of these flags is set."""

@@ -18,6 +18,8 @@ class Vendor:
     repeats_first_dwell_time: bool = False
     # A Pulseq sequence leaves the matrix of its protocol in the header.
     may_state_another_matrix: bool = False
+    # An EPI view is moved along the readout by a frequency that is constant even on the ramps.
+    shifts_epi_by_frequency: bool = False
     # How many of the first entries of idx.user count loops of the sequence.
     user_loops: int = 0
 
@@ -33,6 +35,7 @@ SIEMENS = Vendor(
     announces_extra_segment=True,
     repeats_first_dwell_time=True,
     may_state_another_matrix=True,
+    shifts_epi_by_frequency=True,
     user_loops=5,  # Ida to Ide
 )
 

@@ -61,5 +61,24 @@ def along(trajectory: Array, coil_images: Array) -> Array:
     return samples.reshape(-1, *trajectory.shape[:-1])
 
 
+def along_with_field(
+    trajectory: Array, coil_images: Array, field_map: Array, dwell: float
+) -> Array:
+    """As `along`, with the further factor exp(-2πi f t), as a direct sum over the voxels.
+
+    `field_map` is f in Hz, and t grows by `dwell` µs with each sample of a readout.
+    """
+    inside = coil_images.any(axis=0)
+    positions = (np.argwhere(inside) - np.array(inside.shape) // 2)[:, ::-1]
+    images = coil_images[:, inside].astype(np.complex64) / math.sqrt(inside.size)
+    data = np.empty((len(images), *trajectory.shape[:2]), np.complex64)
+    for sample in range(trajectory.shape[1]):
+        cycles = (
+            positions @ trajectory[:, sample].T + field_map[inside, None] * sample * dwell * 1e-6
+        )
+        data[:, :, sample] = images @ np.exp(-2j * np.pi * (cycles % 1).astype(np.float32))
+    return data
+
+
 def _columns(k: Array) -> Array:
     return np.stack([k.real, k.imag], axis=-1).astype(np.float32)

@@ -69,6 +69,13 @@ def loop_coils(count: int, shape: Shape) -> Array:
     return maps.reshape(count, *shape)
 
 
+def field_map(shape: Shape, peak: float) -> Array:
+    """Off-resonance in Hz: a slope, and a smooth bump like that above a sinus, up to `peak`."""
+    z, y, x = _positions(shape)
+    field = np.exp(-((y + 0.4) ** 2 + (x - 0.15) ** 2 + z**2) / 0.25) + 0.15 * x
+    return np.asarray(field * peak / field.max(), np.float32).reshape(shape)
+
+
 def channel_covariance(count: int, level: float, seed: int = 0) -> Array:
     """E[n nᴴ] (channel, channel) with unequal gains and correlated neighbours.
 

@@ -13,6 +13,7 @@ from xsdata.formats.dataclass.serializers.config import SerializerConfig
 
 from ..base.arrays import Array, Shape
 from ..formats.mrd.messages import Message, pack
+from .kspace import on_grid
 
 DWELL = 4.0  # µs
 NOISE_DWELL = 10.0  # µs
@@ -66,8 +67,9 @@ class RawScan:
             drawn: Array = root @ random.standard_normal((len(root), 2 * samples)).view(complex)
             return drawn
 
+        dwell = self.acquisitions[-1].sample_time_us or DWELL
         first = [
-            acquisition(noise(_NOISE_READOUT) * np.sqrt(DWELL / NOISE_DWELL))
+            acquisition(noise(_NOISE_READOUT) * np.sqrt(dwell / NOISE_DWELL))
             for _ in range(noise_readouts)
         ]
         for readout in first:
@@ -116,12 +118,28 @@ def cartesian_scan(
     return _flagged(header, readouts)
 
 
-def trajectory_scan(data: Array, trajectory: Array, shape: Shape) -> RawScan:
-    """`data` is (coil, readout, sample), and `trajectory` (readout, sample, column)."""
-    readouts = (
+def trajectory_scan(data: Array, trajectory: Array, shape: Shape, dwell: float = DWELL) -> RawScan:
+    """`data` is (coil, readout, sample), `trajectory` (readout, sample, column), `dwell` µs."""
+    readouts = [
         acquisition(data[:, n], k, kspace_encode_step_1=n) for n, k in enumerate(trajectory)
-    )
+    ]
+    for readout in readouts:
+        readout.sample_time_us = dwell
     return _flagged(_header(len(data), shape, shape, (1, len(trajectory)), "other"), readouts)
+
+
+def dual_echo_scan(
+    coil_images: Array, field_map: Array, echo_times: tuple[float, float]
+) -> RawScan:
+    """Two fully sampled gradient echoes. `field_map` is in Hz, and the `echo_times` in ms."""
+    echoes = [
+        cartesian_scan(on_grid(coil_images * np.exp(-2j * np.pi * field_map * time / 1000)))
+        for time in echo_times
+    ]
+    header = echoes[0].repeated(2, "contrast").header
+    header.sequenceParameters = xsd.sequenceParametersType(TE=list(echo_times))
+    readouts = [copy_of(a, contrast=n) for n, echo in enumerate(echoes) for a in echo.acquisitions]
+    return RawScan(header, readouts)
 
 
 def acquisition(

@@ -22,6 +22,10 @@ _TRUSTED_INFLATION = {torch.complex64: 2e2, torch.complex128: 1e10}
 _PANEL = 48  # columns of an inverse that are solved for at once; 20 to 70 are equally fast
 _PROPORTIONAL = 1e-7  # two couplings are proportional if they differ by float32 rounding only
 
+# T (member, member) for all the blocks. Or a function of some blocks' voxels (block, member) and of
+# those members' places in a block, which gives each its own T (block, member, member).
+Coupling = Tensor | Callable[[Tensor, Tensor], Tensor]
+
 
 class SingularSystem(InputError):
     """The coils cannot unfold this sampling without regularisation."""
@@ -39,11 +43,11 @@ class _Factors:
 class BlockSolver:
     """B = (SᴴS) ∘ T + λ'I on each row of `voxels` (block, member), by Cholesky.
 
-    `maps` S is (coil, z, y, x) and `coupling` T is (member, member). `shift` is λ'.
+    `maps` S is (coil, z, y, x), `coupling` is T, and `shift` is λ'.
     """
 
     def __init__(
-        self, maps: Tensor, voxels: Tensor, coupling: Tensor, shift: float, compute: Compute
+        self, maps: Tensor, voxels: Tensor, coupling: Coupling, shift: float, compute: Compute
     ) -> None:
         self._shape = maps.shape[1:]
         self._maps = maps.flatten(1)
@@ -74,15 +78,13 @@ class BlockSolver:
 
         return self._fill(torch.zeros_like(flat), solve).T.reshape(rhs.shape)
 
-    def variance(self, noise_coupling: Tensor) -> Tensor:
+    def variance(self, noise_coupling: Coupling) -> Tensor:
         """diag(B⁻¹ ((SᴴS) ∘ noise_coupling) B⁻¹), (z, y, x)."""
-        ratio = (noise_coupling[0, 0] / self._coupling[0, 0]).real
-        mismatch = (noise_coupling - ratio * self._coupling).abs().max()
         # Unregularised, with the same noise on every line, the product is a multiple of B⁻¹.
-        is_inverse = self._shift == 0 and bool(mismatch < _PROPORTIONAL * noise_coupling[0, 0].real)
+        ratio = _ratio(noise_coupling, self._coupling) if self._shift == 0 else None
 
         def diagonal(factors: _Factors) -> Tensor:
-            if is_inverse:
+            if ratio is not None:
                 return ratio * _column_power(factors.root)
             inverse = factors.root.mH @ factors.root
             noise = self._gram(factors.voxels, factors.members, noise_coupling, inverse.dtype)
@@ -121,10 +123,21 @@ class BlockSolver:
         )
 
     def _gram(
-        self, voxels: Tensor, members: Tensor, coupling: Tensor, dtype: torch.dtype
+        self, voxels: Tensor, members: Tensor, coupling: Coupling, dtype: torch.dtype
     ) -> Tensor:
         maps = self._maps[:, voxels].to(dtype).transpose(0, 1)
-        return (maps.mH @ maps).mul_(coupling[members][:, members].to(dtype))
+        if isinstance(coupling, Tensor):
+            return (maps.mH @ maps).mul_(coupling[members][:, members].to(dtype))
+        return (maps.mH @ maps).mul_(coupling(voxels, members).to(dtype))
+
+
+def _ratio(first: Coupling, second: Coupling) -> Tensor | None:
+    """The factor by which the two differ, if they are proportional."""
+    if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
+        return None
+    ratio = (first[0, 0] / second[0, 0]).real
+    mismatch = (first - ratio * second).abs().max()
+    return ratio if mismatch < _PROPORTIONAL * first[0, 0].real else None
 
 
 def _triangular_inverse(lower: Tensor) -> Tensor:

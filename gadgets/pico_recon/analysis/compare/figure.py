@@ -22,24 +22,28 @@ def comparison_png(trials: list[Trial], snr_floor: float | None) -> bytes:
             axes.set_axis_off()
         bottom.colorbar(picture, ax=row, label=series.title)
     for axes, trial in zip(grid[0], trials, strict=True):
-        axes.set_title(f"R = {trial.acceleration:g}, λ = {trial.lambda_:g}", fontsize=9)
+        axes.set_title(
+            f"{trial.method}\nR = {trial.acceleration:g}, λ = {trial.lambda_:g}", fontsize=9
+        )
     return png(figure)
 
 
 def _curves(figure: SubFigure, trials: list[Trial], snr_floor: float | None) -> None:
-    factors = sorted({trial.acceleration for trial in trials})
-    by_lambda = len(factors) < len(trials)
-    lines = [[t for t in trials if t.acceleration == r] for r in factors] if by_lambda else [trials]
+    by_lambda = len({(trial.method, trial.acceleration) for trial in trials}) < len(trials)
+    lines: dict[str, list[Trial]] = {}
+    for trial in trials:
+        name = f"{trial.method}, R = {trial.acceleration:g}" if by_lambda else trial.method
+        lines.setdefault(name, []).append(trial)
     panels = figure.subplots(1, 3)
-    for line in lines:
+    for name, line in lines.items():
         x = [f"{t.lambda_ if by_lambda else t.acceleration:g}" for t in line]
         values = [(t.g.median, t.snr.median, 100 * t.image_error) for t in line]
         for axes, y in zip(panels, np.transpose(values), strict=True):
-            axes.plot(x, y, "o-", label=f"R = {line[0].acceleration:g}")
+            axes.plot(x, y, "o-", label=name)
     for axes, title in zip(panels, ("Median g", "Median SNR", "Image error (%)"), strict=True):
         axes.set(title=title, xlabel="λ" if by_lambda else "R")
         axes.set_ylim(bottom=0)
-    if by_lambda:
+    if by_lambda or len(lines) > 1:
         panels[0].legend()
     if snr_floor is not None:
         panels[1].axhline(snr_floor, color="crimson", linestyle="--")

@@ -1,4 +1,4 @@
-"""One frame, reconstructed with less data or other regularisation."""
+"""One frame, reconstructed with less data, other regularisation or another method."""
 
 import dataclasses
 import functools
@@ -22,6 +22,7 @@ from .undersampling import fewer_readouts, fewer_samples
 class Trial:
     """Figures are taken inside the object, as the full scan shows it."""
 
+    method: str
     acceleration: float
     lambda_: float
     g: Summary
@@ -58,8 +59,10 @@ class Study:
         self._full_image = np.abs(image.image)
         self._inside = object_mask(self._full_image, maps.noise)
 
-    def trial(self, factor: float, lambda_: float | None, probe_reference: bool) -> Trial:
-        settings = self._settings.updated({"recon.lambda": lambda_})
+    def trial(
+        self, method: str, factor: float, lambda_: float | None, probe_reference: bool
+    ) -> Trial:
+        settings = self._settings.updated({"recon.method": method, "recon.lambda": lambda_})
         image, maps, share = self._reconstruct(factor, settings)
         inside, magnitude = self._inside, np.abs(image.image)
         probed = None
@@ -79,6 +82,7 @@ class Study:
             )
             warnings += (Notice(Code.ALREADY_ACCELERATED, caveat),)
         return Trial(
+            method=method,
             acceleration=factor * self._scan_acceleration,
             lambda_=image.lambda_,
             g=Summary.of(maps.g[inside]),
@@ -111,6 +115,14 @@ class Study:
 
 
 def best(trials: list[Trial], snr_floor: float) -> Trial | None:
-    """The largest R, and at that R the smallest λ, whose median SNR reaches the floor."""
+    """The largest R, and at that R the smallest λ, whose median SNR reaches the floor.
+
+    Each method has its own scale of λ, so among several the least image error decides.
+    """
+    has_several_methods = len({trial.method for trial in trials}) > 1
+
+    def rank(trial: Trial) -> tuple[float, float]:
+        return -trial.acceleration, trial.image_error if has_several_methods else trial.lambda_
+
     enough = [trial for trial in trials if trial.snr.median >= snr_floor]
-    return min(enough, key=lambda trial: (-trial.acceleration, trial.lambda_), default=None)
+    return min(enough, key=rank, default=None)

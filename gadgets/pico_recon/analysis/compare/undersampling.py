@@ -28,7 +28,8 @@ def fewer_samples(kspace: KSpace, pattern: str, factor: float, seed: int) -> KSp
         mask = sampling.mask & np.expand_dims(along, (1 - axis, 2))
     chosen = np.broadcast_to(mask, sampling.shape)[np.broadcast_to(sampling.mask, sampling.shape)]
     fewer = CartesianSampling(sampling.shape, mask, sampling.variance[chosen], sampling.limits)
-    return KSpace(kspace.data[:, torch.from_numpy(chosen)], fewer)
+    times = None if kspace.times is None else kspace.times[chosen]
+    return KSpace(kspace.data[:, torch.from_numpy(chosen)], fewer, times)
 
 
 def fewer_readouts(readouts: list[Readout], pattern: str, factor: float) -> list[Readout]:

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 from ...base import limits
 from ...base.errors import InputError
 from ...base.text import parse_xml, printable
-from ...scan.header import EncodingSpace, Header, Limit, Space
+from ...scan.header import EncodingSpace, EpiTiming, Header, Limit, Space
 from ...scan.readout import OTHER_COUNTERS
 from ...scan.vendors import vendor_named
 
@@ -39,22 +39,29 @@ def parse_header(raw: bytes) -> Header:
     )
     is_epi = _text(root, "sequenceparameters/sequence_type").lower() == "epi"
     diffusion = _text(root, "sequenceparameters/diffusiondimension").lower()
+    spacing = 1000 * max(0, _optional(root, "sequenceparameters/echo_spacing") or 0)
+    # In an EPI sequence, further encoding spaces may be those of a gradient-echo reference.
+    encodings = tuple(
+        _encoding(element, multiband, is_epi and index == 0, spacing)
+        for index, element in enumerate(root.iterfind("encoding"))
+    )
     return Header(
-        encodings=tuple(_encoding(e, multiband, is_epi) for e in root.iterfind("encoding"))
-        or (EncodingSpace(),),
+        encodings=encodings or (EncodingSpace(),),
         noise_bandwidth=bandwidth if bandwidth and bandwidth > 0 else None,
         coil_names=tuple(_text(label, "coilname") for label in root.iterfind(system + "coillabel")),
         measurement_id=_text(root, "measurementinformation/measurementid"),
         noise_id=noise_ids[0] if noise_ids else "",
         vendor=vendor_named(_text(root, system + "systemvendor")),
         frame_counters=(diffusion,) if diffusion in OTHER_COUNTERS else (),
+        echo_times=tuple(_optional(te, ".") or 0 for te in root.iterfind("sequenceparameters/te")),
     )
 
 
-def _encoding(element: Element, multiband: bool, is_epi: bool) -> EncodingSpace:
+def _encoding(element: Element, multiband: bool, is_epi: bool, spacing: float) -> EncodingSpace:
     factor = "parallelimaging/accelerationfactor/kspace_encoding_step_"
     z, y = (max(1, round(_number(element, factor + step) or 1)) for step in "21")
-    description = "trajectorydescription/"
+    trajectory = _text(element, "trajectory").lower() or "cartesian"
+    is_described = "epi" in _text(element, "trajectorydescription/identifier").lower()
     bands = _number(element, "parallelimaging/multiband/multiband_factor") or 1
     return EncodingSpace(
         encoded=_space(element.find("encodedspace")),
@@ -64,27 +71,33 @@ def _encoding(element: Element, multiband: bool, is_epi: bool) -> EncodingSpace:
             for child in element.iterfind("encodinglimits/*")
             if (limit := _limit(child))
         },
-        trajectory=_text(element, "trajectory").lower() or "cartesian",
+        trajectory=trajectory,
         acceleration=(z, y),
         calibration_mode=_text(element, "parallelimaging/calibrationmode").lower(),
         interleaved_counter=_text(element, "parallelimaging/interleavingdimension").lower(),
         multiband=multiband or bands > 1,
-        described_as_epi=is_epi or "epi" in _text(element, description + "identifier").lower(),
-        ramp_samples=_ramp_samples(element.findall(description + "userparameterlong")),
+        is_epi=is_epi or is_described or trajectory == "epi",
+        epi=_epi_timing(element) if is_described else None,
+        echo_spacing=spacing,
     )
 
 
-def _ramp_samples(parameters: list[Element]) -> int:
-    """The samples in a readout if sampling starts during the gradient's ramp, else 0."""
-    by_name = {_text(parameter, "name").lower(): parameter for parameter in parameters}
-
-    def value(name: str) -> float:
-        if name not in by_name:
-            return 0
-        return _number(by_name[name], "value") or 0
-
-    ramp, delay, samples = value("rampuptime"), value("acqdelaytime"), value("numsamples")
-    return round(samples) if delay < ramp else 0
+def _epi_timing(encoding: Element) -> EpiTiming:
+    values = {
+        _text(parameter, "name").lower(): max(0, _optional(parameter, "value") or 0)
+        for kind in ("long", "double")
+        for parameter in encoding.iterfind(f"trajectorydescription/userparameter{kind}")
+    }
+    samples = round(values.get("numsamples", 0))
+    limits.check("numSamples", samples, limits.READOUT_SAMPLES)
+    return EpiTiming(
+        ramp_up=values.get("rampuptime", 0),
+        flat_top=values.get("flattoptime", 0),
+        ramp_down=values.get("rampdowntime", values.get("rampuptime", 0)),
+        delay=values.get("acqdelaytime"),
+        samples=samples,
+        dwell=values.get("dwelltime", 0),
+    )
 
 
 def _space(element: Element | None) -> Space | None:

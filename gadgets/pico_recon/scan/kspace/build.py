@@ -14,6 +14,9 @@ from ...settings import Settings
 from ..assembly.calibration import Calibration
 from ..assembly.frames import RawFrame
 from ..echoes import with_exact_filling
+from ..epi.lines import is_raw, regridded
+from ..epi.reference import reference_of_epi
+from ..epi.shots import echo_times
 from ..grid_check import counts_shots, is_cartesian
 from ..header import EncodingSpace, Header
 from ..placement import calibration_view, central_stamp, lies_alike
@@ -28,7 +31,7 @@ _STRAY = 0.2  # empirical: up to this many lines with another z, for each line o
 
 
 @dataclasses.dataclass(frozen=True)
-class _Imaging:
+class Imaging:
     """A frame's imaging data, and what its calibration lines are placed against."""
 
     kspace: KSpace
@@ -53,7 +56,9 @@ def imaging_readouts(raw: RawFrame, header: Header, settings: Settings) -> list[
         raise InputError(f"the readouts differ in their number of channels: {sorted(channels)}")
     for readout in readouts:
         check_samples(readout.data[:, readout.kept])
-    return with_exact_filling(readouts) if is_cartesian(readouts) else readouts
+    if is_raw(readouts, header.encoding(raw.key.encoding)) or not is_cartesian(readouts):
+        return readouts
+    return with_exact_filling(readouts)
 
 
 def _without_surface_coil_scan(readouts: list[Readout]) -> list[Readout]:
@@ -79,21 +84,24 @@ def build_frame(
         )
     _warn_of_unknown_gain(readouts, warnings)
     units = settings.input.trajectory_units
-    if is_cartesian(readouts) and not counts_shots(readouts, space):
-        imaging = _cartesian_imaging(readouts, space, header, warnings)
+    if is_raw(readouts, space):
+        lines, plain = regridded(readouts, space, header.vendor, warnings)
+        imaging = cartesian_imaging(lines, plain, header, warnings)
+    elif is_cartesian(readouts) and not counts_shots(readouts, space):
+        imaging = cartesian_imaging(readouts, space, header, warnings)
     else:
         kspace, geometry = trajectory_kspace(readouts, space, units, warnings)
-        imaging = _Imaging(kspace, geometry, readouts, space)
+        imaging = Imaging(kspace, geometry, readouts, space)
     frame = Frame(
         imaging.kspace, imaging.geometry.image.matrix, calibration_id=calibration.identity
     )
     if calibration.readouts:
-        encoding = calibration.readouts[0].counters.encoding
+        reference, encoding = calibration.readouts, calibration.readouts[0].counters.encoding
         own_space = imaging.space if encoding == raw.key.encoding else header.encoding(encoding)
-        lines, view = _calibration_lines(
-            calibration.readouts, own_space, imaging, header, units, warnings
-        )
-        frame = dataclasses.replace(frame, calibration=lines, calibration_view=view)
+        if space.is_epi and imaging.stretch == 1 and is_cartesian(reference):
+            reference, own_space = reference_of_epi(reference, readouts, header, warnings)
+        kspace, view = _calibration_lines(reference, own_space, imaging, header, units, warnings)
+        frame = dataclasses.replace(frame, calibration=kspace, calibration_view=view)
     frame = dataclasses.replace(frame, slice=raw.key.slice, warnings=tuple(warnings))
     return frame, imaging.geometry
 
@@ -109,9 +117,9 @@ def _warn_of_unknown_gain(readouts: list[Readout], warnings: list[Notice]) -> No
         warnings.append(Notice(Code.GAIN_UNKNOWN, text))
 
 
-def _cartesian_imaging(
+def cartesian_imaging(
     readouts: list[Readout], space: EncodingSpace, header: Header, warnings: list[Notice]
-) -> _Imaging:
+) -> Imaging:
     _refuse_missing_trajectory(readouts, space)
     if len({readout.has(REVERSED) for readout in readouts}) > 1:
         text = (
@@ -125,14 +133,15 @@ def _cartesian_imaging(
     geometry = geometry_of(space, seen, seen[0] > 1, warnings)
     resolution = line_resolution(readouts, space, geometry)
     stretch = readout_stretch(readouts, geometry, resolution, warnings)
-    kspace = grid_readouts(readouts, space, geometry, stretch, warnings)
-    return _Imaging(kspace, geometry, readouts, space, stretch)
+    times = echo_times(readouts, space) if space.is_epi else None
+    kspace = grid_readouts(readouts, space, geometry, stretch, warnings, times)
+    return Imaging(kspace, geometry, readouts, space, stretch)
 
 
 def _calibration_lines(
     readouts: list[Readout],
     space: EncodingSpace,
-    imaging: _Imaging,
+    imaging: Imaging,
     header: Header,
     units: str,
     warnings: list[Notice],
@@ -160,13 +169,6 @@ def _calibration_lines(
 def _refuse_missing_trajectory(readouts: list[Readout], space: EncodingSpace) -> None:
     if any(readout.trajectory.any() for readout in readouts):
         return
-    # Gadgetron's EPI gadgets turn the readouts round and resample them, but leave the header.
-    is_raw = any(r.has(REVERSED) or r.data.shape[1] == space.ramp_samples for r in readouts)
-    if space.trajectory == "epi" or (space.described_as_epi and is_raw):
-        raise InputError(
-            "this is an EPI scan without a trajectory; regrid and phase-correct it upstream and "
-            "mark it as cartesian, or attach the trajectory to each acquisition"
-        )
     if space.trajectory in ("radial", "goldenangle", "spiral"):
         raise InputError(
             f"this is a {space.trajectory} scan, but its readouts carry no trajectory; attach kx "

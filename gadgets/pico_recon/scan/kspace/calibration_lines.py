@@ -4,6 +4,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...encoding.interface import KSpace
+from ..epi.shots import echo_times
 from ..header import STEPS, EncodingSpace, Limit, Space
 from ..readout import Readout
 from .cartesian import grid_readouts
@@ -39,5 +40,6 @@ def calibration_grid(
         name: Limit(low, low + count - 1, low + count // 2)
         for name, low, count in zip(STEPS, first, (partitions, rows), strict=True)
     }
-    kspace = grid_readouts(readouts, EncodingSpace(limits=limits), geometry, 1.0, [])
+    times = echo_times(readouts, space) if space.is_epi else None
+    kspace = grid_readouts(readouts, EncodingSpace(limits=limits), geometry, 1.0, [], times)
     return kspace, tuple(np.multiply(kspace.sampling.shape, geometry.voxel))

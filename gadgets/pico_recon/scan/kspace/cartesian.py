@@ -36,10 +36,12 @@ def grid_readouts(
     geometry: Geometry,
     stretch: float,
     warnings: list[Notice],
+    times: Array | None = None,
 ) -> KSpace:
     """Average the readouts onto the grid. A finer grid than was encoded keeps the intensity.
 
     `stretch` is the field of view of the readouts over the header's, from `readout_stretch`.
+    `times` (readout,) are those of the echoes.
     """
     wide = max(1, round(geometry.grid[2] * stretch))
     check("the length of a readout on the grid", wide, 4 * MATRIX)
@@ -54,25 +56,29 @@ def grid_readouts(
         warnings.append(Notice(Code.SAMPLES_LEFT_OUT, text))
     echoes = [Echo.of(readout) for readout, keep in zip(readouts, inside, strict=True) if keep]
     places, line_of = np.unique((z * ny + y)[inside], return_inverse=True)
-    lines, count = _sum_lines(echoes, line_of, len(places), wide, warnings)
+    lines, count, noise = _sum_lines(echoes, line_of, len(places), wide, warnings)
+    if times is not None:
+        times = (np.bincount(line_of, times[inside]) / np.bincount(line_of))[:, None]
 
     used = count.any(axis=1)
     if not used.any():
         raise InputError("the data are all zero; check the converter and the receive channels")
     if not used.all():
-        lines, count, places = lines[:, used], count[used], places[used]
+        lines, count, noise, places = lines[:, used], count[used], noise[used], places[used]
+        times = None if times is None else times[used]
     gain = max(
         1.0, float(np.prod(np.maximum(np.divide(geometry.grid, geometry.encoded.matrix), 1)))
     )
-    variance = np.where(count > 0, gain / np.maximum(count, 1), 0).astype(np.float32)
-    lines *= (variance / np.sqrt(gain)).astype(np.float32)
+    share = np.where(count > 0, 1 / np.maximum(count, 1), 0)
+    variance = (gain * noise * share**2).astype(np.float32)
+    lines *= (np.sqrt(gain) * share).astype(np.float32)
     # Cropping mixes the samples of a line, so it needs lines without gaps.
     if narrow < wide and (spans(count > 0) == (count > 0)).all():
         lines, variance = _remove_oversampling(lines, variance, narrow)
     where = np.zeros(geometry.grid[:2], bool)
     where.flat[places] = True
     return cartesian_kspace(
-        np.ascontiguousarray(lines), variance, where, (z_limits, y_limits, None)
+        np.ascontiguousarray(lines), variance, where, (z_limits, y_limits, None), times
     )
 
 
@@ -122,8 +128,8 @@ def _shift_to_fit(start: int, stop: int, size: int) -> int:
 
 def _sum_lines(
     echoes: list[Echo], line_of: Array, lines: int, size: int, warnings: list[Notice]
-) -> tuple[Array, Array]:
-    """The sum (channel, line, x) of the readouts, and how many reach each point (line, x)."""
+) -> tuple[Array, Array, Array]:
+    """The sum (channel, line, x) of the readouts; their number and its variance, each (line, x)."""
     if not echoes:
         raise InputError("no line lies inside the encoded matrix")
     start, stop = min(e.start for e in echoes), max(e.stop for e in echoes)
@@ -133,16 +139,23 @@ def _sum_lines(
         warnings.append(Notice(Code.SAMPLES_LEFT_OUT, text))
     total = np.zeros((len(echoes[0].data), lines, size), np.complex64)
     nonzero = np.zeros((len(echoes), size), bool)
+    variances = np.ones((len(echoes), size), np.float32)
     for index, (echo, line) in enumerate(zip(echoes, line_of, strict=True)):
         low, high = max(0, origin + echo.start), min(size, origin + echo.stop)
         if low < high:
-            samples = echo.data[:, low - origin - echo.start : high - origin - echo.start]
+            part = slice(low - origin - echo.start, high - origin - echo.start)
+            samples = echo.data[:, part]
+            if echo.variance is not None:
+                variances[index, low:high] = echo.variance[part]
             total[:, line, low:high] += samples
             nonzero[index, low:high] = samples.any(axis=0)
-    count = np.zeros((lines, size), np.float32)
-    for line, acquired in zip(line_of, without_chance_zeros(nonzero), strict=True):
+    count, noise = np.zeros((2, lines, size), np.float32)
+    for line, acquired, variance in zip(
+        line_of, without_chance_zeros(nonzero), variances, strict=True
+    ):
         count[line] += acquired
-    return total, count
+        noise[line] += acquired * variance
+    return total, count, noise
 
 
 def _remove_oversampling(lines: Array, variance: Array, size: int) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from ..header import STEPS, EncodingSpace
 from ..readout import REVERSED, Readout
 from .geometry import Geometry, geometry_of
 from .oversampling import readout_stretch
+from .sample_times import from_the_centre, start_times
 from .trajectory_columns import EDGE, extra_columns, normalised
 
 # Empirical limits on the trajectory's reach in the plane.
@@ -34,6 +35,7 @@ class _Samples:
     columns: Array  # (sample, column): the trajectory as the file gives it
     partition: Array  # (sample,): the counter along z
     variance: Array  # (sample,): 1 / the number of repeats
+    times: Array  # (sample,): seconds since the start of the shot; all 0 without dwell times
     readouts: list[Readout]  # one of each set of repeats, in the order of the samples
 
 
@@ -42,7 +44,7 @@ def trajectory_kspace(
 ) -> tuple[KSpace, Geometry]:
     """Non-Cartesian k-space and its grid. `units` is the setting input.trajectory_units."""
     readouts = _with_data(readouts)
-    samples = _merge_repeats(readouts)
+    samples = _merge_repeats(readouts, space)
     columns = samples.columns
     kz, weights = _kz_and_weights(samples, space, warnings)
     is_stack = kz is None and np.ptp(samples.partition) > 0
@@ -131,7 +133,8 @@ def _inside_matrix(
     # The Fourier transform is unitary, so this keeps the intensity on a grid of another size.
     gain = float(np.prod(np.divide(geometry.grid, geometry.encoded.matrix)))
     sampling = NonCartesianSampling(geometry.grid, k.astype(np.float32), weights, variance * gain)
-    return KSpace(torch.from_numpy(np.ascontiguousarray(data)) * math.sqrt(gain), sampling)
+    times = from_the_centre(samples.times[inside], k) if samples.times.any() else None
+    return KSpace(torch.from_numpy(np.ascontiguousarray(data)) * math.sqrt(gain), sampling, times)
 
 
 def _is_cartesian_along_x(readouts: list[Readout]) -> bool:
@@ -170,7 +173,7 @@ def _without_spoke_count(
     return geometry_of(EncodingSpace(encoded, geometry.image), None, nz > 1, [])
 
 
-def _merge_repeats(readouts: list[Readout]) -> _Samples:
+def _merge_repeats(readouts: list[Readout], space: EncodingSpace) -> _Samples:
     groups: dict[tuple[int, bytes], list[Readout]] = {}
     for readout in sorted(readouts, key=lambda r: (r.line, r.counters.segment)):
         place = (readout.line[0], readout.trajectory[readout.kept].tobytes())
@@ -179,10 +182,13 @@ def _merge_repeats(readouts: list[Readout]) -> _Samples:
     lengths = [mean.shape[1] for mean in means]
     distinct = [group[0] for group in groups.values()]
     variances = [1 / len(group) for group in groups.values()]
+    starts = start_times(readouts, space)
+    times = [starts[r] + np.arange(r.data.shape[1])[r.kept] * r.dwell * 1e-6 for r in distinct]
     return _Samples(
         data=np.concatenate(means, axis=1),
         columns=np.concatenate([readout.trajectory[readout.kept] for readout in distinct]),
         partition=np.repeat([partition for partition, _ in groups], lengths),
         variance=np.repeat(variances, lengths).astype(np.float32),
+        times=np.concatenate(times),
         readouts=distinct,
     )

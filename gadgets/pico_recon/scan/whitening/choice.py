@@ -66,6 +66,10 @@ class ScanNoise:
         elif self._first_dwell is None:
             self._first_dwell = readout.dwell
 
+    @property
+    def has_noise_readouts(self) -> bool:
+        return bool(self._own.readouts)
+
     def for_frame(self, readouts: list[Readout]) -> tuple[Whitening, float]:
         """The whitening, and the frame's noise variance relative to the whitened one."""
         dwells = {readout.dwell for readout in readouts}

@@ -1,0 +1,1 @@
+"""Echo-planar readouts to plain Cartesian lines."""

@@ -1,0 +1,1 @@
+"""Field maps from a dual-echo scan, and their place in the patient."""
