@@ -16,9 +16,18 @@ class Target:
     destination: Destination
     writer: Writer = WRITERS["h5"]
 
+    def is_done(self) -> bool:
+        """Whether an earlier run has left this output, and finished writing it."""
+        return not self.destination.is_pipe and self.writer.is_whole(self.destination.path)
+
 
 def plan(
-    given: list[Path], output: Path, chosen: str | None, overwrite: bool, others: list[Path]
+    given: list[Path],
+    output: Path,
+    chosen: str | None,
+    overwrite: bool,
+    others: list[Path],
+    patient_details: bool = True,
 ) -> list[tuple[Path, Target]]:
     """Each raw file in the `given` files and folders, with its target.
 
@@ -28,7 +37,7 @@ def plan(
     inputs = sources + others
     is_one_file = sources == [given[0]]
     if is_one_file and not output.is_dir():
-        destination = Destination(output, overwrite, inputs)
+        destination = Destination(output, overwrite, inputs, patient_details)
         return [(sources[0], Target(destination, WRITERS[_format(destination, chosen)]))]
     if str(output) == "-" or output.name.endswith((*RAW_SUFFIXES, ".nii", ".gz")):
         raise InputError(f"several inputs need a folder as their output, not {output}")
@@ -40,7 +49,12 @@ def plan(
     return [
         (
             source,
-            Target(Destination(output / (source.stem + writer.suffix), overwrite, inputs), writer),
+            Target(
+                Destination(
+                    output / (source.stem + writer.suffix), overwrite, inputs, patient_details
+                ),
+                writer,
+            ),
         )
         for source in sources
     ]

@@ -73,6 +73,7 @@ class Destination:
     path: Path  # `-` for standard output
     overwrite: bool = True
     inputs: list[Path] = field(default_factory=list)  # which are never replaced
+    patient_details: bool = True  # whether DICOM has them; no other format ever does
 
     @property
     def is_pipe(self) -> bool:

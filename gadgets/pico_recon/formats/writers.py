@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 
 from .mrd.sinks import hdf5_sink, stream_sink
 from .nifti import nifti_sink
@@ -17,6 +18,7 @@ class Writer:
     # An output with one of these endings has this format, and no other.
     claims: tuple[str, ...] = ()
     true_values_only: bool = False  # `output.format=scanner` does not apply
+    is_whole: Callable[[Path], bool] = Path.is_file  # a file takes its name only once it is whole
 
 
 WRITERS = {
