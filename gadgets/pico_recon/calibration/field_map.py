@@ -40,7 +40,7 @@ def frequencies(first: KSpace, second: KSpace, seconds: float) -> Array:
     if not inside.any():
         return np.zeros(product.shape, np.float32)
     wrapped = np.ma.masked_array(np.angle(product), ~inside).squeeze()
-    phase = np.asarray(unwrap_phase(wrapped, rng=0)).reshape(product.shape)  # type: ignore[no-untyped-call]
+    phase = np.asarray(unwrap_phase(wrapped, rng=0)).reshape(product.shape)
     parts, count = label(inside)
     for number in range(1, count + 1):
         part = parts == number

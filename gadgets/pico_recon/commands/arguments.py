@@ -6,6 +6,7 @@ from pathlib import Path
 
 from .. import __version__
 from ..base.limits import IDLE_SECONDS
+from .open_recon_options import add_open_recon_options
 
 CHAIN_PORT = 9020
 CLIENT_PORT = 9002
@@ -27,7 +28,7 @@ def parser() -> argparse.ArgumentParser:
     demo = add("demo", "simulate and reconstruct a Cartesian and a spiral scan")
     demo.add_argument("-o", "--output", type=Path, default=Path("pico-demo"), metavar="FOLDER")
 
-    recon = add("recon", "reconstruct ISMRMRD raw data, with maps")
+    recon = add("recon", "reconstruct raw data, with maps")
     recon.add_argument(
         "input", type=Path, nargs="+", metavar="IN", help="files, folders, or - for a stream"
     )
@@ -37,9 +38,14 @@ def parser() -> argparse.ArgumentParser:
         type=Path,
         required=True,
         metavar="OUT",
-        help=".h5, .nii or .nii.gz; - for a stream; a folder for several inputs",
+        help=".h5, .nii or .nii.gz; - for a stream; a folder for DICOM or for several inputs",
     )
-    recon.add_argument("--format", choices=("h5", "nifti", "stream"), help="if OUT does not say")
+    recon.add_argument(
+        "--format", choices=("h5", "nifti", "stream", "dicom"), help="if OUT does not say"
+    )
+    recon.add_argument(
+        "--no-patient-details", action="store_true", help="leave them out of DICOM too"
+    )
     _add_overwrite(recon)
     _add_settings(recon)
     _add_calibration(recon)
@@ -131,6 +137,8 @@ def parser() -> argparse.ArgumentParser:
     chains.add_argument("--preset", default="default", metavar="NAME", help="for the chains to use")
     _add_overwrite(chains)
 
+    add_open_recon_options(add("open-recon", "make a Siemens Open Recon package of the server"))
+
     add("doctor", "print versions and devices, and check each GPU against the CPU")
     return top
 
@@ -155,6 +163,10 @@ def _add_calibration(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--field-map", type=Path, metavar="HZ.npy", help="real ([z,] y, x), or a raw dual-echo scan"
     )
+    command.add_argument(
+        "--measurement", type=int, metavar="N", help="of a Siemens file, from 1; the last if absent"
+    )
+    command.add_argument("--trajectory", type=Path, metavar="TRAJ.cfl", help="for a BART file")
 
 
 def _number(text: str) -> float:

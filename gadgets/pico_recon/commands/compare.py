@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> int:
         for target in (table, picture):
             check_target(target, arguments.overwrite, inputs)
 
-    with open_scan(arguments.input) as scan:
+    with open_scan(arguments.input, replay.options) as scan:
         # The full image is SENSE's, so calibration lines are needed whatever the method.
         frames = ScanFrames(
             scan,

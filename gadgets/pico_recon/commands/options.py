@@ -24,5 +24,11 @@ def settings_from(arguments: Namespace, settings: Settings | None = None) -> Set
 
 
 def input_files(arguments: Namespace) -> list[Path]:
-    paths = (arguments.noise, arguments.coil_maps, arguments.field_map, arguments.config)
+    paths = (
+        arguments.noise,
+        arguments.coil_maps,
+        arguments.field_map,
+        arguments.trajectory,
+        arguments.config,
+    )
     return [path for path in paths if path]

@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from ..base.arrays import Array
 from ..base.errors import InputError, TruncatedInput
+from ..formats.input_file import ReadOptions
 from ..formats.output import Sink
 from ..formats.readers import open_scan, read_coil_maps, read_field_map, read_noise
 from ..pipeline.field_maps import FieldMap
@@ -34,16 +35,18 @@ class Replay:
     noise: NoiseScan | None = None
     coil_maps: Array | None = None
     field_map: FieldMap | None = None
+    options: ReadOptions | None = None
 
     @classmethod
     def of(cls, arguments: Namespace) -> "Replay":
-        """From the options for settings, `--noise`, `--coil-maps` and `--field-map`."""
+        """From the options for settings, and those that name further inputs."""
         settings = settings_from(arguments)
         return cls(
             settings,
             read_noise(arguments.noise) if arguments.noise else None,
             read_coil_maps(arguments.coil_maps) if arguments.coil_maps else None,
             read_field_map(arguments.field_map, settings) if arguments.field_map else None,
+            ReadOptions(arguments.measurement, arguments.trajectory),
         )
 
     def run(self, source: Path, target: Target) -> int:
@@ -55,7 +58,7 @@ class Replay:
         if target.writer.true_values_only:
             settings = settings.updated({"output.format": "float"})
         with (
-            open_scan(source) as scan,
+            open_scan(source, self.options) as scan,
             target.writer.open(target.destination, scan.document) as write,
         ):
             pipeline = Pipeline(

@@ -1,5 +1,6 @@
 """An input whose start can be looked at, even in a pipe, before a reader takes it."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,9 +11,18 @@ from ..base.lazy import lazy_property
 _START_BYTES = 8
 
 
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the user says about an input that its file does not."""
+
+    measurement: int | None = None  # of a Siemens file, counted from 1; None is the last
+    trajectory: Path | None = None  # for a BART file
+
+
 class InputFile:
-    def __init__(self, path: Path, file: BinaryIO) -> None:
+    def __init__(self, path: Path, file: BinaryIO, options: ReadOptions) -> None:
         self.path = path
+        self.options = options
         self.start = file.read(_START_BYTES)
         self._file = file
         self._unread = self.start

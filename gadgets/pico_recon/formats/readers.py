@@ -21,7 +21,7 @@ from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
 from .foreign import what_it_is
-from .input_file import InputFile
+from .input_file import InputFile, ReadOptions
 from .mrd import hdf5, stream
 
 
@@ -40,14 +40,14 @@ RAW_SUFFIXES = tuple(dict.fromkeys(suffix for reader in READERS for suffix in re
 
 
 @contextlib.contextmanager
-def open_scan(path: Path) -> Iterator[Scan]:
+def open_scan(path: Path, options: ReadOptions | None = None) -> Iterator[Scan]:
     """A file, a pipe, or `-` for standard input."""
     with contextlib.ExitStack() as stack:
         try:
             file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
-        source = InputFile(path, file)
+        source = InputFile(path, file, options or ReadOptions())
         reader = next((reader for reader in READERS if reader.recognises(source)), None)
         if reader is None:
             raise InputError(f"{path} {what_it_is(source)}")
