@@ -13,13 +13,23 @@ from ..settings_files import chains, with_preset, with_properties
 
 _NO_PRESET = ("", "openrecon", "pico", "pico_recon", "pico-recon")
 
+# Open Recon sends every parameter with every scan, so each needs a value that changes nothing.
+AS_PRESET = "preset"
+# Its whole numbers cannot hold a word. These use 0, which is below their ranges.
+ZERO_IS_AS_PRESET = ("recon.max_iterations", "noise_map.time_budget", "coils.virtual")
+
 
 def peer_settings(
     server: Settings, name: bytes | None, xml: bytes | None, texts: Iterable[bytes]
 ) -> tuple[Settings, list[str]]:
     """The server's settings, then the preset `name`, the properties in `xml` and JSON `texts`."""
     warnings: list[str] = []
-    parameters = {_known_key(k): v for text in texts for k, v in _parameters(text).items()}
+    parameters = {
+        _known_key(key): value
+        for text in texts
+        for key, value in _parameters(text).items()
+        if not _is_as_preset(key, value)
+    }
     preset = parameters.pop("preset", None)
     configs = [parameters.pop("customconfig", None), parameters.pop("config", None)]
     configs.append(decode((name or b"").partition(b"\0")[0]))
@@ -66,13 +76,20 @@ def _parameters(text: bytes) -> dict[str, object]:
     return dict(flatten(tree))
 
 
-def _known_key(name: str) -> str:
+def parameter_id(key: str) -> str:
     """Open Recon allows only letters and digits in the name of a parameter."""
+    return re.sub("[^a-z0-9]", "", key)
 
-    def letters(text: str) -> str:
-        return re.sub("[^a-z0-9]", "", text)
 
-    return next((key for key in KEYS if letters(key) == letters(name)), name)
+def _known_key(name: str) -> str:
+    return next((key for key in KEYS if parameter_id(key) == parameter_id(name)), name)
+
+
+def _is_as_preset(name: str, value: object) -> bool:
+    key, text = _known_key(name), str(value).strip().lower()
+    if key in ZERO_IS_AS_PRESET and name == parameter_id(key) and text in ("0", "0.0"):
+        return True
+    return key in KEYS and text == AS_PRESET
 
 
 def _within_limits(settings: Settings, server: Settings, warnings: list[str]) -> Settings:
