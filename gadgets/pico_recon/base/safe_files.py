@@ -15,12 +15,16 @@ def check_target(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
         raise InputError(f"cannot write {path}: its folder does not exist")
     if not path.exists():
         return
-    if any(_is_same(path, source) for source in inputs):
+    if is_an_input(path, inputs):
         raise InputError(f"{path} is an input, and is never replaced")
     if not path.is_file():
         raise InputError(f"cannot write {path}: it is not a regular file")
     if not overwrite:
         raise InputError(f"{path} exists; add --overwrite to replace it")
+
+
+def is_an_input(path: Path, inputs: Iterable[Path]) -> bool:
+    return any(_is_same(path, source) for source in inputs)
 
 
 def _is_same(path: Path, source: Path) -> bool:
@@ -58,3 +62,25 @@ def write_all(files: list[tuple[Path, bytes]], overwrite: bool, inputs: list[Pat
     with contextlib.ExitStack() as stack:
         for path, content in files:
             stack.enter_context(replacing(path)).write_bytes(content)
+
+
+def write_to_disk(path: Path, content: bytes) -> None:
+    """Return only once the file would survive a power cut."""
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def rename_all(moves: list[tuple[Path, Path]]) -> None:
+    """Rename each (source, target) in order. After an error or Ctrl-C, all are back in place."""
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            source.rename(target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not source.exists():
+                target.rename(source)
+        raise

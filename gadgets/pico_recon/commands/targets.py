@@ -2,10 +2,11 @@
 
 import sys
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..base.errors import InputError
+from ..base.safe_files import is_an_input
 from ..formats.output import Destination
 from ..formats.readers import RAW_SUFFIXES
 from ..formats.writers import WRITERS, Writer
@@ -18,7 +19,10 @@ class Target:
 
     def is_done(self) -> bool:
         """Whether an earlier run has left this output, and finished writing it."""
-        return not self.destination.is_pipe and self.writer.is_whole(self.destination.path)
+        path = self.destination.path
+        if self.destination.is_pipe or not self.writer.is_whole(path):
+            return False
+        return not is_an_input(path, self.destination.inputs)
 
 
 def plan(
@@ -35,28 +39,29 @@ def plan(
     """
     sources = list(dict.fromkeys(file for path in given for file in _raw_files(path, others)))
     inputs = sources + others
+    writer = WRITERS[chosen or "h5"]
     is_one_file = sources == [given[0]]
+    destination = Destination(output, overwrite, inputs, patient_details)
+    names_a_file = destination.is_pipe or output.name.endswith((*RAW_SUFFIXES, ".nii", ".gz"))
+    if writer.makes_folder and names_a_file:
+        raise InputError(f"--format {chosen} needs a folder as its output, not {output}")
+    if is_one_file and writer.makes_folder:
+        return [(sources[0], Target(destination, writer))]
     if is_one_file and not output.is_dir():
-        destination = Destination(output, overwrite, inputs, patient_details)
         return [(sources[0], Target(destination, WRITERS[_format(destination, chosen)]))]
-    if str(output) == "-" or output.name.endswith((*RAW_SUFFIXES, ".nii", ".gz")):
+    if names_a_file:
         raise InputError(f"several inputs need a folder as their output, not {output}")
     name, count = Counter(source.stem.casefold() for source in sources).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} inputs are named {name}, and would share one output")
+    names = {source: source.stem + writer.suffix for source in sources}
+    for source, name in names.items():
+        if name in ("", ".", ".."):
+            raise InputError(f"{source} has no name that a folder in {output} could take")
     output.mkdir(parents=True, exist_ok=True)
-    writer = WRITERS[chosen or "h5"]
     return [
-        (
-            source,
-            Target(
-                Destination(
-                    output / (source.stem + writer.suffix), overwrite, inputs, patient_details
-                ),
-                writer,
-            ),
-        )
-        for source in sources
+        (source, Target(replace(destination, path=output / name), writer))
+        for source, name in names.items()
     ]
 
 

@@ -1,4 +1,4 @@
-"""Images as NIfTI volumes (x, y, z[, frame]) in RAS, with a JSON file of their meta attributes."""
+"""Images as NIfTI volumes (x, y, z[, frame]) in RAS, with a JSON sidecar."""
 
 import contextlib
 import gzip
@@ -12,18 +12,18 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.safe_files import check_target, write_all
-from .output import IMAGE, SERIES, Destination, OutputImage, Series, Sink
+from .bids import bids_fields
+from .description import Description
+from .output import IMAGE, SAME_PLACE, SERIES, Destination, OutputImage, Series, Sink, Time
+from .patient_details import without_patient_details
 
 logger = logging.getLogger(__name__)
 
-_SAME_PLACE = 0.05  # mm: far below a voxel, and far above the rounding of a float32 position
-
-Time = tuple[tuple[str, int], ...]  # the counters along the fourth axis
 Slices = list[list[OutputImage]]  # in order along the normal; all the images of each
 
 
 @contextlib.contextmanager
-def nifti_sink(destination: Destination, _document: bytes) -> Iterator[Sink]:
+def nifti_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
     """The image goes to the destination, and the maps beside it.
 
     Slices that form no regular stack get files of their own, numbered from _2.
@@ -31,6 +31,7 @@ def nifti_sink(destination: Destination, _document: bytes) -> Iterator[Sink]:
     path = destination.path
     for series in (*SERIES, None):
         check_target(_name(path, 0, series), destination.overwrite, destination.inputs)
+    scan = Description(without_patient_details(document))
     images: list[OutputImage] = []
     yield images.append
     files = []
@@ -39,7 +40,7 @@ def nifti_sink(destination: Destination, _document: bytes) -> Iterator[Sink]:
             if content := _volume(stack, series):
                 packed = gzip.compress(content, 1) if path.suffix == ".gz" else content
                 files.append((_name(path, number, series), packed))
-        files.append((_name(path, number, None), _sidecar(stack)))
+        files.append((_name(path, number, None), _sidecar(stack, scan)))
     write_all(files, destination.overwrite, destination.inputs)
 
 
@@ -62,11 +63,11 @@ def _stacks(images: list[OutputImage]) -> Iterator[Slices]:
     for image in images:
         grid = (image.pixels.shape, *np.round([*image.frame.fov, *_axes(image).flat], 3))
         # Frames with equal counters must not overwrite each other.
-        place = (grid, image.series, image.frame.key.slice, _time(image))
+        place = (grid, image.series, image.frame.key.slice, image.frame.time)
         seen[place] += 1
         alike[grid, seen[place]][image.frame.key.slice].append(image)
     for group in alike.values():
-        if any(np.ptp([*map(_position, s)], axis=0).max() > _SAME_PLACE for s in group.values()):
+        if any(np.ptp([*map(_position, s)], axis=0).max() > SAME_PLACE for s in group.values()):
             logger.warning("a slice moves between frames; the affine is that of its first")
         slices = sorted(group.values(), key=lambda s: _position(s[0]) @ _axes(s[0])[2])
         if _is_regular_stack([images[0] for images in slices]):
@@ -80,8 +81,8 @@ def _is_regular_stack(slices: list[OutputImage]) -> bool:
     if len(slices) < 2 or len(slices[0].pixels) > 1:
         return False
     steps = np.diff([_position(image) for image in slices], axis=0)
-    advances = steps[0] @ _axes(slices[0])[2] > _SAME_PLACE
-    evenly_spaced = np.ptp(steps, axis=0).max() < _SAME_PLACE
+    advances = steps[0] @ _axes(slices[0])[2] > SAME_PLACE
+    evenly_spaced = np.ptp(steps, axis=0).max() < SAME_PLACE
     all_in_one_place = not steps.any()
     return bool(all_in_one_place or (advances and evenly_spaced))
 
@@ -97,7 +98,7 @@ def _volume(slices: Slices, series: Series) -> bytes:
     depth, height, width = first.shape
     data = np.zeros((width, height, depth * len(slices), len(times)), first.dtype)
     for z, image in wanted:
-        data[:, :, z * depth : (z + 1) * depth, times[_time(image)]] = image.pixels.T
+        data[:, :, z * depth : (z + 1) * depth, times[image.frame.time]] = image.pixels.T
     volume = nibabel.Nifti1Image(data if len(times) > 1 else data[..., 0], _affine(slices))
     volume.set_qform(volume.affine, "scanner")
     volume.set_sform(_affine(slices), "scanner")
@@ -119,21 +120,22 @@ def _affine(slices: Slices) -> Array:
     return affine
 
 
-def _sidecar(slices: Slices) -> bytes:
+def _sidecar(slices: Slices, scan: Description) -> bytes:
     times = _times(slices)
     frames: dict[tuple[int, Time], dict[str, object]] = {}
     for z, images in enumerate(slices):
         for image in images:
             place = {
                 "z": z,
-                "volume": times[_time(image)],
+                "volume": times[image.frame.time],
                 "slice": image.frame.key.slice,
-                **dict(_time(image)),
+                **dict(image.frame.time),
                 "position": _position(image).tolist(),
             }
-            frame = frames.setdefault((z, _time(image)), place)
+            frame = frames.setdefault((z, image.frame.time), place)
             frame.update({k: _as_text(v) for k, v in image.meta.items() if k.startswith("PICO_")})
-    return json.dumps({"frames": list(frames.values())}, indent=1).encode()
+    bids = bids_fields(scan, slices[0][0], [dict(time)["contrast"] for time in times])
+    return json.dumps({**bids, "frames": list(frames.values())}, indent=1).encode()
 
 
 def _as_text(value: object) -> str | list[str]:
@@ -144,12 +146,8 @@ def _as_text(value: object) -> str | list[str]:
 
 def _times(slices: Slices) -> dict[Time, int]:
     """Each time's index along the fourth axis."""
-    times = {_time(image) for images in slices for image in images}
+    times = {image.frame.time for images in slices for image in images}
     return {time: index for index, time in enumerate(sorted(times))}
-
-
-def _time(image: OutputImage) -> Time:
-    return tuple((name, n) for name, n in image.frame.key.counters.items() if name != "slice")
 
 
 def _position(image: OutputImage) -> Array:

@@ -1,4 +1,4 @@
-"""What every writer takes: plain images in four series, and where to put them."""
+"""What every writer takes: plain images in their series, and where to put them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,6 +10,10 @@ from ..base.safe_files import check_target
 from ..base.text import printable
 from ..scan.placement import Placement
 from ..scan.readout import FrameKey, Stamp
+
+SAME_PLACE = 0.05  # mm: far below a voxel, and far above the rounding of a float32 position
+
+Time = tuple[tuple[str, int], ...]  # the counters that tell a slice's frames apart
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ def series_of(index: int) -> Series:
 
 @dataclass(frozen=True)
 class FrameLabel:
-    """What the four images of a frame have in common."""
+    """What the images of a frame have in common."""
 
     key: FrameKey
     number: int  # from 1
@@ -43,6 +47,10 @@ class FrameLabel:
     fov: tuple[float, ...]  # (z, y, x) in mm
     placement: Placement
     stamp: Stamp
+
+    @property
+    def time(self) -> Time:
+        return tuple((name, n) for name, n in self.key.counters.items() if name != "slice")
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from ismrmrd.hdf5 import get_hdf5type, image_header_dtype
 from ...base.safe_files import replacing
 from ...base.text import xml_body
 from ..output import Destination, OutputImage, Sink
+from ..patient_details import without_patient_details
 from .images import image_message, mrd_image
 from .messages import Message, pack
 
@@ -34,7 +35,7 @@ def hdf5_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
                 _append(hdf5.require_group(f"dataset/image_{image.image_series_index}"), image)
                 file.check()
 
-            hdf5.create_dataset("dataset/xml", data=[_as_utf8(document)], dtype=_TEXT)
+            hdf5.create_dataset("dataset/xml", data=[_header(document)], dtype=_TEXT)
             yield write
         file.check()
 
@@ -77,7 +78,7 @@ def stream_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
             file.write(message)
             file.flush()
 
-        send(pack(Message.HEADER, _as_utf8(document)))
+        send(pack(Message.HEADER, _header(document)))
         yield lambda image: send(image_message(image))
         send(pack(Message.CLOSE))
 
@@ -126,5 +127,7 @@ class _DeferredErrorFile(io.FileIO):
             return size or 0
 
 
-def _as_utf8(xml: bytes) -> bytes:
-    return ('<?xml version="1.0" encoding="utf-8"?>' + xml_body(xml)).encode()
+def _header(document: bytes) -> bytes:
+    """The input's header in UTF-8, without its patient details."""
+    body = xml_body(without_patient_details(document))
+    return ('<?xml version="1.0" encoding="utf-8"?>' + body).encode()

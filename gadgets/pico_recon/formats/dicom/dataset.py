@@ -1,0 +1,36 @@
+"""DICOM files through pydicom, which is slow to import."""
+
+import io
+from pathlib import Path
+
+from pydicom.dataset import Dataset, FileMetaDataset
+from pydicom.filereader import read_file_meta_info
+from pydicom.uid import UID, ExplicitVRLittleEndian, MRImageStorage
+
+from .scan_tags import Tags
+from .uids import IMPLEMENTATION
+
+# The PICO attributes, as JSON, are the first element of this private block.
+_PRIVATE_GROUP, _PRIVATE_CREATOR = 0x0077, "PICO-RECON"
+
+
+def encode(tags: Tags, meta: str) -> bytes:
+    dataset = Dataset()
+    dataset.SOPClassUID = MRImageStorage
+    for keyword, value in tags.items():
+        setattr(dataset, keyword, value)
+    dataset.private_block(_PRIVATE_GROUP, _PRIVATE_CREATOR, create=True).add_new(1, "UT", meta)
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    dataset.file_meta.ImplementationClassUID = UID(IMPLEMENTATION)
+    dataset.file_meta.ImplementationVersionName = "pico-recon"
+    file = io.BytesIO()
+    dataset.save_as(file, enforce_file_format=True)
+    return file.getvalue()
+
+
+def was_written_by_us(path: Path) -> bool:
+    try:
+        return bool(read_file_meta_info(path).get("ImplementationClassUID") == IMPLEMENTATION)
+    except Exception:  # pydicom raises many types for what is not DICOM
+        return False

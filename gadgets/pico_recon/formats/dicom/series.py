@@ -1,0 +1,144 @@
+"""The attributes of each file of one DICOM series, by their keywords."""
+
+import json
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.notices import Code
+from ..description import Description
+from ..output import G_FACTOR
+from . import scaling, uids, values
+from .drafts import DicomSeries, Draft
+from .geometry import Placed, in_order
+from .scan_tags import Tags, known
+from .values import decimal
+
+_RESEARCH = "Derived by pico-recon. For research only, not for diagnosis."
+_LONGEST_COMMENT = 10_240  # bytes, of DICOM's type LT
+_LEAST_WHITE_G = 2.0  # so that a g of 1 is grey, and not white
+_IN_COMMENTS = ("Method", "Lambda", "Estimator", "Samples", "EstimatedError", "NoiseSource")
+_TOO_LARGE_FOR_EACH_FILE = "PICO_ChannelCorrelation"  # 100 kB for 128 channels
+
+
+class Plane(NamedTuple):
+    """One file."""
+
+    tags: Tags
+    meta: str  # JSON of the PICO attributes
+    remarks: list[str]  # the warnings that arise only in DICOM
+
+
+def planes_of(series: DicomSeries, drafts: list[Draft], scan: Description) -> Iterator[Plane]:
+    """In the order of their instance numbers. Only one image is in memory at a time."""
+    is_signed = series.is_phase or any(draft.has_negatives for draft in drafts)
+    stored: np.dtype[np.integer] = np.dtype("<i2" if is_signed else "<u2")
+    slopes = scaling.slopes_for([float(peak) for d in drafts for peak in d.peaks], stored)
+    white = _white(series, drafts)
+    shared = _series_tags(series) | _window(-white if is_signed else 0, white)
+    for placed in in_order(drafts):
+        pixels, meta = placed.draft.take()
+        for z in placed.planes():
+            slope = slopes[float(placed.draft.peaks[z])]
+            whole = scaling.integers(pixels[z], slope, stored)
+            # A phase is good to a fixed angle, and not to a share of its value.
+            is_rounded = not series.is_phase and scaling.is_too_coarse(
+                pixels[z], whole * slope, series.series
+            )
+            remarks = [*placed.remarks, _rounded(series)] if is_rounded else list(placed.remarks)
+            attributes = _attributes(meta, remarks, is_rounded)
+            tags = shared | _frame_tags(placed, z, scan) | _pixel_tags(whole, slope)
+            tags["ImageComments"] = _comments(attributes)
+            yield Plane(tags, json.dumps(attributes), remarks)
+
+
+def _rounded(series: DicomSeries) -> str:
+    return (
+        f"the {series.series.title} series spans too wide a range for DICOM's 16 bits, so its "
+        f"small values are off by more than {scaling.TOLERANCE:.1%}; NIfTI and ISMRMRD keep them"
+    )
+
+
+def _series_tags(series: DicomSeries) -> Tags:
+    label = series.series.label + ("_Phase" if series.is_phase else "")
+    part = "PHASE" if series.is_phase else "MAGNITUDE"
+    units = " in radians" if series.is_phase else ""
+    return {
+        "SeriesInstanceUID": uids.new(),
+        "SeriesNumber": series.number,
+        "SeriesDescription": f"{label} (derived, research only)",
+        "ImageType": ["DERIVED", "SECONDARY", "OTHER", part, series.series.role.upper()],
+        "DerivationDescription": f"{series.series.title}, {part.lower()}{units}. {_RESEARCH}",
+    }
+
+
+def _white(series: DicomSeries, drafts: list[Draft]) -> float:
+    """The top of the window, which the whole series shares."""
+    if series.is_phase:
+        return np.pi
+    white = max(draft.white for draft in drafts) or 1.0
+    return max(white, _LEAST_WHITE_G) if series.series is G_FACTOR else white
+
+
+def _window(black: float, white: float) -> Tags:
+    return {
+        "WindowCenter": decimal((black + white) / 2),
+        "WindowWidth": decimal(white - black),
+        # The default function is made for whole numbers, and allows no width below 1.
+        "VOILUTFunction": "LINEAR_EXACT",
+    }
+
+
+def _frame_tags(placed: Placed, z: int, scan: Description) -> Tags:
+    axes, corner, (width, height, thickness) = placed.axes, placed.corner(z), placed.voxel
+    contrast = placed.draft.frame.key.contrast
+    return {
+        "SOPInstanceUID": uids.new(),
+        "AcquisitionNumber": placed.volume + 1,
+        "EchoNumbers": contrast + 1,
+        "EchoTime": decimal(scan.echo_time(contrast)),
+        "MRAcquisitionType": "3D" if placed.draft.shape[0] > 1 else "2D",
+        "ImagePositionPatient": [decimal(value) for value in corner],
+        "ImageOrientationPatient": [decimal(value) for value in axes[:2].flat],
+        "PixelSpacing": [decimal(height), decimal(width)],  # between rows, then between columns
+        "SliceThickness": decimal(thickness),
+        "SliceLocation": decimal(float(corner @ np.cross(axes[0], axes[1]))),
+    } | known({"SpacingBetweenSlices": decimal(placed.spacing)})
+
+
+def _pixel_tags(whole: Array, slope: float) -> Tags:
+    return {
+        "SamplesPerPixel": 1,
+        "PhotometricInterpretation": "MONOCHROME2",
+        "Rows": whole.shape[0],
+        "Columns": whole.shape[1],
+        "BitsAllocated": 16,
+        "BitsStored": 16,
+        "HighBit": 15,
+        "PixelRepresentation": 1 if whole.dtype.kind == "i" else 0,
+        "RescaleIntercept": "0",
+        "RescaleSlope": decimal(slope),
+        "RescaleType": "US",  # unspecified
+        "PixelData": whole.tobytes(),
+    }
+
+
+def _attributes(meta: dict[str, Any], remarks: list[str], is_rounded: bool) -> dict[str, Any]:
+    """The image's PICO attributes, with the warnings of this plane."""
+    kept = {name: value for name, value in meta.items() if name.startswith("PICO_")}
+    kept.pop(_TOO_LARGE_FOR_EACH_FILE, None)
+    if remarks:
+        kept["PICO_Warning"] = [*kept.get("PICO_Warning", []), *remarks]
+    if is_rounded:
+        kept["PICO_WarningCode"] = [*kept.get("PICO_WarningCode", []), Code.ROUNDED.published]
+    return kept
+
+
+def _comments(meta: dict[str, Any]) -> str:
+    """What a viewer shows of the meta attributes."""
+    warnings = [f"Warning: {text}." for text in meta.get("PICO_Warning", [])]
+    names = [name for short in _IN_COMMENTS if (name := f"PICO_{short}") in meta]
+    facts = "; ".join(f"{name}={meta[name]}" for name in names)
+    return values.text(" ".join([_RESEARCH, *warnings, facts]), _LONGEST_COMMENT)
