@@ -11,7 +11,17 @@ from pico_recon.base.threads import WORKERS
 from pico_recon.commands.self_check import warm_up
 from pico_recon.settings import Settings
 
-from . import honesty, host, inline, noise_estimate, scaling, site_scans, speed, true_repeats
+from . import (
+    archive,
+    honesty,
+    host,
+    inline,
+    noise_estimate,
+    scaling,
+    site_scans,
+    speed,
+    true_repeats,
+)
 
 CASES = {
     case.__name__: case
@@ -29,6 +39,7 @@ CASES = {
         site_scans.grappa,
         site_scans.epi_series,
         site_scans.off_resonance,
+        archive.two_workers,
         host.host_share,
         inline.images_first,
         scaling.growth,

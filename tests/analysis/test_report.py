@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pico_recon.analysis.report.statistics import object_mask
 from pico_recon.cli import main
+from pico_recon.pipeline.figures import object_mask
 from pico_recon.simulate.objects import loop_coils, phantom
 from support.cases import COVARIANCE, cartesian
 from support.replay import SNR, G, read_file, replay

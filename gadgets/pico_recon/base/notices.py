@@ -26,6 +26,7 @@ class Code(enum.Enum):
     # The header and the sampling
     HEADER_INCOMPLETE = enum.auto()
     HEADER_OVERRULED = enum.auto()
+    GEOMETRY_UNKNOWN = enum.auto()
     OVERSAMPLING_GUESSED = enum.auto()
     SAMPLES_LEFT_OUT = enum.auto()
     KSPACE_MOVED = enum.auto()

@@ -46,6 +46,14 @@ def parser() -> argparse.ArgumentParser:
     recon.add_argument(
         "--no-patient-details", action="store_true", help="leave them out of DICOM too"
     )
+    cluster = recon.add_mutually_exclusive_group()
+    cluster.add_argument(
+        "--jobs", type=int, metavar="N", help="files at once, on a local Dask cluster"
+    )
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="of an existing Dask cluster")
+    recon.add_argument(
+        "--skip-done", action="store_true", help="pass over files whose output is there"
+    )
     _add_overwrite(recon)
     _add_settings(recon)
     _add_calibration(recon)
@@ -158,7 +166,7 @@ def _add_settings(command: argparse.ArgumentParser) -> None:
 def _add_calibration(command: argparse.ArgumentParser) -> None:
     command.add_argument("--noise", type=Path, metavar="NOISE.h5", help="a separate noise scan")
     command.add_argument(
-        "--coil-maps", type=Path, metavar="MAPS.npy", help="complex (coil, [z,] y, x)"
+        "--coil-maps", type=Path, metavar="MAPS.npy", help="complex (coil, [z,] y, x), or a .cfl"
     )
     command.add_argument(
         "--field-map", type=Path, metavar="HZ.npy", help="real ([z,] y, x), or a raw dual-echo scan"

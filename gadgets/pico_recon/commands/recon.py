@@ -5,6 +5,7 @@ from argparse import Namespace
 
 from ..base.errors import describe
 from ..base.text import printable
+from .archive.run import run_archive
 from .options import input_files
 from .replay import Replay
 from .targets import plan
@@ -13,12 +14,15 @@ logger = logging.getLogger("pico_recon")
 
 
 def run(arguments: Namespace) -> int:
+    if arguments.jobs is not None or arguments.scheduler or arguments.skip_done:
+        return run_archive(arguments)
     jobs = plan(
         arguments.input,
         arguments.output,
         arguments.format,
         arguments.overwrite,
         input_files(arguments),
+        patient_details=not arguments.no_patient_details,
     )
     replay = Replay.of(arguments)
     if len(jobs) == 1:

@@ -3,6 +3,7 @@
 import logging
 import sys
 from argparse import Namespace
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from tqdm import tqdm
 from ..base.arrays import Array
 from ..base.errors import InputError, TruncatedInput
 from ..formats.input_file import ReadOptions
-from ..formats.output import Sink
+from ..formats.output import OutputImage
 from ..formats.readers import open_scan, read_coil_maps, read_field_map, read_noise
 from ..pipeline.field_maps import FieldMap
 from ..pipeline.run import Outcome, Pipeline
@@ -38,19 +39,43 @@ class Replay:
     options: ReadOptions | None = None
 
     @classmethod
-    def of(cls, arguments: Namespace) -> "Replay":
-        """From the options for settings, and those that name further inputs."""
-        settings = settings_from(arguments)
+    def of(cls, arguments: Namespace, settings: Settings | None = None) -> "Replay":
+        """From the options that name further inputs, and from those for `settings` if absent."""
+        settings = settings or settings_from(arguments)
+        maps = read_coil_maps(arguments.coil_maps) if arguments.coil_maps else None
+        map_shape = None if maps is None else (1, *maps.shape[1:])[-3:]
         return cls(
             settings,
             read_noise(arguments.noise) if arguments.noise else None,
-            read_coil_maps(arguments.coil_maps) if arguments.coil_maps else None,
+            maps,
             read_field_map(arguments.field_map, settings) if arguments.field_map else None,
-            ReadOptions(arguments.measurement, arguments.trajectory),
+            ReadOptions(arguments.measurement, arguments.trajectory, map_shape),
         )
 
     def run(self, source: Path, target: Target) -> int:
-        """The exit status: 1 if some frames or maps failed, else 0.
+        """`write`, with a line for each frame. The exit status is 1 if any failed, else 0."""
+        losses = []
+        with progress(None, "frame") as bar:
+
+            def expect(frames: int | None) -> None:
+                bar.total = frames
+
+            def show(outcome: Outcome) -> None:
+                _show(outcome, target.destination.is_pipe)
+                losses.append(outcome.lost)
+                bar.update()
+
+            self.write(source, target, show, expect)
+        return 1 if any(losses) else 0
+
+    def write(
+        self,
+        source: Path,
+        target: Target,
+        tell: Callable[[Outcome], None],
+        expect: Callable[[int | None], None] = lambda frames: None,
+    ) -> None:
+        """It gives `expect` the number of frames, and `tell` how each ends.
 
         If there is no image at all, it raises and writes no file.
         """
@@ -64,31 +89,26 @@ class Replay:
             pipeline = Pipeline(
                 scan, settings, self.noise, self.coil_maps, field_map=self.field_map
             )
-            images, failures = _write_all(pipeline, write, target.destination.is_pipe)
-            if not images:
-                why = "no frame could be reconstructed" if failures else _NO_IMAGING
-                raise InputError(f"nothing was written for {source}: {why}")
-        return 1 if failures else 0
-
-
-def _write_all(pipeline: Pipeline, write: Sink, output_is_piped: bool) -> tuple[int, int]:
-    """The numbers of images written, and of failures."""
-    images = failures = 0
-    with progress(pipeline.frames.count, "frame") as bar:
-        try:
-            for item in pipeline:
+            expect(pipeline.frames.count)
+            images = outcomes = 0
+            for item in _items(pipeline):
                 if isinstance(item, Outcome):
-                    _show(item, output_is_piped)
-                    if item.lost:
-                        failures += 1
-                    bar.update()
+                    tell(item)
+                    outcomes += 1
                 else:
                     write(item)
                     images += 1
-        except TruncatedInput as error:
-            logger.error("%s", error)
-            failures += 1
-    return images, failures
+            if not images:
+                why = "no frame could be reconstructed" if outcomes else _NO_IMAGING
+                raise InputError(f"nothing was written for {source}: {why}")
+
+
+def _items(pipeline: Pipeline) -> Iterator[OutputImage | Outcome]:
+    """Where the input breaks off, that is one more loss."""
+    try:
+        yield from pipeline
+    except TruncatedInput as error:
+        yield Outcome(str(error), "image")
 
 
 def _show(outcome: Outcome, output_is_piped: bool) -> None:

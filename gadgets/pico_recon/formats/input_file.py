@@ -17,6 +17,8 @@ class ReadOptions:
 
     measurement: int | None = None  # of a Siemens file, counted from 1; None is the last
     trajectory: Path | None = None  # for a BART file
+    coil_map_shape: tuple[int, ...] | None = None  # (z, y, x), which is the size of a BART image
+    is_noise: bool = False  # a BART file holds noise alone
 
 
 class InputFile:

@@ -20,6 +20,8 @@ from ..scan.readout import NOISE
 from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
+from . import bart, fastmri
+from .cfl import is_cfl
 from .foreign import what_it_is
 from .input_file import InputFile, ReadOptions
 from .mrd import hdf5, stream
@@ -33,6 +35,8 @@ class Reader:
 
 
 READERS = (
+    Reader((".cfl",), bart.recognises, bart.open_scan),
+    Reader((".h5",), fastmri.recognises, fastmri.open_scan),
     Reader((".h5", ".hdf5", ".mrd", ".ismrmrd"), hdf5.recognises, hdf5.open_scan),
     Reader((".mrd",), stream.recognises, stream.open_scan),
 )
@@ -51,11 +55,13 @@ def open_scan(path: Path, options: ReadOptions | None = None) -> Iterator[Scan]:
         reader = next((reader for reader in READERS if reader.recognises(source)), None)
         if reader is None:
             raise InputError(f"{path} {what_it_is(source)}")
+        if source.options.trajectory and reader.open is not bart.open_scan:
+            raise InputError(f"--trajectory is for BART files, and {path} is none")
         yield stack.enter_context(reader.open(source))
 
 
 def read_noise(path: Path) -> NoiseScan:
-    with open_scan(path) as scan:
+    with open_scan(path, ReadOptions(is_noise=True)) as scan:
         noise = NoiseScan(scan.header)
         for readout in scan.readouts:
             if readout is not None and readout.has(NOISE):
@@ -97,6 +103,8 @@ def _is_npy(path: Path) -> bool:
 
 
 def read_coil_maps(path: Path) -> Array:
+    if is_cfl(path):
+        return bart.read_coil_maps(path)
     try:
         maps = np.load(path, mmap_mode="r", allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:

@@ -59,6 +59,7 @@ class ScanFrames:
         self.readouts_received = 0
         self.field_maps = FieldMaps(self.header, settings.field_map, field_map)
         self._readouts = scan.readouts
+        self._warnings = scan.warnings
         self._counts = readout_counts(self.header, scan.contents)
         self._settings = settings
         self._needs_calibration = needs_calibration
@@ -99,7 +100,7 @@ class ScanFrames:
         frame, geometry = build_frame(raw, readouts, calibration, self.header, self._settings)
         even = with_even_noise(readouts)
         whitening, variance = self._noise.for_frame(even)
-        warnings = (*frame.warnings, *differing_repeats(even, whitening, variance))
+        warnings = (*self._warnings, *frame.warnings, *differing_repeats(even, whitening, variance))
         frame = dataclasses.replace(frame, relative_variance=variance, warnings=warnings)
         stamp = central_stamp(readouts)
         placement = Placement.of(stamp, self.header.vendor)

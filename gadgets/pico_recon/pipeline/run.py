@@ -8,8 +8,6 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Literal
 
-import numpy as np
-
 from ..base import pacing
 from ..base.arrays import Array
 from ..base.errors import InputError, describe
@@ -23,6 +21,7 @@ from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
 from .field_maps import FieldMap
+from .figures import Medians
 from .frames import ScanFrames
 from .outputs import Outputs
 
@@ -38,6 +37,7 @@ class Outcome:
     text: str  # the frame's name, then its figures or what went wrong
     lost: Loss = None
     warnings: Notices = ()  # those that no earlier frame had
+    medians: Medians | None = None
 
     def messages(self) -> list[tuple[int, str]]:
         """Log levels and lines."""
@@ -114,8 +114,10 @@ class Pipeline:
         except Exception as error:  # one bad frame must not cost the others
             logger.debug("the maps failed", exc_info=True)
             return [self._outcome(f"{key}: no maps: {describe(error)}", "maps", image.warnings)]
-        text = f"{key}: {_figures(maps)}, {pending.seconds + pacing.clock() - started:.2f} s"
-        return [*outputs, self._outcome(text, None, image.warnings + maps.warnings)]
+        medians = Medians.of(image.image, maps)
+        seconds = pending.seconds + pacing.clock() - started
+        text = f"{key}: {_figures(maps, medians)}, {seconds:.2f} s"
+        return [*outputs, self._outcome(text, None, image.warnings + maps.warnings, medians)]
 
     def _start(
         self, raw: RawFrame, calibration: Calibration
@@ -136,16 +138,16 @@ class Pipeline:
             return [output, self._outcome(text, None, image.warnings)]
         return [output, PendingMaps(job, label, image, seconds)]
 
-    def _outcome(self, text: str, lost: Loss, warnings: Notices) -> Outcome:
+    def _outcome(
+        self, text: str, lost: Loss, warnings: Notices, medians: Medians | None = None
+    ) -> Outcome:
         new = tuple(warning for warning in distinct(warnings) if warning not in self._warned)
         self._warned.update(new)
-        return Outcome(text, lost, new)
+        return Outcome(text, lost, new, medians)
 
 
-def _figures(maps: MapsResult) -> str:
-    inside = maps.noise > 0
-    g, snr = (float(np.median(m[inside])) if inside.any() else 0.0 for m in (maps.g, maps.snr))
+def _figures(maps: MapsResult, medians: Medians) -> str:
     method = maps.estimator
     if maps.samples:
         method += f", {maps.samples} samples, error {maps.error:.2%}"
-    return f"median g {g:.2f}, median SNR {snr:.1f} ({method})"
+    return f"median g {medians.g:.2f}, median SNR {medians.snr:.1f} ({method})"

@@ -11,13 +11,13 @@ def flag_mask(*numbers: int) -> int:
     return sum(1 << (number - 1) for number in numbers)
 
 
-_FIRST_IN_SLICE, _LAST_IN_SLICE = flag_mask(7), flag_mask(8)
+_FIRST_IN_SLICE, LAST_IN_SLICE = flag_mask(7), flag_mask(8)
 _FIRST_IN_REPETITION, _LAST_IN_REPETITION = flag_mask(13), flag_mask(14)
 _LAST_IN_MEASUREMENT = flag_mask(25)
 
 FIRST = _FIRST_IN_SLICE | _FIRST_IN_REPETITION
-LAST = _LAST_IN_SLICE | _LAST_IN_REPETITION | _LAST_IN_MEASUREMENT
-IN_SLICE = _FIRST_IN_SLICE | _LAST_IN_SLICE
+LAST = LAST_IN_SLICE | _LAST_IN_REPETITION | _LAST_IN_MEASUREMENT
+IN_SLICE = _FIRST_IN_SLICE | LAST_IN_SLICE
 NOISE = flag_mask(19)
 CALIBRATION = flag_mask(20)
 CALIBRATION_AND_IMAGING = flag_mask(21)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ..base.notices import Notices
 from .header import Header
 from .readout import Counters, Readout
 
@@ -17,3 +18,4 @@ class Scan:
     after_noise_adjust: bool = False  # it may have been whitened upstream
     # The whole ISMRMRD header, with whatever patient details it has. It is for writers only.
     document: bytes = b""
+    warnings: Notices = ()  # the reader's, which hold for every frame

@@ -10,11 +10,12 @@ from ...base.arrays import Array
 from ...base.notices import Code, Notice, Notices
 from ...encoding.cartesian import CartesianSampling
 from ...encoding.frame import Frame
+from ...pipeline.figures import object_mask
 from ...pipeline.frames import PreparedFrame
 from ...recon.reconstructor import Reconstructor
 from ...recon.results import ImageResult, MapsResult
 from ...settings import Settings
-from ..report.statistics import Summary, object_mask
+from ..report.statistics import Summary
 from .undersampling import fewer_readouts, fewer_samples
 
 

@@ -1,11 +1,8 @@
 """Raw data from an ISMRMRD file, which is only ever opened for reading."""
 
 import contextlib
-import io
-import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -15,15 +12,13 @@ from ...base.arrays import Array
 from ...base.errors import InputError, TruncatedInput
 from ...scan.readout import NOISE, Readout
 from ...scan.scan import Scan
+from ..hdf5_file import DAMAGE_ERRORS, open_what_is_left
 from ..input_file import InputFile, open_hdf5
 from .acquisitions import HEAD, counters_of, readout_of, readout_shape
 from .header import parse_header
 
 _BLOCK_BYTES = 16 << 20
 _HEADS_AT_ONCE = 64
-_PADDED_BYTES = 1 << 40  # the size that a truncated file claims: more than any scan has
-# What h5py raises on a damaged file.
-_DAMAGE_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError)
 
 
 def recognises(source: InputFile) -> bool:
@@ -32,7 +27,7 @@ def recognises(source: InputFile) -> bool:
     try:
         with open_hdf5(source.path) as file:
             return bool(_raw_groups(file))
-    except _DAMAGE_ERRORS:
+    except DAMAGE_ERRORS:
         return True  # `open_scan` saves what it can, or names the damage
 
 
@@ -42,22 +37,16 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
     with contextlib.ExitStack() as stack:
         truncated = False
         try:
-            try:
-                file = stack.enter_context(open_hdf5(path))
-            except OSError as error:
-                if "truncated" not in str(error):
-                    raise
-                truncated = True
-                file = stack.enter_context(
-                    h5py.File(stack.enter_context(_ZeroPaddedFile(path)), "r")
-                )
+            file, truncated = stack.enter_context(open_what_is_left(path))
             group = _raw_group(file, path)
             xml = np.ravel(group["xml"][()])[0]
             table = group["data"]
             limits.check("the number of acquisitions", table.size, limits.READOUTS)
         except InputError:
             raise
-        except (*_DAMAGE_ERRORS, IndexError):
+        except (*DAMAGE_ERRORS, IndexError) as error:
+            # If even what is left cannot be opened, the first error was the context of this one.
+            truncated |= "truncated" in str(error.__context__)
             raise InputError(
                 f"{path} is {'truncated' if truncated else 'damaged'} and cannot be read"
             ) from None
@@ -67,27 +56,6 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
         truncated |= len(heads) < table.size
         contents = None if truncated else ((int(h["flags"]), counters_of(h)) for h in heads)
         yield Scan(header, _readouts(table, heads, truncated, path), contents, document=document)
-
-
-class _ZeroPaddedFile(io.FileIO):
-    """A truncated file that reads as zeros past its end, so that HDF5 opens what is left."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, "r")
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        if whence == os.SEEK_END:
-            return super().seek(_PADDED_BYTES)
-        return super().seek(offset, whence)
-
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")
-        count = super().readinto(view) or 0
-        # GCOL starts a heap of HDF5, which holds samples. Padding it would invent data.
-        if count < len(view) and bytes(view[:4]) == b"GCOL":
-            raise OSError("the samples end here")
-        view[count:] = bytes(len(view) - count)
-        return len(view)
 
 
 def _raw_groups(file: h5py.File) -> dict[str, h5py.Group]:
@@ -117,7 +85,7 @@ def _rows(table: h5py.Dataset, start: int, stop: int) -> Array:
     try:
         rows = table[(*(0,) * axis, slice(start, stop), ...)]
         return np.ravel(rows)
-    except _DAMAGE_ERRORS:
+    except DAMAGE_ERRORS:
         if stop - start == 1:
             return np.zeros(0, table.dtype)
     middle = (start + stop) // 2

@@ -1,0 +1,1 @@
+"""Many files in one run: in this process, or on a Dask cluster."""

@@ -1,0 +1,115 @@
+"""`pico-recon recon` with `--jobs`, `--scheduler` or `--skip-done`."""
+
+import contextlib
+import logging
+import time
+from argparse import Namespace
+from collections.abc import Generator
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ...base import limits
+from ...base.errors import InputError
+from ...base.safe_files import check_target
+from ...base.text import printable
+from ..options import input_files
+from ..progress import progress
+from ..replay import Replay
+from ..targets import plan
+from .table import NAME, EarlierTable, Row, Status, as_text, write_table
+from .task import Task, run_task, with_absolute_paths
+
+logger = logging.getLogger("pico_recon")
+
+_SAVE_SECONDS = 5.0  # between writes of the table, so that a run which is killed loses little of it
+_NO_DASK = "--jobs and --scheduler need Dask; install it with: pip install 'pico-recon[cluster]'"
+
+
+def run_archive(arguments: Namespace) -> int:
+    """The exit status: 2 if nothing is written for any file, 1 if anything failed, else 0."""
+    _check(arguments)
+    absolute = with_absolute_paths(arguments)
+    settings = Replay.of(arguments).settings  # bad options are refused before any worker starts
+    absolute.output.mkdir(parents=True, exist_ok=True)
+    table = absolute.output / NAME
+    earlier = EarlierTable(table)
+    may_replace = arguments.overwrite or (arguments.skip_done and earlier.is_ours)
+    check_target(table, may_replace, input_files(absolute))
+    jobs = plan(
+        [path.absolute() for path in arguments.input],
+        absolute.output,
+        arguments.format,
+        arguments.overwrite,
+        input_files(absolute),
+        patient_details=not arguments.no_patient_details,
+    )
+    # No two inputs have the same name, since they would share an output.
+    tasks = [Task(source.name, source, target, absolute, settings) for source, target in jobs]
+    rows = {task.name: Row(task.name, Status.NOT_RUN) for task in tasks}
+    if arguments.skip_done:
+        rows |= {task.name: earlier.row(task.name) for task in tasks if task.target.is_done()}
+        tasks = [task for task in tasks if rows[task.name].status is Status.NOT_RUN]
+        logger.info("%d of %d files are done, and are skipped", len(rows) - len(tasks), len(rows))
+    try:
+        _run(tasks, arguments, rows, table)
+    finally:
+        write_table(table, rows.values())
+    print(as_text(rows.values()))
+    logger.info("wrote %s", arguments.output / NAME)
+    statuses = {row.status for row in rows.values()}
+    if statuses == {Status.FAILED}:
+        return 2
+    return 0 if statuses <= {Status.DONE, Status.SKIPPED} else 1
+
+
+def _check(arguments: Namespace) -> None:
+    if arguments.jobs is not None:
+        if arguments.jobs < 1:
+            raise InputError(f"--jobs must be 1 or more, not {arguments.jobs}")
+        limits.check("--jobs", arguments.jobs, limits.JOBS)
+    if "-" in map(str, [*arguments.input, arguments.output]):
+        raise InputError("--jobs, --scheduler and --skip-done take files, and not a stream")
+    if arguments.output.is_file() or arguments.output.name.endswith((".h5", ".nii", ".gz")):
+        raise InputError(
+            f"--jobs, --scheduler and --skip-done need a folder, not {arguments.output}"
+        )
+    if arguments.jobs or arguments.scheduler:
+        try:
+            import distributed  # noqa: F401
+        except ImportError:
+            raise InputError(_NO_DASK) from None
+
+
+def _run(tasks: list[Task], arguments: Namespace, rows: dict[str, Row], table: Path) -> None:
+    """Fill in the `rows` of the `tasks`, and show each as it comes."""
+    saved = time.monotonic()
+    with (
+        contextlib.closing(_results(tasks, arguments)) as results,
+        progress(len(tasks), "file") as bar,
+    ):
+        for count, row in enumerate(results, start=1):
+            rows[row.file] = row
+            tqdm.write(printable(f"{count}/{len(tasks)} {row.file}: {row.status.value}"))
+            if row.message:
+                logger.error("%s: %s", row.file, row.message)
+            if row.warnings:
+                logger.warning("%s: %s", row.file, row.warnings)
+            bar.update()
+            if time.monotonic() > saved + _SAVE_SECONDS:
+                write_table(table, rows.values())
+                saved = time.monotonic()
+
+
+def _results(tasks: list[Task], arguments: Namespace) -> Generator[Row, None, None]:
+    if not (tasks and (arguments.jobs or arguments.scheduler)):
+        yield from map(run_task, tasks)
+        return
+    from . import cluster  # Dask is optional
+
+    if arguments.scheduler:
+        connection = cluster.remote_client(arguments.scheduler)
+    else:
+        connection = cluster.local_client(min(arguments.jobs, len(tasks)))
+    with connection as client:
+        yield from cluster.results(client, tasks)

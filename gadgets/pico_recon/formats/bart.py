@@ -1,0 +1,165 @@
+"""K-space and coil maps in BART's files.
+
+Cartesian k-space is (x, y, z, coil, ...), centred at n // 2 and zero where it was not sampled.
+Along a trajectory (3, sample, readout, ...) in cycles per field of view, it is (1, sample, readout,
+coil, ...).
+"""
+
+import contextlib
+import dataclasses
+import logging
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..base import limits
+from ..base.arrays import Array, Shape
+from ..base.errors import InputError
+from ..encoding.frame import check_size
+from ..scan.kspace.trajectory_columns import EDGE
+from ..scan.readout import NOISE, Counters, FrameKey
+from ..scan.scan import Scan
+from .array_scan import ArrayFrame, array_scan
+from .cfl import COIL, DIMENSIONS, MAPS, SLICE, CflFile, grid_of, is_cfl
+from .input_file import InputFile
+from .mrd.header import parse_header
+
+logger = logging.getLogger(__name__)
+
+# BART's further dimensions by their counters, the slowest first. Averages make one frame together.
+_COUNTERS = {"repetition": 10, "set": 6, "phase": 11, "contrast": 5, "slice": SLICE, "average": 14}
+_MOST_FRAMES = 1 << 16  # ISMRMRD numbers images with 16 bits
+_SAME_REACH = 0.9  # few spokes may stop this short of the edge along one axis of a square image
+
+
+def recognises(source: InputFile) -> bool:
+    return is_cfl(source.path)
+
+
+@contextlib.contextmanager
+def open_scan(source: InputFile) -> Iterator[Scan]:
+    kspace, options = CflFile.open(source.path), source.options
+    frames = _frames(kspace)
+    whole_blocks = kspace.whole_blocks
+    lost = {FrameKey.of(c) for c in frames if kspace.number(_place(c)) >= whole_blocks}
+    loss = ""
+    if lost:
+        loss = f"{kspace.path} is truncated: {len(lost)} frames are missing, the first {min(lost)}"
+    frames = [counters for counters in frames if FrameKey.of(counters) not in lost]
+    if not frames:
+        raise InputError(loss)
+    trajectory = _trajectory(options.trajectory, kspace) if options.trajectory else None
+    shape = grid_of(kspace.sizes)
+    limits.check("the number of channels", kspace.sizes[COIL], limits.CHANNELS)
+    limits.check("the number of samples in a frame", math.prod(shape), limits.VOXELS)
+    if trajectory:
+        shape = _image_shape(trajectory, frames, options.coil_map_shape)
+    if not options.is_noise:
+        check_size(shape, kspace.sizes[COIL], cartesian=trajectory is None)
+
+    def load(index: int) -> ArrayFrame:
+        place = _place(frames[index])
+        data = kspace.block(place)
+        if trajectory is None:
+            return ArrayFrame(data.reshape(len(data), *shape))
+        k = (trajectory.block(place).real / shape[::-1]).astype(np.float32)
+        return ArrayFrame(data[:, None, ..., 0], k if shape[0] > 1 else k[..., :2])
+
+    document = _document((1, 1, 1) if options.is_noise else shape, kspace, trajectory is None)
+    scan = array_scan(parse_header(document), document, frames, load, loss)
+    if options.is_noise:
+        noise = (dataclasses.replace(r, flags=NOISE) for r in scan.readouts if r is not None)
+        scan = dataclasses.replace(scan, readouts=noise)
+    yield scan
+
+
+def read_coil_maps(path: Path) -> Array:
+    """(coil, z, y, x), in which z counts the slices of a 2D scan."""
+    file = CflFile.open(path)
+    file.check_whole()
+    _check_dimensions(file, {MAPS, SLICE})
+    shape, slices = grid_of(file.sizes), file.sizes[SLICE]
+    limits.check("the number of voxels in the coil maps", slices * math.prod(shape), limits.VOXELS)
+    if file.sizes[MAPS] > 1:
+        logger.warning("%s holds %d sets of coil maps; the first is used", path, file.sizes[MAPS])
+    blocks = [file.block(_place(Counters(slice=index))) for index in range(slices)]
+    return np.concatenate([block.reshape(-1, *shape) for block in blocks], axis=1)
+
+
+def _check_dimensions(file: CflFile, allowed: set[int]) -> None:
+    for dimension in sorted(set(range(MAPS, DIMENSIONS)) - allowed):
+        if file.sizes[dimension] > 1:
+            raise InputError(
+                f"{file.path} has a size of {file.sizes[dimension]} in BART's dimension "
+                f"{dimension}, which is not read; beyond the coils, only {sorted(allowed)} are"
+            )
+
+
+def _frames(kspace: CflFile) -> list[Counters]:
+    _check_dimensions(kspace, set(_COUNTERS.values()))
+    sizes = [kspace.sizes[dimension] for dimension in _COUNTERS.values()]
+    limits.check("the number of frames", math.prod(sizes), _MOST_FRAMES)
+    return [
+        Counters(repetition=r, set=s, phase=p, contrast=c, slice=z, average=a)
+        for r, s, p, c, z, a in np.ndindex(*sizes)
+    ]
+
+
+def _place(counters: Counters) -> Shape:
+    """The indices of a frame in BART's dimensions beyond the coils."""
+    names = {dimension: name for name, dimension in _COUNTERS.items()}
+    return tuple(counters.named(names[d]) if d in names else 0 for d in range(MAPS, DIMENSIONS))
+
+
+def _trajectory(path: Path, kspace: CflFile) -> CflFile:
+    trajectory = CflFile.open(path)
+    trajectory.check_whole()
+    further = zip(trajectory.sizes[MAPS:], kspace.sizes[MAPS:], strict=True)
+    fits = kspace.sizes[0] == 1 and trajectory.sizes[:MAPS] == (3, *kspace.sizes[1:COIL], 1)
+    if not (fits and all(own in (1, size) for own, size in further)):
+        raise InputError(
+            f"the trajectory has the sizes {trajectory.sizes[:MAPS]} and the k-space "
+            f"{kspace.sizes[:MAPS]}; they must be (3, sample, readout, 1) and "
+            "(1, sample, readout, coil), and agree in any further dimension"
+        )
+    return trajectory
+
+
+def _image_shape(trajectory: CflFile, frames: list[Counters], maps: Shape | None) -> Shape:
+    """That of the coil `maps` (z, y, x), or else twice the trajectory's reach, as in BART."""
+    places = {trajectory.number(_place(counters)): _place(counters) for counters in frames}
+    peaks = [np.abs(trajectory.block(place).real).max(axis=(0, 1, 2)) for place in places.values()]
+    reach = np.max(peaks, axis=0)[::-1]
+    limits.check("twice the trajectory's reach", 2 * reach.max(), limits.MATRIX)
+    z, y, x = (max(1, 2 * math.ceil(round(float(k), 3))) for k in reach)
+    if maps is None:
+        is_square = min(x, y) > _SAME_REACH * max(x, y)
+        return (z, max(x, y), max(x, y)) if is_square else (z, y, x)
+    shape = (maps[0] if z > 1 else 1, *maps[1:])
+    if (reach > EDGE * np.array(shape)).any():
+        raise InputError(f"the trajectory needs a matrix of {x}×{y}×{z}, above the coil maps'")
+    return shape
+
+
+def _document(shape: Shape, kspace: CflFile, is_cartesian: bool) -> bytes:
+    """An ISMRMRD header, with voxels of 1 mm."""
+    z, y, x = shape
+    sizes = f"<x>{x}</x><y>{y}</y><z>{z}</z>"
+    space = f"<matrixSize>{sizes}</matrixSize><fieldOfView_mm>{sizes}</fieldOfView_mm>"
+    counts = {"kspace_encoding_step_1": y, "kspace_encoding_step_2": z} if is_cartesian else {}
+    for name in ("average", "slice", "contrast", "phase", "repetition", "set"):
+        counts[name] = kspace.sizes[_COUNTERS[name]]
+    ranges = "".join(
+        f"<{name}><minimum>0</minimum><maximum>{n - 1}</maximum><center>{n // 2}</center></{name}>"
+        for name, n in counts.items()
+    )
+    return (
+        '<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
+        "<experimentalConditions><H1resonanceFrequency_Hz>0</H1resonanceFrequency_Hz>"
+        f"</experimentalConditions><encoding><encodedSpace>{space}</encodedSpace>"
+        f"<reconSpace>{space}</reconSpace><encodingLimits>{ranges}</encodingLimits>"
+        f"<trajectory>{'cartesian' if is_cartesian else 'other'}</trajectory></encoding>"
+        "</ismrmrdHeader>"
+    ).encode()
