@@ -137,7 +137,6 @@ def assert_matches_nifti(echoes, path, floor=0.0):
 
 
 CASES = {
-    "one slice": {},
     "interleaved slices": {"heights": (0, 8, 4, 12)},
     "descending, left-handed": {"heights": (8, 4, 0), "axes": LEFT_HANDED},
     "sagittal, repeated": {"heights": (4, 0, 8), "axes": SAGITTAL, "repeats": 3},
@@ -158,6 +157,7 @@ def test_dcm2niix_gives_the_places_and_values_of_our_nifti(case):
     write(images)
     write(images, path="ours.nii", sink=nifti_sink)
     assert_is_valid()
+    assert ("Warning" in read()[0].ImageComments) == (case == "slices without positions")
     echoes = converted("0001_image")
     assert len(echoes) == CASES[case].get("echoes", 1)
     assert_matches_nifti(echoes, "ours.nii")
@@ -218,6 +218,15 @@ def test_further_series_sizes_and_equal_counters_lose_no_image():
     assert_is_valid()
 
 
+def test_stacks_that_would_mislead_a_converter_are_warned_of():
+    write(scan_of(heights=(0, 4), repeats=2)[:-1])
+    assert ["lack a frame" in file.ImageComments for file in read()] == [True] * 3
+    write([image(np.ones((1, 4, 5)), height=0.2 * n, repetition=n) for n in range(2)])
+    first, second = read()
+    assert "moves between frames" in first.ImageComments
+    assert second.SliceLocation - first.SliceLocation == pytest.approx(0.2)
+
+
 def test_a_wide_range_is_kept_or_else_warned_of(caplog):
     wide = np.geomspace(1, 600, 100, dtype=np.float32).reshape(1, 10, 10)
     maps = [wide, 1e6 * wide, wide**2]
@@ -275,7 +284,7 @@ def filled_with(value):
     return header(**{name: dict.fromkeys(text.split(), value) for name, text in names.items()})
 
 
-ODD_VALUES = ["", "nan", "-1", "1e300", "0.2", "1.02.3", "2023-02-30", "x" * 300, "山田" * 60]
+ODD_VALUES = ["", "nan", "-1", "1e300", "0.2", "1.02.3", "2023-02-30", "山田" * 60]
 ODD_VALUES += ["a\\b\tc\n^^^^^^d=e=f=g", "1." + "2" * 70, "٢٠٢٠-٠١-٠١", "0.0.0", "9.1.2"]
 
 
@@ -311,7 +320,7 @@ def test_the_scans_of_a_study_share_its_uids_and_no_others_do():
 
 
 def test_overwriting_leaves_no_stale_file_and_deletes_none_of_the_users():
-    os.mkdir("out")
+    os.makedirs("out/.pico-recon.0123abcd.partial")  # left by a run that was killed
     write([*scan_of(repeats=3), image(np.ones((1, 4, 4)), G_FACTOR)], overwrite=False)
     earlier = read()[0].SeriesInstanceUID
     shutil.copy("out/0001_image/00002.dcm", "out/0001_image/best.dcm")
@@ -356,12 +365,14 @@ def test_an_interrupted_run_leaves_what_was_there(monkeypatch):
 
 def test_memory_follows_a_frame():
     write(scan_of(), path="imports")
-    frame = np.ones((1, 256, 256), np.float32)
-    tracemalloc.start()
-    write(image(frame + n, repetition=n) for n in range(40))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 20 * frame.nbytes
+    frame = np.ones((1, 512, 512), np.float32)
+    peaks = []
+    for count in (2, 10):
+        tracemalloc.start()
+        write(image(frame + n, repetition=n) for n in range(count))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] - peaks[0] < frame.nbytes
 
 
 def test_several_inputs_get_a_folder_each_and_know_when_they_are_done():

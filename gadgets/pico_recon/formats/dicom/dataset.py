@@ -10,8 +10,8 @@ from pydicom.uid import UID, ExplicitVRLittleEndian, MRImageStorage
 from .scan_tags import Tags
 from .uids import IMPLEMENTATION
 
-# The PICO attributes, as JSON, are the first element of this private block.
-_PRIVATE_GROUP, _PRIVATE_CREATOR = 0x0077, "PICO-RECON"
+# A private block, whose one element holds the PICO attributes as JSON.
+_CREATOR_TAG, _ATTRIBUTES_TAG = 0x0077_0010, 0x0077_1001
 
 
 def encode(tags: Tags, meta: str) -> bytes:
@@ -19,7 +19,9 @@ def encode(tags: Tags, meta: str) -> bytes:
     dataset.SOPClassUID = MRImageStorage
     for keyword, value in tags.items():
         setattr(dataset, keyword, value)
-    dataset.private_block(_PRIVATE_GROUP, _PRIVATE_CREATOR, create=True).add_new(1, "UT", meta)
+    # Not `private_block`, whose reference cycle would keep the pixels in memory.
+    dataset.add_new(_CREATOR_TAG, "LO", "PICO-RECON")
+    dataset.add_new(_ATTRIBUTES_TAG, "UT", meta)
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     dataset.file_meta.ImplementationClassUID = UID(IMPLEMENTATION)

@@ -15,6 +15,7 @@ from ..output import FrameLabel, OutputImage, Series
 
 _PHASE_NUMBERS = 10_000  # added to a series' number for its phase; above every index in SERIES
 _WHITE = 99.5  # the percentile at the top of the window, so that a few hot voxels do not darken it
+_WHITE_OVER_MEDIAN = 1.5  # at least, so that an even map is grey and not white
 
 
 class DicomSeries(NamedTuple):
@@ -40,7 +41,7 @@ class Draft:
     shape: tuple[int, ...]  # (z, y, x)
     peaks: Array  # (z,): the largest absolute value of each plane
     has_negatives: bool
-    white: float
+    white: float  # the top of a window that suits it
 
     def take(self) -> tuple[Array, dict[str, Any]]:
         """The pixels and the meta attributes. The draft's file is then deleted."""
@@ -70,6 +71,12 @@ class Drafts:
         meta = json.dumps(image.meta, default=str).encode()
         np.savez(path, pixels=pixels, meta=np.frombuffer(meta, np.uint8))
         sizes = np.abs(pixels)
-        white = float(np.percentile(sizes[sizes > 0], _WHITE)) if sizes.any() else 0.0
-        peaks = sizes.max(axis=(1, 2))
+        peaks, white = sizes.max(axis=(1, 2)), _white(sizes[sizes > 0])
         drafts.append(Draft(path, image.frame, pixels.shape, peaks, bool(pixels.min() < 0), white))
+
+
+def _white(sizes: Array) -> float:
+    if not sizes.size:
+        return 0.0
+    median, high = np.percentile(sizes, [50, _WHITE])
+    return float(max(high, _WHITE_OVER_MEDIAN * median))

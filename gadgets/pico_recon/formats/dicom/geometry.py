@@ -19,7 +19,7 @@ class Placed:
     volume: int  # from 0: the echoes, repetitions and so on, in the order of NIfTI's fourth axis
     centre: Array  # of voxel n // 2
     spacing: float | None  # from plane to plane, if it is even
-    remarks: tuple[str, ...]  # how the place departs from the raw data's
+    remarks: tuple[str, ...]  # warnings about its stack
 
     @property
     def axes(self) -> Array:
@@ -61,12 +61,10 @@ def in_order(drafts: list[Draft]) -> list[Placed]:
 def _stack(drafts: list[Draft]) -> list[Placed]:
     first = drafts[0]
     axes, depth = _orthonormal(first.frame.placement.axes), first.shape[0]
-    remarks = []
-    if np.abs(axes - first.frame.placement.axes).max() > _ORTHONORMAL:
-        remarks.append("the directions are not orthonormal, so DICOM has the nearest that are")
     centres: dict[int, Array] = {}  # of each slice, in its first frame
     for draft in drafts:
         centres.setdefault(draft.frame.key.slice, draft.frame.placement.position)
+    remarks = _remarks(drafts, centres)
     shifts = dict.fromkeys(centres, np.zeros(3))
     if depth == 1 and len(centres) > 1 and not np.ptp(list(centres.values()), axis=0).any():
         # As in NIfTI. A viewer would take slices in one place for a time series.
@@ -92,6 +90,22 @@ def _stack(drafts: list[Draft]) -> list[Placed]:
         )
         for draft in sorted(drafts, key=lambda draft: order(draft.frame))
     ]
+
+
+def _remarks(drafts: list[Draft], centres: dict[int, Array]) -> list[str]:
+    frames = [draft.frame for draft in drafts]
+    axes = frames[0].placement.axes
+    remarks = []
+    if np.abs(_orthonormal(axes) - axes).max() > _ORTHONORMAL:
+        remarks.append("the directions are not orthonormal, so DICOM has the nearest that are")
+    # dcm2niix counts volumes by the files that share a position, and may not notice these two.
+    risk = "so a converter may stack the DICOM files wrongly; use NIfTI output for volumes"
+    moves = [frame.placement.position - centres[frame.key.slice] for frame in frames]
+    if np.abs(moves).max() > SAME_PLACE:
+        remarks.append(f"a slice moves between frames, {risk}")
+    if len(frames) < len(centres) * len({frame.time for frame in frames}):
+        remarks.append(f"some slices lack a frame that others have, {risk}")
+    return remarks
 
 
 def _even_step(heights: list[float]) -> float | None:

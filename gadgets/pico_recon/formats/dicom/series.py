@@ -9,7 +9,6 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.notices import Code
 from ..description import Description
-from ..output import G_FACTOR
 from . import scaling, uids, values
 from .drafts import DicomSeries, Draft
 from .geometry import Placed, in_order
@@ -18,7 +17,6 @@ from .values import decimal
 
 _RESEARCH = "Derived by pico-recon. For research only, not for diagnosis."
 _LONGEST_COMMENT = 10_240  # bytes, of DICOM's type LT
-_LEAST_WHITE_G = 2.0  # so that a g of 1 is grey, and not white
 _IN_COMMENTS = ("Method", "Lambda", "Estimator", "Samples", "EstimatedError", "NoiseSource")
 _TOO_LARGE_FOR_EACH_FILE = "PICO_ChannelCorrelation"  # 100 kB for 128 channels
 
@@ -36,7 +34,7 @@ def planes_of(series: DicomSeries, drafts: list[Draft], scan: Description) -> It
     is_signed = series.is_phase or any(draft.has_negatives for draft in drafts)
     stored: np.dtype[np.integer] = np.dtype("<i2" if is_signed else "<u2")
     slopes = scaling.slopes_for([float(peak) for d in drafts for peak in d.peaks], stored)
-    white = _white(series, drafts)
+    white = np.pi if series.is_phase else max(draft.white for draft in drafts) or 1.0
     shared = _series_tags(series) | _window(-white if is_signed else 0, white)
     for placed in in_order(drafts):
         pixels, meta = placed.draft.take()
@@ -72,14 +70,6 @@ def _series_tags(series: DicomSeries) -> Tags:
         "ImageType": ["DERIVED", "SECONDARY", "OTHER", part, series.series.role.upper()],
         "DerivationDescription": f"{series.series.title}, {part.lower()}{units}. {_RESEARCH}",
     }
-
-
-def _white(series: DicomSeries, drafts: list[Draft]) -> float:
-    """The top of the window, which the whole series shares."""
-    if series.is_phase:
-        return np.pi
-    white = max(draft.white for draft in drafts) or 1.0
-    return max(white, _LEAST_WHITE_G) if series.series is G_FACTOR else white
 
 
 def _window(black: float, white: float) -> Tags:
