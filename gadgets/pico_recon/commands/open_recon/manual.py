@@ -16,7 +16,7 @@ _ROWS = 54
 _SERIES = (
     "PICO is the image. PICO_Gfactor, PICO_SNR and PICO_Noise are its g-factor, its SNR and the "
     "standard deviation of its noise. Pixels have 12 bits. A true value is the pixel times the "
-    "rescale slope, which each image also states in its comment."
+    "rescale slope, or the pixel divided by the scale in the image's comment."
 )
 _DEFAULTS = (
     "Choose a preset first. Every other parameter keeps the preset's value until you change it."
