@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from pico_recon import reconstruct
+from pico_recon.calibration.noise_patches import _slepian_tapers
+from pico_recon.calibration.whitening import PASSBAND
 from pico_recon.simulate.kspace import along, on_grid, radial, spiral
 from pico_recon.simulate.objects import channel_covariance, loop_coils, texture
 from pico_recon.simulate.scans import RawScan, cartesian_scan, trajectory_scan
@@ -154,3 +156,11 @@ def test_a_right_noise_scan_is_not_overruled(kind):
     elif kind == "tapered":
         scan = changed(scan, lambda data: data * np.hamming(64), noise=False)
     assert replay(scan, None, loop_coils(coils, SHAPE)).meta()["PICO_NoiseSource"] == "scan"
+
+
+@pytest.mark.parametrize(("length", "count"), [(5, 3), (24, 12)])
+def test_the_tapers_are_scipys(length, count):
+    from scipy.signal.windows import dpss
+
+    overlaps = _slepian_tapers(length, count) @ dpss(length, length * PASSBAND, count).T
+    np.testing.assert_allclose(np.abs(overlaps), np.eye(count), atol=1e-9)

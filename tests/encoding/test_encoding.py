@@ -1,5 +1,7 @@
 """The operators against a direct Fourier sum, and the solvers against dense ones."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pico_recon.base.compute import select
+from pico_recon.encoding import convolution
 from pico_recon.encoding.cartesian import CartesianSampling
 from pico_recon.encoding.coil_encoding import CoilEncoding
 from pico_recon.encoding.density import density_weights
@@ -26,7 +29,9 @@ def tensor(values):
 def check_operator(sampling, k, seed):
     maps = complex_noise(seed, 3, *sampling.shape)
     maps[..., 0] = 0
-    encoding = CoilEncoding(tensor(maps), sampling, select("cpu"))
+    # With an odd seed, the product is made in pieces, as that of a large image is.
+    with mock.patch.object(convolution, "_SMALL", 0 if seed % 2 else convolution._SMALL):
+        encoding = CoilEncoding(tensor(maps), sampling, select("cpu"))
     a = (fourier_matrix(k, sampling.shape) * maps.reshape(3, 1, -1)).reshape(3 * len(k), -1)
     weights = np.tile(sampling.weights, 3)
     x, y = complex_noise(1, *sampling.shape), complex_noise(2, 3, len(k))

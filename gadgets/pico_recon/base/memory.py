@@ -13,6 +13,7 @@ _GROUPS = Path("/sys/fs/cgroup")
 # which counts as used but gives way. In version 2, and in version 1.
 _VERSION_2 = ("memory.max", "memory.current", "inactive_file")
 _VERSION_1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+_NO_LIMIT = 1 << 60  # version 1 writes nearly 2⁶³ for a group without a limit
 
 
 def host_memory() -> int:
@@ -38,6 +39,8 @@ def _left_by_control_groups() -> Iterator[int]:
         # A group without a limit has no such file, or the word "max" in it.
         with contextlib.suppress(OSError, ValueError):
             limit = int((folder / limit_file).read_text())
+            if limit >= _NO_LIMIT:
+                continue
             usage = int((folder / usage_file).read_text())
             lines = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
             yield limit - usage + int(lines.get(cache_line, 0))

@@ -9,7 +9,6 @@ data that are corrected, so this holds whichever way that scanner counts phase.
 import numpy as np
 import torch
 from scipy.ndimage import distance_transform_edt, gaussian_filter, label
-from skimage.restoration import unwrap_phase
 
 from ..base.arrays import Array
 from ..base.errors import InputError
@@ -32,6 +31,8 @@ def frequencies(first: KSpace, second: KSpace, seconds: float) -> Array:
     It is smoothed, and continued beyond the object. Each part of the object is taken to have a
     median within ±1 / (2 ΔTE).
     """
+    from skimage.restoration import unwrap_phase  # slow to import
+
     product, energy = _product_of_echoes(first, second)
     magnitude = np.sqrt(np.abs(product))
     inside = magnitude > _FAINTEST * np.percentile(magnitude, 99)

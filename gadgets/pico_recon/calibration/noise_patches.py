@@ -14,7 +14,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal.windows import dpss
 
 from ..base import pacing
 from ..base.arrays import Array
@@ -108,6 +107,18 @@ def _fit(moments: Array, count: int, start: Array) -> tuple[Array, Array]:
     return start, np.empty((0, size))
 
 
+def _slepian_tapers(length: int, count: int) -> Array:
+    """(count, length): the orthonormal sequences with the most of their energy in the passband.
+
+    They are those of `scipy.signal.windows.dpss`, whose import takes a fifth of a cold start.
+    """
+    n = np.arange(length)
+    diagonal = ((length - 1) / 2 - n) ** 2 * np.cos(2 * np.pi * PASSBAND)
+    below = n[1:] * (length - n[1:]) / 2
+    tapers: Array = np.linalg.eigh(np.diag(diagonal) + np.diag(below, -1))[1][:, ::-1][:, :count].T
+    return tapers
+
+
 def _by_channel(vectors: Array, channels: int) -> Array:
     """Σ v vᴴ over the columns and over the samples of a patch: (channel, channel)."""
     flat = vectors.reshape(channels, -1)
@@ -141,7 +152,7 @@ def _patches(readouts: Sequence[Array], lines: Array) -> Array | None:
     run = math.ceil((width + 0.5) / (2 * PASSBAND))
     if size < _FEWEST_SAMPLES or length < 2 * run:
         return None
-    tapers = dpss(run, run * PASSBAND, width)
+    tapers = _slepian_tapers(run, width)
     starts = length - run + 1
     groups = _neighbours(lines, size // width, _FEWEST_PATCHES_PER_ROW * channels * width / starts)
     if groups.shape[1] < 2:

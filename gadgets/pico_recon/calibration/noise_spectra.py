@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 from scipy.ndimage import uniform_filter1d
-from scipy.signal.windows import kaiser
 
 from ..base.arrays import Array
 from ..base.errors import InputError
@@ -212,6 +211,6 @@ def _spectra(runs: list[Array], length: int) -> Array:
         )
     )
     pieces = np.stack([runs[index][:, start : start + length] for _, index, start in places])
-    window = kaiser(length, _KAISER_BETA).astype(np.float32)
+    window = np.kaiser(length, _KAISER_BETA).astype(np.float32)
     spectra: Array = scipy.fft.fft(pieces * (window / np.linalg.norm(window)))
     return spectra

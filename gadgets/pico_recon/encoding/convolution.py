@@ -17,6 +17,9 @@ from ..base import pacing
 from ..base.arrays import SPACE
 from ..base.compute import Compute
 
+# Points of the padded grid, over all the coils. Up to this size, the calls of several pieces take
+# longer than their arithmetic: one piece was 1.4 times as fast at 64² with 8 coils, and 3 at 24².
+_SMALL = 1 << 17
 _TASKS = 4  # pieces of one product, which may run side by side
 
 
@@ -27,7 +30,8 @@ class CoilConvolution:
 
     Along an axis that is padded to twice its length, the even and the odd frequencies are each
     a plain FFT of the unpadded image, times a phase ramp. That keeps the work in cache.
-    A GPU with enough memory takes the whole product at once instead, in a few large calls.
+    A GPU with enough memory takes the whole product at once instead, in a few large calls, and
+    so does a CPU if the product is small.
     """
 
     def __init__(
@@ -39,8 +43,10 @@ class CoilConvolution:
         self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
         self._compute = compute
         sides = list(zip(spectrum.shape, self._extent, strict=True))
-        fits_several = compute.batch(8 * math.prod(max(side) for side in sides)) > 1
-        in_pieces = compute.device.type == "cpu" or not fits_several
+        points = math.prod(max(side) for side in sides)
+        fits_several = compute.batch(8 * points) > 1
+        gains_from_pieces = compute.device.type == "cpu" and len(maps) * points > _SMALL
+        in_pieces = gains_from_pieces or not fits_several
         # The number of interleaved sets of frequencies on each axis: 2 is even and odd.
         self._strides = [2 if in_pieces and n % 2 == 0 and n >= 2 * e else 1 for n, e in sides]
         self._shape = tuple(max(n // f, e) for (n, e), f in zip(sides, self._strides, strict=True))

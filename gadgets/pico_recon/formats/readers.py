@@ -25,6 +25,7 @@ from .cfl import is_cfl
 from .foreign import what_it_is
 from .input_file import InputFile, ReadOptions
 from .mrd import hdf5, stream
+from .twix import reader as twix
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ READERS = (
     Reader((".cfl",), bart.recognises, bart.open_scan),
     Reader((".h5",), fastmri.recognises, fastmri.open_scan),
     Reader((".h5", ".hdf5", ".mrd", ".ismrmrd"), hdf5.recognises, hdf5.open_scan),
+    Reader((".dat",), twix.recognises, twix.open_scan),
     Reader((".mrd",), stream.recognises, stream.open_scan),
 )
 RAW_SUFFIXES = tuple(dict.fromkeys(suffix for reader in READERS for suffix in reader.suffixes))
