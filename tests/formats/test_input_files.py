@@ -130,7 +130,7 @@ def hdf5(path, group):
     [
         ("a.mrd", lambda p: p.write_bytes(multiband()), "simultaneous multi-slice"),
         ("a.mrd", lambda p: p.write_bytes(b"yardl\1\0\0\0"), "MRD v2"),
-        ("a.dat", lambda p: p.write_bytes(bytes([0, 0, 0, 0, 2, 0, 0, 0])), "siemens_to_ismrmrd"),
+        ("a.dat", lambda p: p.write_bytes(bytes([0, 0, 0, 0, 2, 0, 0, 0])), "is truncated"),
         ("a.h5", lambda p: hdf5(p, "Data"), "ge_to_ismrmrd"),
         ("a.h5", lambda p: hdf5(p, "dataset/image_1"), "holds images"),
         ("a.h5", lambda p: changed(SCAN, np.zeros_like).write(p), "all zero"),

@@ -8,6 +8,18 @@ from .input_file import InputFile, open_hdf5
 
 _MRD_2 = "is MRD v2; convert it to ISMRMRD with mrd_to_ismrmrd"
 _MOST_MEASUREMENTS = 64  # in the table at the start of a Siemens file from VD on
+_UNPACK = "is a compressed file or an archive; unpack it first"
+# The offset of a format's first fixed bytes, those bytes, and the advice.
+_SIGNATURES = (
+    (0, b"version https://git-lfs", "is a pointer of Git LFS; fetch its data with git lfs pull"),
+    (0, b"\x1f\x8b", _UNPACK),
+    (0, b"PK\x03\x04", _UNPACK),
+    (257, b"ustar", _UNPACK),
+    (128, b"DICM", "is DICOM, not raw data; export the raw data from the scanner"),
+    (344, b"n+1\0", "is a NIfTI image, not raw data"),
+    (0, b"\x93NUMPY", "is a NumPy array; pass such k-space to pico_recon.reconstruct in Python"),
+)
+_SIGNATURE_BYTES = max(offset + len(signature) for offset, signature, _ in _SIGNATURES)
 
 
 def what_it_is(source: InputFile) -> str:
@@ -19,13 +31,33 @@ def what_it_is(source: InputFile) -> str:
             return _foreign_hdf5(file)
     if source.start.startswith((b"yardl", b'{"yardl')):
         return _MRD_2
-    marker, measurements = struct.unpack("<II", source.start.ljust(8, b"\xff"))
-    has_siemens_table = marker == 0 and 1 <= measurements <= _MOST_MEASUREMENTS
-    if has_siemens_table or source.path.suffix.lower() == ".dat":
-        return "looks like a Siemens .dat file; convert it with siemens_to_ismrmrd"
+    start = _longer_start(source)
+    for offset, signature, advice in _SIGNATURES:
+        if start[offset:].startswith(signature):
+            return advice
     if source.path.suffix == ".7":
         return "looks like a GE P-file; convert it with ge_to_ismrmrd"
-    return "is neither an ISMRMRD HDF5 file nor an MRD stream"
+    if _starts_like_siemens(start):
+        if str(source.path) == "-" or not source.path.is_file():
+            return "looks like a Siemens .dat file, which cannot come through a pipe; give its path"
+        return "looks like a Siemens .dat file, but its start is truncated or damaged"
+    if source.path.suffix.lower() == ".dat":
+        return "is named .dat, but does not start as Siemens raw data do"
+    return "is none of ISMRMRD, an MRD stream, Siemens .dat, fastMRI and BART"
+
+
+def _longer_start(source: InputFile) -> bytes:
+    start = b""
+    while len(start) < _SIGNATURE_BYTES and (piece := source.read(_SIGNATURE_BYTES - len(start))):
+        start += piece
+    return start
+
+
+def _starts_like_siemens(start: bytes) -> bool:
+    """With a table of measurements, or in VB with the protocol's first buffer."""
+    marker, measurements = struct.unpack("<II", start[:8].ljust(8, b"\xff"))
+    has_table = marker == 0 and 1 <= measurements <= _MOST_MEASUREMENTS
+    return has_table or start[8:].startswith(b"Config\0")
 
 
 def _foreign_hdf5(file: h5py.File) -> str:
