@@ -69,6 +69,7 @@ class InputSettings(Section):
     vendor: Literal["auto", "siemens", "generic"] = "auto"
     reversed_axes: Literal["auto", "none", "x", "y", "z", "xy", "xz", "yz", "xyz"] = "auto"
     frame_counter: FrameCounter | None = None
+    echo_time_shifting: bool = True
 
 
 class FieldMapSettings(Section):

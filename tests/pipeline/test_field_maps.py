@@ -124,6 +124,16 @@ def test_each_slice_takes_its_own_plane_of_the_array():
     frames = replay(scan, IMAGE_ONLY, field_map=np.stack([0 * FIELD, FIELD])).stack(IMAGE)
     assert scaled_error(frames[1], TRUTH) < 0.3 * scaled_error(frames[0], TRUTH)
     assert "has no slice 1" in replay(scan, IMAGE_ONLY, field_map=FIELD).errors[0]
+    assert "has shape" in replay(scan, IMAGE_ONLY, field_map=np.stack([FIELD] * 3)).errors[0]
+
+
+def test_segmented_epi_is_taken_to_shift_its_echo_times():
+    scan = epi_scan(IMAGES, shots=3, field_map=3 * FIELD).with_noise(NOISE)
+    shifted, unshifted = (
+        replay(scan, {**IMAGE_ONLY, "input.echo_time_shifting": value}, field_map=3 * FIELD)
+        for value in (True, False)
+    )
+    assert image_error(shifted) < 0.3 * image_error(unshifted) and not shifted.warnings
 
 
 @pytest.mark.parametrize("case", ["grappa", "cartesian"])
@@ -184,12 +194,15 @@ def test_a_dual_echo_scan_in_the_same_measurement_corrects_the_spiral(as_calibra
     assert image_error(corrected) < 0.55 * image_error(plain) and not corrected.warnings
 
 
-@pytest.mark.parametrize("fault", ["does not cover", "echo_time_difference"])
+@pytest.mark.parametrize("fault", ["does not cover", "echo_time_difference", "monopolar"])
 def test_a_dual_echo_scan_that_cannot_serve_costs_no_image(fault):
     echoes = two_echoes()
     if fault == "does not cover":
         for readout in echoes.acquisitions:
             readout.position[2] = 10
+    elif fault == "monopolar":
+        for readout in echoes.acquisitions[SHAPE[0] :]:
+            readout.set_flag(ismrmrd.ACQ_IS_REVERSE)
     else:
         echoes.header.sequenceParameters = None
     reply = replay(in_one_measurement(echoes, blurred_spiral()), IMAGE_ONLY)

@@ -149,6 +149,24 @@ def test_given_coil_maps_combine_the_coils_and_set_the_unit():
     assert error(reply[IMAGE], np.abs(phantom(shape))) < 0.03
 
 
+def test_a_reference_that_does_not_fit_the_scan_gets_a_warning():
+    shape = (40, 36)
+    swapped = coil_images(shape)[[3, 1, 2, 0, 4, 5]]
+    scan = with_separate_calibration(cartesian(shape, calibration=0), swapped, shape)
+    assert replay(scan.with_noise(COVARIANCE), GRAPPA).codes == ["signal_unexplained"]
+
+
+def test_calibration_lines_in_the_image_do_not_change_the_kernel():
+    z, y = np.indices((26, 40))
+    lattice = (z % 2 == 1) & (y % 2 == 0)
+    with_centre = lattice | ((z > 0) & (z < 25) & (np.abs(y - 19.5) < 12))
+    plain, kept = (
+        skipped_lines(CartesianSampling((26, 40, 8), mask[..., None])).target_groups(8)
+        for mask in (lattice, with_centre)
+    )
+    assert {o.tobytes() for _, o in plain} == {o.tobytes() for _, o in kept} and len(kept) == 3
+
+
 def test_full_sampling_has_a_g_of_one():
     reply = replay(cartesian(acceleration=(1, 1)).with_noise(COVARIANCE), GRAPPA)
     np.testing.assert_allclose(reply[G], 1, rtol=1e-4)

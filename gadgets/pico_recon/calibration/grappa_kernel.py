@@ -17,6 +17,7 @@ from ..base import pacing
 from ..base.arrays import Array, power
 from ..base.errors import InputError
 from ..encoding.skipped_lines import SkippedLines
+from .patch_space import PatchSpace
 
 # Source lines, and samples along the readout. In 2D these are Gadgetron's defaults. In 3D they
 # give about as many weights.
@@ -42,6 +43,11 @@ class Kernel:
     offsets: Array  # (source, z y), from a target to its source lines
     weights: Tensor  # (source, sample along x, source coil, target coil)
     unexplained: float  # the share of the calibration's norm, beyond noise, that it cannot predict
+    patches: PatchSpace | None  # of its sources; one kernel's serves to check a frame
+
+    @property
+    def nbytes(self) -> int:
+        return self.weights.nbytes + (self.patches.outside.nbytes if self.patches else 0)
 
 
 def fitted_kernels(
@@ -63,14 +69,16 @@ def fitted_kernels(
     precise = lambda_ < _LEAST_LAMBDA_IN_SINGLE
     block = (block / scale).to(torch.complex128 if precise else torch.complex64)
     fits: dict[bytes, _Fit] = {}  # in 2D, one pattern of sources serves all the targets
-    kernels = []
+    kernels: list[Kernel] = []
     for targets, offsets in groups:
         corner = np.minimum(offsets.min(axis=0), 0)
         extent = _span(offsets) + 1
         key = (offsets - corner).tobytes() + extent.tobytes()
         if key not in fits:
             fits[key] = _Fit(block, offsets - corner, extent, width, lambda_)
-        kernels.append(Kernel(targets, offsets, *fits[key].solve(-corner, variance / scale**2)))
+        fit, noise = fits[key], variance / scale**2
+        patches = None if kernels else fit.patch_space(noise)
+        kernels.append(Kernel(targets, offsets, *fit.solve(-corner, noise), patches))
     return kernels
 
 
@@ -103,10 +111,14 @@ class _Fit:
         self._shape = (len(sources), width, len(block), len(block))
         columns = [self._shifted(z, y, x) for z, y in sources for x in range(width)]
         self._matrix = torch.cat(columns, dim=1)
-        gram = (self._matrix.mH @ self._matrix).to(torch.complex128)
+        self._gram = self._matrix.mH @ self._matrix
+        gram = self._gram.to(torch.complex128, copy=True)
         diagonal = gram.diagonal()
         diagonal += max(lambda_, _LEAST_LAMBDA) * diagonal.real.mean()
         self._factor = torch.linalg.cholesky(gram)
+
+    def patch_space(self, variance: float) -> PatchSpace:
+        return PatchSpace.of(self._gram, variance * len(self._matrix))
 
     def solve(self, target: Array, variance: float) -> tuple[Tensor, float]:
         """`Kernel.weights` and `Kernel.unexplained`, for the `target` (z y) in the window."""

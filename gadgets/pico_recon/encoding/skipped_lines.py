@@ -15,6 +15,7 @@ from .coverage import coverage, lattice_through
 from .interface import Sampling
 
 _MOST_HOLES = 0.1  # of the lattice's lines: more are a pattern of their own, and no loss
+_MARGIN = 32  # lines: as far as a kernel reaches at R = 16
 _NOT_A_LATTICE = (
     "GRAPPA needs whole Cartesian readouts on a regular pattern, with or without calibration "
     "lines at the centre; use recon.method=sense or tv for this sampling"
@@ -37,15 +38,17 @@ class SkippedLines:
         The offsets (source, z y) lead from a target to the `count` nearest lines of the lattice.
         """
         points, targets = np.argwhere(self.lattice), np.argwhere(self.targets)
-        centre = np.array(self.lattice.shape) // 2
-        anchor = points[np.linalg.norm(points - centre, axis=1).argmin()]
+        shape = np.array(self.lattice.shape)
+        # Continued beyond the grid, the lattice has lines on all sides of any target.
+        margin = np.minimum(shape - 1, _MARGIN)
+        continued = (
+            np.argwhere(lattice_through(points + margin, tuple(shape + 2 * margin))[0]) - margin
+        )
         groups = []
         while len(targets):
-            # The most central one has lattice lines on all sides.
-            first = targets[np.linalg.norm(targets - anchor, axis=1).argmin()]
-            offsets = points - first
+            offsets = continued - targets[0]
             nearest = np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")[:count]
-            alike = lattice_through(points + first - anchor, self.lattice.shape)[0]
+            alike = lattice_through(points + targets[0] - points[0], self.lattice.shape)[0]
             chosen = alike[tuple(targets.T)]
             groups.append((targets[chosen], offsets[np.sort(nearest)]))
             targets = targets[~chosen]

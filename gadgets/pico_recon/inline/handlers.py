@@ -89,7 +89,7 @@ class Handlers:
         noise: NoiseScan | None,
     ) -> None:
         earlier = self._field_maps.recall(scan.header)
-        pipeline = Pipeline(scan, settings, dependency=noise, field_map=earlier)
+        pipeline = Pipeline(scan, settings, dependency=noise, earlier_field=earlier)
         session.answer(pipeline, warnings)
         if not (settings.field_map.keep and pipeline.frames_begun):
             return

@@ -10,34 +10,45 @@ from ..base.notices import Code, Notice
 from ..encoding.frame import Frame, checked_field_map
 from ..scan.field_map.dual_echo import DualEcho
 from ..scan.field_map.slabs import Grid, Slab, resampled
-from ..scan.header import Header
+from ..scan.header import Header, Limit
 from ..settings import FieldMapSettings
 
-# The user's array ([z,] y, x) in Hz on the image grid, or an earlier dual-echo scan's slabs.
+# The user's array ([z,] y, x) in Hz on the image grid, or the slabs of the user's dual-echo scan.
 FieldMap = Array | list[Slab]
+
+_NO_TIMES = (
+    "a field map needs a trajectory with dwell times, or EPI with an echo spacing or ramp times"
+)
 
 
 class FieldMaps:
-    """For the frames of one scan."""
+    """For the frames of one scan. `earlier` is what a server has kept for its study."""
 
-    def __init__(self, header: Header, settings: FieldMapSettings, given: FieldMap | None) -> None:
+    def __init__(
+        self,
+        header: Header,
+        settings: FieldMapSettings,
+        given: FieldMap | None,
+        earlier: list[Slab] | None,
+    ) -> None:
         self.dual_echo = DualEcho(header, settings)
+        self._slices = header.encodings[0].limits.get("slice")
         self._settings = settings
         self._given = given
+        self._earlier = earlier
 
     def attached(self, frame: Frame, grid: Grid) -> Frame:
         """The frame with a field map on its `grid`, or with a warning if one cannot be used."""
+        if frame.kspace.times is None:
+            return frame if self._given is None else _without(frame, _NO_TIMES)
         if isinstance(self._given, np.ndarray):
-            values = _on_grid(self._given, frame)
-            if frame.kspace.times is None:
-                return _without(frame, _NO_TIMES)
-            return dataclasses.replace(frame, field_map=values)
-        if frame.kspace.times is None or not self._settings.from_dual_echo:
-            return frame
-        try:
-            slabs = self.dual_echo.slabs() or self._given
-        except InputError as error:
-            return _without(frame, str(error))
+            return dataclasses.replace(frame, field_map=_on_grid(self._given, frame, self._slices))
+        slabs = self._given
+        if slabs is None and self._settings.from_dual_echo:
+            try:
+                slabs = self.dual_echo.slabs() or self._earlier
+            except InputError as error:
+                return _without(frame, str(error))
         if not slabs:
             return frame
         field_map = resampled(slabs, grid, frame.image_shape)
@@ -46,17 +57,12 @@ class FieldMaps:
         return dataclasses.replace(frame, field_map=field_map)
 
 
-_NO_TIMES = (
-    "a field map needs a trajectory with dwell times, or EPI with an echo spacing or ramp times"
-)
-
-
 def _without(frame: Frame, reason: str) -> Frame:
     warning = Notice(Code.FIELD_MAP_UNUSED, f"off-resonance is not corrected: {reason}")
     return dataclasses.replace(frame, warnings=(*frame.warnings, warning))
 
 
-def _on_grid(given: Array, frame: Frame) -> Array:
+def _on_grid(given: Array, frame: Frame, stated_slices: Limit | None) -> Array:
     """For a 2D scan, the z axis of the map counts slices. Its edges fill the oversampling."""
     shape, grid = frame.image_shape, frame.kspace.sampling.shape
     shapes = [shape]
@@ -68,7 +74,8 @@ def _on_grid(given: Array, frame: Frame) -> Array:
                 f"the field map, of shape {given.shape}, has no slice {frame.slice}; "
                 "give one for each slice, as (slice, y, x)"
             )
-        if given.ndim == 3 and given.shape[1:] == shape[1:]:
+        is_too_deep = stated_slices is not None and slices > stated_slices.last + 1
+        if given.ndim == 3 and given.shape[1:] == shape[1:] and not is_too_deep:
             given = given[frame.slice]
     values = checked_field_map(given, shapes).reshape(shape)
     voxels = [

@@ -11,9 +11,11 @@ from ..calibration.whitening import Whitening
 from ..encoding.frame import Frame
 from ..scan.assembly.calibration import Calibration, with_calibration
 from ..scan.assembly.frames import RawFrame, assemble, readout_counts
+from ..scan.epi.lines import is_raw, regridded
+from ..scan.epi.multiband import SliceCensus
 from ..scan.epi.shots import with_phase_correction
 from ..scan.epi.upstream import is_from_gadgets, with_even_noise, with_gadgets_noise
-from ..scan.field_map.slabs import Grid
+from ..scan.field_map.slabs import Grid, Slab
 from ..scan.header import overruled
 from ..scan.kspace.build import build_frame, imaging_readouts
 from ..scan.placement import Placement, central_stamp
@@ -54,13 +56,18 @@ class ScanFrames:
         noise: NoiseScan | None = None,
         dependency: NoiseScan | None = None,
         field_map: FieldMap | None = None,
+        earlier_field: list[Slab] | None = None,
     ) -> None:
         self.header = overruled(scan.header, settings.input)
         self.readouts_received = 0
-        self.field_maps = FieldMaps(self.header, settings.field_map, field_map)
+        self.field_maps = FieldMaps(self.header, settings.field_map, field_map, earlier_field)
         self._readouts = scan.readouts
         self._warnings = scan.warnings
-        self._counts = readout_counts(self.header, scan.contents)
+        census = SliceCensus(self.header)
+        if scan.contents is None:
+            self._readouts, self._counts = census.checked_readouts(scan.readouts), None
+        else:
+            self._counts = readout_counts(self.header, census.checked_contents(scan.contents))
         self._settings = settings
         self._needs_calibration = needs_calibration
         prewhitened = settings.input.prewhitened
@@ -100,6 +107,9 @@ class ScanFrames:
         frame, geometry = build_frame(raw, readouts, calibration, self.header, self._settings)
         even = with_even_noise(readouts)
         whitening, variance = self._noise.for_frame(even)
+        repeats_lines = len({readout.line for readout in readouts}) < len(readouts)
+        if repeats_lines and is_raw(readouts, space):  # shots differ until they are corrected
+            even = with_even_noise(regridded(readouts, space, self.header.vendor, [])[0])
         warnings = (*self._warnings, *frame.warnings, *differing_repeats(even, whitening, variance))
         frame = dataclasses.replace(frame, relative_variance=variance, warnings=warnings)
         stamp = central_stamp(readouts)

@@ -17,6 +17,7 @@ from ..recon.reconstructor import MapsJob, Reconstructor
 from ..recon.results import ImageResult, MapsResult
 from ..scan.assembly.calibration import Calibration
 from ..scan.assembly.frames import RawFrame
+from ..scan.field_map.slabs import Slab
 from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
@@ -70,13 +71,19 @@ class Pipeline:
         coil_maps: Array | None = None,
         dependency: NoiseScan | None = None,
         field_map: FieldMap | None = None,
+        earlier_field: list[Slab] | None = None,
     ) -> None:
-        """`noise` is the user's noise scan, and `dependency` the one that the header names."""
+        """`noise`, `coil_maps` and `field_map` are the user's.
+
+        `dependency` is the noise scan that the header names, and `earlier_field` a server's.
+        """
         if settings.output.complex and settings.output.format == "scanner":
             raise InputError("output.complex needs output.format=float")
         self._reconstructor = Reconstructor(settings, coil_maps)
         needs_calibration = self._reconstructor.needs_calibration
-        self.frames = ScanFrames(scan, settings, needs_calibration, noise, dependency, field_map)
+        self.frames = ScanFrames(
+            scan, settings, needs_calibration, noise, dependency, field_map, earlier_field
+        )
         self._outputs = Outputs(self.frames.header, settings)
         self.makes_maps = settings.noise_map.estimator != "none"
         self.frames_begun = 0

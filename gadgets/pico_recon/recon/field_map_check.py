@@ -21,7 +21,8 @@ def field_map_warnings(with_field: float, without: float) -> Notices:
         return ()
     text = (
         f"the field map raises the residual from {without**0.5:.1%} to {with_field**0.5:.1%} of "
-        "the signal, so it may make the image worse; check its sign, and that it is in Hz"
+        "the signal, so it may make the image worse; check its sign, that it is in Hz, and "
+        "for segmented EPI input.echo_time_shifting"
     )
     return (Notice(Code.FIELD_MAP_WORSE, text),)
 

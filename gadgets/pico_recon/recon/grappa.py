@@ -25,6 +25,7 @@ from ..settings import Settings
 from ..variance.interface import Propagation
 from .cache import Cache, remember
 from .direct_noise import DirectNoise, combined_domain
+from .grappa_check import calibration_mismatch
 from .grappa_operator import GrappaOperator
 from .interface import Reconstructed, SharedVariance
 
@@ -69,7 +70,7 @@ class _Calibrated:
     @property
     def nbytes(self) -> int:
         kernels = [kernel for model in self.models.values() for kernel in model.kernels]
-        return self.combination.nbytes + sum(kernel.weights.nbytes for kernel in kernels)
+        return self.combination.nbytes + sum(kernel.nbytes for kernel in kernels)
 
 
 class Grappa:
@@ -107,6 +108,9 @@ class Grappa:
         if not torch.isfinite(image).all():
             raise ArithmeticError("the image is not finite")
         unexplained = max((kernel.unexplained for kernel in model.kernels), default=0.0)
+        if model.kernels:
+            mismatch = calibration_mismatch(data, model.sampling, model.kernels[0], frame.variance)
+            unexplained = max(unexplained, mismatch)
         return Reconstructed(
             image=image,
             noise=model,
@@ -152,9 +156,9 @@ class Grappa:
             warnings.append(Notice(Code.LINES_MISSING, text))
         if unexplained > _USUAL_MISFIT:
             text = (
-                f"GRAPPA's kernel cannot predict {unexplained:.0%} of the calibration signal, so "
-                "the image has aliases that the maps do not show; the acceleration may be too "
-                "high for these coils"
+                f"GRAPPA's calibration does not explain {unexplained:.0%} of the signal, so the "
+                "image has aliases that the maps do not show; check for motion since the "
+                "calibration, simultaneous multi-slice, or too high an acceleration for these coils"
             )
             warnings.append(Notice(Code.SIGNAL_UNEXPLAINED, text))
         return tuple(warnings)

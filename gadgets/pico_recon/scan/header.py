@@ -55,6 +55,7 @@ class EncodingSpace:
     is_epi: bool = False  # whatever `trajectory` says
     epi: EpiTiming | None = None
     echo_spacing: float = 0.0  # µs; 0 if it is not known
+    echo_time_shifting: bool = True  # the shots of segmented EPI start later by their place along y
 
 
 @dataclass(frozen=True)
@@ -96,4 +97,6 @@ def overruled(header: Header, settings: InputSettings) -> Header:
     counters = header.frame_counters
     if settings.frame_counter and settings.frame_counter not in counters:
         counters += (settings.frame_counter,)
-    return replace(header, vendor=vendor, frame_counters=counters)
+    shifting = settings.echo_time_shifting
+    encodings = tuple(replace(space, echo_time_shifting=shifting) for space in header.encodings)
+    return replace(header, encodings=encodings, vendor=vendor, frame_counters=counters)

@@ -61,16 +61,16 @@ def epi_scan(
     """One slice of `coil_images` (coil, y, x). Each shot begins with three phase-correction lines.
 
     The gradient is `delay` µs late, and reversed lines have the extra phase `phase_error`.
-    `field_map` (y, x) is in Hz. A `first_line` above 0 is partial Fourier.
+    `field_map` (y, x) is in Hz. A `first_line` above 0 is partial Fourier. The shots' echo
+    times are shifted, so that time grows evenly along y.
     """
     _, ny, nx = coil_images.shape
     gradient = Gradient(2 * nx)
     along_x = np.exp(-2j * np.pi * np.outer(centred_range(nx), gradient.kx(delay)))
     rows = [y for y in range(first_line, ny) if (y - ny // 2) % acceleration == 0]
-    central_echo = rows.index(ny // 2) // shots
 
-    def line(row: int, echo: int, is_reversed: bool) -> ismrmrd.Acquisition:
-        images, time = coil_images, (echo - central_echo) * gradient.length * 1e-6
+    def line(row: int, echo: float, is_reversed: bool) -> ismrmrd.Acquisition:
+        images, time = coil_images, echo * gradient.length * 1e-6
         if field_map is not None:
             images = images * np.exp(-2j * np.pi * field_map * time)
         profile = np.exp(-2j * np.pi * (row - ny // 2) * centred_range(ny) / ny) @ images
@@ -86,9 +86,10 @@ def epi_scan(
     readouts = []
     for shot in range(shots):
         for echo in (-3, -2, -1):
-            readouts.append(line(ny // 2, central_echo + echo, echo % 2 == 1))
+            readouts.append(line(ny // 2, echo, echo % 2 == 1))
             readouts[-1].set_flag(ismrmrd.ACQ_IS_PHASECORR_DATA)
-        readouts += [line(row, echo, echo % 2 == 1) for echo, row in enumerate(rows[shot::shots])]
+        for echo, row in enumerate(rows[shot::shots]):
+            readouts.append(line(row, (row - ny // 2) / (acceleration * shots), echo % 2 == 1))
     readouts[-1].set_flag(ismrmrd.ACQ_LAST_IN_SLICE)
     return RawScan(_header(coil_images, gradient, acceleration, first_line), readouts)
 

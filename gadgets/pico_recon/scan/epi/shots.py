@@ -36,7 +36,8 @@ def with_phase_correction(
 def echo_times(readouts: list[Readout], space: EncodingSpace) -> Array | None:
     """Seconds (readout,) from the echo at the centre of k-space, or None if they are not known.
 
-    A shot is a run of lines that follow each other at one step along y.
+    A shot is a run of lines that follow each other at one step along y. With echo-time
+    shifting, the time grows evenly along y through all the shots.
     """
     spacing = space.echo_spacing
     if not spacing and space.epi and space.epi.flat_top:
@@ -44,13 +45,18 @@ def echo_times(readouts: list[Readout], space: EncodingSpace) -> Array | None:
     if not spacing:
         return None
     partitions, rows = np.array([readout.line for readout in readouts]).T
-    echo = np.zeros(len(rows))
-    for index in range(1, len(rows)):
-        step = rows[index] - rows[index - 1]
-        keeps_step = echo[index - 1] == 0 or step == rows[index - 1] - rows[index - 2]
-        if step and keeps_step and partitions[index] == partitions[index - 1]:
-            echo[index] = echo[index - 1] + 1
     limit = space.limits.get(STEPS[1])
     centre = limit.centre if limit and limit.centre else np.median(rows)
+    starts = [0]
+    for index in range(1, len(rows)):
+        step = rows[index] - rows[index - 1]
+        keeps_step = index - 1 == starts[-1] or step == rows[index - 1] - rows[index - 2]
+        if not (step and keeps_step and partitions[index] == partitions[index - 1]):
+            starts.append(index)
+    shots = np.split(rows, starts[1:])
+    if space.echo_time_shifting and min(map(len, shots)) > 1:
+        echo = np.concatenate([(shot - centre) / (shot[1] - shot[0]) for shot in shots])
+    else:
+        echo = np.concatenate([np.arange(len(shot)) for shot in shots])
     times: Array = (echo - echo[np.abs(rows - centre).argmin()]) * spacing * 1e-6
     return times

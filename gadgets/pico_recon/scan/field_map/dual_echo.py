@@ -9,7 +9,7 @@ from ...settings import FieldMapSettings
 from ..header import Header
 from ..kspace.build import cartesian_imaging
 from ..placement import Placement, central_stamp
-from ..readout import NOISE, Readout
+from ..readout import NOISE, REVERSED, Readout
 from .slabs import Grid, Slab
 
 _Place = tuple[int, int]  # the encoding space and the slice
@@ -51,12 +51,20 @@ class DualEcho:
                     self._slabs[place] = self._slab(list(first.values()), list(second.values()))
                 except InputError as error:
                     raise InputError(f"the dual-echo scan gives no field map: {error}") from None
-        return list(self._slabs.values())
+        slabs = list(self._slabs.values())
+        if slabs and not any(slab.values.any() for slab in slabs):
+            raise InputError("the dual-echo scan gives no field map: it shows no object")
+        return slabs
 
     def _slab(self, first: list[Readout], second: list[Readout]) -> Slab:
         seconds = self._echo_time_difference() / 1000
         if len({len(readout.data) for readout in first + second}) > 1:
             raise InputError("its readouts differ in their number of channels")
+        if len({readout.has(REVERSED) for readout in first + second}) > 1:
+            raise InputError(
+                "its echoes were read in opposite directions, so a gradient delay would pass for "
+                "a field; acquire it with monopolar readouts"
+            )
         for readout in first + second:
             check_samples(readout.data[:, readout.kept])
         space = self._header.encoding(first[0].counters.encoding)
