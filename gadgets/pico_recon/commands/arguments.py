@@ -1,12 +1,13 @@
 """The command line's options. Nothing here is slow to import."""
 
 import argparse
-import math
 from pathlib import Path
 
 from .. import __version__
 from ..base.limits import IDLE_SECONDS
+from .numbers import number
 from .open_recon_options import add_open_recon_options
+from .report_options import add_report_options
 
 CHAIN_PORT = 9020
 CLIENT_PORT = 9002
@@ -59,34 +60,14 @@ def parser() -> argparse.ArgumentParser:
     _add_calibration(recon)
 
     report = add("report", "write an HTML page of an output's maps and figures")
-    report.add_argument("input", type=Path, metavar="OUT.h5")
-    report.add_argument(
-        "-o", "--output", type=Path, metavar="PAGE.html", help="beside OUT.h5 if absent"
-    )
-    report.add_argument(
-        "--json", type=Path, metavar="FILE", help="the figures too; - to print them"
-    )
-    report.add_argument("--png", type=Path, metavar="FOLDER", help="the pictures too")
-    report.add_argument("--inverse-g", action="store_true", help="show 1/g")
-    report.add_argument(
-        "--snr-floor",
-        type=_number,
-        metavar="SNR",
-        help="exit with 1 if a frame's median is below it",
-    )
-    report.add_argument(
-        "--g-ceiling",
-        type=_number,
-        metavar="G",
-        help="exit with 1 if a frame's 95th percentile is above it",
-    )
+    add_report_options(report)
     _add_overwrite(report)
 
     compare = add("compare", "compare g, SNR and image error across R, λ and methods")
     compare.add_argument("input", type=Path, metavar="IN")
     compare.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="IN_compare if absent")
     compare.add_argument(
-        "--accelerate", type=_number, nargs="+", metavar="R", help="1 2 3 4, or 1 with --lambdas"
+        "--accelerate", type=number, nargs="+", metavar="R", help="1 2 3 4, or 1 with --lambdas"
     )
     compare.add_argument(
         "--pattern",
@@ -95,7 +76,7 @@ def parser() -> argparse.ArgumentParser:
         help="lines are also interleaves and spokes (%(default)s)",
     )
     compare.add_argument(
-        "--lambdas", type=_number, nargs="+", metavar="LAMBDA", help="values of recon.lambda"
+        "--lambdas", type=number, nargs="+", metavar="LAMBDA", help="values of recon.lambda"
     )
     compare.add_argument(
         "--methods",
@@ -106,7 +87,7 @@ def parser() -> argparse.ArgumentParser:
     )
     compare.add_argument(
         "--snr-floor",
-        type=_number,
+        type=number,
         metavar="SNR",
         help="name the best trial that keeps this median",
     )
@@ -175,13 +156,3 @@ def _add_calibration(command: argparse.ArgumentParser) -> None:
         "--measurement", type=int, metavar="N", help="of a Siemens file, from 1; the last if absent"
     )
     command.add_argument("--trajectory", type=Path, metavar="TRAJ.cfl", help="for a BART file")
-
-
-def _number(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number of 0 or more")
-    return value

@@ -29,7 +29,10 @@ IMAGE = Series(1, "Image", "PICO", "image", "Image")
 G_FACTOR = Series(20, "Gfactor", "PICO_Gfactor", "g", "g-factor")
 SNR = Series(300, "SNR_MAP", "PICO_SNR", "snr", "SNR")
 NOISE = Series(3000, "STD_MAP", "PICO_Noise", "noise", "Noise")
-SERIES = (IMAGE, G_FACTOR, SNR, NOISE)
+# These two are made on request only.
+RESPONSE = Series(4000, "RESPONSE_MAP", "PICO_Response", "response", "Response")
+NOISE_UNITS = Series(5000, "NOISE_UNITS", "PICO_NoiseUnits", "noise_units", "Image in noise units")
+SERIES = (IMAGE, G_FACTOR, SNR, NOISE, RESPONSE, NOISE_UNITS)
 
 
 def series_of(index: int) -> Series:
