@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...formats.mrd.saved import SavedFrame, SavedImage
-from ...formats.output import G_FACTOR, IMAGE, NOISE, SERIES, SNR, Series
+from ...formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SERIES, SNR, Series
 from .statistics import Channels
 
-COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis"}
+COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis", RESPONSE: "plasma"}
 # The tops of the colour scales are chosen for appearance.
 _LEAST_TOP_OF_G = 1.2
 _NOISE_HEADROOM = 1.25  # a noise map is nearly flat, and would look saturated without it
