@@ -1,0 +1,341 @@
+"""The spread between repetitions against the noise that the maps claim. See docs/repeats.md.
+
+Each frame is subtracted from the next, as in NEMA's difference method. Whatever is fitted or chosen
+comes from the mean of the two. Its noise is independent of the noise in their difference, so
+neither the choice of voxels nor the shape of a fitted term can follow that noise.
+"""
+
+import itertools
+import math
+import statistics
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from ..base.arrays import Array
+from ..formats.mrd.saved import SavedFrame
+from ..formats.output import IMAGE, NOISE
+from ..scan.readout import FrameKey
+
+# Mean magnitude over noise. Here the magnitude varies 4% less than the complex image, which is
+# corrected. Further down the correction grows quickly and depends on an SNR that is itself noisy.
+LOWEST_SNR = 3.0
+# An edge is a range of over 6 standard deviations among a voxel's neighbours. In the mean of two
+# frames noise alone spans 2.1 in 2D and 2.8 in 3D.
+EDGE = 6.0
+FLATTEST_SHARE = 1 / 3  # of the bright voxels is kept even if all are edges, as at a very high SNR
+FEWEST_VOXELS = 50  # independent voxels give a standard deviation within 10%
+MOST_VOXELS = 100_000  # give it within 0.2%; more would only cost time
+VOXELS_PER_TERM = 25  # so that the fit takes at most 2% from the spread of independent voxels
+DRIFT_DEGREE = 4  # of the polynomial; it follows a change of level over a quarter of the object
+SHIFT_BAND = 0.15  # cycles per voxel; the phase there does not wrap for shifts of up to 3 voxels
+SMALLEST_SHIFT = 0.02  # voxels; below it the gradient describes a shift to 0.1% of its effect
+SHORTEST_AXIS = 8  # voxels; a shorter axis has no frequency but 0 in SHIFT_BAND, or just one
+CORRELATION_REACH = 4  # voxels; it covers the main lobe of fourfold zero filling
+DIGITS = 4  # of each pair's ratio. Equal ones are only counted, which bounds the memory
+
+
+@dataclass(frozen=True)
+class RepeatFigures:
+    name: str  # the counters that the frames share
+    repetitions: int  # that took part
+    measured_over_claimed: float  # the median over the pairs of successive repetitions
+    standard_error: float  # of that, from the finite number of voxels alone
+    highest: float  # the ratio of the worst pair
+    voxels: int  # in a pair, on average
+    largest_shift: float  # between successive repetitions, in voxels
+
+
+@dataclass(frozen=True)
+class _Repetition:
+    image: Array  # (z, y, x), magnitude or complex
+    variance: Array  # as claimed; 0 where there is no map
+    channels: int  # whose noise adds up in the magnitude; 0 if the map is that of the magnitude
+
+
+@dataclass(frozen=True)
+class _Pair:
+    ratio: float
+    voxels: int
+    independent_voxels: float
+    shift: float
+
+
+@dataclass
+class _Set:
+    """The frames that repeat one another. Only the latest is kept."""
+
+    name: str
+    latest: _Repetition | None = None
+    latest_took_part: bool = False
+    repetitions: int = 0
+    ratios: Counter[float] = field(default_factory=Counter)
+    voxels: int = 0
+    independent_voxels: float = 0.0
+    largest_shift: float = 0.0
+
+    def add(self, repetition: _Repetition) -> None:
+        pair = _compare(self.latest, repetition) if self.latest else None
+        if pair:
+            self.repetitions += 1 if self.latest_took_part else 2
+            self.ratios[float(f"{pair.ratio:.{DIGITS}g}")] += 1
+            self.voxels += pair.voxels
+            self.independent_voxels += pair.independent_voxels
+            self.largest_shift = max(self.largest_shift, pair.shift)
+        self.latest, self.latest_took_part = repetition, pair is not None
+
+    def figures(self) -> RepeatFigures:
+        pairs = self.ratios.total()
+        ratio = statistics.median(self.ratios.elements())
+        # Successive pairs share a frame, which raises the variance of their mean by up to a half.
+        # A median has up to π/2 times the variance of a mean.
+        inflation = (1.5 - 0.5 / pairs) * (math.pi / 2 if pairs > 2 else 1)
+        return RepeatFigures(
+            name=self.name,
+            repetitions=self.repetitions,
+            measured_over_claimed=ratio,
+            standard_error=ratio * math.sqrt(inflation / (2 * self.independent_voxels)),
+            highest=max(self.ratios),
+            voxels=round(self.voxels / pairs),
+            largest_shift=self.largest_shift,
+        )
+
+
+class RepeatCheck:
+    """Takes a file's frames in the order of `read_frames`."""
+
+    def __init__(self) -> None:
+        self._sets: list[_Set] = []
+        self._open: dict[object, _Set] = {}
+        self._repetition = 0
+        self._numbers: dict[FrameKey, list[int]] = {}  # the image indices in this repetition
+        self._channels = 0
+
+    def add(self, frame: SavedFrame) -> None:
+        if IMAGE not in frame.images:
+            return
+        image = frame.images[IMAGE]
+        occurrence = self._occurrence(frame.key, int(image.head["image_index"]))
+        self._channels = len(image.meta.get("PICO_ChannelNoise", [])) or self._channels
+        repetition = _repetition_of(frame, self._channels)
+        if repetition is None:
+            return
+        # Averages that were kept as frames repeat one another too.
+        shared = {
+            name: value
+            for name, value in frame.key.counters.items()
+            if name not in ("repetition", "average")
+        }
+        scan = (int(image.head["measurement_uid"]), image.attribute("PICO_Settings"))
+        identity = (*shared.items(), image.pixels.shape, occurrence, scan)
+        if identity not in self._open:
+            self._open[identity] = _Set(_name(shared))
+            self._sets.append(self._open[identity])
+        self._open[identity].add(repetition)
+
+    def figures(self) -> list[RepeatFigures]:
+        """Sets with one frame, or with too few bright voxels, have none."""
+        return [frames.figures() for frames in self._sets if frames.ratios]
+
+    def _occurrence(self, key: FrameKey, number: int) -> int:
+        """How many frames had these counters before, as those of another encoding space do.
+
+        Gadgetron's client adds each run to one file. A new run shows in counters that start again.
+        """
+        new_run = key.repetition < self._repetition or number in self._numbers.get(key, [])
+        if new_run:
+            for frames in self._open.values():
+                frames.latest = None
+            self._open, self._channels = {}, 0
+        if new_run or key.repetition != self._repetition:
+            self._repetition, self._numbers = key.repetition, {}
+        self._numbers.setdefault(key, []).append(number)
+        return len(self._numbers[key]) - 1
+
+
+def _name(counters: dict[str, int]) -> str:
+    others = [f"{name} {value}" for name, value in counters.items() if value and name != "slice"]
+    return ", ".join([f"slice {counters['slice']}", *others])
+
+
+def _repetition_of(frame: SavedFrame, channels: int) -> _Repetition | None:
+    """None without a noise map. Another frame's map may be for other sampling or other units."""
+    if NOISE not in frame.images:
+        return None
+    image, noise = frame.images[IMAGE], frame.images[NOISE]
+    if image.pixels.shape != noise.pixels.shape:
+        return None
+    if not (np.isfinite(image.pixels).all() and np.isfinite(noise.pixels).all()):
+        return None
+    # The scanner's format rounds the image to steps, which adds to its spread.
+    rounding = float(image.attribute("RescaleSlope", "0")) ** 2 / 12
+    variance = np.where(noise.pixels > 0, noise.pixels.astype(float) ** 2 + rounding, 0)
+    if noise.attribute("PICO_Estimator") == "repeats":
+        channels = 0
+    elif image.attribute("PICO_Method") != "rss":
+        channels = 1
+    return _Repetition(image.pixels, variance, channels)
+
+
+def _compare(earlier: _Repetition, later: _Repetition) -> _Pair | None:
+    first = np.abs(earlier.image).astype(float)
+    shift = _shift_between(first, np.abs(later.image).astype(float))
+    second, second_variance = _moved_back(later, shift)
+    mapped = _interior((earlier.variance > 0) & (second_variance > 0))
+    if mapped.sum() < FEWEST_VOXELS:
+        return None
+
+    mean, difference = (first + second) / 2, second - first
+    claimed = np.sqrt(np.where(mapped, (earlier.variance + second_variance) / 2, np.inf))
+    snr = ndimage.uniform_filter(mean, 3) / claimed
+    edges = (ndimage.maximum_filter(mean, 3) - ndimage.minimum_filter(mean, 3)) / claimed
+
+    # Which voxels are bright and flat depends on the true noise, and the claim may be far off.
+    # So the brightest voxels give a first ratio, which is then used to choose again.
+    ratio, pair = 0.0, None
+    for _ in range(2):
+        if pair is None:
+            count = max(4 * FEWEST_VOXELS, int(mapped.sum()) // 10)
+            bright = mapped & (snr >= np.sort(snr[mapped])[-count:][0])
+        else:
+            bright = _interior(snr > LOWEST_SNR * ratio, border=False) & mapped
+        if bright.sum() < FEWEST_VOXELS:
+            return None
+        flattest = np.sort(edges[bright])[: max(FEWEST_VOXELS, int(FLATTEST_SHARE * bright.sum()))]
+        chosen = np.flatnonzero(bright & (edges <= max(EDGE * ratio, flattest[-1])))
+        chosen = chosen[:: math.ceil(len(chosen) / MOST_VOXELS)]
+
+        residual, gain, terms = _without_drift(difference, mean, claimed, chosen)
+        # The fit has in effect scaled the two frames, and so their noise, towards each other.
+        variance = (1 + gain / 2) ** 2 * earlier.variance.flat[chosen]
+        variance += (1 - gain / 2) ** 2 * second_variance.flat[chosen]
+        if ratio > 0:
+            variance *= _magnitude_variance(snr.flat[chosen] / ratio, later.channels)
+        scores = residual / np.sqrt(variance)
+        voxels_per_term, voxels_per_sample = _correlation(scores, chosen, mean.shape)
+        freedom = len(chosen) - terms * voxels_per_term
+        ratio = math.sqrt(np.sum(scores**2) / max(freedom, len(chosen) / 2))
+        pair = _Pair(ratio, len(chosen), freedom / voxels_per_sample, float(np.linalg.norm(shift)))
+    return pair if pair and pair.independent_voxels > 0 else None
+
+
+def _interior(mask: Array, border: bool = True) -> Array:
+    """Without its outermost voxels; with `border`, also those that motion brings into the view."""
+    long_axes = [size >= SHORTEST_AXIS for size in mask.shape]
+    modes = ["constant" if border and long else "nearest" for long in long_axes]
+    interior: Array = ndimage.minimum_filter(mask, [min(3, n) for n in mask.shape], mode=modes)
+    return interior
+
+
+def _shift_between(first: Array, second: Array) -> Array:
+    """In voxels along (z, y, x), from the slope of the phase between the two spectra."""
+    axes = [*map(fft.fftfreq, first.shape[:-1]), fft.rfftfreq(first.shape[-1])]
+    low = [np.flatnonzero(np.abs(frequencies) < SHIFT_BAND) for frequencies in axes]
+    cross = fft.rfftn(first)[np.ix_(*low)] * fft.rfftn(second)[np.ix_(*low)].conj()
+    grids = np.meshgrid(*(k[kept] for k, kept in zip(axes, low, strict=True)), indexing="ij")
+    slopes = 2 * np.pi * np.stack([grid.ravel() for grid in grids], axis=1)
+    weights = np.sqrt(np.abs(cross.ravel()))
+    phases = np.angle(cross.ravel())
+    return np.linalg.lstsq(slopes * weights[:, None], phases * weights, rcond=None)[0]
+
+
+def _moved_back(repetition: _Repetition, shift: Array) -> tuple[Array, Array]:
+    """Its magnitude and variance.
+
+    A phase ramp in k-space keeps the noise's power at every frequency. Linear interpolation by half
+    a voxel would halve it. The image is mirrored first, so that its two ends do not meet in a step.
+    """
+    image, variance = repetition.image, repetition.variance
+    shift = np.where(np.abs(shift) < SMALLEST_SHIFT, 0, shift)
+    for axis in np.flatnonzero(shift):
+        rows = np.moveaxis(image, axis, -1)
+        size = rows.shape[-1]
+        spectrum = fft.fft(np.concatenate([rows, rows[..., ::-1]], axis=-1))
+        spectrum *= np.exp(2j * np.pi * fft.fftfreq(2 * size) * shift[axis])
+        image = np.moveaxis(fft.ifft(spectrum)[..., :size], -1, axis)
+    if np.abs(shift).max() >= 0.5:
+        variance = ndimage.shift(variance, -np.round(shift), order=0)
+    return np.abs(image).astype(float), variance
+
+
+def _without_drift(
+    difference: Array, mean: Array, claimed: Array, chosen: Array
+) -> tuple[Array, Array, int]:
+    """At the chosen voxels: the rest of the difference, the change of level, and the terms fitted.
+
+    The model is a smooth change of level times the image, plus the image's gradient times a
+    displacement that is linear in position, which describes a small rotation.
+    """
+    places = np.unravel_index(chosen, mean.shape)
+    axes = [axis for axis, place in enumerate(places) if np.ptp(place) > 0]
+    positions = [2 * (places[a] - places[a].min()) / np.ptp(places[a]) - 1 for a in axes]
+    level = mean.flat[chosen]
+    gradients = [np.gradient(mean, axis=axis).flat[chosen] for axis in axes]
+
+    affordable = len(chosen) // VOXELS_PER_TERM
+    motion = [slope * factor for slope in gradients for factor in _monomials(positions, 1)]
+    if len(motion) > affordable // 2:
+        motion = []
+    degree = max(
+        degree
+        for degree in range(DRIFT_DEGREE + 1)
+        if degree <= 1 or math.comb(degree + len(axes), degree) + len(motion) <= affordable
+    )
+    drift = np.stack(_monomials(positions, degree))
+
+    weights = 1 / claimed.flat[chosen]
+    terms = np.vstack([drift * level, *motion]) * weights
+    target = difference.flat[chosen] * weights
+    fit, _, rank, _ = np.linalg.lstsq(terms @ terms.T, terms @ target, rcond=None)
+    return (target - fit @ terms) / weights, fit[: len(drift)] @ drift, int(rank)
+
+
+def _monomials(positions: list[Array], degree: int) -> list[Array]:
+    return [
+        math.prod(factors, start=np.ones_like(positions[0]))
+        for order in range(degree + 1)
+        for factors in itertools.combinations_with_replacement(positions, order)
+    ]
+
+
+def _magnitude_variance(snr: Array, channels: int) -> Array:
+    """Over the variance of a bright voxel, where the mean magnitude is `snr` times the noise.
+
+    The moments are those of the non-central chi distribution, which for one channel is Rice's
+    (Koay and Basser, J Magn Reson 179:317, 2006).
+    """
+    if channels == 0:
+        return np.ones_like(snr)
+    signal = np.concatenate([[0], np.geomspace(0.5, 300, 40)])
+    floor = math.sqrt(2) * special.poch(channels, 0.5)
+    mean = floor * special.hyp1f1(-0.5, channels, -(signal**2) / 2)
+    variance: Array = np.interp(snr, mean, 2 * channels + signal**2 - mean**2)
+    return variance
+
+
+def _correlation(scores: Array, chosen: Array, shape: tuple[int, ...]) -> tuple[float, float]:
+    """How many voxels' noise one smooth term removes, and how many count as one sample.
+
+    These are the sums of the correlations between voxels, and of their squares. Both are 1 for
+    white noise, and 4 after twofold zero filling in 2D. The axes are taken as separable.
+    """
+    power = np.mean(scores**2)
+    if power == 0:
+        return 1.0, 1.0
+    values, present = np.zeros(shape), np.zeros(shape, bool)
+    values.flat[chosen], present.flat[chosen] = scores, True
+    per_term = per_sample = 1.0
+    for axis, size in enumerate(shape):
+        rows, known = np.moveaxis(values, axis, 0), np.moveaxis(present, axis, 0)
+        total = squares = 1.0
+        for lag in range(1, min(size, CORRELATION_REACH + 1)):
+            pairs = np.count_nonzero(known[lag:] & known[:-lag])
+            if pairs >= FEWEST_VOXELS:
+                correlation = float(np.sum(rows[lag:] * rows[:-lag]) / (pairs * power))
+                total += 2 * correlation
+                squares += 2 * correlation**2
+        per_term *= max(total, 1.0)
+        per_sample *= squares
+    return per_term, per_sample
