@@ -8,23 +8,27 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ...base.arrays import Array
 from ...formats.mrd.saved import SavedFrame, SavedImage
-from ...formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SERIES, SNR, Series
+from ...formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SNR, Series
 from .statistics import Channels
 
 COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis", RESPONSE: "plasma"}
+SHOWN = (IMAGE, G_FACTOR, RESPONSE, SNR, NOISE)  # the response is what a low g has cost
 # The tops of the colour scales are chosen for appearance.
 _LEAST_TOP_OF_G = 1.2
 _NOISE_HEADROOM = 1.25  # a noise map is nearly flat, and would look saturated without it
 
 
 def frames_png(frames: Mapping[str, SavedFrame], inverse_g: bool = False) -> bytes:
-    """A row of image, g (or 1/g), SNR and noise for each labelled frame."""
-    figure = Figure(figsize=(13, 2.9 * len(frames)), layout="constrained")
-    rows = figure.subplots(len(frames), len(SERIES), squeeze=False)
+    """A row of image, g (or 1/g), SNR and noise for each labelled frame, and any response."""
+    has_response = any(RESPONSE in frame.images for frame in frames.values())
+    columns = [series for series in SHOWN if series is not RESPONSE or has_response]
+    figure = Figure(figsize=(3.25 * len(columns), 2.9 * len(frames)), layout="constrained")
+    rows = figure.subplots(len(frames), len(columns), squeeze=False)
     for row, (label, frame) in zip(rows, frames.items(), strict=True):
         row[0].set_ylabel(label, parse_math=False)
-        for axes, series in zip(row, SERIES, strict=True):
+        for axes, series in zip(row, columns, strict=True):
             axes.set(xticks=[], yticks=[], title=series.title, facecolor="black")
             if series in frame.images:
                 _draw(axes, series, frame.images[series], inverse_g and series is G_FACTOR)
@@ -51,6 +55,20 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
+def colour_scale(series: Series, magnitude: Array, inverse: bool) -> tuple[float, float]:
+    """The values at the two ends of the colours. With `inverse`, they are those of 1/g."""
+    shown = magnitude[np.isfinite(magnitude) & (magnitude > 0)]
+    if not shown.size:
+        shown = np.ones(1)
+    low, high = np.percentile(1 / shown if inverse else shown, [0.5, 99.5]).tolist()
+    if inverse or series is RESPONSE:
+        return 0, max(high, 1)
+    if series is G_FACTOR:
+        # The scale has a least width, or rounding in a g of 1 everywhere would look like structure.
+        return min(low, 1), max(high, _LEAST_TOP_OF_G)
+    return 0, high * _NOISE_HEADROOM if series is NOISE else high
+
+
 def _draw(axes: Axes, series: Series, image: SavedImage, inverse: bool) -> None:
     """The central partition. Maps are black where they are 0, outside the coil maps."""
     plane = np.abs(image.pixels[len(image.pixels) // 2])
@@ -58,19 +76,12 @@ def _draw(axes: Axes, series: Series, image: SavedImage, inverse: bool) -> None:
     if inverse:
         shown = 1 / shown
         axes.set_title("1/g")
-    low, high = np.percentile(np.ma.compressed(shown), [0.5, 99.5]) if plane.any() else (0, 1)
-    if series is G_FACTOR:
-        # The scale has a least width, or rounding in a g of 1 everywhere would look like structure.
-        low, high = min(low, 1), max(high, 1 if inverse else _LEAST_TOP_OF_G)
-    else:
-        low = 0
-    if series is NOISE:
-        high *= _NOISE_HEADROOM
+    low, high = colour_scale(series, plane, inverse)
     width, height, _ = np.maximum(image.head["field_of_view"], 1e-6).tolist()
     picture = axes.imshow(
         shown,
         cmap=COLOURS[series],
-        vmin=0 if inverse else low,
+        vmin=low,
         vmax=high,
         extent=(0, width, height, 0),
         interpolation="nearest",

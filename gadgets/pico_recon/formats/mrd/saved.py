@@ -1,5 +1,6 @@
 """Frames from an output file, ours or that of Gadgetron's client, in true units."""
 
+import contextlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from ...base.text import parse_xml
 from ...scan.readout import FRAME_COUNTERS, FrameKey
 from ..input_file import open_hdf5
 from ..output import SERIES, Series, series_of
+from ..patient_details import without_patient_details
 
 
 @dataclass(frozen=True)
@@ -37,19 +39,35 @@ class SavedImage:
 class SavedFrame:
     key: FrameKey
     images: dict[Series, SavedImage]  # the maps are absent if they failed
+    run: int = 0  # Gadgetron's client adds each of its runs to the file; these count from 0
 
 
 def read_frames(path: Path) -> Iterator[SavedFrame]:
-    """One at a time, in the order of their counters."""
+    """One at a time, run by run, in the order of their counters."""
+    with _opened(path) as file:
+        places = _places(file)
+        if not places:
+            raise InputError(f"{path} holds no images from pico-recon; run `recon` first")
+        for (run, key, *_), rows in sorted(places.items()):
+            images = {s: _image(*rows[s]) for s in SERIES if s in rows}
+            counters = next(iter(images.values())).meta.get("PICO_Counters", [])
+            yield SavedFrame(key._replace(others=_other_counters(counters)), images, run)
+
+
+def read_header(path: Path) -> bytes:
+    """The ISMRMRD header without patient details. It is empty for Gadgetron's client's files."""
+    with _opened(path) as file:
+        if "dataset/xml" not in file:
+            return b""
+        # Earlier releases copied the whole header into their outputs.
+        return without_patient_details(bytes(file["dataset/xml"][0]))
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
     try:
         with open_hdf5(path) as file:
-            places = _places(file)
-            if not places:
-                raise InputError(f"{path} holds no images from pico-recon; run `recon` first")
-            for (_, key, *_), rows in sorted(places.items()):
-                images = {s: _image(*rows[s]) for s in SERIES if s in rows}
-                counters = next(iter(images.values())).meta.get("PICO_Counters", [])
-                yield SavedFrame(key._replace(others=_other_counters(counters)), images)
+            yield file
     except (OSError, KeyError, IndexError) as error:
         raise InputError(f"cannot read images from {path}: {error}") from None
 
@@ -59,33 +77,42 @@ def _other_counters(texts: Iterable[str]) -> tuple[tuple[str, int], ...]:
     return tuple((name, int(value)) for name, value in map(str.split, texts))
 
 
-# From (run, frame key, series offset, image index) to the group and row of each series' image.
-_Places = dict[tuple[str, FrameKey, int, int], dict[Series, tuple[h5py.Group, int]]]
+class _StoredSeries:
+    """The tables of one series. h5py takes longer to find a table than to read a small image."""
+
+    def __init__(self, group: h5py.Group) -> None:
+        self.data, self.attributes = group["data"], group["attributes"]
+        self.heads = group["header"][:]
+
+
+# From (run, frame key, series offset, image index) to the tables and row of each series' image.
+_Places = dict[tuple[int, FrameKey, int, int], dict[Series, tuple[_StoredSeries, int]]]
 
 
 def _places(file: h5py.File) -> _Places:
     """Where each frame's images are. The client adds a group to the file for each run."""
     places: _Places = {}
-    for run, group in file.items():
-        if not isinstance(group, h5py.Group):
-            continue
-        for name, images in group.items():
-            index = name.removeprefix("image_")
-            is_series = index.isdecimal() and int(index) > 0 and isinstance(images, h5py.Group)
-            if not is_series:
-                continue
-            series = series_of(int(index))
-            if "PICO_Version" not in _meta(images, 0):
-                continue
-            for row, head in enumerate(images["header"][:]):
+    groups = (group for _, group in sorted(file.items()) if isinstance(group, h5py.Group))
+    runs = filter(None, (dict(_our_series(group)) for group in groups))
+    for run, stored_series in enumerate(runs):
+        for index, stored in stored_series.items():
+            series = series_of(index)
+            for row, head in enumerate(stored.heads):
                 key = FrameKey._make([*(int(head[name]) for name in FRAME_COUNTERS), 0, ()])
-                place = (run, key, int(index) - series.index, int(head["image_index"]))
-                places.setdefault(place, {})[series] = (images, row)
+                place = (run, key, index - series.index, int(head["image_index"]))
+                places.setdefault(place, {})[series] = (stored, row)
     return places
 
 
-def _meta(images: h5py.Group, row: int) -> dict[str, list[str]]:
-    raw = images["attributes"][row]
+def _our_series(group: h5py.Group) -> Iterator[tuple[int, _StoredSeries]]:
+    for name, images in group.items():
+        index = name.removeprefix("image_")
+        is_series = index.isdecimal() and int(index) > 0 and isinstance(images, h5py.Group)
+        if is_series and "PICO_Version" in _meta(images["attributes"][0]):
+            yield int(index), _StoredSeries(images)
+
+
+def _meta(raw: str | bytes) -> dict[str, list[str]]:
     if not raw:
         return {}
     root = parse_xml(raw.encode() if isinstance(raw, str) else raw, "an image's meta attributes")
@@ -95,10 +122,10 @@ def _meta(images: h5py.Group, row: int) -> dict[str, list[str]]:
     }
 
 
-def _image(images: h5py.Group, row: int) -> SavedImage:
-    pixels, meta = images["data"][row, 0], _meta(images, row)
+def _image(stored: _StoredSeries, row: int) -> SavedImage:
+    pixels, meta = stored.data[row, 0], _meta(stored.attributes[row])
     if pixels.dtype.names:
         pixels = pixels["real"] + 1j * pixels["imag"]
     if "RescaleSlope" in meta:
         pixels = pixels * np.float32(meta["RescaleSlope"][0])
-    return SavedImage(pixels, images["header"][row], meta)
+    return SavedImage(pixels, stored.heads[row], meta)
