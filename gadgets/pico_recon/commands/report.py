@@ -6,47 +6,68 @@ import logging
 from argparse import Namespace
 from pathlib import Path
 
+from ..analysis.report.baseline import compare, read_baseline
+from ..analysis.report.contents import read_contents
 from ..analysis.report.figures import channels_png, frames_png
+from ..analysis.report.limits import Limits
 from ..analysis.report.page import html_page
-from ..analysis.report.statistics import channel_figures, failures, frame_figures
+from ..analysis.report.statistics import Channels
+from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
+from ..base.text import printable
 from ..formats.mrd.saved import read_frames
+from .report_options import allowed_changes
 
 logger = logging.getLogger("pico_recon")
 
 
 def run(arguments: Namespace) -> int:
     source = arguments.input
+    inputs = [source, arguments.baseline] if arguments.baseline else [source]
     page = arguments.output or source.parent / f"{source.stem}.html"
-    check_target(page, arguments.overwrite, [source])
-    frames, channels = [], None
-    for frame in read_frames(source):
-        frames.append((frame_figures(frame), frames_png({"": frame}, arguments.inverse_g)))
-        if channels is None and (found := channel_figures(frame)):
-            channels = found, channels_png(found)
-    limits = arguments.snr_floor, arguments.g_ceiling
-    failed = [text for figures, _ in frames for text in failures(figures, *limits)]
+    check_target(page, arguments.overwrite, inputs)
+    if arguments.max_change and not arguments.baseline:
+        raise InputError("--max-change needs --baseline")
+    baseline = read_baseline(arguments.baseline) if arguments.baseline else None
+
+    contents = read_contents(source, arguments.inverse_g)
+    limits = Limits(arguments.snr_floor, arguments.g_ceiling)
+    changes = compare(contents, baseline, allowed_changes(arguments)) if baseline else None
+    failed = limits.failures(contents.frames) + (changes.failures if changes else [])
     figures = {
-        "frames": [dataclasses.asdict(figures) for figures, _ in frames],
-        "channels": dataclasses.asdict(channels[0]) if channels else None,
-        "snr_floor": arguments.snr_floor,
-        "g_ceiling": arguments.g_ceiling,
+        "frames": [dataclasses.asdict(frame) for frame in contents.frames],
+        "channels": dataclasses.asdict(contents.channels) if contents.channels else None,
+        "snr_floor": limits.snr_floor,
+        "g_ceiling": limits.g_ceiling,
         "failures": failed,
+        "scan": contents.scan,
+        "repeats": [dataclasses.asdict(repeat) for repeat in contents.repeats],
+        "changes": [dataclasses.asdict(change) for change in changes.changes] if changes else [],
     }
 
-    has_limits = any(limit is not None for limit in limits)
-    files = [(page, html_page(frames, channels, failed if has_limits else None).encode())]
+    files = [(page, html_page(contents, limits, changes, failed).encode())]
     if arguments.json == Path("-"):
         print(json.dumps(figures, indent=1))
     elif arguments.json:
         files.append((arguments.json, json.dumps(figures, indent=1).encode()))
     if arguments.png:
         arguments.png.mkdir(parents=True, exist_ok=True)
-        files += [(arguments.png / f"frame_{n:04d}.png", png) for n, (_, png) in enumerate(frames)]
-        if channels:
-            files.append((arguments.png / "channels.png", channels[1]))
-    write_all(files, arguments.overwrite, [source])
+        pictures = _pictures(source, contents.channels, arguments.inverse_g)
+        files += [(arguments.png / name, png) for name, png in pictures.items()]
+    write_all(files, arguments.overwrite, inputs)
     logger.info("wrote %s", page)
+    for text in contents.notes + (changes.notes if changes else []):
+        logger.warning("%s", printable(text))
     for text in failed:
-        logger.error("%s", text)
+        logger.error("%s", printable(text))
     return 1 if failed else 0
+
+
+def _pictures(source: Path, channels: Channels | None, inverse_g: bool) -> dict[str, bytes]:
+    pictures = {
+        f"frame_{number:04d}.png": frames_png({"": frame}, inverse_g)
+        for number, frame in enumerate(read_frames(source))
+    }
+    if channels:
+        pictures["channels.png"] = channels_png(channels)
+    return pictures

@@ -5,6 +5,11 @@ from pathlib import Path
 
 from .numbers import number
 
+COMPARED = ("snr", "g", "noise")
+# Two noise scans of 4,096 samples differ by about 1% in a channel's level, so chance does not reach
+# this. It is no clinical standard.
+DEFAULT_CHANGE = 10.0  # per cent
+
 
 def add_report_options(report: argparse.ArgumentParser) -> None:
     report.add_argument("input", type=Path, metavar="OUT.h5")
@@ -28,3 +33,30 @@ def add_report_options(report: argparse.ArgumentParser) -> None:
         metavar="G",
         help="exit with 1 if a frame's 95th percentile is above it",
     )
+    report.add_argument(
+        "--baseline",
+        type=Path,
+        metavar="FILE",
+        help="the JSON of an earlier report; exit with 1 if SNR, g or a channel's noise changed",
+    )
+    report.add_argument(
+        "--max-change",
+        type=_allowed_change,
+        action="append",
+        default=[],
+        metavar="[NAME=]PERCENT",
+        help=f"from the baseline, for snr, g, noise or all three ({DEFAULT_CHANGE:g})",
+    )
+
+
+def allowed_changes(arguments: argparse.Namespace) -> dict[str, float]:
+    """In per cent, for each of COMPARED. A named limit comes before a general one."""
+    given = dict(arguments.max_change)
+    return {name: given.get(name, given.get("", DEFAULT_CHANGE)) for name in COMPARED}
+
+
+def _allowed_change(text: str) -> tuple[str, float]:
+    name, _, percent = text.rpartition("=")
+    if name and name not in COMPARED:
+        raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(COMPARED)}")
+    return name, number(percent.removesuffix("%"))

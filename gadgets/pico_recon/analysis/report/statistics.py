@@ -1,15 +1,18 @@
 """The figures of a report. They are also its JSON."""
 
+import json
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.errors import InputError
 from ...base.notices import Code, texts
 from ...calibration.whitening import channel_faults
-from ...formats.mrd.saved import SavedFrame
-from ...formats.output import G_FACTOR, IMAGE, NOISE, SNR
-from ...pipeline.figures import object_mask
+from ...formats.mrd.saved import SavedFrame, SavedImage
+from ...formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SNR
+from ...pipeline.figures import is_empty, object_mask
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,11 @@ class Summary:
 class FrameFigures:
     name: str
     counters: dict[str, int]
-    maps: dict[str, Summary]  # g, snr and noise inside the object; empty if the maps failed
+    maps: dict[
+        str, Summary
+    ]  # g, snr, noise and any response inside the object; none if they failed
+    snr_p5: float | None  # the 5th percentile of the SNR inside the object
+    empty: bool  # it holds noise alone, so its figures are those of everywhere that has maps
     object_voxels: int
     method: str
     estimator: str
@@ -36,6 +43,8 @@ class FrameFigures:
     noise_source: str
     warnings: list[str]
     warning_codes: list[str]  # one for each of `warnings`
+    regions: list[dict[str, Any]]  # those of `recon --regions`
+    pairs: list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -46,28 +55,39 @@ class Channels:
     outliers: list[str]
 
 
-def frame_figures(frame: SavedFrame) -> FrameFigures:
-    last = list(frame.images.values())[-1]
-    warnings = {text: code for image in frame.images.values() for text, code in image.warnings}
-    maps, voxels = {}, 0
-    if frame.images.keys() >= {IMAGE, G_FACTOR, SNR, NOISE}:
-        inside = object_mask(frame.images[IMAGE].pixels, frame.images[NOISE].pixels)
-        maps = {s.name: Summary.of(frame.images[s].pixels[inside]) for s in (G_FACTOR, SNR, NOISE)}
+def frame_figures(frame: SavedFrame, channels: Channels | None) -> FrameFigures:
+    """`channels` are those of the frame's scan."""
+    images = frame.images
+    described = images.get(NOISE) or next(iter(images.values()))
+    warnings = {text: code for image in images.values() for text, code in image.warnings}
+    maps, snr_p5, empty, voxels = {}, None, False, 0
+    if images.keys() >= {IMAGE, G_FACTOR, SNR, NOISE}:
+        image, noise = images[IMAGE].pixels, images[NOISE].pixels
+        inside = object_mask(image, noise)
+        present = [series for series in (G_FACTOR, SNR, NOISE, RESPONSE) if series in images]
+        maps = {series.name: Summary.of(images[series].pixels[inside]) for series in present}
         voxels = int(inside.sum())
+        snr_p5 = float(np.percentile(images[SNR].pixels[inside], 5)) if voxels else 0.0
+        empty = is_empty(image, noise, _channels_in_magnitude(described, channels))
     else:
         warnings["this frame has no maps"] = Code.NO_MAPS.published
+    regions, pairs = _regions(frame)
     return FrameFigures(
         name=str(frame.key),
         counters=frame.key.counters,
         maps=maps,
+        snr_p5=snr_p5,
+        empty=empty,
         object_voxels=voxels,
-        method=last.attribute("PICO_Method"),
-        estimator=last.attribute("PICO_Estimator"),
-        samples=int(last.attribute("PICO_Samples", "0")),
-        estimated_error=float(last.attribute("PICO_EstimatedError", "0")) if maps else None,
-        noise_source=last.attribute("PICO_NoiseSource"),
+        method=described.attribute("PICO_Method"),
+        estimator=described.attribute("PICO_Estimator"),
+        samples=int(described.attribute("PICO_Samples", "0")),
+        estimated_error=float(described.attribute("PICO_EstimatedError", "0")) if maps else None,
+        noise_source=described.attribute("PICO_NoiseSource"),
         warnings=list(warnings),
         warning_codes=list(warnings.values()),
+        regions=regions,
+        pairs=pairs,
     )
 
 
@@ -85,16 +105,28 @@ def channel_figures(frame: SavedFrame) -> Channels | None:
     return Channels(names, level.tolist(), correlation.tolist(), outliers)
 
 
-def failures(frame: FrameFigures, snr_floor: float | None, g_ceiling: float | None) -> list[str]:
-    """The floor holds for the median SNR, and the ceiling for the 95th percentile of g."""
-    if not frame.maps:
-        has_limits = snr_floor is not None or g_ceiling is not None
-        return [f"{frame.name}: no maps to check"] if has_limits else []
-    snr, g = frame.maps["snr"].median, frame.maps["g"].p95
-    found = []
-    # The comparisons are negated so that NaN fails them.
-    if snr_floor is not None and not snr >= snr_floor:
-        found.append(f"{frame.name}: the median SNR, {snr:.4g}, is below {snr_floor:g}")
-    if g_ceiling is not None and not g <= g_ceiling:
-        found.append(f"{frame.name}: the 95th percentile of g, {g:.4g}, is above {g_ceiling:g}")
+def settings_of(image: SavedImage) -> dict[str, Any]:
+    return _json_attribute(image, "PICO_Settings")
+
+
+def _channels_in_magnitude(image: SavedImage, channels: Channels | None) -> int:
+    """Where the number is not known it is 1, with which no object is mistaken for noise."""
+    if image.attribute("PICO_Method") != "rss" or channels is None:
+        return 1
+    alive = int(np.count_nonzero(channels.noise))
+    return min(alive, settings_of(image).get("coils.virtual") or alive)
+
+
+def _regions(frame: SavedFrame) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    found = _json_attribute(frame.images[SNR], "PICO_Regions") if SNR in frame.images else {}
+    return found.get("regions", []), found.get("pairs", [])
+
+
+def _json_attribute(image: SavedImage, name: str) -> dict[str, Any]:
+    try:
+        found = json.loads(image.attribute(name, "{}"))
+    except ValueError as error:
+        raise InputError(f"the meta attribute {name} is not JSON: {error}") from None
+    if not isinstance(found, dict):
+        raise InputError(f"the meta attribute {name} is not a JSON object")
     return found
