@@ -20,7 +20,7 @@ from pico_recon.base.threads import single_threaded
 from pico_recon.commands.replay import Replay
 from pico_recon.commands.targets import Target
 from pico_recon.formats.output import Destination
-from pico_recon.recon import reconstructor
+from pico_recon.recon import maps_job
 from pico_recon.recon.sense import Sense
 from pico_recon.settings import Settings
 from pico_recon.variance.assessment import Assessment, RawAssessment, SmoothedAssessment
@@ -53,7 +53,7 @@ def timed(
     settings = Settings().updated({**case.settings, **changes})
     runs: list[Run] = []
     seen: list = []
-    estimate_variance = reconstructor.estimate_variance
+    estimate_variance = maps_job.estimate_variance
     assess = {kind: kind.__call__ for kind in (RawAssessment, SmoothedAssessment)}
 
     def watched(model: Propagation, *arguments: object) -> Estimate:
@@ -74,7 +74,7 @@ def timed(
 
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(reconstructor, "estimate_variance", watched),
+        mock.patch.object(maps_job, "estimate_variance", watched),
         contextlib.redirect_stdout(io.StringIO()),
     ):
         raw = case.scan.write(Path(folder) / "raw.h5")

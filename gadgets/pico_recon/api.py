@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,14 +22,16 @@ from .encoding.frame import (
     check_samples,
     check_size,
     checked_field_map,
+    checked_labels,
     without_chance_zeros,
 )
 from .encoding.interface import KSpace
 from .encoding.noncartesian import NonCartesianSampling
 from .recon.reconstructor import Reconstructor
-from .recon.results import ImageResult, MapsResult
+from .recon.results import ImageResult, MapsResult, in_noise_units
 from .settings import Settings
 from .settings_files import with_preset
+from .variance.regions import Region
 
 # A map is None only if the caller asks for no maps. With `Any` in place of `None`, a type checker
 # does not make every other caller test for it.
@@ -43,7 +45,9 @@ _LARGEST_K = 0.55
 class Result:
     """An image (complex64) and its maps (float32), each ([z,] y, x).
 
-    If `noise_map.estimator` is `none`, the three maps are None.
+    If `noise_map.estimator` is `none`, the maps are None. So is `response`, unless
+    `output.response` asks for it. `regions[label]` has `mean`, `noise`, `snr` and `voxels`, and
+    `cnr[a, b]` is the contrast-to-noise ratio of two labels, in either order.
     """
 
     image: Array
@@ -56,6 +60,14 @@ class Result:
     converged: bool
     warnings: tuple[str, ...]
     warning_codes: tuple[str, ...] = ()  # one for each of `warnings`
+    response: Map = None
+    regions: dict[int, Region] = field(default_factory=dict)
+    cnr: dict[tuple[int, int], float] = field(default_factory=dict)
+
+    @property
+    def noise_units(self) -> Map:
+        """`image` over `noise`: each of its two parts has a standard deviation of 1."""
+        return None if self.noise is None else in_noise_units(self.image, self.noise)
 
 
 def reconstruct(
@@ -69,6 +81,7 @@ def reconstruct(
     noise_covariance: npt.ArrayLike | None = None,
     field_map: npt.ArrayLike | None = None,
     sample_times: npt.ArrayLike | None = None,
+    regions: npt.ArrayLike | None = None,
     preset: str | None = None,
     settings: Mapping[str, object] | None = None,
 ) -> Result:
@@ -88,6 +101,7 @@ def reconstruct(
         field_map: ([z,] y, x) in Hz. The signal is then exp(-2πi (k·r + f t)).
         sample_times: t in seconds, which a `field_map` needs. They are broadcast to the shape of
             one coil's `kspace`: (sample,) serves a spiral, and (y, 1) EPI.
+        regions: Integer labels ([z,] y, x), and 0 outside every region.
         preset: The name of a preset, which `settings` override.
         settings: Nested or with dotted keys, such as {"recon.lambda": 0.01}.
 
@@ -113,8 +127,13 @@ def reconstruct(
         shape = shape or (() if maps is None else maps.shape[1:])
         frame = _along_trajectory(data, _array(trajectory), weights, tuple(shape), times)
     if field_map is not None:
-        frequencies = checked_field_map(_array(field_map), [tuple(shape)])
+        frequencies = checked_field_map(_array(field_map), tuple(shape))
         frame = dataclasses.replace(frame, field_map=frequencies.reshape(frame.image_shape))
+    if regions is not None:
+        labels = checked_labels(_array(regions))
+        if labels.shape != tuple(shape):
+            raise InputError(f"regions has shape {labels.shape}; the image has {tuple(shape)}")
+        frame = dataclasses.replace(frame, labels=labels.reshape(frame.image_shape))
     if noise_covariance is None:
         whitened = _estimated_whitening(data, trajectory is None)
     else:
@@ -125,6 +144,8 @@ def reconstruct(
 
 def _result(image: ImageResult, maps: MapsResult | None, shape: Shape) -> Result:
     warnings = distinct(image.warnings + (maps.warnings if maps else ()))
+    regions = maps.regions if maps else None
+    cnr = regions.cnr if regions else {}
     return Result(
         image=image.image.reshape(shape),
         g=maps.g.reshape(shape) if maps else None,
@@ -136,6 +157,9 @@ def _result(image: ImageResult, maps: MapsResult | None, shape: Shape) -> Result
         converged=image.converged,
         warnings=texts(warnings),
         warning_codes=codes(warnings),
+        response=maps.response.values.reshape(shape) if maps and maps.response else None,
+        regions=regions.by_label if regions else {},
+        cnr=cnr | {(second, first): value for (first, second), value in cnr.items()},
     )
 
 

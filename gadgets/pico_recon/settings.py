@@ -81,6 +81,8 @@ class FieldMapSettings(Section):
 
 class OutputSettings(Section):
     complex: bool = False
+    response: bool = False
+    noise_units: bool = False
     format: Literal["float", "scanner"] = "float"
 
 

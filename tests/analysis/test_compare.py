@@ -129,3 +129,15 @@ def test_methods_stand_side_by_side(capsys):
             (g > 1.2 and image_error < 0.15) if factor == "3" else (g == 1 and image_error < 0.01)
         )
     assert "is 3, by " in capsys.readouterr().out
+
+
+def test_advice_shows_its_cost_and_keeps_a_ceiling_on_the_image_error(capsys):
+    options = "--accelerate 3 --lambdas 0 0.3 --overwrite"
+    plain, damped = compare(cartesian(SHAPE, (1, 1)), options)
+    assert plain["response"] == 1 and damped["response"] < 0.7 and damped["image_error"] > 0.2
+    options += f" --snr-floor {0.99 * damped['snr_median']}"
+    compare(cartesian(SHAPE, (1, 1)), options)
+    out, err = capsys.readouterr()
+    assert f"median response of {damped['response']:.2f}" in out and "--error-ceiling" in err
+    compare(cartesian(SHAPE, (1, 1)), f"{options} --error-ceiling 0.15", status=1)
+    assert "No trial keeps" in capsys.readouterr().out

@@ -53,14 +53,12 @@ class Reply:
         return list(dict.fromkeys(str(v) for meta in metas for v in np.ravel(meta.get(name, []))))
 
 
-def pipeline_of(scan, settings=None, coil_maps=None, whitened=False, field_map=None):
-    """`scan` is a RawScan, or the bytes of a stream."""
+def pipeline_of(scan, settings=None, coil_maps=None, whitened=False, **given):
+    """`scan` is a RawScan, or the bytes of a stream. `given` are a field map and labels."""
     raw = scan if isinstance(scan, bytes) else scan.stream()
     stream = Stream(Source(io.BytesIO(raw).read))
     source = Scan(parse_header(stream.opening().header), stream.readouts(), None, whitened)
-    return Pipeline(
-        source, Settings().updated(settings or {}), coil_maps=coil_maps, field_map=field_map
-    )
+    return Pipeline(source, Settings().updated(settings or {}), coil_maps=coil_maps, **given)
 
 
 def reply_of(items):

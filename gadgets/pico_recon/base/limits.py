@@ -10,6 +10,7 @@ TRAJECTORY_COLUMNS = 16
 TEXT_BYTES = 16 << 20  # a header, a configuration or a text message
 MESSAGE_BYTES = 64 << 30  # a bucket or a buffer
 READOUTS = 50_000_000  # in a file or a message
+REGIONS = 128  # each takes a solve, and each pair a figure
 JOBS = 256  # local workers, each of which holds torch in memory
 SETTINGS_BYTES = 1 << 20
 CONNECTIONS = 256  # open at once; with their temporary files, half the usual limit of open files

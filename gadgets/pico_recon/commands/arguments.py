@@ -47,6 +47,9 @@ def parser() -> argparse.ArgumentParser:
     recon.add_argument(
         "--no-patient-details", action="store_true", help="leave them out of DICOM too"
     )
+    recon.add_argument(
+        "--regions", type=Path, metavar="LABELS", help=".npy or NIfTI: the SNR of each, and CNRs"
+    )
     cluster = recon.add_mutually_exclusive_group()
     cluster.add_argument(
         "--jobs", type=int, metavar="N", help="files at once, on a local Dask cluster"
@@ -91,6 +94,13 @@ def parser() -> argparse.ArgumentParser:
         metavar="SNR",
         help="name the best trial that keeps this median",
     )
+    compare.add_argument(
+        "--error-ceiling",
+        type=number,
+        metavar="FRACTION",
+        help="name the best trial whose image error is within this, such as 0.1",
+    )
+    compare.set_defaults(regions=None)
     compare.add_argument(
         "--probe-reference", action="store_true", help="also give g as the paper does"
     )

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,6 +20,7 @@ from .replay import Replay
 logger = logging.getLogger("pico_recon")
 
 _MAX_TRIALS = 40
+_LARGE_ERROR = 0.1  # the images of clean scans have errors of 0.02 to 0.08
 _USUAL_FACTORS = (1.0, 2.0, 3.0, 4.0)
 
 
@@ -27,6 +29,8 @@ def run(arguments: Namespace) -> int:
     settings, maps = replay.settings, replay.coil_maps
     if settings.noise_map.estimator == "none":
         raise InputError("compare sets maps side by side, so noise_map.estimator cannot be none")
+    if (arguments.error_ceiling or 0) >= 1:
+        raise InputError("--error-ceiling is a fraction, such as 0.1 for 10%")
     factors = sorted(set(arguments.accelerate or ([1.0] if arguments.lambdas else _USUAL_FACTORS)))
     lambdas = sorted(set(arguments.lambdas)) if arguments.lambdas else [settings.recon.lambda_]
     for lambda_ in lambdas:
@@ -85,12 +89,11 @@ def run(arguments: Namespace) -> int:
     png = comparison_png(trials, arguments.snr_floor)
     write_all([(table, csv), (picture, png)], arguments.overwrite, inputs)
     logger.info("wrote %s and %s", table, picture)
-    floor_met = True
-    if arguments.snr_floor is not None:
-        floor_met = _advise(
-            trials, arguments.snr_floor, swept=len(lambdas) > 1 and len(methods) == 1
-        )
-    return 0 if floor_met and len(trials) == planned else 1
+    limits_kept = True
+    if arguments.snr_floor is not None or arguments.error_ceiling is not None:
+        swept = len(lambdas) > 1 and len(methods) == 1
+        limits_kept = _advise(trials, arguments.snr_floor, arguments.error_ceiling, swept)
+    return 0 if limits_kept and len(trials) == planned else 1
 
 
 def _cells(trial: Trial, with_method: bool) -> dict[str, str]:
@@ -101,6 +104,7 @@ def _cells(trial: Trial, with_method: bool) -> dict[str, str]:
         "g_p95": trial.g.p95,
         "g_max": trial.g.max,
         **({"g_probed": trial.probed_g.median} if trial.probed_g else {}),
+        "response": trial.response.median if trial.response else math.nan,
         "snr_median": trial.snr.median,
         "image_error": trial.image_error,
         "map_error": trial.map_error,
@@ -113,20 +117,29 @@ def _print_row(cells: Iterable[str]) -> None:
     print(*(f"{cell:>11}" for cell in cells), flush=True)
 
 
-def _advise(trials: list[Trial], floor: float, swept: bool) -> bool:
-    """Print the best trial, and return whether any reaches the SNR `floor`.
+def _advise(trials: list[Trial], floor: float | None, ceiling: float | None, swept: bool) -> bool:
+    """Print the best trial with its costs, and return whether any keeps the limits.
 
-    `swept` is whether several values of λ were tried with one method.
+    `floor` is for the SNR, and `ceiling` for the image error. `swept` is whether several values of
+    λ were tried with one method.
     """
-    chosen = best(trials, floor)
+    limits = [] if floor is None else [f"a median SNR of {floor:g}"]
+    if ceiling is not None:
+        limits.append(f"an image error within {100 * ceiling:g}%")
+    kept = "keeps " + " and ".join(limits)
+    chosen = best(trials, floor or 0, math.inf if ceiling is None else ceiling)
     if chosen is None:
-        print(f"No trial keeps a median SNR of {floor:g}.")
+        print(f"No trial {kept}.")
         return False
-    choice = f"The largest R that keeps a median SNR of {floor:g} is {chosen.acceleration:g}"
+    if ceiling is None and chosen.image_error > _LARGE_ERROR:
+        logger.warning("the advice below costs much of the image; --error-ceiling limits that")
+    choice = f"The largest R that {kept} is {chosen.acceleration:g}"
     if swept:
-        choice = f"At R = {chosen.acceleration:g}, the smallest λ that keeps a median SNR of "
-        choice += f"{floor:g} is {chosen.lambda_:g}"
+        choice = f"At R = {chosen.acceleration:g}, the smallest λ that {kept} is {chosen.lambda_:g}"
     if len({trial.method for trial in trials}) > 1:
         choice += f", by {chosen.method}"
-    print(f"{choice}: SNR {chosen.snr.median:.4g}, for an image error of {chosen.image_error:.1%}.")
+    cost = f"an image error of {chosen.image_error:.1%}"
+    if chosen.response:
+        cost += f" and a median response of {chosen.response.median:.2f}"
+    print(f"{choice}: SNR {chosen.snr.median:.4g}, for {cost}.")
     return True

@@ -12,18 +12,21 @@ from tqdm import tqdm
 from ..base.arrays import Array
 from ..base.errors import InputError, TruncatedInput
 from ..formats.input_file import ReadOptions
+from ..formats.labels import Labels, read_labels
 from ..formats.output import OutputImage
 from ..formats.readers import open_scan, read_coil_maps, read_field_map, read_noise
 from ..pipeline.field_maps import FieldMap
 from ..pipeline.run import Outcome, Pipeline
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
+from ..variance.regions import Regions
 from .options import settings_from
 from .progress import progress
 from .targets import Target
 
 logger = logging.getLogger("pico_recon")
 
+_PAIRS_SHOWN = 15  # those of six regions
 _NO_IMAGING = (
     "it has no imaging readouts (if a Siemens converter flagged them as a surface-coil correction "
     "scan, set input.vendor=siemens)"
@@ -37,6 +40,7 @@ class Replay:
     coil_maps: Array | None = None
     field_map: FieldMap | None = None
     options: ReadOptions | None = None
+    labels: Labels | None = None
 
     @classmethod
     def of(cls, arguments: Namespace, settings: Settings | None = None) -> "Replay":
@@ -50,6 +54,7 @@ class Replay:
             maps,
             read_field_map(arguments.field_map, settings) if arguments.field_map else None,
             ReadOptions(arguments.measurement, arguments.trajectory, map_shape),
+            read_labels(arguments.regions) if arguments.regions else None,
         )
 
     def run(self, source: Path, target: Target) -> int:
@@ -87,7 +92,12 @@ class Replay:
             target.writer.open(target.destination, scan.document) as write,
         ):
             pipeline = Pipeline(
-                scan, settings, self.noise, self.coil_maps, field_map=self.field_map
+                scan,
+                settings,
+                self.noise,
+                self.coil_maps,
+                field_map=self.field_map,
+                labels=self.labels,
             )
             expect(pipeline.frames.count)
             images = outcomes = 0
@@ -112,8 +122,24 @@ def _items(pipeline: Pipeline) -> Iterator[OutputImage | Outcome]:
 
 
 def _show(outcome: Outcome, output_is_piped: bool) -> None:
+    terminal = sys.stderr if output_is_piped else sys.stdout
     for level, text in outcome.messages():
         if level == logging.INFO:
-            tqdm.write(text, file=sys.stderr if output_is_piped else sys.stdout)
+            tqdm.write(text, file=terminal)
         else:
             logger.log(level, "%s", text)
+    for line in _region_lines(outcome.regions) if outcome.regions else ():
+        tqdm.write(line, file=terminal)
+
+
+def _region_lines(regions: Regions) -> Iterator[str]:
+    for label, region in regions.by_label.items():
+        yield (
+            f"  region {label}: {region.voxels} voxels, mean {region.mean:.5g}, "
+            f"noise {region.noise:.4g}, SNR {region.snr:.5g}"
+        )
+    if len(regions.cnr) > _PAIRS_SHOWN:
+        yield "  the report has the CNR of each pair"
+        return
+    for (first, second), cnr in regions.cnr.items():
+        yield f"  regions {first} and {second}: CNR {cnr:.5g}"

@@ -7,6 +7,7 @@ This is the unfolding of classical SENSE, extended to any mask. It is an additio
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,7 @@ class AliasBlocks:
     sets: AliasSets
     spectrum: Tensor
     noise_spectrum: Tensor
+    signal_spectrum: Callable[[], Tensor]
 
     @property
     def voxels(self) -> Tensor:
@@ -59,6 +61,9 @@ class AliasBlocks:
 
     def noise_coupling(self) -> Tensor:
         return self.sets.coupling(self.noise_spectrum)
+
+    def signal_coupling(self) -> Tensor:
+        return self.sets.coupling(self.signal_spectrum().to(self.spectrum.device))
 
 
 def alias_sets(spectrum: Tensor, shape: Shape, largest: int) -> AliasSets | None:

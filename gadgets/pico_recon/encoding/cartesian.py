@@ -31,7 +31,6 @@ class CartesianSampling:
     with zeros inside a readout have `variance` 0.
     """
 
-    wraps_round = True
     # Empirical: good public scans leave less, and a head larger than the field of view leaves more.
     usual_misfit = 0.07
 
@@ -66,6 +65,16 @@ class CartesianSampling:
     def reference(self) -> float:
         covered = self.coverage.points / self.mask.size
         return self.acceleration * covered * float(self.variance.mean(dtype=np.float64))
+
+    @property
+    def covered_share(self) -> float:
+        return self.coverage.points / self.mask.size * float(np.mean(self.variance > 0))
+
+    def signal_spectrum(self) -> Tensor:
+        """As `spectra`, with 1 at each acquired sample and 0 elsewhere."""
+        acquired = np.zeros(self.shape, np.float32)
+        acquired[np.broadcast_to(self.mask, self.shape)] = self.variance > 0
+        return _multiplier(acquired)
 
     @lazy_property
     def identity(self) -> bytes:

@@ -13,6 +13,7 @@ from ..base.compute import Compute
 from ..base.lazy import lazy_property
 from ..solvers.lanczos import largest_eigenvalue
 from .aliasing import AliasBlocks, alias_sets
+from .cartesian import CartesianSampling
 from .convolution import CoilConvolution, combine_coils
 from .interface import Blocks, Sampling
 from .low_order import LowOrderTerms
@@ -60,6 +61,13 @@ class CoilEncoding:
     def noise_normal(self, images: Tensor) -> Tensor:
         return self._noise_normal(images)
 
+    def zero_filling(self, images: Tensor) -> Tensor:
+        if not isinstance(self.sampling, CartesianSampling):
+            return torch.zeros_like(images)
+        acquired = torch.from_numpy(self.sampling.variance > 0).to(self.compute.device)
+        signal = torch.stack([self.adjoint(self.forward(image) * acquired) for image in images])
+        return self.normal(images) - signal
+
     @property
     def diagonal(self) -> Tensor:
         return self.sensitivity * self._normal.spectrum.mean()
@@ -85,12 +93,18 @@ class CoilEncoding:
         return LowOrderTerms(self._normal, self._noise_normal, scale, self.compute)
 
     def alias_blocks(self, largest: int) -> Blocks | None:
-        if not self.sampling.wraps_round:
+        if not isinstance(self.sampling, CartesianSampling):
             return None
         sets = alias_sets(self._normal.spectrum, self.sampling.shape, largest)
         if sets is None:
             return None
-        return AliasBlocks(self.maps, sets, self._normal.spectrum, self._noise_normal.spectrum)
+        return AliasBlocks(
+            self.maps,
+            sets,
+            self._normal.spectrum,
+            self._noise_normal.spectrum,
+            self.sampling.signal_spectrum,
+        )
 
     def _convolution(self, spectrum: Tensor) -> CoilConvolution:
         inside = self.maps[(slice(None), *self._box)]

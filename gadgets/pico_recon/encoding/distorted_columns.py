@@ -42,10 +42,17 @@ class DistortedColumns:
         return self._coupling(self.sampling.coverage.weights.ravel())
 
     def noise_coupling(self) -> Coupling:
-        variance = np.zeros(self.sampling.mask.size)
-        by_line = self.sampling.variance.reshape(-1, self.sampling.shape[2])
-        variance[self.sampling.mask.ravel()] = by_line.mean(axis=1, dtype=float)
-        return self._coupling(variance)
+        return self._coupling(self._mean_by_line(self.sampling.variance))
+
+    def signal_coupling(self) -> Coupling:
+        return self._coupling(self._mean_by_line(self.sampling.variance > 0))
+
+    def _mean_by_line(self, values: Array) -> Array:
+        """From (sample,) to all the lines of the grid."""
+        means = np.zeros(self.sampling.mask.size)
+        by_line = values.reshape(-1, self.sampling.shape[2])
+        means[self.sampling.mask.ravel()] = by_line.mean(axis=1, dtype=float)
+        return means
 
     def _coupling(self, weights: Array) -> Coupling:
         shape = np.array(self.sampling.shape[:2])

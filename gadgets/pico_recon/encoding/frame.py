@@ -41,6 +41,7 @@ class Frame:
     relative_variance: float = 1.0  # the noise variance, over that which the whitening assumes
     slice: int = 0  # chooses among the user's coil maps
     field_map: Array | None = None  # (z, y, x) in Hz on the grid; `kspace` then has times
+    labels: Array | None = None  # int64 in `image_shape`: the regions, and 0 outside them
     warnings: Notices = ()
 
     def whitened(self, matrix: Array, variance: float) -> "WhitenedFrame":
@@ -104,15 +105,27 @@ def check_samples(data: Array) -> None:
         raise InputError("the data hold NaN or infinite samples")
 
 
-def checked_field_map(values: Array, shapes: list[Shape]) -> Array:
-    """The user's field map as float32, if it has one of the `shapes`."""
+def checked_field_map(values: Array, shape: Shape) -> Array:
+    """The user's field map as float32, if it has that `shape`."""
     if values.dtype.kind not in "fiu":
         raise InputError(f"the field map must hold real numbers in Hz, not {values.dtype}")
-    if values.shape not in shapes:
-        raise InputError(f"the field map has shape {values.shape}; this scan needs {shapes[0]}")
+    if values.shape != shape:
+        raise InputError(f"the field map has shape {values.shape}; this scan needs {shape}")
     if not (np.abs(values) < _LARGEST_FREQUENCY).all():  # NaN fails this too
         raise InputError("the field map holds NaN or infinite values; set them to 0")
     return np.array(values, np.float32)
+
+
+def checked_labels(values: Array) -> Array:
+    """The user's labels of regions, as int64."""
+    if values.dtype.kind not in "iub":
+        raise InputError(f"the labels of regions must be integers, not {values.dtype}")
+    labels = np.array(values, np.int64)
+    names = np.unique(labels)
+    if not names.any() or names[0] < 0:
+        raise InputError("the labels must be 0 outside the regions, and above 0 in at least one")
+    limits.check("the number of regions", int(np.count_nonzero(names)), limits.REGIONS)
+    return labels
 
 
 def spans(acquired: Array) -> Array:

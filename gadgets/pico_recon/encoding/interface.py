@@ -34,6 +34,10 @@ class Sampling(Protocol):
         """R σ_ref² of the g-factor, for σ² = 1 and a coil sensitivity of 1."""
 
     @property
+    def covered_share(self) -> float:
+        """Of the grid's k-space: the height of a unit point in the g-factor's reference."""
+
+    @property
     def identity(self) -> bytes:
         """Equal for samplings that have the same noise map."""
 
@@ -44,10 +48,6 @@ class Sampling(Protocol):
     @property
     def is_fully_sampled(self) -> bool:
         """Whether the image of each coil is free of aliases."""
-
-    @property
-    def wraps_round(self) -> bool:
-        """Whether FᴴWF is a circular convolution on the unpadded grid, as alias sets need."""
 
     @property
     def has_central_gap(self) -> bool:
@@ -89,6 +89,9 @@ class Blocks(Protocol):
 
     def noise_coupling(self) -> Coupling: ...
 
+    def signal_coupling(self) -> Coupling:
+        """That of AᴴWA over the acquired samples alone, without the zero filling that M counts."""
+
 
 class Encoding(Protocol):
     """A: an image (z, y, x) to its samples (coil, sample), on one device.
@@ -120,6 +123,9 @@ class Encoding(Protocol):
 
     def noise_normal(self, images: Tensor) -> Tensor:
         """M₂, on a batch."""
+
+    def zero_filling(self, images: Tensor) -> Tensor:
+        """M less AᴴWA over the acquired samples alone, on a batch."""
 
     @property
     def diagonal(self) -> Tensor:

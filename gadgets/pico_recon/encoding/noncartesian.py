@@ -46,7 +46,6 @@ class NonCartesianSampling:
     """Samples at `k` (sample, 3): (kz, ky, kx) in cycles per voxel, so within ±0.5."""
 
     acceleration = None
-    wraps_round = False
     has_central_gap = False
     usual_misfit = 0.15  # gradient errors and off-resonance leave about 10% in good public scans
 
@@ -80,6 +79,10 @@ class NonCartesianSampling:
     def reference(self) -> float:
         """The variance of plain gridding, Σ w² / voxels."""
         return float(np.sum(self.weights**2 * self.variance, dtype=np.float64)) * self._scale**2
+
+    @property
+    def covered_share(self) -> float:
+        return self.area
 
     @lazy_property
     def identity(self) -> bytes:

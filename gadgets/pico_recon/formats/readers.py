@@ -92,7 +92,7 @@ def read_field_map(path: Path, settings: Settings) -> Array | list[Slab]:
     if values.ndim not in (2, 3):
         raise InputError(f"the field map has shape {values.shape}, and must be ([z,] y, x)")
     limits.check("the number of voxels in the field map", values.size, limits.VOXELS)
-    return checked_field_map(values, [values.shape])
+    return checked_field_map(values, values.shape)
 
 
 def _is_npy(path: Path) -> bool:

@@ -86,7 +86,7 @@ class Session:
         self._peer.write(image_message(item))
         if item.series is IMAGE:
             self._images += 1
-        elif item.series is NOISE:  # the last of a frame's maps
+        elif item.series is NOISE:  # a frame's maps come together
             self._maps += 1
 
     def _tally(self) -> str:

@@ -12,6 +12,7 @@ from ..scan.field_map.dual_echo import DualEcho
 from ..scan.field_map.slabs import Grid, Slab, resampled
 from ..scan.header import Header, Limit
 from ..settings import FieldMapSettings
+from .planes import plane_for
 
 # The user's array ([z,] y, x) in Hz on the image grid, or the slabs of the user's dual-echo scan.
 FieldMap = Array | list[Slab]
@@ -63,21 +64,9 @@ def _without(frame: Frame, reason: str) -> Frame:
 
 
 def _on_grid(given: Array, frame: Frame, stated_slices: Limit | None) -> Array:
-    """For a 2D scan, the z axis of the map counts slices. Its edges fill the oversampling."""
+    """The edges of the user's map fill the oversampling."""
     shape, grid = frame.image_shape, frame.kspace.sampling.shape
-    shapes = [shape]
-    if shape[0] == 1:
-        shapes = [shape[1:]]
-        slices = len(given) if given.ndim == 3 else 1
-        if frame.slice >= slices:
-            raise InputError(
-                f"the field map, of shape {given.shape}, has no slice {frame.slice}; "
-                "give one for each slice, as (slice, y, x)"
-            )
-        is_too_deep = stated_slices is not None and slices > stated_slices.last + 1
-        if given.ndim == 3 and given.shape[1:] == shape[1:] and not is_too_deep:
-            given = given[frame.slice]
-    values = checked_field_map(given, shapes).reshape(shape)
+    values = checked_field_map(plane_for(given, frame, stated_slices, "the field map"), shape)
     voxels = [
         np.clip(np.arange(n) - n // 2 + m // 2, 0, m - 1) for n, m in zip(grid, shape, strict=True)
     ]

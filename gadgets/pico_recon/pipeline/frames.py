@@ -9,6 +9,7 @@ from ..base.errors import InputError
 from ..base.numerics import own_numerics
 from ..calibration.whitening import Whitening
 from ..encoding.frame import Frame
+from ..formats.labels import Labels
 from ..scan.assembly.calibration import Calibration, with_calibration
 from ..scan.assembly.frames import RawFrame, assemble, readout_counts
 from ..scan.epi.lines import is_raw, regridded
@@ -27,6 +28,7 @@ from ..scan.whitening.choice import ScanNoise
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
 from .field_maps import FieldMap, FieldMaps
+from .labels import labels_for
 
 logger = logging.getLogger(__name__)
 
@@ -57,11 +59,13 @@ class ScanFrames:
         dependency: NoiseScan | None = None,
         field_map: FieldMap | None = None,
         earlier_field: list[Slab] | None = None,
+        labels: Labels | None = None,
     ) -> None:
         self.header = overruled(scan.header, settings.input)
         self.readouts_received = 0
         self.field_maps = FieldMaps(self.header, settings.field_map, field_map, earlier_field)
         self._readouts = scan.readouts
+        self._labels = labels
         self._warnings = scan.warnings
         census = SliceCensus(self.header)
         if scan.contents is None:
@@ -116,6 +120,10 @@ class ScanFrames:
         placement = Placement.of(stamp, self.header.vendor)
         grid = Grid(placement, frame.kspace.sampling.shape, geometry.voxel)
         frame = self.field_maps.attached(frame, grid)
+        if self._labels is not None:
+            image_grid = dataclasses.replace(grid, shape=frame.image_shape)
+            labels = labels_for(self._labels, frame, image_grid, space.limits.get("slice"))
+            frame = dataclasses.replace(frame, labels=labels)
         return PreparedFrame(
             raw.key, frame, whitening, geometry.image.fov, stamp, readouts, rebuild
         )

@@ -1,5 +1,6 @@
 """A frame's results as output images, with their numbers, geometry and meta attributes."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -8,13 +9,24 @@ from .. import __version__
 from ..base.arrays import Array, Shape
 from ..base.notices import Notices
 from ..calibration.whitening import correlation_of
-from ..formats.output import G_FACTOR, IMAGE, NOISE, SNR, FrameLabel, OutputImage, Series
+from ..formats.output import (
+    G_FACTOR,
+    IMAGE,
+    NOISE,
+    NOISE_UNITS,
+    RESPONSE,
+    SNR,
+    FrameLabel,
+    OutputImage,
+    Series,
+)
 from ..formats.scanner import ScannerFormat
-from ..recon.results import ImageResult, MapsResult
+from ..recon.results import ImageResult, MapsResult, in_noise_units
 from ..scan.header import Header
 from ..scan.placement import Placement
 from ..scan.readout import FRAME_COUNTERS, FrameKey
 from ..settings import Settings
+from ..variance.regions import Regions
 from .frames import PreparedFrame
 
 _LARGEST_NUMBER = 0xFFFF  # of an image, in ISMRMRD's header
@@ -66,9 +78,27 @@ class Outputs:
             "PICO_NoiseModel": maps.noise_model,
             "Skip_processing_after_recon": 1,
         }
+        regions = {"PICO_Regions": _regions_as_json(maps.regions)} if maps.regions else {}
+        wanted: list[tuple[Series, Array, dict[str, object]]] = [
+            (G_FACTOR, maps.g, attributes),
+            (SNR, maps.snr, attributes | regions),
+            (NOISE, maps.noise, attributes),
+        ]
+        if response := maps.response:
+            own: dict[str, object] = {
+                "PICO_Estimator": response.estimator,
+                "PICO_Samples": response.samples,
+                "PICO_EstimatedError": f"{response.error:.4g}",
+                "PICO_StoppedBy": response.stop,
+                "PICO_Smoothed": int(response.samples > 0),
+            }
+            wanted.append((RESPONSE, response.values, attributes | own))
+        if self._settings.output.noise_units:
+            wanted.append((NOISE_UNITS, in_noise_units(image.image, maps.noise), attributes))
+        warnings = image.warnings + maps.warnings
         return [
-            self._make(series, pixels, label, attributes, image.warnings + maps.warnings, image)
-            for series, pixels in ((G_FACTOR, maps.g), (SNR, maps.snr), (NOISE, maps.noise))
+            self._make(series, pixels, label, meta, warnings, image)
+            for series, pixels, meta in wanted
         ]
 
     def _make(
@@ -98,7 +128,9 @@ class Outputs:
         return number % _LARGEST_NUMBER + 1
 
     def _attributes(self, result: ImageResult) -> dict[str, object]:
+        acceleration = result.acceleration
         return {
+            **({"PICO_Acceleration": f"{acceleration:.4g}"} if acceleration else {}),
             "PICO_Version": __version__,
             "PICO_Settings": json.dumps(self._settings.flat()),
             "PICO_Method": result.method,
@@ -121,3 +153,9 @@ class Outputs:
                 " ".join(f"{value:.3f}" for value in row) for row in correlation_of(covariance)
             ],
         }
+
+
+def _regions_as_json(regions: Regions) -> str:
+    rows = [{"label": n, **dataclasses.asdict(region)} for n, region in regions.by_label.items()]
+    pairs = [{"labels": labels, "cnr": cnr} for labels, cnr in regions.cnr.items()]
+    return json.dumps({"regions": rows, "pairs": pairs})

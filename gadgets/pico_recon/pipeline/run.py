@@ -1,6 +1,7 @@
 """Each frame of a scan to its image, and to its maps whenever the caller asks for them."""
 
 import contextlib
+import dataclasses
 import logging
 import time
 from collections.abc import Callable, Iterator
@@ -12,8 +13,10 @@ from ..base import pacing
 from ..base.arrays import Array
 from ..base.errors import InputError, describe
 from ..base.notices import Notice, Notices, distinct
+from ..formats.labels import Labels
 from ..formats.output import FrameLabel, OutputImage
-from ..recon.reconstructor import MapsJob, Reconstructor
+from ..recon.maps_job import MapsJob
+from ..recon.reconstructor import Reconstructor
 from ..recon.results import ImageResult, MapsResult
 from ..scan.assembly.calibration import Calibration
 from ..scan.assembly.frames import RawFrame
@@ -21,6 +24,7 @@ from ..scan.field_map.slabs import Slab
 from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
+from ..variance.regions import Regions
 from .field_maps import FieldMap
 from .figures import Medians
 from .frames import ScanFrames
@@ -39,6 +43,7 @@ class Outcome:
     lost: Loss = None
     warnings: Notices = ()  # those that no earlier frame had
     medians: Medians | None = None
+    regions: Regions | None = None
 
     def messages(self) -> list[tuple[int, str]]:
         """Log levels and lines."""
@@ -57,7 +62,7 @@ class PendingMaps:
 
 
 class Pipeline:
-    """One scan. Iterate over it for each frame's image, its three maps and its `Outcome`.
+    """One scan. Iterate over it for each frame's image, its maps and its `Outcome`.
 
     To let later images overtake the maps, iterate over `images` instead, and `finish` each
     `PendingMaps` in order, which another thread may do.
@@ -72,17 +77,20 @@ class Pipeline:
         dependency: NoiseScan | None = None,
         field_map: FieldMap | None = None,
         earlier_field: list[Slab] | None = None,
+        labels: Labels | None = None,
     ) -> None:
-        """`noise`, `coil_maps` and `field_map` are the user's.
+        """`noise`, `coil_maps`, `field_map` and `labels` are the user's.
 
         `dependency` is the noise scan that the header names, and `earlier_field` a server's.
         """
-        if settings.output.complex and settings.output.format == "scanner":
-            raise InputError("output.complex needs output.format=float")
+        if settings.output.format == "scanner":
+            for name in ("complex", "noise_units"):
+                if getattr(settings.output, name):
+                    raise InputError(f"output.{name} needs output.format=float")
         self._reconstructor = Reconstructor(settings, coil_maps)
         needs_calibration = self._reconstructor.needs_calibration
         self.frames = ScanFrames(
-            scan, settings, needs_calibration, noise, dependency, field_map, earlier_field
+            scan, settings, needs_calibration, noise, dependency, field_map, earlier_field, labels
         )
         self._outputs = Outputs(self.frames.header, settings)
         self.makes_maps = settings.noise_map.estimator != "none"
@@ -124,7 +132,8 @@ class Pipeline:
         medians = Medians.of(image.image, maps)
         seconds = pending.seconds + pacing.clock() - started
         text = f"{key}: {_figures(maps, medians)}, {seconds:.2f} s"
-        return [*outputs, self._outcome(text, None, image.warnings + maps.warnings, medians)]
+        outcome = self._outcome(text, None, image.warnings + maps.warnings)
+        return [*outputs, dataclasses.replace(outcome, medians=medians, regions=maps.regions)]
 
     def _start(
         self, raw: RawFrame, calibration: Calibration
@@ -145,12 +154,10 @@ class Pipeline:
             return [output, self._outcome(text, None, image.warnings)]
         return [output, PendingMaps(job, label, image, seconds)]
 
-    def _outcome(
-        self, text: str, lost: Loss, warnings: Notices, medians: Medians | None = None
-    ) -> Outcome:
+    def _outcome(self, text: str, lost: Loss, warnings: Notices) -> Outcome:
         new = tuple(warning for warning in distinct(warnings) if warning not in self._warned)
         self._warned.update(new)
-        return Outcome(text, lost, new, medians)
+        return Outcome(text, lost, new)
 
 
 def _figures(maps: MapsResult, medians: Medians) -> str:

@@ -22,15 +22,19 @@ class DirectOperator(Protocol):
     def variance(self) -> Tensor:
         """diag Σ for σ² = 1."""
 
+    def point_heights(self) -> Tensor:
+        """The image's magnitude at each voxel, when the object is a unit point there."""
+
 
 class DirectNoise:
-    """A `Propagation`. Its products are exact, whatever accuracy is asked for."""
+    """A `Responsive` `Propagation`. Its products are exact, whatever accuracy is asked for."""
 
     linear = True
 
-    def __init__(self, operator: DirectOperator, domain: Domain) -> None:
+    def __init__(self, operator: DirectOperator, domain: Domain, covered_share: float) -> None:
         self.operator = operator
         self.domain = domain
+        self.covered_share = covered_share
 
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
         variance, operator = self.domain.deviation.square(), self.operator
@@ -44,6 +48,12 @@ class DirectNoise:
 
     def exact_variance(self) -> Tensor:
         return self.operator.variance()
+
+    def point_heights(self) -> Tensor:
+        return self.operator.point_heights()
+
+    def regularised_resolution(self) -> None:
+        """The mean response of a regularised kernel stays near 1."""
 
 
 def combined_domain(sampling: Sampling, coils: int, gain: Tensor, compute: Compute) -> Domain:

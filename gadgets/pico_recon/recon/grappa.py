@@ -54,7 +54,7 @@ class _Model:
     def propagation(self, compute: Compute) -> Propagation:
         coils, gain = len(self.combination), summed_power(self.combination)
         domain = combined_domain(self.sampling, coils, gain, compute)
-        return DirectNoise(self.operator(compute), domain)
+        return DirectNoise(self.operator(compute), domain, self.sampling.covered_share)
 
 
 @dataclass

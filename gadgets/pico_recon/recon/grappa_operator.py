@@ -11,14 +11,14 @@ used at both offsets. If every line is used at every offset, this is Eq. 8 of Br
 N keeps it exact with calibration lines, partial Fourier, shutters and uneven averages.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Array, centred_range
+from ..base.arrays import Array, centred_range, power
 from ..base.compute import Compute
 from ..calibration.grappa_kernel import Kernel
 from ..encoding.cartesian import CartesianSampling
@@ -94,8 +94,29 @@ class GrappaOperator:
 
     def variance(self) -> Tensor:
         """For σ² = 1."""
-        nz, ny, _ = self._sampling.shape
         root = torch.from_numpy(self._root_of_n()).to(self._compute.device, torch.float32)
+
+        def variance(paths: Tensor) -> Tensor:
+            independent = root @ torch.view_as_real(paths).flatten(1)
+            return independent.square_().sum(0).view(*paths.shape[1:3], -1).sum(-1)
+
+        return self._from_paths(variance)
+
+    def point_heights(self) -> Tensor:
+        """Σ_d (lines used at d) · V_d · S, with the coil maps S that the combination implies."""
+        acquired = (self._sampling.variance > 0).reshape(len(self._acquired), -1).mean(1)
+        lines = torch.from_numpy(self._used() @ acquired).to(self._combination)
+
+        def height(paths: Tensor) -> Tensor:
+            gain = power(paths[0]).sum(-1)
+            total = (torch.tensordot(lines, paths, 1) * paths[0].conj()).sum(-1).abs()
+            return torch.where(gain > 0, total / gain, 0)
+
+        return self._from_paths(height)
+
+    def _from_paths(self, reduce: Callable[[Tensor], Tensor]) -> Tensor:
+        """A map over the lines of the grid. `reduce` takes V (d, x, voxel, coil) to (x, voxel)."""
+        nz, ny, _ = self._sampling.shape
         z, y = np.meshgrid(centred_range(nz) / nz, centred_range(ny) / ny, indexing="ij")
         offsets = np.array([term.offset for term in self._terms]).reshape(-1, 2)
         cycles = offsets @ np.stack([z.ravel(), y.ravel()])
@@ -107,16 +128,19 @@ class GrappaOperator:
             paths[0] = p
             for path, term, wave in zip(paths[1:], self._terms, waves, strict=True):
                 torch.mul(p @ term.weights[x].mT, wave[:, None], out=path)
-            independent = root @ torch.view_as_real(paths).flatten(1)
-            return independent.square_().sum(0).view(len(p), nz, ny, -1).sum(-1)
+            return reduce(paths).view(-1, nz, ny)
 
         slabs = self._slabs(1 + len(self._terms))
         return torch.cat(list(self._compute.map(columns, slabs))).permute(1, 2, 0) / (nz * ny)
 
+    def _used(self) -> Array:
+        """(d, line): 1 where an acquired line is used at that offset."""
+        return np.stack([np.ones(len(self._acquired)), *(term.used for term in self._terms)])
+
     def _root_of_n(self) -> Array:
         """Q (rank, offset), such that N = QᵀQ."""
         line_variance = self._sampling.variance.reshape(len(self._acquired), -1).mean(1, float)
-        used = np.stack([np.ones(len(line_variance)), *(term.used for term in self._terms)])
+        used = self._used()
         values, vectors = np.linalg.eigh((used * line_variance) @ used.T)
         kept = values > _ROUNDING * values[-1]
         root: Array = (vectors[:, kept] * np.sqrt(values[kept])).T

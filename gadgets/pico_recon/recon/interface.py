@@ -12,12 +12,22 @@ from ..variance.interface import Propagation
 from ..variance.stopping import Estimate
 
 
+@dataclass(frozen=True)
+class Found:
+    """What does not depend on the data of a linear reconstruction, on the host."""
+
+    estimate: Estimate
+    reference: Tensor  # the g-factor's
+    response: Estimate | None
+    warnings: Notices
+
+
 @dataclass(eq=False)
 class SharedVariance:
     """Frames with the same linear reconstruction have one variance, which the first one finds."""
 
     nbytes: int  # of the host memory that those frames share while they wait
-    found: tuple[Estimate, Tensor] | None = None  # with the g-factor's reference, on the host
+    found: Found | None = None
 
 
 class PendingNoise(Protocol):

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..base.arrays import Array
 from ..base.notices import Notices
+from ..variance.regions import Regions
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,18 @@ class ImageResult:
     unexplained: float  # share of the signal's norm that the model does not explain
     noise_source: str
     device: str
+    acceleration: float | None  # R, where the samples lie on a grid
     time_segments: int  # of the correction of off-resonance; 0 without one
     warnings: Notices
+
+
+@dataclass(frozen=True)
+class ResponseResult:
+    values: Array
+    estimator: str
+    samples: int
+    error: float
+    stop: str
 
 
 @dataclass(frozen=True)
@@ -31,4 +44,12 @@ class MapsResult:
     stop: str
     smoothed: bool
     noise_model: str  # linear, first-order, or nonlinear for replicas of TV
+    response: ResponseResult | None
+    regions: Regions | None
     warnings: Notices
+
+
+def in_noise_units(image: Array, noise: Array) -> Array:
+    """The complex image over its noise map: each of its two parts has a standard deviation of 1."""
+    scaled: Array = np.divide(image, noise, out=np.zeros_like(image), where=noise > 0)
+    return scaled

@@ -113,6 +113,10 @@ class _Linearised:
         sampling = self._kspace.sampling
         return torch.full(sampling.shape, sampling.reference, device=self._compute.device)
 
+    def point_heights(self) -> Tensor:
+        sampling = self._kspace.sampling
+        return torch.full(sampling.shape, sampling.covered_share, device=self._compute.device)
+
 
 class _RssNoise(DirectNoise):
     """Its replicas pass through the whole root sum of squares, so they hold for faint voxels."""
@@ -120,7 +124,7 @@ class _RssNoise(DirectNoise):
     linear = False
 
     def __init__(self, kspace: KSpace, deviation: float, domain: Domain) -> None:
-        super().__init__(_Linearised(kspace, domain.compute), domain)
+        super().__init__(_Linearised(kspace, domain.compute), domain, kspace.sampling.covered_share)
         self._kspace = kspace
         self._deviation = deviation
 

@@ -21,6 +21,7 @@ from ..solvers.blocks import BlockSolver, SingularSystem
 from ..solvers.cg import Relaxation, conjugate_gradients
 from ..solvers.solution import Solution
 from ..variance.interface import Domain, Propagation
+from ..variance.response import Resolution
 from . import probe_solves
 
 _LARGEST_BLOCK = 1024  # voxels; the cost of a direct solve grows with its cube
@@ -39,7 +40,7 @@ def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices
 
 
 class Sense:
-    """A `Solver`, and its own `Propagation` with `Shortcuts`.
+    """A `Solver`, and its own `Propagation` with `Shortcuts`, which is `Responsive` and `Factored`.
 
     It is solved directly where the sampling separates into small blocks, else by CG.
     """
@@ -131,6 +132,32 @@ class Sense:
         if self._blocks is None or self._aliasing is None:
             return None
         return self._blocks.variance(self._aliasing.noise_coupling())
+
+    def halves(self, images: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        u, _ = self._respond(images, probe_solves.for_replica(self.lambda_, accuracy))
+        return u, self.encoding.noise_normal(u)
+
+    @property
+    def covered_share(self) -> float:
+        return self.encoding.sampling.covered_share
+
+    def point_heights(self) -> Tensor | Resolution:
+        if self._blocks is None or self._aliasing is None:
+            return self._resolution
+        return self._blocks.point_heights(self._aliasing.signal_coupling())
+
+    def regularised_resolution(self) -> Resolution | None:
+        return self._resolution if self.lambda_ else None
+
+    @property
+    def _resolution(self) -> Resolution:
+        def product(images: Tensor, tolerance: float) -> Tensor:
+            """B⁻¹ AᴴWA v = v - B⁻¹ (B - AᴴWA) v, so the solve's error is that of a small term."""
+            rest = self.encoding.zero_filling(images).add_(images, alpha=self._shift)
+            return images - self.solve(rest, tolerance).images
+
+        gain = self.encoding.diagonal * self._preconditioner
+        return Resolution(product, gain, self.low_order_terms)
 
     @lazy_property
     def _sharpness(self) -> float:

@@ -92,6 +92,16 @@ class BlockSolver:
 
         return self._fill(torch.zeros_like(self._maps[0].real), diagonal).reshape(self._shape)
 
+    def point_heights(self, signal_coupling: Coupling) -> Tensor:
+        """|diag(B⁻¹ ((SᴴS) ∘ signal_coupling))|, (z, y, x)."""
+
+        def diagonal(factors: _Factors) -> Tensor:
+            inverse = factors.root.mH @ factors.root
+            signal = self._gram(factors.voxels, factors.members, signal_coupling, inverse.dtype)
+            return (inverse * signal.mT).sum(2).abs()
+
+        return self._fill(torch.zeros_like(self._maps[0].real), diagonal).reshape(self._shape)
+
     def _fill(self, result: Tensor, values: Callable[[_Factors], Tensor]) -> Tensor:
         def fill(index: int) -> None:
             factors = self._kept[index] if self._kept else self._factorise(self._batches[index])

@@ -10,6 +10,7 @@ from ...base.arrays import Array
 from ...base.notices import Code, Notice, Notices
 from ...encoding.cartesian import CartesianSampling
 from ...encoding.frame import Frame
+from ...formats.output import G_FACTOR, IMAGE, RESPONSE, SNR, Series
 from ...pipeline.figures import object_mask
 from ...pipeline.frames import PreparedFrame
 from ...recon.reconstructor import Reconstructor
@@ -27,12 +28,13 @@ class Trial:
     acceleration: float
     lambda_: float
     g: Summary
+    response: Summary | None  # None for TV
     snr: Summary
     image_error: float  # ‖|image| - |full|‖ / ‖full‖
     map_error: float
     probed_g: Summary | None  # σ / (√R σ_full), with both from the same estimator and λ
     warnings: Notices
-    planes: tuple[Array, ...]  # the central partition of image, g and SNR
+    planes: dict[Series, Array]  # the central partition of the image and of each map
 
 
 class Study:
@@ -46,6 +48,7 @@ class Study:
         self, full: PreparedFrame, settings: Settings, coil_maps: Array | None, pattern: str
     ) -> None:
         self._full = full
+        settings = settings.updated({"output.response": False, "output.noise_units": False})
         self._settings = settings
         self._reconstructor = Reconstructor(settings, coil_maps)
         self._pattern = pattern
@@ -63,36 +66,47 @@ class Study:
     def trial(
         self, method: str, factor: float, lambda_: float | None, probe_reference: bool
     ) -> Trial:
-        settings = self._settings.updated({"recon.method": method, "recon.lambda": lambda_})
+        settings = self._settings.updated(
+            {"recon.method": method, "recon.lambda": lambda_, "output.response": method != "tv"}
+        )
         image, maps, share = self._reconstruct(factor, settings)
         inside, magnitude = self._inside, np.abs(image.image)
         probed = None
         if probe_reference:
             # Another seed, or the errors of the two maps would partly cancel.
-            changes = {"recon.lambda": image.lambda_, "seed": settings.seed ^ 1}
+            changes = {
+                "recon.lambda": image.lambda_,
+                "seed": settings.seed ^ 1,
+                "output.response": False,
+            }
             full_noise = self._reconstruct_cached(1, settings.updated(changes))[1].noise[inside]
             scaled_noise = maps.noise[inside] * share**0.5  # share is 1 / R
             mapped = full_noise > 0
             probed = Summary.of(scaled_noise[mapped] / full_noise[mapped])
         difference = np.linalg.norm((magnitude - self._full_image)[inside])
-        warnings = image.warnings + maps.warnings
+        # The table shows the response of every trial.
+        warnings = tuple(w for w in image.warnings + maps.warnings if w.code != Code.RESPONSE_LOW)
         if self._scan_acceleration > 1:
             caveat = (
                 f"the scan was acquired at R = {self._scan_acceleration:g}, which R here includes; "
                 "image errors and a probed g are against that scan, not a full one"
             )
             warnings += (Notice(Code.ALREADY_ACCELERATED, caveat),)
+        volumes = {IMAGE: magnitude, G_FACTOR: maps.g, SNR: maps.snr}
+        if maps.response:
+            volumes[RESPONSE] = maps.response.values
         return Trial(
             method=method,
             acceleration=factor * self._scan_acceleration,
             lambda_=image.lambda_,
             g=Summary.of(maps.g[inside]),
+            response=Summary.of(maps.response.values[inside]) if maps.response else None,
             snr=Summary.of(maps.snr[inside]),
             image_error=float(difference / np.linalg.norm(self._full_image[inside])),
             map_error=maps.error,
             probed_g=probed,
             warnings=warnings,
-            planes=tuple(m[len(m) // 2].copy() for m in (magnitude, maps.g, maps.snr)),
+            planes={series: m[len(m) // 2].copy() for series, m in volumes.items()},
         )
 
     def _reconstruct(
@@ -115,8 +129,8 @@ class Study:
         return dataclasses.replace(full, kspace=kspace, calibration=full.calibration or full.kspace)
 
 
-def best(trials: list[Trial], snr_floor: float) -> Trial | None:
-    """The largest R, and at that R the smallest λ, whose median SNR reaches the floor.
+def best(trials: list[Trial], snr_floor: float, error_ceiling: float) -> Trial | None:
+    """The largest R, and at that R the smallest λ, that keeps the median SNR and the image error.
 
     Each method has its own scale of λ, so among several the least image error decides.
     """
@@ -125,5 +139,9 @@ def best(trials: list[Trial], snr_floor: float) -> Trial | None:
     def rank(trial: Trial) -> tuple[float, float]:
         return -trial.acceleration, trial.image_error if has_several_methods else trial.lambda_
 
-    enough = [trial for trial in trials if trial.snr.median >= snr_floor]
+    enough = [
+        trial
+        for trial in trials
+        if trial.snr.median >= snr_floor and trial.image_error <= error_ceiling
+    ]
     return min(enough, key=rank, default=None)

@@ -1,0 +1,128 @@
+"""The maps and the regions of one image, found some time after it."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..base import pacing
+from ..base.arrays import Array, Shape, resize
+from ..base.compute import Compute
+from ..base.errors import InputError
+from ..base.fallback import Fallback
+from ..base.notices import Code, Notice, Notices
+from ..base.numerics import own_numerics
+from ..base.threads import single_threaded
+from ..settings import Settings
+from ..variance.estimators import estimate_variance
+from ..variance.maps import noise_maps
+from ..variance.regions import Regions, region_figures
+from ..variance.response import Responsive, low_response_warnings, response_map
+from .interface import Found, Reconstructed, SharedVariance
+from .results import MapsResult, ResponseResult
+
+_IMAGES_IN_A_JOB = 3  # as solved, as delivered, and the adjoint image
+
+
+@dataclass(frozen=True)
+class MapsJob:
+    """While it waits, it holds host memory only."""
+
+    made: Reconstructed
+    image_shape: Shape
+    variance: float  # σ² of the whitened samples
+    labels: Array | None  # of the regions, in `image_shape`
+    settings: Settings
+    fallback: Fallback
+
+    @property
+    def shared(self) -> SharedVariance:
+        return self.made.noise.shared
+
+    @property
+    def own_bytes(self) -> int:
+        return _IMAGES_IN_A_JOB * self.made.image.nbytes
+
+    @property
+    def is_quick(self) -> bool:
+        """It takes no samples."""
+        wants_exact = self.settings.noise_map.estimator in ("auto", "exact")
+        return (wants_exact and self.made.noise.has_closed_form) or self.shared.found is not None
+
+    @single_threaded()
+    @own_numerics()
+    def run(self) -> MapsResult:
+        """The time budget starts here, and covers setting up as well as sampling."""
+        pacing.show("maps")
+        deadline = pacing.clock() + (self.settings.noise_map.time_budget or math.inf)
+        found = self.shared.found or self.fallback.run(lambda on: self._find(on, deadline))
+        estimate, made = found.estimate, self.made
+        signal = made.image if made.signal is None else made.signal
+        maps = noise_maps(signal, estimate.variance, found.reference, self.variance)
+        if self.shared.found:
+            noise_model = "linear"
+        elif estimate.estimator in ("pmr", "repeats"):
+            noise_model = "nonlinear"
+        else:
+            noise_model = "first-order"
+        response = None
+        if own := found.response:
+            values = delivered(own.variance, self.image_shape)
+            response = ResponseResult(values, own.estimator, own.samples, own.error, own.stop)
+        regions, no_regions = self._regions()
+        return MapsResult(
+            g=delivered(maps.g, self.image_shape),
+            snr=delivered(maps.snr, self.image_shape),
+            noise=delivered(maps.noise * made.unit, self.image_shape),
+            estimator=estimate.estimator,
+            samples=estimate.samples,
+            error=estimate.error,
+            stop=estimate.stop,
+            smoothed=estimate.smoothed,
+            noise_model=noise_model,
+            response=response,
+            regions=regions,
+            warnings=(*self.fallback.warnings, *estimate.warnings, *found.warnings, *no_regions),
+        )
+
+    def _find(self, compute: Compute, deadline: float) -> Found:
+        model, settings = self.made.noise.propagation(compute), self.settings
+        arguments = self.image_shape, settings.noise_map, settings.seed, deadline
+        warnings = low_response_warnings(model) if isinstance(model, Responsive) else ()
+        estimate = estimate_variance(model, *arguments)
+        estimate = dataclasses.replace(estimate, variance=estimate.variance.cpu())
+        response = None
+        if settings.output.response and isinstance(model, Responsive):
+            pacing.show("response")
+            response = response_map(model, *arguments)
+            warnings += tuple(Notice(w.code, f"response map: {w.text}") for w in response.warnings)
+        elif settings.output.response:
+            text = f"recon.method={settings.recon.method} is not linear, so it has no response map"
+            warnings += (Notice(Code.NO_RESPONSE, text),)
+        found = Found(estimate, model.domain.reference.cpu(), response, warnings)
+        if model.linear:
+            self.shared.found = found
+        return found
+
+    def _regions(self) -> tuple[Regions | None, Notices]:
+        """A fault here must not cost the maps."""
+        if self.labels is None:
+            return None, ()
+        pacing.show("regions")
+        made = self.made
+        labels = resize(torch.from_numpy(self.labels), made.image.shape)
+
+        def figures(compute: Compute) -> Regions:
+            model = made.noise.propagation(compute)
+            return region_figures(made.image, labels, model, self.variance, made.unit)
+
+        try:
+            return self.fallback.run(figures), ()
+        except InputError as error:
+            return None, (Notice(Code.NO_REGIONS, f"the regions have no figures: {error}"),)
+
+
+def delivered(values: Tensor, image_shape: Shape) -> Array:
+    return resize(values, image_shape).contiguous().numpy()

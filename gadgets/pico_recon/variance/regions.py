@@ -1,0 +1,98 @@
+"""The mean magnitude of regions, and its noise from the full covariance.
+
+    noise_i = √(σ² w_iᴴ Σ w_i / 2),    w_i = the image's phase in region i, over its voxel count
+    CNR_ij = |mean_i - mean_j| / √(σ² (w_i - w_j)ᴴ Σ (w_i - w_j) / 2)
+
+That is the standard deviation of the mean over repeated scans, where the voxels are bright.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import Array
+from .interface import Propagation
+
+_ACCURACY = 0.002  # the bias that inexact solves may add
+
+
+@dataclass(frozen=True)
+class Region:
+    """The `mean` magnitude and its standard deviation, `noise`, are in the image's units."""
+
+    voxels: int
+    mean: float
+    noise: float
+    snr: float
+
+
+@dataclass(frozen=True)
+class Regions:
+    by_label: dict[int, Region]
+    cnr: dict[tuple[int, int], float]  # for each pair of labels, the lower first
+
+
+@runtime_checkable
+class Factored(Protocol):
+    """A `Propagation` whose Σ is B⁻¹ M₂ B⁻¹, so that wᴴΣw takes one solve in place of two."""
+
+    def halves(self, images: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        """u = B⁻¹w and M₂u, for a batch of w."""
+
+
+def region_figures(
+    image: Tensor, labels: Tensor, model: Propagation, variance: float, unit: float
+) -> Regions:
+    """`image` and `labels` are (z, y, x), on the host. `variance` is σ², and `unit` the image's."""
+    names = [int(name) for name in labels.unique() if name]
+    if not names:
+        return Regions({}, {})
+    counts = [int((labels == name).sum()) for name in names]
+    magnitude = image.abs().double()
+    means = [unit * float(magnitude[labels == name].mean()) for name in names]
+    covariance = _covariance(image, labels, names, model) / np.outer(counts, counts)
+    covariance *= unit**2 * variance / 2
+    if not np.isfinite(covariance).all():
+        raise ArithmeticError("the variance of a region is not finite")
+    noise = np.sqrt(np.diag(covariance).clip(0)).tolist()
+    by_label = {
+        name: Region(count, mean, own, _ratio(mean, own))
+        for name, count, mean, own in zip(names, counts, means, noise, strict=True)
+    }
+    cnr = {}
+    for i, j in itertools.combinations(range(len(names)), 2):
+        of_difference = max(0.0, covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]) ** 0.5
+        cnr[names[i], names[j]] = _ratio(abs(means[i] - means[j]), float(of_difference))
+    return Regions(by_label, cnr)
+
+
+def _covariance(image: Tensor, labels: Tensor, names: list[int], model: Propagation) -> Array:
+    """Re(w_iᴴ Σ w_j) for σ² = 1, where w is the phase alone. A CPU takes regions side by side."""
+    compute = model.domain.compute
+    phase, labels = torch.sgn(image).to(compute.device), labels.to(compute.device)
+
+    def weights(name: int) -> Tensor:
+        return (phase * (labels == name))[None]
+
+    def real_product(a: Tensor, b: Tensor) -> Tensor:
+        return (torch.view_as_real(a) * torch.view_as_real(b)).sum(dtype=torch.float64)
+
+    fits = 2 * len(names) * phase.nbytes < compute.memory // 4
+    if isinstance(model, Factored) and fits:
+        halves = list(compute.map(lambda name: model.halves(weights(name), _ACCURACY), names))
+        rows = [torch.stack([real_product(u, other) for u, _ in halves]) for _, other in halves]
+    else:
+        products = compute.map(lambda name: model.covariance(weights(name), _ACCURACY), names)
+        rows = [torch.stack([real_product(weights(n), p) for n in names]) for p in products]
+    matrix = torch.stack(rows).numpy(force=True)
+    symmetric: Array = (matrix + matrix.T) / 2
+    return symmetric
+
+
+def _ratio(signal: float, noise: float) -> float:
+    """0 for a region that lies where the coil maps are 0."""
+    return signal / noise if noise > 0 else 0.0
