@@ -80,9 +80,18 @@ def low_gain(line):
     ("name", "dwell"), [("AdjCoilSens", 5.0), ("AdjQuietCoilSens", 4.0), ("noise", 13.0)]
 )
 def test_the_noise_comes_from_the_adjustment_with_its_dwell_time(name, dwell, clean):
-    reply = recon(adjustment(name=name, dwell=dwell), measurement_of(SCAN))
+    noise = adjustment(name=name, dwell=dwell)
+    if name == "noise":  # with imaging lines it would be a scan, whose noise has another dwell time
+        noise = noise.changed(lines=noise_lines(dwell=dwell))
+    reply = recon(noise, measurement_of(SCAN))
     assert_same_maps(reply, clean, 5e-3)
     assert reply.meta()["PICO_NoiseSource"] == "scan" and not reply.codes
+
+
+def test_the_noise_within_an_earlier_scan_keeps_that_scans_dwell_time(clean):
+    earlier = measurement_of(SCAN)
+    earlier = earlier.changed(lines=noise_lines(dwell=30.0) + earlier.lines)
+    assert_same_maps(recon(earlier, measurement_of(SCAN)), clean, 5e-3)
 
 
 def test_an_adjustment_with_an_unexpected_dwell_time_earns_a_warning():
@@ -269,7 +278,7 @@ def test_a_measurement_is_chosen_by_its_number():
     for number, uid in ((None, 7), (2, 6), (3, 7)):
         with open_scan(path, ReadOptions(number)) as scan:
             assert list(scan.readouts)[-1].stamp.measurement == uid
-    listed = r"holds 1 \(AdjCoilSens\), 2 \(first\), 3 \(a scan\)$"
+    listed = r"holds 1 \(AdjCoilSens\), 2 \(MID 6\), 3 \(MID 7\)$"
     for number, cause in ((4, listed), (0, listed), (1, "is an adjustment")):
         with pytest.raises(InputError, match=cause), open_scan(path, ReadOptions(number)):
             pass
