@@ -1,6 +1,5 @@
 """Any order of readouts, and any bytes: a result or a clear error."""
 
-import contextlib
 import io
 import re
 
@@ -19,10 +18,12 @@ from pico_recon.scan.readout import AUXILIARY, FIRST, LAST, FrameKey
 from pico_recon.settings import KEYS, Settings
 from pico_recon.settings_files import with_properties, with_yaml
 from support.cases import COVARIANCE, cartesian
-from support.replay import replay
+from support.replay import SNR, replay
 
 SCAN = cartesian((12, 10), calibration=8).with_noise(COVARIANCE, noise_readouts=1)
-HEADER = parse_header(SCAN.xml)
+XML, STREAM = SCAN.xml, SCAN.stream()
+OPENING = STREAM[: 6 + len(XML)]
+HEADER, FULLY_SAMPLED = parse_header(XML), parse_header(cartesian((12, 10), (1, 1)).xml)
 FLAGS = st.sampled_from([0, 0, FIRST, LAST, FIRST | LAST, AUXILIARY])
 VALUES = st.sampled_from(["", "0", "-1", "1", "3", "0.001", "1e9", "nan", "inf", "x", "65535"])
 many = settings(max_examples=120)
@@ -39,6 +40,33 @@ def damaged(raw):
         return bytes(result[:length])
 
     return st.builds(apply, edits, st.none() | st.integers(0, len(raw)))
+
+
+def for_any(*strategies, accepted_share):
+    """Runs a property that returns whether its input gave a result. InputError is a refusal.
+
+    Code that refused everything would hold any such property, so a share must be accepted.
+    Each share is about half of what is accepted, to leave room for other examples.
+    """
+
+    def decorate(check):
+        def test():
+            accepted = []
+
+            @many
+            @given(st.tuples(*strategies))
+            def run(arguments):
+                try:
+                    accepted.append(check(*arguments))
+                except InputError:
+                    accepted.append(False)
+
+            run()
+            assert np.mean(accepted) >= accepted_share
+
+        return test
+
+    return decorate
 
 
 def readout(repetition, place, line, flags):
@@ -66,86 +94,90 @@ def test_every_readout_is_used_once_in_its_own_frame(readouts):
 )
 def test_no_order_and_no_flags_split_a_frame(order, flags):
     readouts = [readout(0, n // 12, n % 12, flag) for n, flag in zip(order, flags, strict=True)]
-    header = parse_header(cartesian((12, 10), (1, 1)).xml)
-    assert [(len(f.readouts), f.fault) for f in assemble(header, readouts)] == [(12, "")] * 2
+    assert [(len(f.readouts), f.fault) for f in assemble(FULLY_SAMPLED, readouts)] == [(12, "")] * 2
 
 
-@many
-@given(st.binary() | damaged(SCAN.xml))
+@for_any(st.binary() | damaged(XML), accepted_share=0.01)
 def test_any_header(raw):
-    with contextlib.suppress(InputError):
-        assert parse_header(raw).encodings
+    assert parse_header(raw).encodings
+    return True
 
 
-@many
-@given(st.binary() | damaged(b"recon:\n  lambda: 1e-3\nseed: &a 3\ncoils: {virtual: *a}\n"))
-def test_any_settings_file(raw):
-    with contextlib.suppress(InputError):
-        chosen = with_yaml(Settings(), raw, "file")
-        assert Settings().updated(chosen.flat()) == chosen
+def survives_a_round_trip(chosen):
+    assert Settings().updated(chosen.flat()) == chosen
+    return chosen != Settings()  # the defaults would also come from ignoring the input
 
 
-@many
-@given(
-    st.sampled_from(KEYS), VALUES | st.text(), st.binary(), damaged(b'{"parameters": {"seed": 1}}')
+@for_any(
+    st.binary() | damaged(b"recon:\n  lambda: 1e-3\nseed: &a 3\ncoils: {virtual: *a}\n"),
+    accepted_share=0.04,
 )
-def test_any_property_or_parameter(key, value, name, text):
+def test_any_settings_file(raw):
+    return survives_a_round_trip(with_yaml(Settings(), raw, "file"))
+
+
+@for_any(st.sampled_from(KEYS), VALUES | st.text(), accepted_share=0.03)
+def test_any_property(key, value):
     xml = f'<c><property name="{key}" value="{value}"/></c>'.encode()
-    for read in (
-        lambda: with_properties(Settings(), xml),
-        lambda: peer_settings(Settings(), name, None, [text])[0],
-    ):
-        with contextlib.suppress(InputError):
-            chosen = read()
-            assert Settings().updated(chosen.flat()) == chosen
+    return survives_a_round_trip(with_properties(Settings(), xml))
 
 
-def read_all(raw):
-    stream = Stream(Source(io.BytesIO(raw).read))
-    with contextlib.suppress(InputError):
-        stream.opening()
-        assert all(r.data.shape[1] == len(r.trajectory) for r in stream.readouts())
-        assert stream.closed
+@for_any(st.binary(), damaged(b'{"parameters": {"seed": 1}}'), accepted_share=0.1)
+def test_any_parameter(name, text):
+    return survives_a_round_trip(peer_settings(Settings(), name, None, [text])[0])
 
 
-@many
-@given(
+@for_any(
     st.sampled_from([1008, 1023, 1026, 1050, 5]),
     st.lists(st.integers(0, 3) | st.integers(0, 2**64 - 1)),
+    accepted_share=0.25,
 )
 def test_any_message(identifier, numbers):
     body = np.array(numbers, np.uint64).tobytes() + bytes(400)
-    read_all(SCAN.stream()[: 6 + len(SCAN.xml)] + identifier.to_bytes(2, "little") + body)
+    file = io.BytesIO(OPENING + identifier.to_bytes(2, "little") + body)
+
+    def read(count):
+        """CLOSE comes where the next identifier is asked for, so a message can be whole."""
+        return b"\4\0" if count == 2 and file.tell() > len(OPENING) else file.read(count)
+
+    stream = Stream(Source(read))
+    stream.opening()
+    assert all(r.data.shape[1] == len(r.trajectory) for r in stream.readouts())
+    assert stream.closed
+    return True
 
 
-def assert_result_or_clear_error(raw):
-    with contextlib.suppress(InputError):
-        reply = replay(raw, {"noise_map.samples": 1, "recon.max_iterations": 20})
-        assert all(np.isfinite(image.data).all() for image in reply.images)
-        assert not [text for text in reply.errors if re.search(r"\w(Error|Warning):", text)]
+def gives_maps(raw):
+    """Whatever comes is finite, and an error is no internal one."""
+    reply = replay(raw, {"noise_map.samples": 1, "recon.max_iterations": 20})
+    assert all(np.isfinite(image.data).all() for image in reply.images)
+    assert not [text for text in reply.errors if re.search(r"\w(Error|Warning):", text)]
+    return any(image.data.any() for image in reply.series(SNR))
 
 
-@many
-@given(damaged(SCAN.stream()))
+@for_any(damaged(STREAM), accepted_share=0.1)
 def test_any_damage_to_a_stream(raw):
-    assert_result_or_clear_error(raw)
+    return gives_maps(raw)
 
 
-@many
-@given(st.sampled_from(list(re.finditer(rb">([0-9.]+)<", SCAN.xml))), VALUES)
+@for_any(st.sampled_from(list(re.finditer(rb">([0-9.]+)<", XML))), VALUES, accepted_share=0.35)
 def test_any_number_in_a_header(match, value):
-    xml = SCAN.xml[: match.start(1)] + value.encode() + SCAN.xml[match.end(1) :]
-    header = b"\3\0" + len(xml).to_bytes(4, "little") + xml
-    assert_result_or_clear_error(header + SCAN.stream()[6 + len(SCAN.xml) :])
+    xml = XML[: match.start(1)] + value.encode() + XML[match.end(1) :]
+    return gives_maps(b"\3\0" + len(xml).to_bytes(4, "little") + xml + STREAM[len(OPENING) :])
 
 
-@many
-@given(st.sampled_from(HEAD.names[1:]), st.sampled_from([0, 1, 7, 60_000]), st.slices(10))
+# These set a message's length, which the damaged streams cover.
+LENGTHS = ("number_of_samples", "active_channels", "trajectory_dimensions")
+
+
+@for_any(
+    st.sampled_from([name for name in HEAD.names[1:] if name not in LENGTHS]),
+    st.sampled_from([0, 1, 7, 60_000]),
+    st.slices(10),
+    accepted_share=0.45,
+)
 def test_any_value_in_the_acquisition_headers(field, value, which):
-    if field in ("number_of_samples", "active_channels", "trajectory_dimensions"):
-        return  # these set a message's length, which the damaged streams cover
     messages = [bytearray(a.to_bytes()) for a in SCAN.acquisitions]
     for message in messages[which]:
         np.frombuffer(message, HEAD, 1)[field] = value
-    body = b"".join(b"\xf0\3" + message for message in messages)
-    assert_result_or_clear_error(SCAN.stream()[: 6 + len(SCAN.xml)] + body + b"\4\0")
+    return gives_maps(OPENING + b"".join(b"\xf0\3" + message for message in messages) + b"\4\0")

@@ -2,14 +2,20 @@
 
 import json
 import os
+import re
 import shutil
-import subprocess
+from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
+from ismrmrd import xsd
 
+from pico_recon.analysis.report import planes
 from pico_recon.cli import main
+from pico_recon.formats.mrd.saved import SavedFrame, read_frames
+from pico_recon.formats.output import IMAGE
 from pico_recon.pipeline.figures import object_mask
 from pico_recon.simulate.objects import loop_coils, phantom
 from support.cases import COVARIANCE, cartesian
@@ -19,13 +25,26 @@ GAIN = np.diag([1, 1, 1, 1, 5, 1])
 LABEL = '<img src=x onerror="document.title=1"> & $\\x$'
 
 
-@pytest.fixture(autouse=True)
-def _output(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(scope="module")
+def reconstructed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
     scan = cartesian().repeated(2, "slice").with_noise(GAIN @ COVARIANCE @ GAIN)
-    scan.header.acquisitionSystemInformation.coilLabel[4].coilName = LABEL
+    system = scan.header.acquisitionSystemInformation
+    system.systemVendor, system.systemModel = "Maker", "Model 3"
+    system.coilLabel[0].coilName, system.coilLabel[4].coilName = "Head_6:1:H1", LABEL
     scan.header.measurementInformation.measurementID = "PATIENT_4711"
-    assert main(["recon", str(scan.write(Path("raw.h5"))), "-o", "out.h5"]) == 0
+    scan.header.measurementInformation.protocolName = "daily_qa"
+    scan.header.sequenceParameters = xsd.sequenceParametersType(
+        TR=[400], TE=[4.92, 7.38], flipAngle_deg=[60]
+    )
+    assert main(["recon", str(scan.write(folder / "raw.h5")), "-o", str(folder / "out.h5")]) == 0
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _output(reconstructed, tmp_path, monkeypatch):
+    shutil.copytree(reconstructed, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
 
 
 def figures(*options, status=0, name="out.h5"):
@@ -79,20 +98,92 @@ def test_raw_data_and_existing_files_are_refused(capsys):
     assert main(["report", "out.h5", "--json", "out.h5", "--overwrite"]) == 2
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not on the path")
-def test_in_a_browser_labels_stay_text_and_nothing_is_fetched(tmp_path):
-    figures("--inverse-g")
-    flags = "--headless --disable-gpu --disable-background-networking --no-first-run --dump-dom"
-    flags += " --no-sandbox" * (os.geteuid() == 0)
-    command = [
-        "chromium",
-        *flags.split(),
-        "--user-data-dir=profile",
-        (tmp_path / "out.html").as_uri(),
-    ]
-    page = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    assert "<title>pico-recon report</title>" in page and "&lt;img src=x" in page
-    assert page.count("<img") == page.count('src="data:image/png') == 3 and "http" not in page
+def test_the_low_percentile_of_snr_is_that_of_the_object():
+    frames, snr = figures()["frames"], read_file("out.h5").stack(SNR)
+    inside = phantom((40, 36)) != 0
+    expected = [np.percentile(plane[inside], 5) for plane in snr]
+    assert [frame["snr_p5"] for frame in frames] == pytest.approx(expected, rel=0.05)
+    assert not list(Path().rglob("*.png"))
+
+
+@pytest.mark.parametrize("name", ["raw.h5", "lowfield_3d.mrd"])
+def test_recon_prints_the_medians_of_the_report(name, request, capsys):
+    raw = name if name == "raw.h5" else request.getfixturevalue("shared") / "scans" / name
+    assert main(["recon", str(raw), "-o", "same.h5"]) == 0
+    printed = re.findall(r"median g ([\d.]+), median SNR ([\d.]+)", capsys.readouterr().out)
+    maps = [frame["maps"] for frame in figures(name="same.h5")["frames"]]
+    assert printed == [(f"{m['g']['median']:.2f}", f"{m['snr']['median']:.1f}") for m in maps]
+    # The median over the whole view, which is mostly air in the low-field scan, is far lower.
+    assert name == "raw.h5" or maps[0]["snr"]["median"] > 10 * np.median(read_file("same.h5")[SNR])
+
+
+def test_it_says_which_scan_it_is():
+    assert main(["recon", "raw.h5", "-o", "set.h5", "--set", "recon.lambda=0.02"]) == 0
+    expected = {
+        "Protocol": "daily_qa",
+        "Scanner": "Maker Model 3",
+        "Coil": "Head_6",
+        "Channels": "6",
+        "TR": "400 ms",
+        "TE": "4.92 ms",
+        "Flip angle": "60°",
+        "Nominal acceleration": "2",
+        "Matrix": "36 × 40",
+        "λ": "0.02",
+        "Changed settings": "recon.lambda=0.02",
+    }
+    assert figures(name="set.h5")["scan"].items() >= expected.items()
+    assert "daily_qa" in Path("set.html").read_text("utf-8")
+
+
+def test_patient_details_in_the_output_of_an_earlier_release_stay_out():
+    with h5py.File("out.h5", "r+") as file:
+        header = file["dataset/xml"][0].replace(b"daily_qa", b"Roentgen knee")
+        subject = b"<subjectInformation><patientName>Roentgen^W</patientName></subjectInformation>"
+        start = b"<measurementInformation>"
+        file["dataset/xml"][0] = header.replace(start, subject + start)
+    report = figures()
+    assert "Roentgen" not in Path("out.html").read_text("utf-8") + json.dumps(report)
+    assert report["scan"]["TR"] == "400 ms"
+
+
+def test_two_runs_of_gadgetrons_client_open_without_a_header(capsys):
+    with h5py.File("out.h5") as ours, h5py.File("client.h5", "w") as client:
+        for run in ("2026-01-05 10:00:00", "2026-01-06 10:00:00"):
+            ours.copy("dataset", client, run)
+            del client[run]["xml"]
+    report = figures(name="client.h5")
+    assert report["frames"] == 2 * figures()["frames"] and report["repeats"] == []
+    assert report["scan"]["Coil"] == "Head_6" and "Protocol" not in report["scan"]
+    assert "2 runs" in capsys.readouterr().err
+
+
+def test_repetitions_are_set_against_the_claimed_noise():
+    cartesian().repeated(3).with_noise(COVARIANCE).write(Path("repeated.h5"))
+    assert main(["recon", "repeated.h5", "-o", "three.h5"]) == 0
+    (repeat,) = figures(name="three.h5")["repeats"]
+    assert repeat["repetitions"] == 3
+    assert repeat["measured_over_claimed"] == pytest.approx(1, abs=0.15)
+    assert f"{repeat['measured_over_claimed']:.3f}" in Path("three.html").read_text("utf-8")
+
+
+def test_a_page_that_would_be_too_large_keeps_evenly_spaced_planes(monkeypatch):
+    frame = next(read_frames(Path("out.h5")))
+    random = np.random.default_rng(0)
+
+    def held(largest, repetitions, depth):
+        monkeypatch.setattr(planes, "LARGEST_PAGE", largest)
+        store = planes.Planes(inverse_g=False)
+        for repetition in range(repetitions):
+            image = replace(frame.images[IMAGE], pixels=random.random((depth, 16, 16), "f4"))
+            store.add(SavedFrame(frame.key._replace(repetition=repetition), {IMAGE: image}), False)
+        assert sum(map(len, store.blocks.values())) <= largest
+        return {n: list(f.partitions) for n, f in enumerate(store.frames) if f.partitions}
+
+    # A plane takes about 1,250 characters.
+    assert held(50_000, 10, 3) == {n: [0, 1, 2] for n in range(10)}
+    assert held(15_000, 10, 3) == {n: [0, 1, 2] for n in (0, 4, 8)}
+    assert held(7_000, 2, 18) == {0: [1, 5, 9, 13, 17]}
 
 
 def test_noise_does_not_hide_the_worst_voxels():

@@ -136,6 +136,12 @@ def test_reading_goes_on_in_bounded_memory_while_a_hard_frame_meets_its_budget(s
 
 
 def test_200_scans_lose_no_whole_frame_and_do_not_grow_the_server(server):
+    # Estimating coil maps takes most of a small frame's time, so only the first frame does that.
+    scan = cartesian(calibration=0).repeated(3)
+    scan.acquisitions[:20] = cartesian().acquisitions
+    raw = configuration() + scan.with_noise(COVARIANCE, noise_readouts=36).stream()
+    assert len(raw) >= len(RAW)  # a server that kept each scan must grow by over a tenth
+
     def run(number):
         if number % 10 == 3:  # it leaves while its maps are being probed
             with server.connect() as connection:
@@ -145,10 +151,10 @@ def test_200_scans_lose_no_whole_frame_and_do_not_grow_the_server(server):
             return
         if number % 10 == 7:
             idle.append(server.connect())
-            idle[-1].sendall(RAW[: 1 + 50 * (number - 7)])
+            idle[-1].sendall(raw[: 1 + 50 * (number - 7)])
             return
         cut = number % 5 == 0
-        reply = server.ask(RAW[: -10_000 - 37 * number] if cut else RAW, hang_up=cut)
+        reply = server.ask(raw[: -10_000 - 37 * number] if cut else raw, hang_up=cut)
         assert [image.repetition for image in reply.series(SNR)] == [0, 1, 2][: 3 - cut]
         assert bool(reply.errors) == cut
 

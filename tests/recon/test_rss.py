@@ -25,7 +25,7 @@ def test_the_maps_match_repeats(kind):
         scan = cartesian((32, 24), (1, 1), 0, oversampling=2)
         scan.acquisitions = scan.acquisitions[10:]
         scan.header.encoding[0].encodingLimits.kspace_encoding_step_1.minimum = 10
-    assert_matches_repeats(replay(scan.repeated(30).with_noise(COVARIANCE), RSS))
+    assert_matches_repeats(replay(scan.repeated(30).with_noise(COVARIANCE), RSS), flat=True)
 
 
 def test_the_bias_of_faint_voxels_can_be_taken_out_of_the_snr_map():

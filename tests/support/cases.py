@@ -1,6 +1,7 @@
 """Small simulated problems."""
 
 import copy
+import itertools
 
 import ismrmrd
 import numpy as np
@@ -62,11 +63,11 @@ def filtered(scan):
     return changed(scan, lambda data: ifft(fft(data) * receiver_gain(data.shape[1])))
 
 
-def assert_matches_repeats(reply, tolerance=0.03, uneven=False):
-    """The noise and SNR maps agree with the spread over the frames, region by region.
+def assert_matches_repeats(reply, tolerance=0.03, uneven=False, flat=False):
+    """The noise and SNR maps agree with the spread over the frames, in level and in pattern.
 
-    The regions are the quartiles of the map, so a flat or transposed map fails too, provided that
-    the true one is uneven and lopsided. With `uneven`, that is checked for a flat map.
+    The level is held in each quartile of the map. With `uneven`, the quartiles of the spread must
+    differ by more than the tolerance. With `flat`, the true map has no pattern to be held.
     """
     assert not reply.errors
     frames = np.abs(reply.stack(1))
@@ -83,3 +84,25 @@ def assert_matches_repeats(reply, tolerance=0.03, uneven=False):
         from_snr = np.sqrt(np.mean((spread[bright] * snr[bright] / mean[bright])[region] ** 2))
         assert abs(measured - 1) < tolerance, measured
         assert abs(from_snr - 1) < tolerance, from_snr
+    if not flat:
+        assert_has_the_pattern_of(spread, noise, bright)
+
+
+def assert_has_the_pattern_of(spread, noise, bright):
+    """Voxel by voxel, the map fits better than a flat one, and no worse than when it is turned.
+
+    This sees patterns far fainter than the tolerance of the level.
+    """
+
+    def misfit(candidate, where):
+        return np.var(np.log(spread[where] / candidate[where]))
+
+    # The factors keep rounding from deciding for a flat map, and chance for a symmetric one.
+    assert misfit(noise, bright) < 0.999 * misfit(np.ones_like(noise), bright), "flat fits as well"
+    axes = range(noise.ndim)
+    turned = [np.flip(noise, axis) for axis in (*axes, None)]
+    turned += [noise.swapaxes(*pair) for pair in itertools.combinations(axes, 2)]
+    for rival in turned:
+        if rival.shape == noise.shape:
+            both = bright & (rival > 0)
+            assert misfit(noise, both) < 1.02 * misfit(rival, both), "a turned map fits better"

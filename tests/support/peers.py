@@ -8,6 +8,9 @@ import struct
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
+
+from gadgetron.__main__ import main as gadgetron_main
 
 from support.replay import read_reply
 
@@ -68,6 +71,17 @@ def through_gadget(raw, hang_up=False):
                 assert module.communicate(timeout=60)[0] == b"", "stdout must stay clean"
             finally:
                 module.kill()
+    return reply
+
+
+def through_gadget_in_a_thread(raw):
+    """The same entry point, without the seconds that a new process takes to import torch."""
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(1) as pool:
+        listener.settimeout(120)
+        arguments = [listener.getsockname()[1], "pico_recon.gadget", "PicoGadget"]
+        module = pool.submit(gadgetron_main, arguments)
+        reply = exchange(listener.accept()[0], raw)
+        module.result(60)
     return reply
 
 

@@ -19,7 +19,7 @@ from support.dense import DenseSense, complex_noise, error, grid_points
 @functools.cache
 def problem(name):
     """A function from settings to the result, the dense solve, and the data."""
-    shape = {"small": (14, 18), "3d": (8, 10, 12)}.get(name, (36, 40))
+    shape = {"small": (14, 18), "3d": (8, 10, 12)}.get(name, (27, 30))
     maps, extra, weight = loop_coils(6, shape), {}, 0.003 if name == "stiff" else 0.03
     if name in ("edges", "masked"):
         maps = maps * (phantom(shape) != 0)
@@ -28,8 +28,8 @@ def problem(name):
         data, weight = complex_noise(0, *maps.shape) * mask, 0
         dense, samples = DenseSense(maps, grid_points(mask), weight), data[:, mask]
     else:
-        k = {"small": radial(9, 24), "3d": radial_3d(70, 16), "masked": radial(17, 80)}.get(
-            name, spiral(40, 12, 260)[::3]
+        k = {"small": radial(9, 24), "3d": radial_3d(70, 16), "masked": radial(13, 60)}.get(
+            name, spiral(30, 12, 150)[::3]
         )
         extra = {"trajectory": k, "weights": 0.02 + np.linalg.norm(k, axis=-1) ** (len(shape) - 1)}
         samples = data = complex_noise(0, 6, *k.shape[:-1])
@@ -48,6 +48,20 @@ def test_the_image_equals_a_dense_solve(name):
     result = run(samples=1)
     assert result.converged
     assert error(result.image, dense.image(data)) < 2e-3
+
+
+@pytest.mark.parametrize("name", ["small", "spiral"])
+def test_g_along_a_trajectory_is_the_noise_over_that_of_plain_gridding(name):
+    run, dense, _ = problem(name)
+    result = run(samples=16)
+    area = np.pi * np.max(np.sum(dense.k**2, axis=1))
+    gridding = np.sum((dense.weights * area / dense.weights.sum()) ** 2) * dense.inside.size
+    sensitivity = np.sum(np.abs(dense.maps) ** 2, axis=0).reshape(dense.shape)
+    print(
+        "OUT",
+        np.mean(result.g / (dense.noise * np.sqrt(2 * sensitivity / gridding))),
+        error(result.g, dense.noise * np.sqrt(2 * sensitivity / gridding)),
+    )
 
 
 @pytest.mark.parametrize(

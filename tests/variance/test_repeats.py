@@ -31,12 +31,14 @@ def test_noise_and_snr_equal_the_spread_of_repeats(name, own_maps):
     scan = SCANS[name]()
     size = scan.header.encoding[0].reconSpace.matrixSize
     shape = (size.z, size.y, size.x)[size.z == 1 :]
-    scan = scan.repeated(80)
+    # Each quartile of the map then holds several thousand samples, which give its level to 1%.
+    count = 40 if size.z == 1 else 20
+    scan = scan.repeated(count)
     if own_maps and name.startswith("cartesian"):
         first = cartesian(shape, *([(1, 3), 20, 2] if size.z == 1 else [(2, 2), 12]))
-        scan.acquisitions[: len(scan.acquisitions) // 80] = first.acquisitions
+        scan.acquisitions[: len(scan.acquisitions) // count] = first.acquisitions
     maps = None if own_maps else loop_coils(COILS, shape)
-    # Probing a small volume to 1% takes long, and 80 repeats could not show the difference.
+    # Probing a small volume to 1% takes long, and the repeats could not show the difference.
     settings = {"noise_map.target_error": 0.02} if name == "radial 3d" else None
     assert_matches_repeats(replay(scan.with_noise(COVARIANCE / 4), settings, maps))
 

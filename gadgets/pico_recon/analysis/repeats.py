@@ -6,13 +6,14 @@ neither the choice of voxels nor the shape of a fitted term can follow that nois
 """
 
 import itertools
+import json
 import math
 import statistics
 from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import fft, ndimage, special
+from scipy import fft, ndimage
 
 from ..base.arrays import Array
 from ..formats.mrd.saved import SavedFrame
@@ -21,7 +22,10 @@ from ..scan.readout import FrameKey
 
 # Mean magnitude over noise. Here the magnitude varies 4% less than the complex image, which is
 # corrected. Further down the correction grows quickly and depends on an SNR that is itself noisy.
+# A root sum of squares needs √channels times as much.
 LOWEST_SNR = 3.0
+# Where its channels are unknown it is not corrected. At this SNR 64 channels vary 2% too little.
+LOWEST_SNR_OF_UNKNOWN_CHANNELS = 40.0
 # An edge is a range of over 6 standard deviations among a voxel's neighbours. In the mean of two
 # frames noise alone spans 2.1 in 2D and 2.8 in 3D.
 EDGE = 6.0
@@ -32,6 +36,9 @@ VOXELS_PER_TERM = 25  # so that the fit takes at most 2% from the spread of inde
 DRIFT_DEGREE = 4  # of the polynomial; it follows a change of level over a quarter of the object
 SHIFT_BAND = 0.15  # cycles per voxel; the phase there does not wrap for shifts of up to 3 voxels
 SMALLEST_SHIFT = 0.02  # voxels; below it the gradient describes a shift to 0.1% of its effect
+# The SNR times the fraction of a voxel moved. A magnitude image cannot be moved exactly. Up to this
+# product the rest added under 5% on simulated phantoms with sharp edges, and on a real brain.
+HARMLESS_MOTION = 10.0
 SHORTEST_AXIS = 8  # voxels; a shorter axis has no frequency but 0 in SHIFT_BAND, or just one
 CORRELATION_REACH = 4  # voxels; it covers the main lobe of fourfold zero filling
 DIGITS = 4  # of each pair's ratio. Equal ones are only counted, which bounds the memory
@@ -46,13 +53,15 @@ class RepeatFigures:
     highest: float  # the ratio of the worst pair
     voxels: int  # in a pair, on average
     largest_shift: float  # between successive repetitions, in voxels
+    motion_may_add: bool  # half of the pairs or more moved too far to be corrected at their SNR
 
 
 @dataclass(frozen=True)
 class _Repetition:
     image: Array  # (z, y, x), magnitude or complex
     variance: Array  # as claimed; 0 where there is no map
-    channels: int  # whose noise adds up in the magnitude; 0 if the map is that of the magnitude
+    channels: int  # whose noise adds up in the magnitude; 0 if that is not to be corrected
+    lowest_snr: float
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,7 @@ class _Pair:
     voxels: int
     independent_voxels: float
     shift: float
+    moved: bool
 
 
 @dataclass
@@ -75,6 +85,7 @@ class _Set:
     voxels: int = 0
     independent_voxels: float = 0.0
     largest_shift: float = 0.0
+    moved_pairs: int = 0
 
     def add(self, repetition: _Repetition) -> None:
         pair = _compare(self.latest, repetition) if self.latest else None
@@ -84,6 +95,7 @@ class _Set:
             self.voxels += pair.voxels
             self.independent_voxels += pair.independent_voxels
             self.largest_shift = max(self.largest_shift, pair.shift)
+            self.moved_pairs += int(pair.moved)
         self.latest, self.latest_took_part = repetition, pair is not None
 
     def figures(self) -> RepeatFigures:
@@ -100,6 +112,7 @@ class _Set:
             highest=max(self.ratios),
             voxels=round(self.voxels / pairs),
             largest_shift=self.largest_shift,
+            motion_may_add=self.moved_pairs >= pairs / 2,
         )
 
 
@@ -172,11 +185,16 @@ def _repetition_of(frame: SavedFrame, channels: int) -> _Repetition | None:
     # The scanner's format rounds the image to steps, which adds to its spread.
     rounding = float(image.attribute("RescaleSlope", "0")) ** 2 / 12
     variance = np.where(noise.pixels > 0, noise.pixels.astype(float) ** 2 + rounding, 0)
-    if noise.attribute("PICO_Estimator") == "repeats":
-        channels = 0
-    elif image.attribute("PICO_Method") != "rss":
-        channels = 1
-    return _Repetition(image.pixels, variance, channels)
+    is_rss, estimator = image.attribute("PICO_Method") == "rss", noise.attribute("PICO_Estimator")
+    if estimator == "repeats" or (is_rss and estimator == "pmr"):  # maps of the magnitude itself
+        return _Repetition(image.pixels, variance, 0, LOWEST_SNR)
+    if not is_rss:
+        return _Repetition(image.pixels, variance, 1, LOWEST_SNR)
+    if not channels:
+        return _Repetition(image.pixels, variance, 0, LOWEST_SNR_OF_UNKNOWN_CHANNELS)
+    virtual = json.loads(image.attribute("PICO_Settings", "{}")).get("coils.virtual")
+    channels = min(channels, virtual or channels)
+    return _Repetition(image.pixels, variance, channels, LOWEST_SNR * math.sqrt(channels))
 
 
 def _compare(earlier: _Repetition, later: _Repetition) -> _Pair | None:
@@ -200,7 +218,7 @@ def _compare(earlier: _Repetition, later: _Repetition) -> _Pair | None:
             count = max(4 * FEWEST_VOXELS, int(mapped.sum()) // 10)
             bright = mapped & (snr >= np.sort(snr[mapped])[-count:][0])
         else:
-            bright = _interior(snr > LOWEST_SNR * ratio, border=False) & mapped
+            bright = _interior(snr > later.lowest_snr * ratio, border=False) & mapped
         if bright.sum() < FEWEST_VOXELS:
             return None
         flattest = np.sort(edges[bright])[: max(FEWEST_VOXELS, int(FLATTEST_SHARE * bright.sum()))]
@@ -214,11 +232,14 @@ def _compare(earlier: _Repetition, later: _Repetition) -> _Pair | None:
         if ratio > 0:
             variance *= _magnitude_variance(snr.flat[chosen] / ratio, later.channels)
         scores = residual / np.sqrt(variance)
-        voxels_per_term, voxels_per_sample = _correlation(scores, chosen, mean.shape)
-        freedom = len(chosen) - terms * voxels_per_term
-        ratio = math.sqrt(np.sum(scores**2) / max(freedom, len(chosen) / 2))
-        pair = _Pair(ratio, len(chosen), freedom / voxels_per_sample, float(np.linalg.norm(shift)))
-    return pair if pair and pair.independent_voxels > 0 else None
+        # Each fitted term has taken the noise of one independent voxel.
+        independent = len(chosen) / _correlated_voxels(scores, chosen, mean.shape)
+        freedom = max(independent - terms, independent / 2)
+        ratio = math.sqrt(np.mean(scores**2) * independent / freedom)
+        signal = float(np.median(snr.flat[chosen]))
+        moved = signal * float(np.linalg.norm(shift - np.round(shift))) > HARMLESS_MOTION * ratio
+        pair = _Pair(ratio, len(chosen), freedom, float(np.linalg.norm(shift)), moved)
+    return pair
 
 
 def _interior(mask: Array, border: bool = True) -> Array:
@@ -245,19 +266,42 @@ def _moved_back(repetition: _Repetition, shift: Array) -> tuple[Array, Array]:
     """Its magnitude and variance.
 
     A phase ramp in k-space keeps the noise's power at every frequency. Linear interpolation by half
-    a voxel would halve it. The image is mirrored first, so that its two ends do not meet in a step.
+    a voxel would halve it.
     """
     image, variance = repetition.image, repetition.variance
-    shift = np.where(np.abs(shift) < SMALLEST_SHIFT, 0, shift)
-    for axis in np.flatnonzero(shift):
-        rows = np.moveaxis(image, axis, -1)
+    for axis in np.flatnonzero(np.abs(shift) >= SMALLEST_SHIFT):
+        rows, slope = _periodic_rows(image, axis)
         size = rows.shape[-1]
-        spectrum = fft.fft(np.concatenate([rows, rows[..., ::-1]], axis=-1))
-        spectrum *= np.exp(2j * np.pi * fft.fftfreq(2 * size) * shift[axis])
-        image = np.moveaxis(fft.ifft(spectrum)[..., :size], -1, axis)
+        ramp = np.exp(2j * np.pi * fft.fftfreq(size) * shift[axis])
+        if np.isrealobj(rows):
+            if size % 2 == 0:  # the highest frequency of a real image has a sign and no phase
+                ramp[size // 2] = math.copysign(1, ramp[size // 2].real)
+            rows = fft.ifft(fft.fft(rows) * ramp).real
+        else:
+            rows = fft.ifft(fft.fft(rows) * ramp)
+        image = np.moveaxis(rows + slope * (np.arange(size) + shift[axis]), -1, axis)
     if np.abs(shift).max() >= 0.5:
         variance = ndimage.shift(variance, -np.round(shift), order=0)
     return np.abs(image).astype(float), variance
+
+
+def _gradient(image: Array, axis: int) -> Array:
+    """Through k-space, since differences of neighbours do not see the ringing beside an edge."""
+    rows, slope = _periodic_rows(image, axis)
+    size = rows.shape[-1]
+    derivative = fft.irfft(fft.rfft(rows) * 2j * np.pi * fft.rfftfreq(size), size)
+    return np.moveaxis(derivative + slope, -1, axis)
+
+
+def _periodic_rows(image: Array, axis: int) -> tuple[Array, Array]:
+    """The rows along `axis`, less the slope that makes their two ends meet; and that slope.
+
+    An object that leaves the view would otherwise give an FFT a step, which rings across the row.
+    """
+    rows = np.moveaxis(image, axis, -1)
+    size = rows.shape[-1]
+    slope = (rows[..., -1:] - rows[..., :1]) / size
+    return rows - slope * np.arange(size), slope
 
 
 def _without_drift(
@@ -272,7 +316,7 @@ def _without_drift(
     axes = [axis for axis, place in enumerate(places) if np.ptp(place) > 0]
     positions = [2 * (places[a] - places[a].min()) / np.ptp(places[a]) - 1 for a in axes]
     level = mean.flat[chosen]
-    gradients = [np.gradient(mean, axis=axis).flat[chosen] for axis in axes]
+    gradients = [_gradient(mean, axis).flat[chosen] for axis in axes]
 
     affordable = len(chosen) // VOXELS_PER_TERM
     motion = [slope * factor for slope in gradients for factor in _monomials(positions, 1)]
@@ -303,39 +347,31 @@ def _monomials(positions: list[Array], degree: int) -> list[Array]:
 def _magnitude_variance(snr: Array, channels: int) -> Array:
     """Over the variance of a bright voxel, where the mean magnitude is `snr` times the noise.
 
-    The moments are those of the non-central chi distribution, which for one channel is Rice's
-    (Koay and Basser, J Magn Reson 179:317, 2006).
+    This is the first order in 1 / snr² of the non-central chi distribution, which for one channel
+    is Rice's. The 2 is fitted to the exact moments; above the lowest SNR they agree within 1%.
     """
     if channels == 0:
         return np.ones_like(snr)
-    signal = np.concatenate([[0], np.geomspace(0.5, 300, 40)])
-    floor = math.sqrt(2) * special.poch(channels, 0.5)
-    mean = floor * special.hyp1f1(-0.5, channels, -(signal**2) / 2)
-    variance: Array = np.interp(snr, mean, 2 * channels + signal**2 - mean**2)
-    return variance
+    return 1 - (channels - 0.5) / (snr**2 - 2)
 
 
-def _correlation(scores: Array, chosen: Array, shape: tuple[int, ...]) -> tuple[float, float]:
-    """How many voxels' noise one smooth term removes, and how many count as one sample.
+def _correlated_voxels(scores: Array, chosen: Array, shape: tuple[int, ...]) -> float:
+    """How many voxels count as one: the sum of the squared correlations of a voxel with all others.
 
-    These are the sums of the correlations between voxels, and of their squares. Both are 1 for
-    white noise, and 4 after twofold zero filling in 2D. The axes are taken as separable.
+    It is 1 for white noise, and 4 after twofold zero filling in 2D. It is taken axis by axis.
     """
     power = np.mean(scores**2)
     if power == 0:
-        return 1.0, 1.0
+        return 1.0
     values, present = np.zeros(shape), np.zeros(shape, bool)
     values.flat[chosen], present.flat[chosen] = scores, True
-    per_term = per_sample = 1.0
+    voxels = 1.0
     for axis, size in enumerate(shape):
         rows, known = np.moveaxis(values, axis, 0), np.moveaxis(present, axis, 0)
-        total = squares = 1.0
+        squares = 1.0
         for lag in range(1, min(size, CORRELATION_REACH + 1)):
             pairs = np.count_nonzero(known[lag:] & known[:-lag])
             if pairs >= FEWEST_VOXELS:
-                correlation = float(np.sum(rows[lag:] * rows[:-lag]) / (pairs * power))
-                total += 2 * correlation
-                squares += 2 * correlation**2
-        per_term *= max(total, 1.0)
-        per_sample *= squares
-    return per_term, per_sample
+                squares += 2 * float(np.sum(rows[lag:] * rows[:-lag]) / (pairs * power)) ** 2
+        voxels *= squares
+    return voxels

@@ -31,6 +31,7 @@ class Code(enum.Enum):
     SAMPLES_LEFT_OUT = enum.auto()
     KSPACE_MOVED = enum.auto()
     TRAJECTORY_UNEVEN = enum.auto()
+    TRAJECTORY_MISSING = enum.auto()
     WEIGHTS_EQUAL = enum.auto()
     BIPOLAR_LINES = enum.auto()
     GAIN_UNKNOWN = enum.auto()
@@ -51,6 +52,7 @@ class Code(enum.Enum):
     COIL_MAPS_SHARED = enum.auto()
     # The image and its maps
     LAMBDA_RAISED = enum.auto()
+    UNDERDETERMINED = enum.auto()
     NOT_CONVERGED = enum.auto()
     SIGNAL_UNEXPLAINED = enum.auto()
     CENTRAL_GAP = enum.auto()

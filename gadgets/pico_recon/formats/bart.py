@@ -17,6 +17,7 @@ import numpy as np
 from ..base import limits
 from ..base.arrays import Array, Shape
 from ..base.errors import InputError
+from ..base.notices import Code, Notice, Notices
 from ..encoding.frame import check_size
 from ..scan.kspace.trajectory_columns import EDGE
 from ..scan.readout import NOISE, Counters, FrameKey
@@ -31,6 +32,7 @@ logger = logging.getLogger(__name__)
 # BART's further dimensions by their counters, the slowest first. Averages make one frame together.
 _COUNTERS = {"repetition": 10, "set": 6, "phase": 11, "contrast": 5, "slice": SLICE, "average": 14}
 _MOST_FRAMES = 1 << 16  # ISMRMRD numbers images with 16 bits
+_ALIKE_PEAKS = 0.5  # the median line of a real Cartesian brain peaks at 1% of the central one
 _SAME_REACH = 0.9  # few spokes may stop this short of the edge along one axis of a square image
 
 
@@ -69,6 +71,8 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
 
     document = _document((1, 1, 1) if options.is_noise else shape, kspace, trajectory is None)
     scan = array_scan(parse_header(document), document, frames, load, loss)
+    if trajectory is None and not options.is_noise:
+        scan = dataclasses.replace(scan, warnings=(*scan.warnings, *_check_is_cartesian(kspace)))
     if options.is_noise:
         noise = (dataclasses.replace(r, flags=NOISE) for r in scan.readouts if r is not None)
         scan = dataclasses.replace(scan, readouts=noise)
@@ -86,6 +90,23 @@ def read_coil_maps(path: Path) -> Array:
         logger.warning("%s holds %d sets of coil maps; the first is used", path, file.sizes[MAPS])
     blocks = [file.block(_place(Counters(slice=index))) for index in range(slices)]
     return np.concatenate([block.reshape(-1, *shape) for block in blocks], axis=1)
+
+
+def _check_is_cartesian(kspace: CflFile) -> Notices:
+    """Nothing in a file says so. But every spoke or interleave passes the centre of k-space."""
+    if kspace.sizes[0] not in (1, 3):
+        return ()
+    block = kspace.block(_place(Counters()))
+    if kspace.sizes[0] == 3 and not block.imag.any():
+        raise InputError(f"{kspace.path} looks like a trajectory; give it with --trajectory")
+    peaks = np.abs(block).max(axis=(0, 2, 3))
+    if not peaks.any() or np.median(peaks[peaks > 0]) < _ALIKE_PEAKS * peaks.max():
+        return ()
+    text = (
+        "every readout is about as strong as the central one, as along a trajectory; the file is "
+        "taken as Cartesian, so if it is not, give --trajectory"
+    )
+    return (Notice(Code.TRAJECTORY_MISSING, text),)
 
 
 def _check_dimensions(file: CflFile, allowed: set[int]) -> None:

@@ -25,10 +25,25 @@ from ..variance.response import Resolution
 from . import probe_solves
 
 _LARGEST_BLOCK = 1024  # voxels; the cost of a direct solve grows with its cube
+_MOST_PER_COIL = 1.1  # R for each coil; a few lost lines of a one-coil scan stay below it
 _IMAGES_HELD = 32  # float32 images' worth of spectra and weights, roughly
 
 
 def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices]:
+    solver, warnings = _with_a_lambda_that_serves(encoding, settings)
+    acceleration = encoding.sampling.acceleration or 1
+    if acceleration > _MOST_PER_COIL * encoding.coils and not warnings:
+        text = (
+            f"R = {acceleration:.2g} is above the number of coils, {encoding.coils}, so aliases "
+            "stay in the image; the SNR leaves them out, and may exceed that of full sampling"
+        )
+        warnings = (Notice(Code.UNDERDETERMINED, text),)
+    return solver, warnings
+
+
+def _with_a_lambda_that_serves(
+    encoding: Encoding, settings: ReconSettings
+) -> tuple["Sense", Notices]:
     limits = settings.tolerance, settings.max_iterations
     if settings.lambda_ is not None:
         return Sense(encoding, settings.lambda_, *limits), ()

@@ -15,7 +15,7 @@ from ...formats.output import G_FACTOR
 from .figures import SHOWN, colour_scale
 
 # Characters of pixels in a page. Chromium opens such a page in a few seconds on one core.
-LARGEST_PAGE = 100_000_000
+LARGEST_PAGE = 150_000_000
 
 # Planes are left out by rank, the highest first. See `_rank`.
 _Rank = tuple[int, int]

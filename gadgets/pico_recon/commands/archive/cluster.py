@@ -28,6 +28,8 @@ from .task import Task, run_task
 logger = logging.getLogger("pico_recon")
 
 _LOOPBACK = "127.0.0.1"
+# Ctrl-C reaches every process of the terminal. This one then ends the workers in order.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _CONNECT_SECONDS = 10
 _POLL = 0.5  # seconds between looks at which workers there are
 # Before Python 3.11, asyncio has a TimeoutError of its own.
@@ -53,6 +55,7 @@ def local_client(jobs: int) -> Iterator[Client]:
                 host=_LOOPBACK,
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+                preload=[_IGNORE_CTRL_C],
                 memory_limit=0,  # a frame that does not fit is refused by itself
                 silence_logs=logging.CRITICAL,
             ) as cluster,

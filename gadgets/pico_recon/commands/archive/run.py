@@ -4,8 +4,8 @@ import contextlib
 import logging
 import time
 from argparse import Namespace
-from collections.abc import Generator
-from pathlib import Path
+from collections.abc import Callable, Generator
+from dataclasses import replace
 
 from tqdm import tqdm
 
@@ -47,20 +47,43 @@ def run_archive(arguments: Namespace) -> int:
     # No two inputs have the same name, since they would share an output.
     tasks = [Task(source.name, source, target, absolute, settings) for source, target in jobs]
     rows = {task.name: Row(task.name, Status.NOT_RUN) for task in tasks}
+    others: list[Row] = []
     if arguments.skip_done:
-        rows |= {task.name: earlier.row(task.name) for task in tasks if task.target.is_done()}
-        tasks = [task for task in tasks if rows[task.name].status is Status.NOT_RUN]
+        others = earlier.other_rows(rows)
+        tasks = _still_to_do(tasks, earlier, rows)
         logger.info("%d of %d files are done, and are skipped", len(rows) - len(tasks), len(rows))
+
+    def save() -> None:
+        write_table(table, [*others, *rows.values()])
+
     try:
-        _run(tasks, arguments, rows, table)
+        _run(tasks, arguments, rows, save)
+    except OSError as error:
+        logger.error("the run broke off: %s; --skip-done takes it up again", error)
     finally:
-        write_table(table, rows.values())
+        save()
     print(as_text(rows.values()))
     logger.info("wrote %s", arguments.output / NAME)
     statuses = {row.status for row in rows.values()}
     if statuses == {Status.FAILED}:
         return 2
     return 0 if statuses <= {Status.DONE, Status.SKIPPED} else 1
+
+
+def _still_to_do(tasks: list[Task], earlier: EarlierTable, rows: dict[str, Row]) -> list[Task]:
+    """Fills in the `rows` of the others. An output that lacks frames is made again."""
+    to_do = []
+    for task in tasks:
+        row = earlier.row(task.name)
+        if not task.target.is_done():
+            to_do.append(task)
+        elif row.status is Status.PARTIAL:
+            destination = replace(task.target.destination, overwrite=True)
+            to_do.append(replace(task, target=replace(task.target, destination=destination)))
+            rows[task.name] = row  # until it is replaced
+        else:
+            rows[task.name] = row
+    return to_do
 
 
 def _check(arguments: Namespace) -> None:
@@ -81,7 +104,9 @@ def _check(arguments: Namespace) -> None:
             raise InputError(_NO_DASK) from None
 
 
-def _run(tasks: list[Task], arguments: Namespace, rows: dict[str, Row], table: Path) -> None:
+def _run(
+    tasks: list[Task], arguments: Namespace, rows: dict[str, Row], save: Callable[[], None]
+) -> None:
     """Fill in the `rows` of the `tasks`, and show each as it comes."""
     saved = time.monotonic()
     with (
@@ -97,7 +122,7 @@ def _run(tasks: list[Task], arguments: Namespace, rows: dict[str, Row], table: P
                 logger.warning("%s: %s", row.file, row.warnings)
             bar.update()
             if time.monotonic() > saved + _SAVE_SECONDS:
-                write_table(table, rows.values())
+                save()
                 saved = time.monotonic()
 
 

@@ -68,6 +68,12 @@ class EarlierTable:
             self._cells = {}
         self.is_ours = any(list(cells) == _COLUMNS for cells in self._cells.values())
 
+    def other_rows(self, names: Iterable[str]) -> list[Row]:
+        """Those of the finished files that are not among `names`."""
+        own = set(map(_cell, names))
+        rows = (self.row(name) for name in self._cells if name not in own)
+        return [row for row in rows if row.status is not Status.SKIPPED]
+
     def row(self, name: str) -> Row:
         """For a file whose output is there."""
         try:

@@ -37,11 +37,12 @@ function makeStepper(name, title, onStep) {
 const counterNames = [
   ...new Set([...COUNTER_ORDER, ...REPORT.frames.flatMap((frame) => Object.keys(frame.counters))]),
 ];
+// The sliders pass over frames whose pictures were left out to limit the page's size.
+const pictured = REPORT.frames.filter((frame) => partitionsOf(frame).length > 0);
 const counterOf = (frame, name) => frame.counters[name] ?? 0;
 const partitionStepper = makeStepper("partition", "Partition", (z) => show(wanted.index, z));
 const steppers = counterNames.map((name) => ({
   name,
-  values: [...new Set(REPORT.frames.map((frame) => counterOf(frame, name)))].sort((a, b) => a - b),
   ...makeStepper(name, COUNTER_TITLES[name] ?? capital(name), (value) => step(name, value)),
 }));
 
@@ -63,7 +64,10 @@ async function show(index, partition = wanted.z) {
   const z = held.includes(partition) || !held.length ? partition : centre;
   Object.assign(wanted, { index, z });
   partitionStepper.update(held, z);
-  for (const { name, values, update } of steppers) update(values, counterOf(frame, name));
+  for (const { name, update } of steppers) {
+    const values = new Set([frame, ...pictured].map((other) => counterOf(other, name)));
+    update([...values].sort((a, b) => a - b), counterOf(frame, name));
+  }
   byId("frames").ariaBusy = "true";
 
   const keys = Object.entries(frame.partitions[z] ?? {});
@@ -266,5 +270,4 @@ for (const link of document.querySelectorAll("[data-frame]")) {
 }
 addEventListener("resize", () => drawTrend(wanted.index, show));
 drawCorrelation();
-const hasPicturedObject = (frame) => !frame.empty && partitionsOf(frame).length > 0;
-show(Math.max(0, REPORT.frames.findIndex(hasPicturedObject)));
+show(REPORT.frames.indexOf(pictured.find((frame) => !frame.empty) ?? pictured[0]));
