@@ -14,8 +14,8 @@ from .limits import empty_slices
 from .statistics import Channels, FrameFigures
 
 FIGURES = {"snr": "median SNR", "g": "95th percentile of g", "noise": "noise level"}
-# Earlier releases did not mark empty frames. Noise alone has a median SNR of 1.2 to 1.5.
-_EMPTY_SNR = 2.0
+# Earlier releases did not mark empty frames. Simulated ones have a median SNR of 1.2 to 1.9.
+_EMPTY_SNR = 2.5
 
 
 @dataclass(frozen=True)
