@@ -1,0 +1,227 @@
+"""The manual's examples run and print what it quotes, its links resolve, and it is complete.
+
+tests/test_settings.py holds the list of settings, and tests/commands/test_cli.py that of warnings.
+"""
+
+import glob
+import re
+import shlex
+from collections import defaultdict
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+
+from pico_recon.cli import main
+from pico_recon.commands import demo
+from pico_recon.commands.arguments import parser
+from pico_recon.commands.options import input_files, settings_from
+from pico_recon.settings import KEYS, SECTIONS, Settings
+from pico_recon.simulate.examples import spiral_example
+from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom
+
+TOP = Path(__file__).parents[1]
+PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
+FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
+SECONDS = re.compile(r", [\d.]+ s$")
+ON_FILES = ("recon", "report", "compare")
+NEEDS_A_CLUSTER = "dask_jobqueue"
+
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page):
+    """The language and the text of each fenced block."""
+    return FENCE.findall(page.read_text("utf-8"))
+
+
+def prose(page):
+    return FENCE.sub("", page.read_text("utf-8"))
+
+
+def commands(block):
+    """The arguments of each pico-recon command in a shell block, without its redirections."""
+    for line in block.replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if words[:1] == ["pico-recon"]:
+            ends = [index for index, word in enumerate(words) if word in (">", "|", "&")]
+            yield words[1 : min(ends, default=None)]
+
+
+def has_its_files(words):
+    arguments = parser().parse_args(words)
+    if arguments.command == "report":
+        files = [arguments.input, arguments.baseline]
+    elif arguments.command == "recon":
+        files = [*arguments.input, *input_files(arguments)]
+    else:
+        files = [arguments.input, *input_files(arguments)]
+    return all(file.exists() for file in files if file)
+
+
+def is_quoted(quoted, printed):
+    """Whether two lines agree, but for spacing, times and last digits. `...` stands for any end."""
+    quoted, printed = (SECONDS.sub("", " ".join(line.split())) for line in (quoted, printed))
+    pattern = "".join(
+        NUMBER.pattern if NUMBER.fullmatch(part) else re.escape(part)
+        for part in NUMBER.split(quoted.removesuffix("..."))
+    )
+    match = (re.match if quoted.endswith("...") else re.fullmatch)(pattern, printed)
+    if not match:
+        return False
+    figures = [float(number) for number in NUMBER.findall(quoted)]
+    return [float(number) for number in match.groups()] == pytest.approx(figures, rel=0.015)
+
+
+class Reader:
+    """Follows one page from top to bottom, in the current folder."""
+
+    def __init__(self, page, capture, demo_output):
+        self.page, self.capture, self.demo_output = page, capture, demo_output
+        self.names = {}
+        self.printed = ""
+        self.commands_run = self.lines_checked = 0
+
+    def follow(self):
+        for language, block in blocks(self.page):
+            if language == "sh":
+                self.printed = "".join(map(self.run, commands(block)))
+            elif language == "python" and NEEDS_A_CLUSTER not in block:
+                exec(compile(block, self.page.name, "exec"), self.names)
+            elif language == "text" and self.page.name == "tutorial.md":
+                self.check_output(block)
+
+    def run(self, words):
+        if words == ["demo"]:
+            return self.demo_output
+        words = [name for word in words for name in sorted(glob.glob(word)) or [word]]
+        if words[0] not in ON_FILES:
+            return ""
+        if not has_its_files(words):
+            assert not any("pico-demo" in word for word in words), (self.page.name, words)
+            return ""
+        status = main(words)
+        printed = self.capture()
+        assert status == 0, (self.page.name, words, printed[-2000:])
+        self.commands_run += 1
+        return printed
+
+    def check_output(self, block):
+        for line in block.splitlines():
+            found = any(is_quoted(line, printed) for printed in self.printed.splitlines())
+            assert found, f"the tutorial quotes\n{line}\nbut the command printed\n{self.printed}"
+            self.lines_checked += 1
+
+
+def test_the_examples_run_and_print_what_the_tutorial_quotes(tmp_path, monkeypatch, capfdbinary):
+    """This is one test, so that parallel workers do not each make a demo of their own."""
+
+    def capture():
+        return b"\n".join(capfdbinary.readouterr()).decode(errors="replace")
+
+    # No figure of the spiral is quoted, so it is made small and gets two probes. The Cartesian scan
+    # is the real one, and its exact maps take no probes.
+    monkeypatch.setattr(demo, "spiral_example", lambda *_: spiral_example(48, 4, 2))
+    monkeypatch.setattr(demo, "Settings", lambda: Settings().updated({"noise_map.samples": 2}))
+    monkeypatch.setattr(demo, "frames_png", lambda frames: b"")  # no example reads the picture
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo"]) == 0
+    demo_output = capture()
+
+    readers = {}
+    for page in PAGES:
+        folder = tmp_path / page.stem
+        folder.mkdir()
+        (folder / "pico-demo").symlink_to(tmp_path / "pico-demo")
+        monkeypatch.chdir(folder)
+        readers[page.stem] = Reader(page, capture, demo_output)
+        readers[page.stem].follow()
+
+    assert readers["tutorial"].commands_run == 5 and readers["tutorial"].lines_checked > 15
+    assert readers["README"].commands_run and readers["python"].names["maps"].noise.any()
+    assert_denoising_lowers_the_error(tmp_path / "denoising")
+
+
+def assert_denoising_lowers_the_error(folder):
+    before, after = (
+        np.asarray(nibabel.load(folder / name).dataobj)[..., 0].T
+        for name in ("scan.nii.gz", "denoised.nii.gz")
+    )
+    # Without noise, the image is a multiple of the phantom times the norm of the whitened coils.
+    coils = loop_coils(12, before.shape).reshape(12, -1)
+    whitened = np.linalg.solve(np.linalg.cholesky(channel_covariance(12, 1.0)), coils)
+    magnitude = np.abs(phantom(before.shape))
+    inside = magnitude > 0.1
+    truth = (magnitude * np.linalg.norm(whitened, axis=0).reshape(before.shape))[inside]
+    expected = truth * (truth @ before[inside]) / (truth @ truth)
+    noisy, denoised = (np.linalg.norm(image[inside] - expected) for image in (before, after))
+    assert denoised < 0.6 * noisy
+
+
+def test_a_wrong_quotation_is_noticed():
+    printed = "median g 1.34, median SNR 38.8 (exact), 0.54 s"
+    assert is_quoted("median g 1.34,  median SNR 38.9 (exact), 9.1 s", printed)
+    assert is_quoted("median g 1.34, ...", printed)
+    assert not is_quoted("median g 1.34, median SNR 40.1 (exact), 0.54 s", printed)
+    assert not is_quoted("median g 1.34", printed)
+
+
+@every_page
+def test_every_example_parses(page):
+    for language, block in blocks(page):
+        if language == "python":
+            compile(block, page.name, "exec")
+        for words in commands(block) if language == "sh" else ():
+            arguments = parser().parse_args(words)
+            if hasattr(arguments, "set") and not arguments.config:
+                settings_from(arguments)
+
+
+def anchors(page):
+    """Those that GitHub gives the headings."""
+    seen = defaultdict(int)
+    for heading in re.findall(r"^#+ (.*)$", prose(page), re.MULTILINE):
+        anchor = re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-")
+        yield f"{anchor}-{seen[anchor]}" if seen[anchor] else anchor
+        seen[anchor] += 1
+
+
+def links(page):
+    """The file and the anchor of each relative link."""
+    for link in re.findall(r"\]\(([^)\s]+)\)", prose(page)):
+        if "://" not in link:
+            name, _, anchor = link.partition("#")
+            yield (page.parent / name).resolve() if name else page, anchor
+
+
+@every_page
+def test_every_link_resolves(page):
+    broken = [
+        (file.name, anchor)
+        for file, anchor in links(page)
+        if not file.exists() or (anchor and anchor not in anchors(file))
+    ]
+    assert broken == []
+
+
+def test_the_readme_lists_every_page_and_every_picture_is_shown():
+    assert set(PAGES[1:]) <= {file for file, _ in links(PAGES[0])}
+    shown = {file for page in PAGES for file, _ in links(page)}
+    assert set((TOP / "docs/images").iterdir()) <= shown
+
+
+def test_the_manual_has_the_attributes_of_the_code_and_no_others():
+    def attributes(files):
+        text = "\n".join(file.read_text("utf-8") for file in files)
+        return set(re.findall(r"PICO_(?:SNR|[A-Z][a-z]\w*)\b", text))
+
+    in_the_manual = attributes(PAGES) - {"PICO_PicoRecon_V"}  # part of a file's name
+    assert attributes((TOP / "gadgets").rglob("*.py")) == in_the_manual
+
+
+@every_page
+def test_every_setting_that_a_page_names_exists(page):
+    named = re.findall(rf"`((?:{'|'.join(SECTIONS)})\.\w+)[`=:]", prose(page))
+    assert {key for key in named if not key.endswith((".py", ".md"))} <= set(KEYS)
