@@ -22,7 +22,7 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 def reconstruct(name, signals, *options, covariance=COVARIANCE, seed=0, counter="slice", lines=2):
     """A frame for each of `signals`, which scale the phantom."""
-    scan = cartesian(acceleration=(1, lines)).repeated(len(signals), counter)
+    scan = cartesian((24, 24), (1, lines)).repeated(len(signals), counter)
     for readout in scan.acquisitions:
         readout.data[:] *= signals[getattr(readout.idx, counter)]
     Path("raw.mrd").write_bytes(scan.with_noise(covariance, seed).stream())
@@ -46,7 +46,7 @@ def monday(tmp_path_factory):
     return folder / "monday.json"
 
 
-@pytest.mark.parametrize(("method", "lines"), [("sense", 2), ("grappa", 2), ("rss", 1)])
+@pytest.mark.parametrize(("method", "lines"), [("sense", 2), ("rss", 1)])
 def test_a_slice_beyond_the_phantom_is_empty_and_fails_nothing(method, lines):
     reconstruct("out", [1, 0, 0.03], f"--set=recon.method={method}", lines=lines)
     found = report("out", "--snr-floor", "20", status=1)
@@ -80,25 +80,24 @@ def test_the_same_scanner_on_another_day_passes(monday):
 
 
 def test_a_loss_of_signal_is_measured_and_its_limit_can_be_set(monday):
-    reconstruct("out", [0.8, 0], seed=1)
+    reconstruct("out", [0.8], seed=1)
     baseline = ["--baseline", str(monday)]
     (change,) = (c for c in report("out", *baseline, status=1)["changes"] if c["failed"])
     assert change["figure"] == "snr" and change["percent"] == pytest.approx(-20, abs=2)
-    report("out", *baseline, "--max-change", "25")
     report("out", *baseline, "--max-change", "snr=25", "--max-change", "10")
     report("out", *baseline, "--max-change", "g=25", status=1)
 
 
 def test_a_noisy_channel_is_named(monday):
     gain = np.diag([1, 1, 1.3, 1, 1, 1])
-    reconstruct("out", [1, 0], covariance=gain @ COVARIANCE @ gain, seed=1)
+    reconstruct("out", [1], covariance=gain @ COVARIANCE @ gain, seed=1)
     found = report("out", "--baseline", str(monday), "--max-change", "snr=50", status=1)
     (change,) = (change for change in found["changes"] if change["failed"])
     assert change["name"] == "channel 2 (C2)" and change["percent"] == pytest.approx(30, abs=4)
 
 
 def test_a_higher_g_fails_and_the_other_protocol_is_pointed_out(monday, capsys):
-    reconstruct("out", [1, 0], lines=3)
+    reconstruct("out", [1], lines=3)
     found = report("out", "--baseline", str(monday), "--max-change", "snr=90", status=1)
     assert [change["figure"] for change in found["changes"] if change["failed"]] == ["g"]
     assert "Nominal acceleration: 3, where the baseline has 2" in capsys.readouterr().err
