@@ -59,6 +59,7 @@ def plan(
         if name in ("", ".", ".."):
             raise InputError(f"{source} has no name that a folder in {output} could take")
     output.mkdir(parents=True, exist_ok=True)
+    destination = replace(destination, neighbours=frozenset(map(str.casefold, names.values())))
     return [
         (source, Target(replace(destination, path=output / name), writer))
         for source, name in names.items()

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
 from .bids import bids_fields
 from .description import Description
@@ -41,6 +42,9 @@ def nifti_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
                 packed = gzip.compress(content, 1) if path.suffix == ".gz" else content
                 files.append((_name(path, number, series), packed))
         files.append((_name(path, number, None), _sidecar(stack, scan)))
+    for name, _ in files:
+        if name != path and name.name.casefold() in destination.neighbours:
+            raise InputError(f"{name} is also the output of another input; rename one of the two")
     write_all(files, destination.overwrite, destination.inputs)
 
 

@@ -85,6 +85,7 @@ class Destination:
     overwrite: bool = True
     inputs: list[Path] = field(default_factory=list)  # which are never replaced
     patient_details: bool = True  # whether DICOM has them; no other format ever does
+    neighbours: frozenset[str] = frozenset()  # all the inputs' outputs in its folder, case-folded
 
     @property
     def is_pipe(self) -> bool:

@@ -22,7 +22,10 @@ class Measurement:
     name: str = ""  # of its protocol. The table also has the patient's name, which is not read
 
     def __str__(self) -> str:
-        return f"{self.number} ({self.name})" if self.name else str(self.number)
+        """Operators may type a patient's name into that of a protocol, but not of an adjustment."""
+        if self.name.startswith("Adj") and self.name.isalnum():
+            return f"{self.number} ({self.name})"
+        return f"{self.number} (MID {self.uid})" if self.uid else str(self.number)
 
 
 def read_at(file: BinaryIO, offset: int, count: int) -> bytes:

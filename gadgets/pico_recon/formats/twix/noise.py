@@ -57,8 +57,7 @@ def noise_for(
 
     They are not pooled, so that a wrong dwell time of the shorter cannot spoil the longer.
     """
-    has_image = bool(is_imaging(flags_of(blocks.rows)).any())
-    own = _noise_in(measurement, protocol, blocks, channels, is_within_scan=has_image)
+    own = _noise_in(measurement, protocol, blocks, channels)
     noise = max(
         own, _adjustment_noise(file, earlier, protocol, channels), key=lambda one: one.samples
     )
@@ -106,7 +105,7 @@ def _adjustment_noise(
         except InputError as error:  # the scan itself may be sound
             logger.warning("no noise is taken from measurement %s: %s", measurement, error)
             continue
-        noise = _noise_in(measurement, its_protocol, blocks, channels, is_within_scan=False)
+        noise = _noise_in(measurement, its_protocol, blocks, channels)
         if noise.readouts:
             return noise
         if (flags_of(blocks.rows) == NOISE).any():
@@ -121,8 +120,8 @@ def _noise_in(
     protocol: Protocol,
     blocks: Blocks,
     wanted: Channels,
-    is_within_scan: bool,
 ) -> Noise:
+    is_within_scan = bool(is_imaging(flags_of(blocks.rows)).any())
     readouts, samples = [], 0
     for row, own, order in _rows_with(wanted, protocol, blocks):
         block = blocks.read(row)

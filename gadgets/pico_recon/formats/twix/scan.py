@@ -77,7 +77,11 @@ def scan_of(file: BinaryIO, source: InputFile) -> Scan:
 
     # The count of a frame's lines in a cut file does not show that the frame is whole.
     contents = _contents(rows) if blocks.is_whole else None
-    warnings = (*noise.warnings, *_warn_of_signs(imaging))
+    warnings = (
+        *noise.warnings,
+        *_warn_of_signs(imaging),
+        *_warn_of_stop(blocks, imaging, protocol),
+    )
     return Scan(header, readouts(), contents, document=document, warnings=warnings)
 
 
@@ -122,6 +126,15 @@ def _lines(
         if is_line and has_as_many and channels.order_in(block.channel_ids) is None:
             raise InputError("the receive channels change within the scan, which is not supported")
         yield readout_of(block, int(its_flags), dwells[int(row["Counter"]["Eco"])], channels)
+
+
+def _warn_of_stop(blocks: Blocks, imaging: Array, protocol: Protocol) -> Notices:
+    """A scan that the operator stopped is a whole file, whose last line was never flagged."""
+    if not blocks.is_whole or flagged(blocks.rows, "LASTSCANINMEAS").any():
+        return ()
+    absent = absent_frames(imaging, protocol)
+    text = f"the scan seems to have been stopped; these frames have no line: {absent}"
+    return (Notice(Code.LINES_MISSING, text),) if absent else ()
 
 
 def _warn_of_signs(imaging: Array) -> Notices:
