@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from pico_recon.cli import main
-from pico_recon.commands import demo
+from pico_recon.commands import compare, demo, report
 from pico_recon.commands.arguments import parser
 from pico_recon.commands.options import input_files, settings_from
 from pico_recon.settings import KEYS, SECTIONS, Settings
@@ -125,7 +125,9 @@ def test_the_examples_run_and_print_what_the_tutorial_quotes(tmp_path, monkeypat
     # is the real one, and its exact maps take no probes.
     monkeypatch.setattr(demo, "spiral_example", lambda *_: spiral_example(48, 4, 2))
     monkeypatch.setattr(demo, "Settings", lambda: Settings().updated({"noise_map.samples": 2}))
-    monkeypatch.setattr(demo, "frames_png", lambda frames: b"")  # no example reads the picture
+    # Drawing is slow. No example reads a picture, and tests/analysis checks them.
+    for module, name in ((demo, "frames_png"), (report, "frames_png"), (compare, "comparison_png")):
+        monkeypatch.setattr(module, name, lambda *_: b"")
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
     demo_output = capture()
