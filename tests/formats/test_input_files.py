@@ -1,5 +1,6 @@
 """Orders, flags, headers and files as converters write them."""
 
+import json
 import os
 import subprocess
 import sys
@@ -195,33 +196,60 @@ def test_output_replaces_nothing_unasked_and_never_the_input(capsys):
     assert len(read_file("old.h5").series(IMAGE)) == 4
 
 
-def test_the_input_is_not_replaced_through_standard_input():
+def test_the_input_is_not_replaced_through_standard_input(monkeypatch, capsys):
     Path("raw.mrd").write_bytes(SCAN.stream())
-    command = [sys.executable, "-m", "pico_recon", "recon", "-", "-o", "raw.mrd", "--overwrite"]
-    with Path("raw.mrd").open("rb") as file:
-        run = subprocess.run(command, stdin=file, capture_output=True, text=True)
-    assert "is an input" in run.stderr and Path("raw.mrd").read_bytes() == SCAN.stream()
+    usual = os.dup(0)
+    with Path("raw.mrd").open("rb") as file, open(0, closefd=False) as standard_input:
+        os.dup2(file.fileno(), 0)
+        monkeypatch.setattr(sys, "stdin", standard_input)
+        try:
+            assert main(["recon", "-", "-o", "raw.mrd", "--overwrite"]) == 2
+        finally:
+            os.dup2(usual, 0)
+            os.close(usual)
+    assert "is an input" in capsys.readouterr().err
+    assert Path("raw.mrd").read_bytes() == SCAN.stream()
 
 
-def test_a_crash_leaves_no_file_under_the_output_name():
-    SCAN.write(Path("raw.h5"))
-    crash = "import os; os.fsync = lambda _: os._exit(9)"
-    code = f"from pico_recon.cli import main; {crash}; main()"
-    run = subprocess.run([sys.executable, "-c", code, "recon", "raw.h5", "-o", "out.h5"])
-    assert run.returncode == 9 and [n for n in os.listdir() if n[0] != "."] == ["raw.h5"]
+# Importing takes longer than a run, so one interpreter forks for each. A fork ends as any process
+# does, which matters since HDF5 can crash at exit after a failed write.
+IN_FORKS = """
+import json, os, resource, sys
+import pico_recon.commands.recon
+from pico_recon.cli import main
+
+for folder, fault, options in json.loads(sys.argv[1]):
+    reading, writing = os.pipe()
+    if os.fork() == 0:
+        os.dup2(writing, 1)
+        os.dup2(writing, 2)
+        os.chdir(folder)
+        exec(fault)
+        raise SystemExit(main(["recon", "raw.h5", *options]))
+    os.close(writing)
+    with open(reading) as log:
+        print(json.dumps([log.read(), os.waitstatus_to_exitcode(os.wait()[1])]), flush=True)
+"""
 
 
-@pytest.mark.parametrize(
-    ("room", "name"), [(3000, "out.h5"), (90_000, "out.h5"), (9000, "out.mrd"), (9000, "out.nii")]
-)
-def test_a_full_disk_leaves_the_old_output_and_one_clear_error(room, name):
-    SCAN.write(Path("raw.h5"))
-    Path(name).write_text("precious")
-    limit = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room}))"
-    code = f"from pico_recon.cli import main; {limit}; raise SystemExit(main())"
-    options = ["recon", "raw.h5", "-o", name, "--overwrite"]
-    options += ["--format", "stream"] * (name == "out.mrd")
-    run = subprocess.run([sys.executable, "-Bc", code, *options], capture_output=True, text=True)
-    assert run.returncode == 2 and "cannot write out" in run.stderr, run.stderr
-    assert "Traceback" not in run.stderr
-    assert sorted(os.listdir()) == [name, "raw.h5"] and Path(name).read_text() == "precious"
+def test_a_crash_leaves_no_output_and_a_full_disk_leaves_the_old_one_and_one_clear_error():
+    full = [(3000, "out.h5"), (90_000, "out.h5"), (9000, "out.mrd"), (9000, "out.nii")]
+    runs = [("crash", "os.fsync = lambda _: os._exit(9)", ["-o", "out.h5"])]
+    for room, name in full:
+        limit = f"resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, {room}))"
+        options = ["-o", name, "--overwrite", *["--format", "stream"] * (name == "out.mrd")]
+        runs.append((f"{room} {name}", limit, options))
+    raw = SCAN.write(Path("raw.h5")).read_bytes()
+    for folder, _, options in runs:
+        Path(folder).mkdir()
+        Path(folder, "raw.h5").write_bytes(raw)
+        if folder != "crash":
+            Path(folder, options[1]).write_text("precious")
+
+    printed = subprocess.check_output([sys.executable, "-Bc", IN_FORKS, json.dumps(runs)])
+    (_, status), *ends = map(json.loads, printed.splitlines())
+    assert status == 9 and [n for n in os.listdir("crash") if n[0] != "."] == ["raw.h5"]
+    for (folder, _, (_, name, *_)), (log, status) in zip(runs[1:], ends, strict=True):
+        assert status == 2 and "cannot write out" in log and "Traceback" not in log, log
+        assert sorted(os.listdir(folder)) == [name, "raw.h5"]
+        assert Path(folder, name).read_text() == "precious"

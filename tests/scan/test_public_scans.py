@@ -14,8 +14,11 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from pico_recon.cli import main
 from pico_recon.formats.mrd.header import parse_header
+from pico_recon.simulate.scans import copy_of
 from support import public_scans
-from support.replay import IMAGE, NOISE, SNR, G, read_file
+from support.dense import complex_noise
+from support.peers import text_message
+from support.replay import IMAGE, NOISE, SNR, G, read_file, replay
 
 MADE = {
     "ge_spiral": lambda shared: cases.ge_spiral(shared, 2).scan,
@@ -25,21 +28,37 @@ MADE = {
     "brain_folded": lambda shared: public_scans.brain(shared, "folded"),
     "brain_poisson": lambda shared: cases.brain_poisson(shared).scan,
 }
-# Shape, frames, noise source, median g, and whether the model must fail to explain the data.
+# Shape, frames, noise source, and whether the model must fail to explain the data.
 EXPECTED = {
-    "skyra_r3.h5": ((144, 192), 1, "scan", 1.1, False),
-    "prisma_two_echoes.h5": ((64, 64), 2, "estimated", 1, False),
-    "lowfield_3d.mrd": ((10, 100, 100), 1, "estimated", 1, False),
-    "sirf_r2.h5": ((256, 256), 1, "estimated", 2, False),
-    "koma_epi.mrd": ((102, 102), 1, "estimated", 0.9, False),
-    "koma_spiral.mrd": ((150, 150), 1, "estimated", 1, False),
-    "jemris_spiral.h5": ((220, 220), 1, "estimated", 0.95, False),
-    "ge_spiral": ((260, 360), 1, "estimated", 1, False),
-    "radial_heart": ((256, 256), 1, "estimated", 0.55, True),
-    "phantom_and_noise": ((96, 96), 1, "estimated", 1, False),
-    "brain_full": ((180, 230), 1, "estimated", 1, False),
-    "brain_folded": ((168, 320), 1, "estimated", 1.1, True),
-    "brain_poisson": ((230, 180), 1, "estimated", 1.1, False),
+    "skyra_r3.h5": ((144, 192), 1, "scan", False),
+    "prisma_two_echoes.h5": ((64, 64), 2, "estimated", False),
+    "lowfield_3d.mrd": ((10, 100, 100), 1, "estimated", False),
+    "sirf_r2.h5": ((256, 256), 1, "estimated", False),
+    "koma_epi.mrd": ((102, 102), 1, "estimated", False),
+    "koma_spiral.mrd": ((150, 150), 1, "estimated", False),
+    "jemris_spiral.h5": ((220, 220), 1, "estimated", False),
+    "ge_spiral": ((260, 360), 1, "estimated", False),
+    "radial_heart": ((256, 256), 1, "estimated", True),
+    "phantom_and_noise": ((96, 96), 1, "estimated", False),
+    "brain_full": ((180, 230), 1, "estimated", False),
+    "brain_folded": ((168, 320), 1, "estimated", True),
+    "brain_poisson": ((230, 180), 1, "estimated", False),
+}
+# Each scan's g is held in one of three ways. By definition it is 1 on a fully sampled grid.
+FULL_GRIDS = ("prisma_two_echoes.h5", "lowfield_3d.mrd", "phantom_and_noise", "brain_full")
+# It is the spread that added noise causes over √R, where the whole grid would give a noise of 1.
+# The Skyra scan covers three quarters of its grid.
+ACCELERATIONS = {"skyra_r3.h5": 3 * 0.75, "sirf_r2.h5": 2}
+# A trajectory that covers k-space has a median near 1, less what regularisation takes.
+# The last three medians are our own results, so they show a change and prove nothing.
+MEDIAN_G = {
+    "koma_epi.mrd": 0.9,
+    "koma_spiral.mrd": 1,
+    "jemris_spiral.h5": 0.95,
+    "ge_spiral": 1,
+    "radial_heart": 0.55,
+    "brain_folded": 1.1,
+    "brain_poisson": 1.1,
 }
 RESCALED = ("sirf_r2.h5", "phantom_and_noise")
 
@@ -95,6 +114,32 @@ def coil_by_coil(raw, shape):
     return np.linalg.norm(fits, axis=0)
 
 
+def change_from_added_noise(raw, reply, share=0.1):
+    """Its root mean square is the true noise of the image, for the stated noise of the channels.
+
+    The scan is repeated with a `share` of that noise added. The repetition keeps the coil maps.
+    """
+    with h5py.File(raw, "r") as file:
+        xml = file["dataset/xml"][0]
+    with ismrmrd.File(str(raw), "r") as file:
+        readouts = list(file["dataset"].acquisitions)
+    noise_scan = [a.data for a in readouts if a.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)]
+    levels = np.array(reply.meta(IMAGE)["PICO_ChannelNoise"], float)[:, None]
+    root = share * levels * np.linalg.cholesky(np.corrcoef(np.hstack(noise_scan)))
+    apart = (ismrmrd.ACQ_IS_NOISE_MEASUREMENT, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+    for seed, readout in enumerate(list(readouts)):
+        both = readout.is_flag_set(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+        if both or not any(map(readout.is_flag_set, apart)):
+            noise = root @ complex_noise(seed, *readout.data.shape)
+            readouts.append(copy_of(readout, readout.data + noise, repetition=1))
+            readouts[-1].clear_flag(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+            readouts[-1].clear_flag(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+    stream = text_message(3, xml) + b"".join(b"\xf0\3" + a.to_bytes() for a in readouts) + b"\4\0"
+    settings = {"noise_map.estimator": "none", "output.complex": True}
+    first, second = replay(stream, settings).stack(IMAGE)
+    return np.abs(second - first) / share / np.sqrt(2)
+
+
 def recon(raw, folder):
     options = ["-o", str(folder / "out.h5"), "--overwrite", "--set=noise_map.samples=2"]
     assert main(["recon", str(raw), *options]) == 0
@@ -104,11 +149,21 @@ def recon(raw, folder):
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_public_scan_gives_plausible_maps(shared, tmp_path, name):
     raw = MADE[name](shared).write(tmp_path / "raw.h5") if name in MADE else shared / "scans" / name
-    shape, frames, source, g, unexplained = EXPECTED[name]
+    shape, frames, source, unexplained = EXPECTED[name]
     reply = recon(raw, tmp_path)
     assert reply.stack(SNR).shape == (frames, *shape)
     assert reply.meta()["PICO_NoiseSource"] == source
-    assert np.median(reply[G][reply[G] > 0]) == pytest.approx(g, rel=0.15)
+    g = reply[G][reply[G] > 0]
+    if name in FULL_GRIDS:
+        np.testing.assert_allclose(g, 1, rtol=1e-3)
+    elif name in MEDIAN_G:
+        assert np.median(g) == pytest.approx(MEDIAN_G[name], rel=0.15)
+    else:
+        change, inside = change_from_added_noise(raw, reply), reply[G] > 0
+        for claim in (reply[NOISE], reply[G] * np.sqrt(ACCELERATIONS[name])):
+            for quartile in np.array_split(np.argsort(claim[inside], kind="stable"), 4):
+                ratios = (change[inside] / claim[inside])[quartile]
+                assert np.sqrt(np.mean(ratios**2)) == pytest.approx(1, abs=0.04)
     assert np.percentile(reply[SNR], 99) > 5
     assert ("does not explain" in reply.warnings) == unexplained
     # The noise readouts of these two are scaled unlike their data.

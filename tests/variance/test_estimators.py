@@ -19,8 +19,9 @@ from support.dense import DenseSense, complex_noise, error, grid_points
 @functools.cache
 def problem(name):
     """A function from settings to the result, the dense solve, and the data."""
-    shape = {"small": (14, 18), "3d": (8, 10, 12)}.get(name, (27, 30))
-    maps, extra, weight = loop_coils(6, shape), {}, 0.003 if name == "stiff" else 0.03
+    shape = {"small": (14, 18), "few coils": (14, 18), "3d": (8, 10, 12)}.get(name, (27, 30))
+    coils = 2 if name == "few coils" else 6
+    maps, extra, weight = loop_coils(coils, shape), {}, 0.003 if name == "stiff" else 0.03
     if name in ("edges", "masked"):
         maps = maps * (phantom(shape) != 0)
     if name == "edges":  # the aliases of the outline are sharp steps in g
@@ -28,11 +29,11 @@ def problem(name):
         data, weight = complex_noise(0, *maps.shape) * mask, 0
         dense, samples = DenseSense(maps, grid_points(mask), weight), data[:, mask]
     else:
-        k = {"small": radial(9, 24), "3d": radial_3d(70, 16), "masked": radial(13, 60)}.get(
-            name, spiral(30, 12, 150)[::3]
-        )
+        spokes = {"small": (9, 24), "few coils": (14, 24), "masked": (13, 60)}
+        others = radial_3d(70, 16) if name == "3d" else spiral(30, 12, 150)[::3]
+        k = radial(*spokes[name]) if name in spokes else others
         extra = {"trajectory": k, "weights": 0.02 + np.linalg.norm(k, axis=-1) ** (len(shape) - 1)}
-        samples = data = complex_noise(0, 6, *k.shape[:-1])
+        samples = data = complex_noise(0, coils, *k.shape[:-1])
         dense = DenseSense(maps, k.reshape(-1, len(shape)), weight, extra["weights"])
 
     def run(seed=0, recon=None, **noise_map):
@@ -57,11 +58,7 @@ def test_g_along_a_trajectory_is_the_noise_over_that_of_plain_gridding(name):
     area = np.pi * np.max(np.sum(dense.k**2, axis=1))
     gridding = np.sum((dense.weights * area / dense.weights.sum()) ** 2) * dense.inside.size
     sensitivity = np.sum(np.abs(dense.maps) ** 2, axis=0).reshape(dense.shape)
-    print(
-        "OUT",
-        np.mean(result.g / (dense.noise * np.sqrt(2 * sensitivity / gridding))),
-        error(result.g, dense.noise * np.sqrt(2 * sensitivity / gridding)),
-    )
+    assert error(result.g, dense.noise * np.sqrt(2 * sensitivity / gridding)) < 0.025
 
 
 @pytest.mark.parametrize(
@@ -75,7 +72,7 @@ def test_g_along_a_trajectory_is_the_noise_over_that_of_plain_gridding(name):
     ],
 )
 def test_estimators_converge_to_the_dense_answer(estimator, probe):
-    run, dense, _ = problem("small")
+    run, dense, _ = problem("few coils")
     few, many = (run(estimator=estimator, probe=probe, samples=n) for n in (50, 1600))
     assert (many.estimator, many.samples) == (estimator, 1600)
     assert error(many.noise, dense.noise) < min(0.025, 0.35 * error(few.noise, dense.noise))
