@@ -135,6 +135,10 @@ def test_advice_shows_its_cost_and_keeps_a_ceiling_on_the_image_error(capsys):
     options = "--accelerate 3 --lambdas 0 0.3 --overwrite"
     plain, damped = compare(cartesian(SHAPE, (1, 1)), options)
     assert plain["response"] == 1 and damped["response"] < 0.7 and damped["image_error"] > 0.2
+    assert main(["recon", "raw.h5", "-o", "out.h5", "--set", "recon.lambda=0.3"]) == 0
+    printed = float(capsys.readouterr().out.split("median SNR ")[1].split()[0])
+    (same,) = compare(cartesian(SHAPE, (1, 1)), "--lambdas 0.3 --overwrite")
+    assert same["snr_median"] == pytest.approx(printed, abs=0.06)
     options += f" --snr-floor {0.99 * damped['snr_median']}"
     compare(cartesian(SHAPE, (1, 1)), options)
     out, err = capsys.readouterr()

@@ -17,7 +17,9 @@ def comparison_png(trials: list[Trial], snr_floor: float | None) -> bytes:
     _curves(top, trials, snr_floor)
     grid = bottom.subplots(len(shown), len(trials), squeeze=False)
     for row, series in zip(grid, shown, strict=True):
-        high = np.percentile([t.planes[series] for t in trials if series in t.planes], 99.5)
+        peaks = [np.percentile(t.planes[series], 99.5) for t in trials if series in t.planes]
+        # One trial with a huge g must not make the others' maps blank.
+        high = min(max(peaks), 2 * np.median(peaks))
         for axes, trial in zip(row, trials, strict=True):
             if series in trial.planes:
                 picture = axes.imshow(trial.planes[series], cmap=COLOURS[series], vmin=0, vmax=high)

@@ -22,7 +22,7 @@ from .undersampling import fewer_readouts, fewer_samples
 
 @dataclass(frozen=True)
 class Trial:
-    """Figures are taken inside the object, as the full scan shows it."""
+    """Maps are summarised inside the object as the report finds it, so that the two agree."""
 
     method: str
     acceleration: float
@@ -30,7 +30,7 @@ class Trial:
     g: Summary
     response: Summary | None  # None for TV
     snr: Summary
-    image_error: float  # ‖|image| - |full|‖ / ‖full‖
+    image_error: float  # ‖|image| - |full|‖ / ‖full‖, in the full image's object
     map_error: float
     probed_g: Summary | None  # σ / (√R σ_full), with both from the same estimator and λ
     warnings: Notices
@@ -71,6 +71,7 @@ class Study:
         )
         image, maps, share = self._reconstruct(factor, settings)
         inside, magnitude = self._inside, np.abs(image.image)
+        own = object_mask(magnitude, maps.noise)
         probed = None
         if probe_reference:
             # Another seed, or the errors of the two maps would partly cancel.
@@ -99,9 +100,9 @@ class Study:
             method=method,
             acceleration=factor * self._scan_acceleration,
             lambda_=image.lambda_,
-            g=Summary.of(maps.g[inside]),
-            response=Summary.of(maps.response.values[inside]) if maps.response else None,
-            snr=Summary.of(maps.snr[inside]),
+            g=Summary.of(maps.g[own]),
+            response=Summary.of(maps.response.values[own]) if maps.response else None,
+            snr=Summary.of(maps.snr[own]),
             image_error=float(difference / np.linalg.norm(self._full_image[inside])),
             map_error=maps.error,
             probed_g=probed,
