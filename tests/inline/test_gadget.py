@@ -31,7 +31,7 @@ def test_a_recording_gives_the_snr_of_replay(shared, tmp_path, name, source, cap
 
 def test_a_bad_property_is_an_error_after_the_whole_scan():
     scan = cartesian().repeated(200)
-    reply = through_gadget(configuration(**{"recon.lamda": 1}) + scan.stream())
+    reply = through_gadget_in_a_thread(configuration(**{"recon.lamda": 1}) + scan.stream())
     assert reply.order == [8] and "the nearest is recon.lambda" in reply.errors[0]
 
 

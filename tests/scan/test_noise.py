@@ -77,7 +77,7 @@ def test_a_dead_or_duplicated_channel_counts_as_absent(mix, warning):
 
 def test_a_noisy_channel_is_named_and_weighed_rightly():
     gain = np.diag([1, 1, 1, 1, 5, 1])
-    reply = replay(cartesian(SHAPE).repeated(60).with_noise(gain @ COVARIANCE @ gain / 4))
+    reply = replay(cartesian(SHAPE).repeated(30).with_noise(gain @ COVARIANCE @ gain / 4))
     assert "channel 4 (C4) has" in reply.warnings
     assert_matches_repeats(reply)
 

@@ -16,6 +16,7 @@ from pico_recon.cli import main
 from pico_recon.formats.mrd.header import parse_header
 from pico_recon.simulate.scans import copy_of
 from support import public_scans
+from support.cases import assert_has_the_pattern_of
 from support.dense import complex_noise
 from support.peers import text_message
 from support.replay import IMAGE, NOISE, SNR, G, read_file, replay
@@ -161,6 +162,7 @@ def test_a_public_scan_gives_plausible_maps(shared, tmp_path, name):
     else:
         change, inside = change_from_added_noise(raw, reply), reply[G] > 0
         for claim in (reply[NOISE], reply[G] * np.sqrt(ACCELERATIONS[name])):
+            assert_has_the_pattern_of(change, claim, inside)
             for quartile in np.array_split(np.argsort(claim[inside], kind="stable"), 4):
                 ratios = (change[inside] / claim[inside])[quartile]
                 assert np.sqrt(np.mean(ratios**2)) == pytest.approx(1, abs=0.04)

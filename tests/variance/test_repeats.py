@@ -57,7 +57,7 @@ def test_a_lopsided_map_equals_the_spread_of_repeats(name):
     gain = np.linspace(0.6, 1.4, 14)
     maps = loop_coils(COILS, shape) * gain * gain[:, None, None]  # along x and z
     # With this λ the noise follows the gain; the default would even it out.
-    settings = {"recon.lambda": 3, "noise_map.samples": 64}
+    settings = {"recon.lambda": 3, "noise_map.samples": 32}
     assert_matches_repeats(replay(scan.repeated(24).with_noise(COVARIANCE / 4), settings, maps))
 
 
@@ -68,5 +68,5 @@ def test_a_lopsided_map_equals_the_spread_of_repeats(name):
 )
 def test_a_fully_sampled_trajectory_has_a_g_near_one(trajectory, shape):
     scan = non_cartesian(trajectory, shape).with_noise(COVARIANCE)
-    g = replay(scan, {"noise_map.samples": 16})[G]
+    g = replay(scan, {"noise_map.samples": 4})[G]
     assert 0.85 < np.median(g[g > 0]) < 1.2

@@ -259,7 +259,8 @@ def _shift_between(first: Array, second: Array) -> Array:
     slopes = 2 * np.pi * np.stack([grid.ravel() for grid in grids], axis=1)
     weights = np.sqrt(np.abs(cross.ravel()))
     phases = np.angle(cross.ravel())
-    return np.linalg.lstsq(slopes * weights[:, None], phases * weights, rcond=None)[0]
+    shift: Array = np.linalg.lstsq(slopes * weights[:, None], phases * weights, rcond=None)[0]
+    return shift
 
 
 def _moved_back(repetition: _Repetition, shift: Array) -> tuple[Array, Array]:
@@ -269,7 +270,7 @@ def _moved_back(repetition: _Repetition, shift: Array) -> tuple[Array, Array]:
     a voxel would halve it.
     """
     image, variance = repetition.image, repetition.variance
-    for axis in np.flatnonzero(np.abs(shift) >= SMALLEST_SHIFT):
+    for axis in np.flatnonzero(np.abs(shift) >= SMALLEST_SHIFT).tolist():
         rows, slope = _periodic_rows(image, axis)
         size = rows.shape[-1]
         ramp = np.exp(2j * np.pi * fft.fftfreq(size) * shift[axis])
@@ -290,7 +291,8 @@ def _gradient(image: Array, axis: int) -> Array:
     rows, slope = _periodic_rows(image, axis)
     size = rows.shape[-1]
     derivative = fft.irfft(fft.rfft(rows) * 2j * np.pi * fft.rfftfreq(size), size)
-    return np.moveaxis(derivative + slope, -1, axis)
+    gradient: Array = np.moveaxis(derivative + slope, -1, axis)
+    return gradient
 
 
 def _periodic_rows(image: Array, axis: int) -> tuple[Array, Array]:
@@ -352,7 +354,8 @@ def _magnitude_variance(snr: Array, channels: int) -> Array:
     """
     if channels == 0:
         return np.ones_like(snr)
-    return 1 - (channels - 0.5) / (snr**2 - 2)
+    variance: Array = 1 - (channels - 0.5) / (snr**2 - 2)
+    return variance
 
 
 def _correlated_voxels(scores: Array, chosen: Array, shape: tuple[int, ...]) -> float:
