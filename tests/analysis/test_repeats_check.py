@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.fft import fftfreq, fftn, ifftn
 
-from pico_recon.analysis.repeats import RepeatCheck
+from pico_recon.analysis.repeats.check import RepeatCheck
 from pico_recon.cli import main
 from pico_recon.formats.mrd.saved import SavedFrame, SavedImage, read_frames
 from pico_recon.formats.output import IMAGE, NOISE

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...formats.mrd.saved import read_frames, read_header
-from ..repeats import RepeatCheck, RepeatFigures
+from ..repeats.check import RepeatCheck, RepeatFigures
 from .planes import Planes
 from .scan_details import ScanDetails
 from .statistics import Channels, FrameFigures, channel_figures, frame_figures

@@ -1,0 +1,1 @@
+"""The spread between repetitions, against the noise that the maps claim."""
