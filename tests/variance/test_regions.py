@@ -109,7 +109,9 @@ def test_the_command_takes_labels_by_index_or_by_place(tmp_path, capsys, monkeyp
     drawn = nibabel.Nifti1Image(labels[::-1].T.astype(np.float32), nibabel.load("out.nii").affine)
     nibabel.save(nibabel.as_closest_canonical(drawn), "placed.nii.gz")
     nibabel.save(nibabel.Nifti1Image(labels.T, np.eye(4)), "plain.nii")
-    nibabel.save(nibabel.Nifti1Image(labels.T, 3 * np.eye(4) - np.diag([0, 0, 0, 2])), "other.nii")
+    nibabel.save(
+        nibabel.Nifti1Image(labels.T[1:], 3 * np.eye(4) - np.diag([0, 0, 0, 2])), "other.nii"
+    )
 
     def figures(name, status=0):
         assert main(["recon", "raw.h5", "-o", "out.h5", "--overwrite", "--regions", name]) == status
@@ -122,12 +124,33 @@ def test_the_command_takes_labels_by_index_or_by_place(tmp_path, capsys, monkeyp
         [12],
     ]
     assert figures("placed.nii.gz") == figures("plain.nii") == expected
+    np.save("first.npy", LABELS)
+    assert main(["recon", "raw.h5", "-o", "first.h5", "--regions", "first.npy"]) == 0
+    assert len(read_file("first.h5").images) == 8 and read_file("first.h5").codes == ["no_regions"]
     for name, cause in (
         ("wrong.npy", "this scan needs (2, 24, 20)"),
         ("other.nii", "do not lie on"),
     ):
         figures(name, 2)
         assert cause in capsys.readouterr().err
+
+
+def test_a_region_in_the_air_gets_a_warning():
+    labels = LABELS.copy()
+    labels[:2, :2] = 9
+    data = on_grid(phantom(SHAPE) * MAPS) + SIGMA * complex_noise(0, *MAPS.shape)
+    for maps in (MAPS, MAPS * (labels != 9)):
+        result = reconstruct(data, maps, noise_covariance=SIGMA**2, regions=labels)
+        assert result.warning_codes == ("region_faint",) and "region 9:" in result.warnings[0]
+    assert result.cnr[1, 9] == 0 < result.cnr[1, 2]
+
+
+def test_slices_in_one_place_cannot_take_labels_by_place():
+    affine = np.diag([-2.0, -2, 2, 1])
+    affine[:2, 3] = 20, 24
+    scan = cartesian(SHAPE, calibration=12).repeated(2, "slice").with_noise(COVARIANCE)
+    reply = replay(scan, labels=Labels(np.stack([LABELS, LABELS]).astype(int), affine))
+    assert "all have one position" in reply.warnings and "PICO_Regions" not in reply.meta(SNR, 1)
 
 
 def test_the_image_in_noise_units_has_a_standard_deviation_of_one_in_each_part():

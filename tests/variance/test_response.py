@@ -1,9 +1,12 @@
 """The response map against the images of point sources."""
 
+import json
+
 import numpy as np
 import pytest
 
 from pico_recon import InputError, reconstruct
+from pico_recon.cli import main
 from pico_recon.simulate.kspace import on_grid, radial, spiral
 from pico_recon.simulate.objects import field_map, loop_coils, phantom
 from support.cases import COVARIANCE, cartesian, non_cartesian
@@ -121,6 +124,28 @@ def test_a_low_response_is_said_without_being_asked_for():
         return reply.codes
 
     assert codes(1) == [] and codes(3) == ["response_low"]
+
+
+def test_a_strongly_regularised_kernel_says_so_too():
+    scan = cartesian((48, 32), (1, 4), 24).with_noise(COVARIANCE)
+    for lambda_, is_low in ((None, False), (1, True)):
+        reply = replay(scan, {"recon.method": "grappa", "recon.lambda": lambda_})
+        assert ("response_low" in reply.codes) == is_low
+
+
+def test_nifti_keeps_the_responses_error_apart_and_leaves_no_stale_map(tmp_path):
+    raw = non_cartesian(radial(13, 48), SHAPE).with_noise(COVARIANCE).write(tmp_path / "raw.h5")
+    command = ["recon", str(raw), "-o", str(tmp_path / "out.nii"), "--overwrite"]
+
+    def frame(*options):
+        assert main([*command, "--set=noise_map.samples=4", *options]) == 0
+        return json.loads((tmp_path / "out.json").read_text())["frames"][0]
+
+    wanted = frame("--set=output.response=true")
+    assert (tmp_path / "out_response.nii").exists()
+    name = "PICO_EstimatedError"
+    assert frame()[name] == wanted[name] != wanted["response"][name]
+    assert not (tmp_path / "out_response.nii").exists()
 
 
 def test_what_has_no_response_says_so():

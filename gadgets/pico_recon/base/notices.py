@@ -59,6 +59,7 @@ class Code(enum.Enum):
     RESPONSE_LOW = enum.auto()
     NO_RESPONSE = enum.auto()
     NO_REGIONS = enum.auto()
+    REGION_FAINT = enum.auto()
     TIME_BUDGET = enum.auto()
     SAMPLE_BUDGET = enum.auto()
     GPU_OUT_OF_MEMORY = enum.auto()

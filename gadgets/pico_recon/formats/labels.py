@@ -53,4 +53,6 @@ def _from_nifti(path: Path) -> Labels:
         values = values.astype(np.int64)
     has_a_place = volume.header["sform_code"] or volume.header["qform_code"]
     is_placed = has_a_place and not np.array_equal(volume.affine, np.eye(4))
+    if is_placed and not abs(np.linalg.det(volume.affine)) > 0:
+        raise InputError(f"{path} has an affine that spans no volume")
     return Labels(checked_labels(values), volume.affine if is_placed else None)

@@ -15,10 +15,22 @@ from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
 from .bids import bids_fields
 from .description import Description
-from .output import IMAGE, SAME_PLACE, SERIES, Destination, OutputImage, Series, Sink, Time
+from .output import (
+    IMAGE,
+    RESPONSE,
+    SAME_PLACE,
+    SERIES,
+    Destination,
+    OutputImage,
+    Series,
+    Sink,
+    Time,
+)
 from .patient_details import without_patient_details
 
 logger = logging.getLogger(__name__)
+
+_OF_AN_ESTIMATE = ("PICO_Estimator", "PICO_Samples", "PICO_EstimatedError", "PICO_StoppedBy")
 
 Slices = list[list[OutputImage]]  # in order along the normal; all the images of each
 
@@ -46,6 +58,10 @@ def nifti_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
         if name != path and name.name.casefold() in destination.neighbours:
             raise InputError(f"{name} is also the output of another input; rename one of the two")
     write_all(files, destination.overwrite, destination.inputs)
+    # With --overwrite, a map of the earlier run must not stay beside the new image.
+    for stale in {_name(path, 0, series) for series in SERIES} - {name for name, _ in files}:
+        if destination.overwrite and stale.name.casefold() not in destination.neighbours:
+            stale.unlink(missing_ok=True)
 
 
 def _name(path: Path, stack: int, series: Series | None) -> Path:
@@ -137,7 +153,11 @@ def _sidecar(slices: Slices, scan: Description) -> bytes:
                 "position": _position(image).tolist(),
             }
             frame = frames.setdefault((z, image.frame.time), place)
-            frame.update({k: _as_text(v) for k, v in image.meta.items() if k.startswith("PICO_")})
+            own = {k: _as_text(v) for k, v in image.meta.items() if k.startswith("PICO_")}
+            if image.series is RESPONSE:  # its estimator and error are not the noise map's
+                frame["response"] = {name: own[name] for name in _OF_AN_ESTIMATE if name in own}
+            else:
+                frame.update(own)
     bids = bids_fields(scan, slices[0][0], [dict(time)["contrast"] for time in times])
     return json.dumps({**bids, "frames": list(frames.values())}, indent=1).encode()
 

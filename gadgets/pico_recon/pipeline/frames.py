@@ -28,7 +28,7 @@ from ..scan.whitening.choice import ScanNoise
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
 from .field_maps import FieldMap, FieldMaps
-from .labels import labels_for
+from .labels import FrameLabels
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ class ScanFrames:
         self.readouts_received = 0
         self.field_maps = FieldMaps(self.header, settings.field_map, field_map, earlier_field)
         self._readouts = scan.readouts
-        self._labels = labels
+        self._labels = None if labels is None else FrameLabels(labels)
         self._warnings = scan.warnings
         census = SliceCensus(self.header)
         if scan.contents is None:
@@ -122,8 +122,7 @@ class ScanFrames:
         frame = self.field_maps.attached(frame, grid)
         if self._labels is not None:
             image_grid = dataclasses.replace(grid, shape=frame.image_shape)
-            labels = labels_for(self._labels, frame, image_grid, space.limits.get("slice"))
-            frame = dataclasses.replace(frame, labels=labels)
+            frame = self._labels.attached(frame, image_grid, space.limits.get("slice"))
         return PreparedFrame(
             raw.key, frame, whitening, geometry.image.fov, stamp, readouts, rebuild
         )

@@ -11,6 +11,8 @@ from ..base.compute import Compute
 from ..encoding.interface import Sampling
 from ..variance.interface import Domain
 
+_COLUMN_STEP = 8  # the mean response needs only some of the columns
+
 
 class DirectOperator(Protocol):
     def image(self, data: Tensor) -> Tensor:
@@ -22,8 +24,8 @@ class DirectOperator(Protocol):
     def variance(self) -> Tensor:
         """diag Σ for σ² = 1."""
 
-    def point_heights(self) -> Tensor:
-        """The image's magnitude at each voxel, when the object is a unit point there."""
+    def point_heights(self, step: int = 1) -> Tensor:
+        """The image's magnitude where the object is a unit point, for every `step`-th x."""
 
 
 class DirectNoise:
@@ -52,8 +54,11 @@ class DirectNoise:
     def point_heights(self) -> Tensor:
         return self.operator.point_heights()
 
-    def regularised_resolution(self) -> None:
-        """The mean response of a regularised kernel stays near 1."""
+    def mean_height(self, image: Tensor) -> float:
+        """Weighted by the magnitude, since a kernel restores nothing outside the object."""
+        weights = image[..., ::_COLUMN_STEP].abs().double()
+        heights = self.operator.point_heights(_COLUMN_STEP).cpu()
+        return float((heights * weights).sum() / weights.sum())
 
 
 def combined_domain(sampling: Sampling, coils: int, gain: Tensor, compute: Compute) -> Domain:

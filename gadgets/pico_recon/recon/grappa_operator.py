@@ -102,7 +102,7 @@ class GrappaOperator:
 
         return self._from_paths(variance)
 
-    def point_heights(self) -> Tensor:
+    def point_heights(self, step: int = 1) -> Tensor:
         """Σ_d (lines used at d) · V_d · S, with the coil maps S that the combination implies."""
         acquired = (self._sampling.variance > 0).reshape(len(self._acquired), -1).mean(1)
         lines = torch.from_numpy(self._used() @ acquired).to(self._combination)
@@ -112,9 +112,9 @@ class GrappaOperator:
             total = (torch.tensordot(lines, paths, 1) * paths[0].conj()).sum(-1).abs()
             return torch.where(gain > 0, total / gain, 0)
 
-        return self._from_paths(height)
+        return self._from_paths(height, step)
 
-    def _from_paths(self, reduce: Callable[[Tensor], Tensor]) -> Tensor:
+    def _from_paths(self, reduce: Callable[[Tensor], Tensor], step: int = 1) -> Tensor:
         """A map over the lines of the grid. `reduce` takes V (d, x, voxel, coil) to (x, voxel)."""
         nz, ny, _ = self._sampling.shape
         z, y = np.meshgrid(centred_range(nz) / nz, centred_range(ny) / ny, indexing="ij")
@@ -130,7 +130,7 @@ class GrappaOperator:
                 torch.mul(p @ term.weights[x].mT, wave[:, None], out=path)
             return reduce(paths).view(-1, nz, ny)
 
-        slabs = self._slabs(1 + len(self._terms))
+        slabs = self._slabs(1 + len(self._terms), step)
         return torch.cat(list(self._compute.map(columns, slabs))).permute(1, 2, 0) / (nz * ny)
 
     def _used(self) -> Array:
@@ -171,8 +171,8 @@ class GrappaOperator:
         z, y = ((lines - shape // 2) % shape).T
         return torch.from_numpy(z * shape[1] + y).to(self._compute.device)
 
-    def _slabs(self, copies: int) -> list[slice]:
+    def _slabs(self, copies: int, step: int = 1) -> list[slice]:
         """Ranges of x whose coil images, in that many `copies`, make one batch."""
         nz, ny, nx = self._sampling.shape
-        step = self._compute.batch(8 * copies * nz * ny * self._coils)
-        return [slice(start, start + step) for start in range(0, nx, step)]
+        length = step * self._compute.batch(8 * copies * nz * ny * self._coils)
+        return [slice(start, start + length, step) for start in range(0, nx, length)]

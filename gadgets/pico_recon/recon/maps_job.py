@@ -18,7 +18,7 @@ from ..base.threads import single_threaded
 from ..settings import Settings
 from ..variance.estimators import estimate_variance
 from ..variance.maps import noise_maps
-from ..variance.regions import Regions, region_figures
+from ..variance.regions import Regions, faint_region_warnings, region_figures
 from ..variance.response import Responsive, low_response_warnings, response_map
 from .interface import Found, Reconstructed, SharedVariance
 from .results import MapsResult, ResponseResult
@@ -71,7 +71,7 @@ class MapsJob:
         if own := found.response:
             values = delivered(own.variance, self.image_shape)
             response = ResponseResult(values, own.estimator, own.samples, own.error, own.stop)
-        regions, no_regions = self._regions()
+        regions, of_regions = self._regions(maps.snr)
         return MapsResult(
             g=delivered(maps.g, self.image_shape),
             snr=delivered(maps.snr, self.image_shape),
@@ -84,20 +84,25 @@ class MapsJob:
             noise_model=noise_model,
             response=response,
             regions=regions,
-            warnings=(*self.fallback.warnings, *estimate.warnings, *found.warnings, *no_regions),
+            warnings=(*self.fallback.warnings, *estimate.warnings, *found.warnings, *of_regions),
         )
 
     def _find(self, compute: Compute, deadline: float) -> Found:
         model, settings = self.made.noise.propagation(compute), self.settings
         arguments = self.image_shape, settings.noise_map, settings.seed, deadline
-        warnings = low_response_warnings(model) if isinstance(model, Responsive) else ()
+        warnings: Notices = ()
+        if isinstance(model, Responsive):
+            warnings = low_response_warnings(model, self.made.image)
         estimate = estimate_variance(model, *arguments)
         estimate = dataclasses.replace(estimate, variance=estimate.variance.cpu())
         response = None
         if settings.output.response and isinstance(model, Responsive):
             pacing.show("response")
-            response = response_map(model, *arguments)
-            warnings += tuple(Notice(w.code, f"response map: {w.text}") for w in response.warnings)
+            try:
+                response = response_map(model, *arguments)
+                warnings += tuple(Notice(w.code, f"response: {w.text}") for w in response.warnings)
+            except ArithmeticError as error:  # the other maps are sound
+                warnings += (Notice(Code.NO_RESPONSE, f"there is no response map: {error}"),)
         elif settings.output.response:
             text = f"recon.method={settings.recon.method} is not linear, so it has no response map"
             warnings += (Notice(Code.NO_RESPONSE, text),)
@@ -106,7 +111,7 @@ class MapsJob:
             self.shared.found = found
         return found
 
-    def _regions(self) -> tuple[Regions | None, Notices]:
+    def _regions(self, snr: Tensor) -> tuple[Regions | None, Notices]:
         """A fault here must not cost the maps."""
         if self.labels is None:
             return None, ()
@@ -119,8 +124,8 @@ class MapsJob:
             return region_figures(made.image, labels, model, self.variance, made.unit)
 
         try:
-            return self.fallback.run(figures), ()
-        except InputError as error:
+            return self.fallback.run(figures), faint_region_warnings(snr, labels)
+        except (InputError, ArithmeticError) as error:
             return None, (Notice(Code.NO_REGIONS, f"the regions have no figures: {error}"),)
 
 

@@ -113,9 +113,10 @@ class _Linearised:
         sampling = self._kspace.sampling
         return torch.full(sampling.shape, sampling.reference, device=self._compute.device)
 
-    def point_heights(self) -> Tensor:
+    def point_heights(self, step: int = 1) -> Tensor:
         sampling = self._kspace.sampling
-        return torch.full(sampling.shape, sampling.covered_share, device=self._compute.device)
+        heights = torch.full(sampling.shape, sampling.covered_share, device=self._compute.device)
+        return heights[..., ::step]
 
 
 class _RssNoise(DirectNoise):

@@ -21,7 +21,7 @@ from ..solvers.blocks import BlockSolver, SingularSystem
 from ..solvers.cg import Relaxation, conjugate_gradients
 from ..solvers.solution import Solution
 from ..variance.interface import Domain, Propagation
-from ..variance.response import Resolution
+from ..variance.response import Resolution, probed_mean
 from . import probe_solves
 
 _LARGEST_BLOCK = 1024  # voxels; the cost of a direct solve grows with its cube
@@ -161,8 +161,9 @@ class Sense:
             return self._resolution
         return self._blocks.point_heights(self._aliasing.signal_coupling())
 
-    def regularised_resolution(self) -> Resolution | None:
-        return self._resolution if self.lambda_ else None
+    def mean_height(self, image: Tensor) -> float:
+        """Over the support, which is little more than the object."""
+        return probed_mean(self._resolution, self.domain) if self.lambda_ else self.covered_share
 
     @property
     def _resolution(self) -> Resolution:

@@ -15,9 +15,12 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Array
+from ..base.notices import Code, Notice, Notices
 from .interface import Propagation
 
 _ACCURACY = 0.002  # the bias that inexact solves may add
+_BRIGHT = 3.0  # at this SNR, the magnitude varies 4% less than the formula says
+_MOST_FAINT = 0.25  # of a region's voxels; if those are pure noise, its noise is 7% too high
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,22 @@ def region_figures(
     cnr = {}
     for i, j in itertools.combinations(range(len(names)), 2):
         of_difference = max(0.0, covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]) ** 0.5
-        cnr[names[i], names[j]] = _ratio(abs(means[i] - means[j]), float(of_difference))
+        contrast = abs(means[i] - means[j]) if noise[i] and noise[j] else 0.0
+        cnr[names[i], names[j]] = _ratio(contrast, float(of_difference))
     return Regions(by_label, cnr)
+
+
+def faint_region_warnings(snr: Tensor, labels: Tensor) -> Notices:
+    """`snr` is the map (z, y, x), which is 0 where there are no coil maps."""
+    names = [int(name) for name in labels.unique() if name]
+    faint = [n for n in names if (snr[labels == n] < _BRIGHT).float().mean() > _MOST_FAINT]
+    if not faint:
+        return ()
+    text = (
+        f"region {', '.join(map(str, faint))}: many voxels have an SNR below {_BRIGHT:g} or no coil "
+        "maps, where the magnitude is biased and varies less, so its figures and CNRs do not hold"
+    )
+    return (Notice(Code.REGION_FAINT, text),)
 
 
 def _covariance(image: Tensor, labels: Tensor, names: list[int], model: Propagation) -> Array:

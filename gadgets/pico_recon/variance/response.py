@@ -56,8 +56,8 @@ class Responsive(Protocol):
     def point_heights(self) -> Tensor | Resolution:
         """The diagonal (z, y, x) of the resolution matrix, or the means to probe it."""
 
-    def regularised_resolution(self) -> Resolution | None:
-        """None if no regularisation lowers the response."""
+    def mean_height(self, image: Tensor) -> float:
+        """The mean of that diagonal, roughly and cheaply. `image` shows where the object is."""
 
 
 def response_map(
@@ -76,15 +76,16 @@ def response_map(
     return dataclasses.replace(found, variance=response, error=2 * found.error)
 
 
-def low_response_warnings(model: Responsive) -> Notices:
-    """From the mean response over the support, for which one rough probe is enough."""
-    resolution, domain = model.regularised_resolution(), model.domain
-    if resolution is None:
-        return ()
+def probed_mean(resolution: Resolution, domain: Domain) -> float:
+    """The mean of the diagonal over the support, for which one rough probe is enough."""
     probe = Probes(0, domain.compute.device).draw("phase", 1, domain.support.shape) * domain.support
     trace = inner(probe, resolution.product(probe, _MEAN_TOLERANCE))
-    mean = float(trace / domain.support.sum()) / model.covered_share
-    if mean >= _LOW:
+    return float(trace / domain.support.sum())
+
+
+def low_response_warnings(model: Responsive, image: Tensor) -> Notices:
+    mean = model.mean_height(image) / model.covered_share
+    if not mean < _LOW:
         return ()
     text = (
         f"a point keeps only {mean:.0%} of its fully sampled height on average, so g and SNR look "
