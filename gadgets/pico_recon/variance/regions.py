@@ -81,8 +81,8 @@ def faint_region_warnings(snr: Tensor, labels: Tensor) -> Notices:
     if not faint:
         return ()
     text = (
-        f"region {', '.join(map(str, faint))}: many voxels have an SNR below {_BRIGHT:g} or no coil "
-        "maps, where the magnitude is biased and varies less, so its figures and CNRs do not hold"
+        f"region {', '.join(map(str, faint))}: many voxels have an SNR below {_BRIGHT:g} or no "
+        "coil maps, where the magnitude is biased, so its figures and CNRs do not hold"
     )
     return (Notice(Code.REGION_FAINT, text),)
 
