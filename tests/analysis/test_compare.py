@@ -16,11 +16,18 @@ from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
 from support.replay import IMAGE, NOISE, SNR, G, replay
 
 SHAPE = (36, 32)
+# The picture takes longer than the trials, so it is drawn for one of each of its layouts.
+DRAWN = (
+    "test_methods_stand_side_by_side",
+    "test_trials_share_the_coil_maps_and_each_samplings_operator",
+)
 
 
 @pytest.fixture(autouse=True)
-def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+def _in_a_folder_of_its_own(tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    if request.node.originalname not in DRAWN:
+        monkeypatch.setattr("pico_recon.commands.compare.comparison_png", lambda *_: b"")
 
 
 def coil_maps(shape):
@@ -34,7 +41,6 @@ def compare(scan, options, shape=None, status=0):
         np.save("maps.npy", coil_maps(shape))
         options += " --coil-maps maps.npy"
     assert main(["compare", "raw.h5", *options.split()]) == status
-    assert Path("raw_compare/compare.png").read_bytes().startswith(b"\x89PNG")
     with Path("raw_compare/compare.csv").open() as file:
         return [{name: float(cell) for name, cell in row.items()} for row in csv.DictReader(file)]
 
@@ -107,6 +113,7 @@ def test_trials_share_the_coil_maps_and_each_samplings_operator(method, monkeypa
         cartesian(SHAPE, (1, 1)), f"--accelerate 2 3 --lambdas 0.002 0.01 0.05 {settings}"
     )
     assert len({row["g_median"] for row in rows}) == 6
+    assert Path("raw_compare/compare.png").read_bytes().startswith(b"\x89PNG")
     assert (spies["calibrate"].call_count, spies["encoding_for"].call_count) == (1, 3)
 
 
@@ -128,6 +135,7 @@ def test_methods_stand_side_by_side(capsys):
         assert (
             (g > 1.2 and image_error < 0.15) if factor == "3" else (g == 1 and image_error < 0.01)
         )
+    assert Path("raw_compare/compare.png").read_bytes().startswith(b"\x89PNG")
     assert "is 3, by " in capsys.readouterr().out
 
 

@@ -18,6 +18,7 @@ from pico_recon import noise_map, reconstruct
 from pico_recon.base.notices import Code
 from pico_recon.cli import main
 from pico_recon.formats.writers import WRITERS
+from pico_recon.pipeline.figures import object_mask
 from pico_recon.simulate.kspace import on_grid, radial
 from pico_recon.simulate.objects import loop_coils
 from pico_recon.simulate.scans import RawScan
@@ -40,7 +41,8 @@ def test_recon_writes_the_series_and_a_line_for_each_frame(raw, capsys):
     assert_same_maps(reply, replay(SCAN), 1e-6)
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) == 2
-    assert f"median SNR {np.median(reply[SNR][reply[SNR] > 0]):.1f}" in lines[0]
+    inside = object_mask(reply[IMAGE], reply[3000])
+    assert f"median SNR {np.median(reply[SNR][inside]):.1f}" in lines[0]
 
 
 def test_set_overrides_config_which_overrides_the_preset(raw, tmp_path):

@@ -18,7 +18,7 @@ from pico_recon.formats.output import IMAGE, OutputImage
 from pico_recon.inline import scheduler
 from pico_recon.inline.scheduler import Scheduler
 from pico_recon.pipeline.run import PendingMaps
-from pico_recon.recon import reconstructor
+from pico_recon.recon import maps_job
 from pico_recon.recon.sense import Sense
 from pico_recon.simulate.kspace import radial
 from support.cases import COVARIANCE, cartesian, non_cartesian
@@ -166,7 +166,7 @@ class Clock:
 @pytest.mark.parametrize(("set_up", "samples"), [(0, 10), (6, 4), (50, 2)])
 def test_the_time_budget_covers_the_set_up_and_no_batch_overruns_it(monkeypatch, set_up, samples):
     clock, estimates = Clock(), []
-    estimate_variance = reconstructor.estimate_variance
+    estimate_variance = maps_job.estimate_variance
 
     def watched(*arguments):
         clock.now += set_up
@@ -174,7 +174,7 @@ def test_the_time_budget_covers_the_set_up_and_no_batch_overruns_it(monkeypatch,
         return estimates[-1]
 
     monkeypatch.setattr(pacing, "clock", clock)
-    monkeypatch.setattr(reconstructor, "estimate_variance", watched)
+    monkeypatch.setattr(maps_job, "estimate_variance", watched)
     monkeypatch.setattr(
         Sense, "rough_covariance", clock.slowed(Sense.rough_covariance, lambda _, v, __: len(v))
     )

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from pico_recon.recon import reconstructor
+from pico_recon.recon import maps_job
 from pico_recon.simulate.kspace import radial
 from pico_recon.simulate.objects import loop_coils, phantom
 from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
@@ -51,7 +51,7 @@ def test_the_recorded_settings_reproduce_the_maps():
 
 
 def test_the_image_arrives_although_its_maps_fail(monkeypatch):
-    monkeypatch.setattr(reconstructor, "estimate_variance", lambda *_: 1 / 0)
+    monkeypatch.setattr(maps_job, "estimate_variance", lambda *_: 1 / 0)
     reply = replay(cartesian().repeated(2).with_noise(COVARIANCE))
     assert [image.image_series_index for image in reply.images] == [1, 1]
     assert "repetition 1: no maps: ZeroDivisionError" in reply.errors[1]

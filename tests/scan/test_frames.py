@@ -12,7 +12,7 @@ from pico_recon.formats.mrd.messages import Source
 from pico_recon.formats.mrd.wire import Stream
 from pico_recon.formats.readers import open_scan
 from pico_recon.pipeline.run import Pipeline
-from pico_recon.recon import reconstructor, with_coil_maps
+from pico_recon.recon import maps_job, with_coil_maps
 from pico_recon.scan.assembly.frames import assemble, readout_counts
 from pico_recon.scan.readout import NOISE as IS_NOISE
 from pico_recon.scan.scan import Scan
@@ -214,10 +214,8 @@ def test_coil_maps_are_reused_until_signal_appears_outside_them(appears, monkeyp
 
 
 def test_repetitions_share_one_noise_map(monkeypatch):
-    calls, estimate = [], reconstructor.estimate_variance
-    monkeypatch.setattr(
-        reconstructor, "estimate_variance", lambda *a: calls.append(1) or estimate(*a)
-    )
+    calls, estimate = [], maps_job.estimate_variance
+    monkeypatch.setattr(maps_job, "estimate_variance", lambda *a: calls.append(1) or estimate(*a))
     scan = non_cartesian(radial(30, 80), (40, 40)).repeated(4).with_noise(COVARIANCE)
     assert len(replay(scan, {"noise_map.samples": 2}).series(NOISE)) == 4 and len(calls) == 1
 

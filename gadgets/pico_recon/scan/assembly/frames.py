@@ -22,8 +22,12 @@ class RawFrame:
     warnings: Notices = ()
 
 
-def readout_counts(header: Header, contents: Iterable[tuple[int, Counters]]) -> Counter[FrameKey]:
-    """The number of readouts in each frame, from the flags and counters of all."""
+def readout_counts(
+    header: Header, contents: Iterable[tuple[int, Counters]] | None
+) -> Counter[FrameKey] | None:
+    """The number of readouts in each frame, if the flags and counters of all are known."""
+    if contents is None:
+        return None
     unwanted = NOISE | header.passed_over
     return Counter(
         FrameKey.of(counters, header.frame_counters)
