@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pico_recon import reconstruct
-from pico_recon.calibration.noise_patches import _slepian_tapers
+from pico_recon.calibration.outer_patches import _slepian_tapers
 from pico_recon.calibration.whitening import PASSBAND
 from pico_recon.simulate.kspace import along, on_grid, radial, spiral
 from pico_recon.simulate.objects import channel_covariance, loop_coils, texture

@@ -14,9 +14,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.blas import zherk
 
 from ..base import pacing
 from ..base.arrays import Array
+from .outer_patches import outer_patches
 from .whitening import PASSBAND, NoiseEstimate
 
 _INDEPENDENT = 2 * PASSBAND  # the share of independent patches; the tapers keep only this band
@@ -24,14 +26,7 @@ _STANDARD_ERRORS = 3
 _SMALLEST_EIGENVALUE = 1e-12  # of the largest; it keeps negative powers of a matrix finite
 _DEPENDENT = 1e-11  # of the largest eigenvalue; a weaker combination of channels is only rounding
 
-# The values below are empirical. First, the size and the number of the patches.
-_ROWS = 256  # channels × samples in a patch; the cost grows with the cube of this
-_FEWEST_SAMPLES, _MOST_SAMPLES = 4, 49  # of one channel in a patch: 2 × 2 to 7 × 7
-_FEWEST_PATCHES_PER_ROW, _MOST_PATCHES_PER_ROW = 4, 12
-_REACH = 8  # the greatest distance, in lines, from a patch's first line to its others
-_GROUPS_KEPT = 0.3  # a line is added to the patches only if this share of them has it
-_TIE_BREAK = 0.1  # of a line; among equally near lines, the later one comes first
-# When an estimate is accepted.
+# The values below are empirical. First, when an estimate is accepted.
 _LEAST_NOISE = 0.22  # the share of noise directions that is needed to fit the correlations
 _AMPLE_NOISE = 0.45  # with a smaller share, faint signal may be among the noise directions
 _POWER_TOLERANCE = 0.3  # times that share: how far the noise of inner and outer patches may differ
@@ -39,6 +34,9 @@ _POWER_TOLERANCE = 0.3  # times that share: how far the noise of inner and outer
 _STEPS = 30
 _INERTIA = 0.05  # damps the update of channel combinations that the noise directions barely contain
 _CONVERGED = 0.04  # the largest relative change of the covariance in the last step
+# A guess stands after one step if that moves its level by less than the first value, and no
+# combination of channels by more than the second. The sampling error of a noise scan is like that.
+_SAME_LEVEL, _CONFIRMED = 0.02, 0.15
 
 
 def noise_from_patches(
@@ -49,24 +47,30 @@ def noise_from_patches(
     `readouts` (channel, sample) are aligned in kx and lie at `lines` (readout, z y). A `guess`
     of the covariance saves time.
     """
-    patches = _patches(readouts, lines)
+    patches = outer_patches(readouts, lines)
     if patches is None:
         return None
-    channels = len(patches)
-    count = patches.shape[2]
-    basis = _independent_channels(patches.reshape(channels, -1))
+    count, channels, width = patches.shape
+    thirds = np.array_split(patches.reshape(count, -1), 3)
+    far_sum, middle_sum, near_sum = map(_outer_products, thirds)
+    total = far_sum + middle_sum + near_sum
+    by_channel = np.einsum("isjs->ij", total.reshape(channels, width, channels, width))
+    basis = _independent_channels(by_channel / (count * width))
     inverse = np.linalg.pinv(basis)
-    rows = np.tensordot(inverse, patches, 1).reshape(-1, count)
-    moments = rows @ rows.conj().T / count
-    starts = [] if guess is None else [inverse @ guess @ inverse.conj().T]
-    for start in (*starts, np.eye(len(inverse))):
-        covariance, directions = _fit(moments, count, start)
-        share = len(directions) / len(rows)
+    moments = _mixed(inverse, _mixed(inverse, total).conj().T) / count
+    starts = [(np.eye(len(inverse)), False)]
+    if guess is not None:
+        starts.insert(0, (inverse @ guess @ inverse.conj().T, True))
+    for start, is_guess in starts:
+        covariance, directions = _fit(moments, count, start, is_guess)
+        share = len(directions) / len(moments)
         if share < _LEAST_NOISE:
             continue
         # Noise is as strong near the centre of k-space as far from it, and signal is not.
-        thirds = np.array_split(np.abs(directions @ rows) ** 2, 3, axis=1)
-        far, _, near = (float(third.mean()) for third in thirds)
+        on_patches = _mixed(inverse.T, directions.T).T
+        projector = on_patches.conj().T @ on_patches
+        far = np.vdot(projector, far_sum).real / len(thirds[0])
+        near = np.vdot(projector, near_sum).real / len(thirds[2])
         samples = _INDEPENDENT * count * share
         tolerance = _POWER_TOLERANCE * share + _STANDARD_ERRORS / math.sqrt(samples * len(inverse))
         if abs(near - far) < tolerance * min(near, far):
@@ -75,7 +79,7 @@ def noise_from_patches(
     return None
 
 
-def _fit(moments: Array, count: int, start: Array) -> tuple[Array, Array]:
+def _fit(moments: Array, count: int, start: Array, is_guess: bool) -> tuple[Array, Array]:
     """The noise covariance (channel, channel), and the rows that take white noise from a patch.
 
     `moments` is the covariance of `count` patches, (channel × sample)². If the iteration fails,
@@ -86,10 +90,10 @@ def _fit(moments: Array, count: int, start: Array) -> tuple[Array, Array]:
     # The Marchenko-Pastur edge for each eigenvalue, if all the stronger ones are signal.
     edges = (np.sqrt(count - stronger) + np.sqrt(size - stronger)) ** 2 / count
     root = _power(start, 0.5)
-    for _ in range(_STEPS):
+    for steps_done in range(_STEPS):
         pacing.checkpoint()
-        whiten = np.kron(np.linalg.inv(root), np.eye(size // channels))
-        values, vectors = np.linalg.eigh(whiten @ moments @ whiten.conj().T)
+        whiten = np.linalg.inv(root)
+        values, vectors = np.linalg.eigh(_mixed(whiten, _mixed(whiten, moments).conj().T))
         noise_rank = int(np.flatnonzero(values < edges).max(initial=-1)) + 1
         vectors, values = vectors[:, :noise_rank], values[:noise_rank].clip(0)
         if noise_rank < _LEAST_NOISE * size / 2 or not values.any():
@@ -102,21 +106,11 @@ def _fit(moments: Array, count: int, start: Array) -> tuple[Array, Array]:
         scale = _power(white + inertia, -0.5)
         step = scale @ (seen + values.mean() * inertia) @ scale
         root = root @ _power(step, 0.5)
-        if np.abs(np.linalg.eigvalsh(step) - 1).max() < _CONVERGED:
-            return root @ root.conj().T, vectors.conj().T @ whiten
+        changes = np.linalg.eigvalsh(step) - 1
+        confirms_guess = is_guess and steps_done == 0 and abs(changes.mean()) < _SAME_LEVEL
+        if np.abs(changes).max() < (_CONFIRMED if confirms_guess else _CONVERGED):
+            return root @ root.conj().T, _mixed(whiten.T, vectors.conj()).T
     return start, np.empty((0, size))
-
-
-def _slepian_tapers(length: int, count: int) -> Array:
-    """(count, length): the orthonormal sequences with the most of their energy in the passband.
-
-    They are those of `scipy.signal.windows.dpss`, whose import takes a fifth of a cold start.
-    """
-    n = np.arange(length)
-    diagonal = ((length - 1) / 2 - n) ** 2 * np.cos(2 * np.pi * PASSBAND)
-    below = n[1:] * (length - n[1:]) / 2
-    tapers: Array = np.linalg.eigh(np.diag(diagonal) + np.diag(below, -1))[1][:, ::-1][:, :count].T
-    return tapers
 
 
 def _by_channel(vectors: Array, channels: int) -> Array:
@@ -133,67 +127,26 @@ def _power(matrix: Array, exponent: float) -> Array:
     return result
 
 
-def _independent_channels(samples: Array) -> Array:
-    """A basis (channel, count) without dead or duplicated channels, scaled to each one's level."""
-    level = np.sqrt(np.mean(np.abs(samples) ** 2, axis=1, keepdims=True))
-    scaled = samples / np.where(level > 0, level, 1)
-    values, vectors = np.linalg.eigh(scaled @ scaled.conj().T)
-    basis: Array = level * vectors[:, values > _DEPENDENT * values[-1]]
+def _independent_channels(moments: Array) -> Array:
+    """A basis (channel, count) without dead or duplicated channels, scaled to each one's level.
+
+    `moments` (channel, channel) is the covariance of the samples.
+    """
+    level = np.sqrt(np.diag(moments).real)
+    divisor = np.where(level > 0, level, 1)
+    values, vectors = np.linalg.eigh(moments / np.outer(divisor, divisor))
+    basis: Array = level[:, None] * vectors[:, values > _DEPENDENT * values[-1]]
     return basis
 
 
-def _patches(readouts: Sequence[Array], lines: Array) -> Array | None:
-    """(channel, sample, patch) from outer k-space, the furthest from the centre first."""
-    channels, length = readouts[0].shape
-    size = int(np.clip(_ROWS // channels, _FEWEST_SAMPLES, _MOST_SAMPLES))
-    size = min(size, len(lines) * length // (2 * _FEWEST_PATCHES_PER_ROW * channels))
-    width = max(2, round(math.sqrt(size)))
-    # Tapers along the readout keep out the frequencies at which a receiver's filter rolls off.
-    run = math.ceil((width + 0.5) / (2 * PASSBAND))
-    if size < _FEWEST_SAMPLES or length < 2 * run:
-        return None
-    tapers = _slepian_tapers(run, width)
-    starts = length - run + 1
-    groups = _neighbours(lines, size // width, _FEWEST_PATCHES_PER_ROW * channels * width / starts)
-    if groups.shape[1] < 2:
-        return None
-
-    rows = channels * width * groups.shape[1]
-    fewest, most = _FEWEST_PATCHES_PER_ROW * rows, _MOST_PATCHES_PER_ROW * rows
-    # A seeded draw, since a fixed stride could meet the same places in every readout.
-    total = len(groups) * starts
-    drawn = np.random.default_rng(0).choice(total, min(total, 2 * most), replace=False)
-    group, start = np.divmod(drawn, starts)
-    members = zip(groups[group], start, strict=True)
-    raw = np.array([[readouts[n][:, x : x + run] for n in member] for member, x in members])
-    acquired = np.all(raw.any(axis=2), axis=(1, 2))  # zero filling is not noise
-    if np.count_nonzero(acquired) < fewest:
-        return None
-    extent = [*(np.ptp(lines, axis=0) + 1), length]
-    places = np.column_stack([lines[groups[group, 0]], start]) / extent
-    centre = places[np.abs(raw).max(axis=(1, 2, 3)).argmax()]
-    furthest_first = np.argsort(-np.linalg.norm(places - centre, axis=1))
-    usable = furthest_first[acquired[furthest_first]]
-    raw = raw[usable[: max(len(usable) // 2, fewest)]]
-    patches: Array = (raw @ tapers.T).transpose(2, 1, 3, 0).reshape(channels, -1, len(raw))
-    return patches
+def _outer_products(patches: Array) -> Array:
+    """Σ p pᴴ over the rows p of `patches`. BLAS finds one triangle, in a third of the time."""
+    upper = zherk(1, patches.T)
+    total: Array = upper + np.triu(upper, 1).conj().T
+    return total
 
 
-def _neighbours(lines: Array, count: int, needed: float) -> Array:
-    """Indices (group, member) of up to `count` lines with the same offsets in each group.
-
-    Members are added, the nearest first, while `needed` groups for each member remain.
-    """
-    places = lines - lines.min(axis=0) + _REACH
-    index = np.full(places.max(axis=0) + _REACH + 1, -1)
-    index[tuple(places.T)] = np.arange(len(lines))
-    groups = index[index >= 0][:, None]
-    offsets = np.argwhere(np.ones((2 * _REACH + 1,) * 2)) - _REACH
-    for offset in offsets[np.argsort(np.linalg.norm(offsets - _TIE_BREAK, axis=1))][1:]:
-        if groups.shape[1] == count:
-            break
-        found = index[tuple((places[groups[:, 0]] + offset).T)]
-        fewest = max(_GROUPS_KEPT * len(groups), needed * (groups.shape[1] + 1))
-        if np.count_nonzero(found >= 0) >= fewest:
-            groups = np.column_stack([groups, found])[found >= 0]
-    return groups
+def _mixed(matrix: Array, columns: Array) -> Array:
+    """`matrix` applied to the channels of each of the `columns` (channel × sample, column)."""
+    mixed: Array = matrix @ columns.reshape(matrix.shape[1], -1)
+    return mixed.reshape(-1, columns.shape[1])

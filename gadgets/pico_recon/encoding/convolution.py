@@ -28,29 +28,42 @@ class CoilConvolution:
 
     `maps` (coil, z, y, x) are the coil maps inside `box`, outside which they are zero.
 
-    Along an axis that is padded to twice its length, the even and the odd frequencies are each
-    a plain FFT of the unpadded image, times a phase ramp. That keeps the work in cache.
-    A GPU with enough memory takes the whole product at once instead, in a few large calls, and
-    so does a CPU if the product is small.
+    Zero padding is mostly wasted work, which a CPU avoids in two ways. The last axis to be
+    transformed is padded only after the others are, so their FFTs skip its zeros. Along those
+    others, the even and the odd frequencies are each a plain FFT of the unpadded image, times a
+    phase ramp, which keeps the work in cache. A GPU with enough memory takes the whole product at
+    once instead, in a few large calls, and so does a CPU if the product is small.
     """
 
     def __init__(
         self, maps: Tensor, box: tuple[slice, ...], spectrum: Tensor, compute: Compute
     ) -> None:
-        self.spectrum = spectrum.to(compute.device)
+        self.maps = maps
         self.box = box
+        self._compute = compute
         self._extent = maps.shape[1:]
         self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
-        self._compute = compute
-        sides = list(zip(spectrum.shape, self._extent, strict=True))
-        points = math.prod(max(side) for side in sides)
+        grid = list(map(max, spectrum.shape, self._extent))
+        points = math.prod(grid)
+        self._fft_points = math.prod(grid[axis] for axis in self._axes)
         fits_several = compute.batch(8 * points) > 1
         gains_from_pieces = compute.device.type == "cpu" and len(maps) * points > _SMALL
         in_pieces = gains_from_pieces or not fits_several
+        doubled = [axis for axis in SPACE if _is_doubled(spectrum.shape[axis], maps.shape[axis])]
+        if not in_pieces:
+            doubled = []
+
+        self.spectrum = spectrum.to(compute.device)
+        self._last_axis = None
+        if len(doubled) > 1:
+            self._last_axis = doubled.pop(0)
+            self._axes.remove(self._last_axis)
+            self.spectrum = _contiguous_along(self.spectrum, self._last_axis)
         # The number of interleaved sets of frequencies on each axis: 2 is even and odd.
-        self._strides = [2 if in_pieces and n % 2 == 0 and n >= 2 * e else 1 for n, e in sides]
-        self._shape = tuple(max(n // f, e) for (n, e), f in zip(sides, self._strides, strict=True))
-        self.maps = maps
+        self._strides = [2 if axis in doubled else 1 for axis in SPACE]
+        self._shape = list(self._extent)  # of the arrays that the first FFTs take
+        for axis in self._axes:
+            self._shape[axis] = grid[axis] // self._strides[axis]
         self._coil_groups = maps.chunk(
             max(1, _TASKS // math.prod(self._strides)) if in_pieces else 1
         )
@@ -74,22 +87,32 @@ class CoilConvolution:
         frequencies = tuple(
             slice(first, None, stride) for first, stride in zip(parity, self._strides, strict=True)
         )
-        points = math.prod(self._strides) * math.prod(self._shape[axis] for axis in self._axes)
-        spectrum = (self.spectrum[frequencies] / points).to(images.dtype)
+        spectrum = (self.spectrum[frequencies] / self._fft_points).to(images.dtype)
         ramp = self._ramps[parity]
         images = images if ramp is None else images * ramp
-        step = self._compute.batch(8 * math.prod(self._shape) * len(images), in_cache=True)
+        points = math.prod(map(max, spectrum.shape, self._extent))
+        step = self._compute.batch(8 * points * len(images), in_cache=True)
         padded = images.new_zeros((len(images), min(step, len(maps)), *self._shape))
         total = torch.zeros_like(images)
         for coils in maps.split(step):
             pacing.checkpoint()
             corner = (slice(None), slice(len(coils)), *map(slice, self._extent))
             torch.mul(coils, images[:, None], out=padded[corner])
-            work = torch.fft.fftn(padded[corner[:2]], dim=self._axes).mul_(spectrum)
+            work = self._filtered(torch.fft.fftn(padded[corner[:2]], dim=self._axes), spectrum)
             work = torch.fft.ifftn(work, dim=self._axes, norm="forward")
             total += combine_coils(work[corner], coils)
             del work  # frees it before the next two FFTs allocate their results
         return (total if ramp is None else total.mul_(ramp)).conj_physical_()
+
+    def _filtered(self, work: Tensor, spectrum: Tensor) -> Tensor:
+        """`work` times `spectrum`, between the FFTs along the last axis if that is kept apart."""
+        axis = self._last_axis
+        if axis is None:
+            return work.mul_(spectrum)
+        spectrum = spectrum.movedim(axis, -1)
+        work = torch.fft.fft(work.movedim(axis, -1), spectrum.shape[-1]).mul_(spectrum)
+        work = torch.fft.ifft(work, norm="forward")
+        return work[..., : self._extent[axis]].movedim(-1, axis)
 
     def _ramp(self, parity: tuple[int, ...]) -> Tensor:
         """The phase (z, y, x) that shifts the FFT to the odd frequencies where `parity` is 1."""
@@ -98,6 +121,14 @@ class CoilConvolution:
             for odd, extent, n in zip(parity, self._extent, self.spectrum.shape, strict=True)
         )
         return z[:, None, None] * y[:, None] * x
+
+
+def _is_doubled(padded: int, extent: int) -> bool:
+    return padded % 2 == 0 and padded >= 2 * extent
+
+
+def _contiguous_along(values: Tensor, axis: int) -> Tensor:
+    return values.movedim(axis, -1).contiguous().movedim(-1, axis)
 
 
 def combine_coils(images: Tensor, maps: Tensor) -> Tensor:

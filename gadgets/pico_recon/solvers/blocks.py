@@ -15,11 +15,11 @@ from torch import Tensor
 
 from ..base.compute import Compute
 from ..base.errors import InputError
+from .inverse_cholesky import inverse_cholesky
 
 # The largest variance inflation B_kk (B⁻¹)_kk, which is g² for SENSE, at which each precision
 # still gives 0.1% or better. Rounding errors grow with it; the two limits are empirical.
 _TRUSTED_INFLATION = {torch.complex64: 2e2, torch.complex128: 1e10}
-_PANEL = 48  # columns of an inverse that are solved for at once; 20 to 70 are equally fast
 _PROPORTIONAL = 1e-7  # two couplings are proportional if they differ by float32 rounding only
 
 # T (member, member) for all the blocks. Or a function of some blocks' voxels (block, member) and of
@@ -38,6 +38,7 @@ class _Factors:
     voxels: Tensor  # (block, member)
     members: Tensor  # (member,) the places in a block that hold any coil signal
     root: Tensor  # (block, member, member) L⁻¹, where the block is L Lᴴ
+    inverse_diagonal: Tensor  # (block, member) diag B⁻¹
 
 
 class BlockSolver:
@@ -66,7 +67,7 @@ class BlockSolver:
 
     @property
     def nbytes(self) -> int:
-        return sum(factors.root.nbytes + factors.voxels.nbytes for factors in self._kept)
+        return sum(f.root.nbytes + f.voxels.nbytes + f.inverse_diagonal.nbytes for f in self._kept)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """B⁻¹ rhs for images (batch, z, y, x)."""
@@ -85,7 +86,7 @@ class BlockSolver:
 
         def diagonal(factors: _Factors) -> Tensor:
             if ratio is not None:
-                return ratio * _column_power(factors.root)
+                return ratio * factors.inverse_diagonal
             inverse = factors.root.mH @ factors.root
             noise = self._gram(factors.voxels, factors.members, noise_coupling, inverse.dtype)
             return ((noise @ inverse) * inverse.conj()).real.sum(1)
@@ -113,20 +114,18 @@ class BlockSolver:
     def _factorise(self, voxels: Tensor) -> _Factors:
         members = self._support[voxels].any(0).nonzero()[:, 0]
         voxels = voxels[:, members]
-        return _Factors(voxels, members, self._inverse_root(voxels, members))
-
-    def _inverse_root(self, voxels: Tensor, members: Tensor) -> Tensor:
         for dtype, trusted in _TRUSTED_INFLATION.items():
             blocks = self._gram(voxels, members, self._coupling, dtype)
             diagonal = blocks.diagonal(dim1=1, dim2=2)
             # A voxel without coil signal gets 1, which keeps its block invertible.
             diagonal += torch.where(diagonal.real > 0, self._shift, 1.0)
-            lower, failed = torch.linalg.cholesky_ex(blocks)
-            if failed.any():
+            diagonal = diagonal.real.clone()
+            root = inverse_cholesky(blocks)
+            if root is None:
                 continue
-            root = _triangular_inverse(lower)
-            if (_column_power(root) * diagonal.real).max() < trusted:
-                return root
+            inverse_diagonal = _column_power(root)
+            if (inverse_diagonal * diagonal).max() < trusted:
+                return _Factors(voxels, members, root, inverse_diagonal)
         raise SingularSystem(
             "the coils cannot unfold this undersampling without more regularisation; "
             "raise recon.lambda, for example to 0.01"
@@ -150,21 +149,6 @@ def _ratio(first: Coupling, second: Coupling) -> Tensor | None:
     return ratio if mismatch < _PROPORTIONAL * first[0, 0].real else None
 
 
-def _triangular_inverse(lower: Tensor) -> Tensor:
-    """L⁻¹ for a batch, a few columns at a time. Skipping the zeros above halves the time."""
-    size = lower.shape[-1]
-    identity = torch.eye(size, dtype=lower.dtype, device=lower.device)
-    inverse = torch.zeros_like(lower)
-    for start in range(0, size, _PANEL):
-        rows, columns = slice(start, None), slice(start, start + _PANEL)
-        inverse[:, rows, columns] = torch.linalg.solve_triangular(
-            lower[:, rows, rows], identity[rows, columns], upper=False
-        )
-    return inverse
-
-
 def _column_power(matrices: Tensor) -> Tensor:
     """Σ_i |matrix_ij|², (batch, j)."""
-    parts = torch.view_as_real(matrices.mT)
-    length: Tensor = torch.linalg.vector_norm(parts, dim=(-2, -1))
-    return length.square()
+    return torch.view_as_real(matrices).square().sum(1).sum(-1)
