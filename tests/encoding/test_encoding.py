@@ -16,8 +16,10 @@ from pico_recon.encoding.density import density_weights
 from pico_recon.encoding.noncartesian import NonCartesianSampling
 from pico_recon.simulate.kspace import radial
 from pico_recon.solvers.cg import conjugate_gradients
+from pico_recon.solvers.inverse_cholesky import inverse_cholesky
 from support.dense import complex_noise, error, fourier_matrix, grid_points
 from support.encodings import assert_is_an_encoding
+from support.fake_cuda import fake_cuda
 
 SHAPES = st.tuples(st.sampled_from([1, 4, 5]), st.integers(4, 9), st.integers(4, 9))
 
@@ -132,3 +134,37 @@ def test_each_system_of_a_batch_converges_by_itself():
     assert not found[2].any()
     for x, b in zip(found[:2], rhs, strict=False):
         assert error(x, np.linalg.solve(matrix, b)) < 1e-3
+
+
+@given(st.integers(2, 21), st.integers(2, 21), st.integers(0, 99))
+def test_the_gridding_of_a_gpu_gives_the_direct_sums(height, width, seed):
+    shape, random = (1, height, width), np.random.default_rng(seed)
+    k = random.uniform(-0.5, 0.5, (60, 3)).astype(np.float32) * np.float32([0, 1, 1])
+    k[:4, 1:] = [[0, 0], [0.5, -0.5], [0.5, -0.5], [1 / height, 0.25]]  # on cells, and twice
+    f = fourier_matrix(k[:, ::-1], shape)
+    images, samples = complex_noise(seed, 2, *shape), complex_noise(seed, 2, len(k))
+    sampling = NonCartesianSampling(shape, k)
+    with fake_cuda(), mock.patch("finufft.Plan", side_effect=AssertionError):
+        forward = sampling.forward(tensor(images).to("cuda")).numpy(force=True)
+        adjoint = sampling.adjoint(tensor(samples).to("cuda")).numpy(force=True)
+    assert error(forward, images.reshape(2, -1) @ f.T) < 2e-5
+    assert error(adjoint.reshape(2, -1), samples @ f.conj()) < 2e-5
+
+
+def test_a_gpu_finds_the_density_weights_by_itself_and_as_the_host_does():
+    k, shape = np.pad(radial(30, 96).reshape(-1, 2), ((0, 0), (1, 0))), (1, 48, 41)
+    with fake_cuda(), mock.patch("finufft.Plan", side_effect=AssertionError):
+        weights = NonCartesianSampling(shape, k).weights_on(torch.device("cuda")).numpy(force=True)
+    assert error(weights, NonCartesianSampling(shape, k).weights) < 1e-3
+
+
+@pytest.mark.parametrize("size", [1, 32, 33, 64, 101])
+def test_the_inverse_of_the_cholesky_factor(size):
+    root = complex_noise(size, 3, size, 2 * size)
+    matrices = root @ root.conj().swapaxes(1, 2)
+    expected = np.linalg.inv(np.linalg.cholesky(matrices))
+    assert error(inverse_cholesky(tensor(matrices)).numpy(), expected) < 1e-5
+    for place in (0, -1):
+        indefinite = tensor(matrices)
+        indefinite[1, place, place] *= -1
+        assert inverse_cholesky(indefinite) is None

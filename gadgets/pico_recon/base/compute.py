@@ -11,6 +11,8 @@ from .errors import InputError
 from .memory import host_memory
 from .threads import WORKERS, Item, Value, in_background, parallel_map
 
+HOST = torch.device("cpu")
+
 # A CPU is fastest when its temporaries stay in cache, and a GPU when they are large. These sizes
 # are empirical.
 _CPU_CACHE_BYTES = 1 << 20

@@ -13,10 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter1d
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.threads import parallel_map
 from .whitening import PASSBAND, NoiseEstimate
 
 _STANDARD_ERRORS = 3
@@ -72,7 +74,7 @@ class _Groups:
 
     @classmethod
     def of(cls, spectra: Array, mixing: Array) -> "_Groups":
-        power = (np.abs(mixing @ spectra).astype(np.float64) ** 2).sum(1)
+        power = np.square(np.abs(mixing @ spectra), dtype=np.float64).sum(1)
         energy = power.sum(1)
         # A piece is ranked mostly by its neighbours' energy. By its own, the faintest group would
         # collect the pieces whose noise happens to be low.
@@ -89,8 +91,12 @@ def noise_from_spectra(readouts: Sequence[Array], passband_only: bool = False) -
         raise InputError(_TOO_FEW)
     mixing, effective_channels = _channel_mixing(np.hstack(runs))
     lengths = sorted({min(length, usual) for length in _LENGTHS}, reverse=True)
-    spectra = (_spectra(runs, length) for length in lengths)
-    groupings = [_Groups.of(pieces, mixing) for pieces in spectra if len(pieces) >= _FEWEST_PIECES]
+
+    def grouped(length: int) -> _Groups | None:
+        pieces = _spectra(runs, length)
+        return _Groups.of(pieces, mixing) if len(pieces) >= _FEWEST_PIECES else None
+
+    groupings = [groups for groups in parallel_map(grouped, lengths) if groups]
     floors: list[_Floor] = []
     for band in [PASSBAND] if passband_only else _PENALTY_BY_BAND:
         floors += filter(None, (_floor(groups, band, effective_channels) for groups in groupings))
@@ -202,15 +208,15 @@ def _spectra(runs: list[Array], length: int) -> Array:
 
     Pieces overlap by half, and those from one place in successive readouts are neighbours.
     """
-    places = sorted(
-        (place, index, start)
-        for index, run in enumerate(runs)
-        if (size := run.shape[1]) >= length
-        for place, start in enumerate(
-            np.linspace(0, size - length, round(2 * size / length) - 1, dtype=int)
-        )
-    )
-    pieces = np.stack([runs[index][:, start : start + length] for _, index, start in places])
     window = np.kaiser(length, _KAISER_BETA).astype(np.float32)
-    spectra: Array = scipy.fft.fft(pieces * (window / np.linalg.norm(window)))
+    pieces, places = [], []
+    for run in runs:
+        size = run.shape[1]
+        if size >= length:
+            starts = np.linspace(0, size - length, round(2 * size / length) - 1, dtype=int)
+            pieces.append(sliding_window_view(run, length, axis=1).swapaxes(0, 1)[starts])
+            places.append(np.arange(len(starts)))
+    ordered = np.concatenate(pieces)[np.argsort(np.concatenate(places), kind="stable")]
+    ordered *= (window / np.linalg.norm(window)).astype(ordered.dtype)
+    spectra: Array = scipy.fft.fft(ordered, overwrite_x=True)
     return spectra

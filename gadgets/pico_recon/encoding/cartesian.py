@@ -48,6 +48,9 @@ class CartesianSampling:
         self.weights = np.ones(count, np.float32)
         self.variance = self.weights if variance is None else variance.astype(np.float32).ravel()
 
+    def weights_on(self, device: torch.device) -> Tensor:
+        return torch.from_numpy(self.weights).to(device)
+
     @lazy_property
     def coverage(self) -> Coverage:
         return coverage(self.mask, self.limits)

@@ -29,7 +29,7 @@ class CoilEncoding:
         self.coils = len(maps)
         self.sampling = sampling
         self.compute = compute
-        self.weights = torch.from_numpy(sampling.weights).to(compute.device)
+        self.weights = sampling.weights_on(compute.device)
         self.sensitivity = summed_power(self.maps)
         self.support = self.sensitivity > 0
         self.rank = 1

@@ -9,9 +9,12 @@ import itertools
 import math
 
 import numpy as np
+import torch
 from scipy.spatial import cKDTree
 
 from ..base.arrays import Array, Shape, centred_range
+from ..base.compute import HOST
+from .gridding import Gridding, uses_gridding
 from .nufft import Nufft
 
 _ITERATIONS = 12  # empirical. The maps hold for any weights, so full convergence is not needed
@@ -21,7 +24,7 @@ NYQUIST_GAP = 0.75
 _TEST_POINTS = 4000
 
 
-def density_weights(k: Array, shape: Shape) -> Array:
+def density_weights(k: Array, shape: Shape, device: torch.device = HOST) -> Array:
     """Pipe and Menon's iteration w ← w / (w ∗ kernel), for `k` (sample, 3) in cycles per voxel.
 
     The kernel is the transform of a triangle, so it is never negative. The scale is arbitrary.
@@ -29,11 +32,23 @@ def density_weights(k: Array, shape: Shape) -> Array:
     grid = tuple(size if size == 1 else 2 * size for size in shape)
     z, y, x = np.ix_(*[1 - np.abs(centred_range(size)) / (size / 2) for size in grid])
     window = (z * y * x).astype(np.float32)
+    window /= window.sum()
+    if uses_gridding(grid, device):
+        return _by_gridding(k, torch.from_numpy(window).to(device))
     nufft = Nufft(k, grid, accuracy=1e-3)
     weights = np.ones(len(k), np.float32)
     for _ in range(_ITERATIONS):
-        weights /= np.abs(nufft.to_samples(window * nufft.to_grid(weights))) / window.sum()
+        weights /= np.abs(nufft.to_samples(window * nufft.to_grid(weights)))
     return weights
+
+
+def _by_gridding(k: Array, window: torch.Tensor) -> Array:
+    """The same iteration on the device of `window`."""
+    gridding = Gridding(k, window.shape, window.device)
+    weights = torch.ones((1, len(k)), dtype=torch.complex64, device=window.device)
+    for _ in range(_ITERATIONS):
+        weights /= gridding.to_samples(window * gridding.to_grid(weights)).abs()
+    return weights[0].real.contiguous().numpy(force=True)
 
 
 def unsampled_share(k: Array, shape: Shape) -> float:

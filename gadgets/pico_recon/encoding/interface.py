@@ -8,6 +8,7 @@ S multiplies the image by each coil map, and F takes its Fourier transform at th
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from ..base.arrays import Array, Shape
@@ -28,6 +29,9 @@ class Sampling(Protocol):
     @property
     def weights(self) -> Array:
         """W, (sample,)."""
+
+    def weights_on(self, device: torch.device) -> Tensor:
+        """W on a device, which also finds them if they are not yet known."""
 
     @property
     def reference(self) -> float:

@@ -16,9 +16,11 @@ from scipy.fft import fftn, next_fast_len
 from torch import Tensor
 
 from ..base.arrays import Array, Shape, fingerprint
+from ..base.compute import HOST
 from ..base.lazy import lazy_property
 from ..base.threads import free_workers, parallel_map
 from .density import covered_area, density_weights, unsampled_share
+from .gridding import Gridding, uses_gridding
 from .nufft import Nufft
 from .stack import Plane, StackNufft, for_each_plane, planes_of
 
@@ -57,19 +59,20 @@ class NonCartesianSampling:
         self.given_weights = weights
         self.variance = np.ones(len(k), np.float32) if variance is None else variance
         self._scale = 1 / math.sqrt(math.prod(shape))
+        self._weights: Array | None = None
 
     @lazy_property
     def area(self) -> float:
         """The share of the grid's k-space that is covered: π/4 for a disc, π/6 for a ball."""
         return covered_area(self.k, self.shape)
 
-    @lazy_property
+    @property
     def weights(self) -> Array:
         """Scaled to the covered area in grid cells, so that FᴴWF is near 1 where it samples."""
-        weights = self._density_weights() if self.given_weights is None else self.given_weights
-        cells = self.area * math.prod(self.shape)
-        scaled: Array = (weights * (cells / weights.sum(dtype=np.float64))).astype(np.float32)
-        return scaled
+        return self._found_weights(HOST)
+
+    def weights_on(self, device: torch.device) -> Tensor:
+        return torch.from_numpy(self._found_weights(device)).to(device)
 
     @lazy_property
     def is_fully_sampled(self) -> bool:
@@ -101,9 +104,13 @@ class NonCartesianSampling:
         return round(max(_LEAST_LAMBDA, max(_USUAL_LAMBDA, shell) * evenness), 3)
 
     def forward(self, images: Tensor) -> Tensor:
+        if uses_gridding(self.shape, images.device):
+            return Gridding(self.k, self.shape, images.device).to_samples(images) * self._scale
         return self._on_host(images, lambda nufft, image: nufft.to_samples(image))
 
     def adjoint(self, samples: Tensor) -> Tensor:
+        if uses_gridding(self.shape, samples.device):
+            return Gridding(self.k, self.shape, samples.device).to_grid(samples) * self._scale
         return self._on_host(samples, lambda nufft, row: nufft.to_grid(row))
 
     def spectra(self, extent: Shape, factor: Array | None = None) -> tuple[Tensor, Tensor]:
@@ -121,12 +128,23 @@ class NonCartesianSampling:
     def _planes(self) -> list[Plane]:
         return planes_of(self.k, self.shape)
 
-    def _density_weights(self) -> Array:
+    def _found_weights(self, device: torch.device) -> Array:
+        """They are found once, on the `device` of the first call."""
+        if self._weights is None:
+            given = self.given_weights
+            weights = self._density_weights(device) if given is None else given
+            cells = self.area * math.prod(self.shape)
+            self._weights = (weights * (cells / weights.sum(dtype=np.float64))).astype(np.float32)
+        return self._weights
+
+    def _density_weights(self, device: torch.device) -> Array:
         if not self._planes:
-            return density_weights(self.k, self.shape)
+            return density_weights(self.k, self.shape, device)
         weights = np.ones(len(self.k), np.float32)
         shape = (1, *self.shape[1:])
-        parts = for_each_plane(self._planes, weights, lambda k, _: density_weights(k, shape))
+        parts = for_each_plane(
+            self._planes, weights, lambda k, _: density_weights(k, shape, device)
+        )
         for plane, part in zip(self._planes, parts, strict=True):
             weights[plane.samples] = part
         return weights

@@ -2,7 +2,7 @@
 
     samples_j = Σ_r grid_r exp(-2πi k_j·r),    and its adjoint
 
-It takes the place of the paper's Kaiser-Bessel NUFFT.
+It takes the place of the paper's Kaiser-Bessel NUFFT. On a GPU, `gridding` does the sums in 2D.
 """
 
 import finufft

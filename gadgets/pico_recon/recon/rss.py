@@ -60,7 +60,7 @@ class RootSumOfSquares:
 
 
 def _coil_images(kspace: KSpace, compute: Compute, coils: slice = slice(None)) -> Tensor:
-    weights = torch.from_numpy(kspace.sampling.weights).to(compute.device)
+    weights = kspace.sampling.weights_on(compute.device)
     return kspace.sampling.adjoint(kspace.data[coils].to(compute.device) * weights)
 
 
@@ -106,7 +106,7 @@ class _Linearised:
 
     def adjoint(self, image: Tensor) -> Tensor:
         sampling = self._kspace.sampling
-        weights = torch.from_numpy(sampling.weights).to(self._compute.device)
+        weights = sampling.weights_on(self._compute.device)
         return sampling.forward(self._directions * image) * weights
 
     def variance(self) -> Tensor:

@@ -11,6 +11,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..base.compute import Compute
 from .guides import Guides
 from .local_fit import LocalFit
 from .map_error import Residuals, SquaredError, by_blocks, by_voxels
@@ -66,9 +67,9 @@ class SmoothedAssessment:
 
     smoothed = True
 
-    def __init__(self, guides: Guides, delivered: Tensor) -> None:
+    def __init__(self, guides: Guides, delivered: Tensor, compute: Compute) -> None:
         self._trend, self.delivered = guides.trend, delivered
-        self._smoother = Smoother(guides)
+        self._smoother = Smoother(guides, compute)
         self._knows_edges = guides.show_all_edges
         self._signs = Probes(0, delivered.device).draw("rademacher", 1, delivered.shape)[0].real
 

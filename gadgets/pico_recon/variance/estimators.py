@@ -65,7 +65,7 @@ def estimate_variance(
     delivered = resize(resize(support, image_shape), support.shape)
     assess: Assessment
     if settings.smoothing == "auto" or (settings.smoothing is None and name not in ("pico", "pmr")):
-        assess = SmoothedAssessment(guides_for(domain.reference, terms), delivered)
+        assess = SmoothedAssessment(guides_for(domain.reference, terms), delivered, compute)
     else:
         assess = RawAssessment(domain.reference, delivered)
     batch = compute.batch(factory.sample_bytes) * compute.workers

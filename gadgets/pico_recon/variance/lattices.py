@@ -26,6 +26,9 @@ _MAX_DISPLACEMENTS = 20_000  # only the strongest displacements are scored
 _MAX_CANDIDATES = 48  # where a step has more sublattices, this many are drawn at random
 _SCORED_COLOURS = (6, 100)  # finished chains are compared over this range of probe counts
 _NEIGHBOUR_ENERGY = 0.03  # |Σ_kl / Σ_kk|² assumed for adjacent voxels; it falls as 1 / distance³
+# Mirror-image lattices often tie. Rounding errors must not choose between them, or a GPU and a CPU
+# would take other probes for one seed.
+_SCORE_DECIMALS = 3
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,8 @@ def _search(displacements: Array, energy: Array, factors: Sequence[int]) -> _Cha
         normals = _normals(factor, int(coupled.sum()))
         scores = np.array([_scores(chain, factor, normals) for chain in beam])
         earlier = np.array([sum(chain.scores[1 - _SCORED_STEPS :]) for chain in beam])
-        best = np.argsort(earlier[:, None] + scores, axis=None, kind="stable")[:_BEAM_WIDTH]
+        ranked = (earlier[:, None] + scores).round(_SCORE_DECIMALS)
+        best = np.argsort(ranked, axis=None, kind="stable")[:_BEAM_WIDTH]
         beam = [
             _refine(beam[chain], factor, normals[normal], float(scores[chain, normal]))
             for chain, normal in zip(*np.unravel_index(best, scores.shape), strict=True)
@@ -160,7 +164,8 @@ def _refine(chain: _Chain, prime: int, normal: Array, score: float) -> _Chain:
     points[:, lead] = multiples[stays]
     basis = chain.basis - np.outer(chain.basis[:, lead], normal)
     basis[:, lead] = prime * chain.basis[:, lead]
-    generator = np.linalg.pinv(chain.basis).T @ normal / prime
+    coupled, generator = chain.basis.any(axis=1), np.zeros(3)
+    generator[coupled] = np.linalg.solve(chain.basis[coupled].T, normal / prime)
     colouring = Colouring(
         (*chain.colouring.factors, prime), (*chain.colouring.generators, generator % 1)
     )

@@ -17,7 +17,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from ..base import pacing
+from ..base.compute import Compute
 from .guides import Guides
 from .local_fit import LocalFit
 
@@ -34,24 +34,35 @@ class Blend:
     raw_share: float
     parts: list[tuple[float, LocalFit]]
     diagonal: Tensor
+    compute: Compute
 
     def __call__(self, values: Tensor) -> Tensor:
+        def weighted(part: tuple[float, LocalFit]) -> Tensor:
+            share, fit = part
+            return fit(values).mul_(share)
+
         result = self.raw_share * values
-        for share, fit in self.parts:
-            result.add_(fit(values), alpha=share)
+        for smoothed in self.compute.map(weighted, self.parts, values.nbytes):
+            result += smoothed
         return result
 
 
 class Smoother:
     """The local fits for one support, among which `best_blend` chooses."""
 
-    def __init__(self, guides: Guides) -> None:
+    def __init__(self, guides: Guides, compute: Compute) -> None:
         self._support = guides.trend > 0
-        support, by_slice = self._support, guides.by_slice
-        plain = [LocalFit(guides.maps[:0], support, width, by_slice) for width in _PLAIN_WIDTHS]
-        guided = [LocalFit(guides.maps, support, width, by_slice) for width in _GUIDED_WIDTHS]
-        self.local_mean, self.pilot = plain[-1], guided[1]
-        self._fits = plain + guided if int(self._support.sum()) >= _SMALLEST_SUPPORT else []
+        self._compute = compute
+        self._nbytes = guides.maps.nbytes
+
+        def fit(width: float) -> LocalFit:
+            maps = guides.maps if width in _GUIDED_WIDTHS else guides.maps[:0]
+            return LocalFit(maps, self._support, width, guides.by_slice)
+
+        widths = (*_GUIDED_WIDTHS, *_PLAIN_WIDTHS)
+        fits = dict(zip(widths, compute.map(fit, widths, self._nbytes), strict=True))
+        self.local_mean, self.pilot = fits[_PLAIN_WIDTHS[-1]], fits[_GUIDED_WIDTHS[1]]
+        self._fits = list(fits.values()) if int(self._support.sum()) >= _SMALLEST_SUPPORT else []
 
     def best_blend(
         self, estimate: Tensor, error_sample: Tensor, opposite_covariance: bool, weights: Tensor
@@ -60,17 +71,20 @@ class Smoother:
         both, root = torch.stack([estimate, error_sample]), weights.sqrt()
         changes = [torch.zeros_like(estimate).flatten()]
         crosses = [(weights * error_sample**2).sum(dtype=torch.float64)]
-        for fit in self._fits:
-            pacing.checkpoint()
+
+        def tried(fit: LocalFit) -> tuple[Tensor, Tensor]:
             smoothed, smoothed_error = fit(both)
-            changes.append((root * (smoothed - estimate)).flatten())
             cross = cross_term(error_sample, smoothed_error, fit.diagonal, opposite_covariance)
-            crosses.append((weights * cross).sum(dtype=torch.float64))
+            return root * (smoothed - estimate), (weights * cross).sum(dtype=torch.float64)
+
+        for change, cross in self._compute.map(tried, self._fits, self._nbytes):
+            changes.append(change.flatten())
+            crosses.append(cross)
         stacked = torch.stack(changes).double()
         raw_share, *shares = _convex_minimum(stacked @ stacked.T, torch.stack(crosses))
         parts = [(share, fit) for share, fit in zip(shares, self._fits, strict=True) if share > 0]
         diagonal = sum((share * fit.diagonal for share, fit in parts), raw_share * self._support)
-        return Blend(raw_share, parts, diagonal)
+        return Blend(raw_share, parts, diagonal, self._compute)
 
 
 def cross_term(
