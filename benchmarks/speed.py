@@ -23,6 +23,7 @@ from .measure import Run, Truth, cold, exact_variances, relative_error, timed
 from .peers import bart_seconds, sigpy_seconds
 
 _PEER_SAMPLES = 16
+_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -50,21 +51,31 @@ class Bench:
     def run(self, case: Case, repeats: int = 1, **noise_map: object) -> Run:
         return timed(case, {"device": self.device, "noise_map": noise_map}, repeats)
 
+    def in_turns(
+        self, case: Case, rounds: int = _ROUNDS, whole_grid: bool = False
+    ) -> tuple[Run, float]:
+        """Our median run and BART's median seconds. Taking turns evens out the host's load."""
+        runs, bart = [], []
+        for _ in range(rounds):
+            bart.append(bart_seconds(case, 1, whole_grid))
+            runs.append(self.run(case))
+        return sorted(runs, key=lambda run: run.seconds)[rounds // 2], float(np.median(bart))
+
     def truth(self, run: Run) -> Truth:
         return exact_variances(run.model, self.folder / "exact")
 
 
 def cartesian(bench: Bench) -> Iterator[Row]:
     case, name = cases.cartesian((320, 320), 16, (1, 3)), "Cartesian 320², 16 coils, R = 3"
-    run = bench.run(case, 3)
-    yield _against_bart(name, run, "exact", bart_seconds(case), 0.2)
+    run, bart = bench.in_turns(case)
+    yield _against_bart(name, run, "exact", bart, 0.2)
     yield _against_sigpy(run, case)
     yield Row("… cold start", f"{cold(case, {'device': bench.device})[0]:.1f} s")
 
 
 def spiral_2(bench: Bench) -> Iterator[Row]:
     case, name = given_spiral(2, 0.1), "Spiral 220², 13 given maps, 30 of 60, λ = 0.1"
-    run, bart = bench.run(case, 3), bart_seconds(case)
+    run, bart = bench.in_turns(case)
     truth = bench.truth(run)
     yield _against_bart(name, run, _accuracy(run, truth), bart, 0.8)
     yield _against_sigpy(run, case)
@@ -106,9 +117,8 @@ def ge_spiral(bench: Bench) -> Iterator[Row]:
     if not cases.SHARED.exists():
         return
     case, name = cases.ge_spiral(cases.SHARED, 2), "Real GE spiral 260×360, 8 coils, R = 2"
-    run = bench.run(case, 3)
-    accuracy = _accuracy(run, bench.truth(run))
-    yield _against_bart(name, run, accuracy, bart_seconds(case, whole_grid=True), 1)
+    run, bart = bench.in_turns(case, whole_grid=True)
+    yield _against_bart(name, run, _accuracy(run, bench.truth(run)), bart, 1)
     bart = bart_seconds(case)
     yield Row("… if BART grids only the centre", "", f"BART {bart:.1f} s", run.seconds / bart)
 
@@ -117,9 +127,9 @@ def brain_tv(bench: Bench) -> Iterator[Row]:
     if not cases.SHARED.exists():
         return
     case, name = cases.brain_poisson(cases.SHARED), "Real brain 230×180, 8 coils, 12% sampled, TV"
-    before, run = bart_seconds(case, 2), bench.run(case)
+    run, bart = bench.in_turns(case, 3)
     accuracy = f"{run.estimate.samples} replicas, reported {run.estimate.error:.1%}"
-    yield _against_bart(name, run, accuracy, (before + bart_seconds(case, 2)) / 2, 8)
+    yield _against_bart(name, run, accuracy, bart, 8)
     budget = 5
     seconds = bench.run(case, time_budget=budget).map_seconds
     yield Row("… with a time budget", f"maps {seconds:.1f} s", f"{budget} s", seconds / budget)
@@ -200,8 +210,7 @@ def given_spiral(step: int, weight: float) -> Case:
 
 
 def _probed(bench: Bench, name: str, case: Case, target: float) -> Row:
-    before, run = bart_seconds(case, 2), bench.run(case)
-    bart = (before + bart_seconds(case, 2)) / 2
+    run, bart = bench.in_turns(case, 3)
     return _against_bart(name, run, _accuracy(run, bench.truth(run)), bart, target)
 
 
