@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from pico_recon.base.arrays import resize
 from pico_recon.base.compute import select
 from pico_recon.calibration.espirit import espirit
 from pico_recon.calibration.whitening import whitening
@@ -32,6 +33,26 @@ def test_espirit_agrees_with_the_true_coils_and_with_sigpy():
     for other in (loop_coils(COILS, shape), EspiritCalib(kspace, show_pbar=False).run()):
         ours, other = maps.numpy()[:, 0, inside], other[:, inside]
         assert (np.abs((ours.conj() * other).sum(0)) / np.linalg.norm(other, axis=0)).min() > 0.995
+
+
+@pytest.mark.parametrize("shape", [(150, 201), (110, 14, 12)])
+def test_espirit_maps_on_a_large_grid_lie_where_the_true_coils_do(shape):
+    kspace = torch.from_numpy(on_grid(coil_images(shape))).reshape(COILS, -1, *shape[-2:])
+    grid = tuple(kspace.shape[1:])
+    block = resize(kspace, tuple(min(24, n) for n in grid))
+    maps, eigenvalue = espirit(block, 0, grid, (1, 1, 1), CoilSettings(), select("cpu"))
+    maps, inside = maps.numpy().reshape(COILS, *shape), phantom(shape) != 0
+    np.testing.assert_allclose(np.linalg.norm(maps, axis=0), 1, atol=1e-5)
+    assert eigenvalue.numpy().reshape(shape)[inside].min() > 0.95
+    coils = loop_coils(COILS, shape)
+    coils /= np.linalg.norm(coils, axis=0)
+
+    def misfit(truth):
+        return np.mean(1 - np.abs((maps.conj() * truth).sum(0))[inside] ** 2)
+
+    longest = 1 + np.argmax(shape)
+    assert misfit(coils) < 1e-3
+    assert misfit(coils) < min(misfit(np.roll(coils, step, longest)) for step in (-1, 1))
 
 
 @pytest.mark.parametrize(

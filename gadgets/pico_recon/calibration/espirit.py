@@ -4,12 +4,12 @@ The patches of fully sampled k-space span a subspace V. The projection V Vᴴ, a
 patches, is a convolution in k-space, and so a matrix G(r) (coil, coil) at each voxel r. The coil
 maps s(r) are its leading eigenvector: G(r) s(r) = s(r) inside the object.
 
-The eigenvectors are solved for on a coarse grid and refined on the image grid by the power
-method, which is several times faster than sigpy's or BART's solve at every voxel.
+G(r) is smooth. So the eigenvectors are solved for on a coarse grid, refined on a finer one by the
+power method, and interpolated to the image grid. That is many times faster than sigpy's or BART's
+solve at every voxel.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -19,23 +19,26 @@ from ..base.arrays import Array, Shape
 from ..base.compute import Compute
 from ..encoding.compression import principal_coils
 from ..settings import CoilSettings
+from .interpolation import (
+    Interpolator,
+    SampledMaps,
+    interpolated_maps,
+    interpolated_values,
+    vector_length,
+)
 from .waves import aligned, voxel_positions, waves
 
 _MAX_KERNEL_3D = 2000  # coils × kernel samples; the cost grows with the cube of this
 _SMALLEST_KERNEL_3D = 4  # samples along an axis, however many coils there are
 # Along an axis, G(r) has 2k - 1 Fourier terms for a kernel of k, so 4k points oversample it twice.
 _COARSE_POINTS_PER_KERNEL_SAMPLE = 4
-_POWER_ITERATIONS = 2  # empirical
-# The mean of two unit vectors that differ in phase by 90° has this length.
-_SHORTEST_INTERPOLATED = 0.7
+# Between points this near, interpolation adds less error than the power method leaves.
+_FINE_POINTS_PER_KERNEL_SAMPLE = 16
+_POWER_ITERATIONS = 3  # empirical
+# Where the anchor has no signal, neighbours differ in phase and cancel. The mean of two unit
+# vectors that differ in phase by 90° has this length.
+_SHORTEST_GUESS = 0.7
 _COMPLEX64_BYTES = 8
-
-
-@dataclass(frozen=True)
-class _CoarseMaps:
-    positions: list[Array]  # along z, y and x, in fields of view of the calibration data
-    vectors: Tensor  # (z, y, x, coil), of unit norm
-    anchor: Tensor  # (coil,): the virtual coil that is made real and positive in every voxel
 
 
 def espirit(
@@ -57,69 +60,63 @@ def espirit(
     positions = voxel_positions(shape, zoom)
     # Each voxel's phase is free; that of the strongest virtual coil is smooth.
     anchor = principal_coils(block.flatten(1), 1)[0]
-    coarse = _coarse_maps(taps, kernel, positions, anchor, compute)
-    return _refined_maps(coarse, taps, positions, compute)
+    coarse_grid = _grid(positions, kernel, _COARSE_POINTS_PER_KERNEL_SAMPLE)
+    fine_grid = _grid(positions, kernel, _FINE_POINTS_PER_KERNEL_SAMPLE)
+    coarse = _solved_maps(taps, coarse_grid, anchor, compute)
+    fine, eigenvalue = _refined_maps(coarse, taps, fine_grid, anchor, compute)
+    maps = interpolated_maps(fine, positions, compute)
+    return maps, interpolated_values(eigenvalue, fine_grid, positions)
 
 
-def _coarse_maps(
-    taps: Tensor, kernel: Shape, positions: list[Array], anchor: Tensor, compute: Compute
-) -> _CoarseMaps:
-    """The leading eigenvectors of G(r), on a coarse grid that spans `positions`."""
-    knots = [
-        np.linspace(p[0], p[-1], min(len(p), _COARSE_POINTS_PER_KERNEL_SAMPLE * k))
+def _grid(positions: list[Array], kernel: Shape, points_per_sample: int) -> list[Array]:
+    """Points along each axis that span `positions`, and are no more than those."""
+    return [
+        np.linspace(p[0], p[-1], min(len(p), points_per_sample * k))
         for p, k in zip(positions, kernel, strict=True)
     ]
-    operators = torch.einsum("za,yb,xc,abcij->zyxij", *waves(knots, taps), taps)
+
+
+def _solved_maps(
+    taps: Tensor, positions: list[Array], anchor: Tensor, compute: Compute
+) -> SampledMaps:
+    """The leading eigenvectors of G(r), with the virtual coil `anchor` real and positive."""
+    operators = torch.einsum("za,yb,xc,abcij->zyxij", *waves(positions, taps), taps)
     matrices = operators.flatten(0, 2)
     size = min(compute.batch(matrices[0].nbytes), math.ceil(len(matrices) / compute.workers))
     strongest = compute.map(lambda part: torch.linalg.eigh(part)[1][..., -1], matrices.split(size))
     vectors = torch.cat(list(strongest)).view(operators.shape[:-1])
-    return _CoarseMaps(knots, aligned(vectors, anchor), anchor)
+    return SampledMaps(positions, aligned(vectors, anchor))
 
 
 def _refined_maps(
-    coarse: _CoarseMaps, taps: Tensor, positions: list[Array], compute: Compute
-) -> tuple[Tensor, Tensor]:
+    coarse: SampledMaps, taps: Tensor, positions: list[Array], anchor: Tensor, compute: Compute
+) -> tuple[SampledMaps, Tensor]:
     """Maps and eigenvalue at `positions`: interpolate, then iterate s ← G s / ‖G s‖."""
     shape, coils = tuple(len(p) for p in positions), taps.shape[-1]
     wave_z, wave_y, wave_x = waves(positions, taps)
-    blend_z, blend_y, blend_x = (
-        _interpolation(fine, knots).to(taps)
-        for fine, knots in zip(positions, coarse.positions, strict=True)
-    )
-    near_z, near_y, near_x = (blend.real.argmax(1) for blend in (blend_z, blend_y, blend_x))
-    maps = taps.new_empty((coils, *shape))
-    eigenvalue = maps.real.new_empty(shape)
-    step = compute.batch(_COMPLEX64_BYTES * wave_x.numel() * coils, in_cache=True)
-    row_groups = [slice(start, start + step) for start in range(0, shape[1], step)]
+    refined = taps.new_empty((*shape, coils))
+    eigenvalue = taps.real.new_empty(shape)
+    guess = Interpolator(coarse, positions, _SHORTEST_GUESS)
+    row_groups = compute.groups(shape[1], _COMPLEX64_BYTES * wave_x.numel() * coils)
 
     def refine_plane(z: int) -> None:
         plane_taps = torch.tensordot(wave_z[z], taps, 1).mT.flatten(1, 2)
-        plane_guess = blend_x @ torch.tensordot(blend_z[z], coarse.vectors, 1)
-        nearest = coarse.vectors[near_z[z]][:, near_x]
+        guess_for = guess.plane(z)
 
         def refine(rows: slice) -> None:
             row_taps = torch.tensordot(wave_y[rows], plane_taps, 1)
-            vectors = torch.tensordot(blend_y[rows], plane_guess, 1)
-            # Where the anchor has no signal, neighbours differ in phase and cancel.
-            is_usable = _length(vectors) > _SHORTEST_INTERPOLATED
-            vectors = torch.where(is_usable, vectors, nearest[near_y[rows]])
+            vectors = guess_for(rows)
             for _ in range(_POWER_ITERATIONS):
                 vectors = (wave_x[:, :, None] * vectors[:, :, None]).flatten(2) @ row_taps
-                length = _length(vectors)
+                length = vector_length(vectors)
                 vectors *= length.clamp_min(torch.finfo().tiny).reciprocal()
-            maps[:, z, rows] = aligned(vectors, coarse.anchor).permute(2, 0, 1)
+            refined[z, rows] = aligned(vectors, anchor)
             eigenvalue[z, rows] = length[..., 0]
 
         list(compute.map(refine, row_groups))
 
     list(compute.map(refine_plane, range(shape[0])))
-    return maps, eigenvalue
-
-
-def _length(vectors: Tensor) -> Tensor:
-    length: Tensor = torch.linalg.vector_norm(torch.view_as_real(vectors), dim=(-2, -1))
-    return length[..., None]
+    return SampledMaps(positions, refined), eigenvalue
 
 
 def _kernel_shape(block: Tensor, size: int) -> Shape:
@@ -161,8 +158,3 @@ def _projector_taps(space: Tensor, kernel: Shape) -> Tensor:
     for row in range(count):
         taps[index[row]] += projector[row]
     return taps.view(*sides, coils, coils) / count
-
-
-def _interpolation(fine: Array, knots: Array) -> Tensor:
-    """The matrix (fine, knot) of linear interpolation."""
-    return torch.from_numpy(np.stack([np.interp(fine, knots, e) for e in np.eye(len(knots))], 1))

@@ -14,10 +14,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.blas import zherk
 
 from ..base import pacing
 from ..base.arrays import Array
+from ..base.threads import parallel_map
 from .outer_patches import outer_patches
 from .whitening import PASSBAND, NoiseEstimate
 
@@ -52,7 +52,7 @@ def noise_from_patches(
         return None
     count, channels, width = patches.shape
     thirds = np.array_split(patches.reshape(count, -1), 3)
-    far_sum, middle_sum, near_sum = map(_outer_products, thirds)
+    far_sum, middle_sum, near_sum = parallel_map(_outer_products, thirds)
     total = far_sum + middle_sum + near_sum
     by_channel = np.einsum("isjs->ij", total.reshape(channels, width, channels, width))
     basis = _independent_channels(by_channel / (count * width))
@@ -140,9 +140,13 @@ def _independent_channels(moments: Array) -> Array:
 
 
 def _outer_products(patches: Array) -> Array:
-    """Σ p pᴴ over the rows p of `patches`. BLAS finds one triangle, in a third of the time."""
-    upper = zherk(1, patches.T)
-    total: Array = upper + np.triu(upper, 1).conj().T
+    """Σ p pᴴ over the rows p of `patches`."""
+    # NumPy knows that this real product is symmetric, and does half the work.
+    parts = np.ascontiguousarray(patches).view(np.float64)
+    sums = parts.T @ parts
+    real, imaginary = slice(0, None, 2), slice(1, None, 2)
+    real_part = sums[real, real] + sums[imaginary, imaginary]
+    total: Array = real_part + 1j * (sums[imaginary, real] - sums[real, imaginary])
     return total
 
 

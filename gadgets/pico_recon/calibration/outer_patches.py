@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..base.arrays import Array
 from .whitening import PASSBAND
@@ -43,12 +44,13 @@ def outer_patches(readouts: Sequence[Array], lines: Array) -> Array | None:
     drawn = np.random.default_rng(0).choice(total, min(total, 2 * most), replace=False)
     group, start = np.divmod(drawn, starts)
     raw = _runs(readouts, groups[group], start, run)
-    acquired = np.all(raw.any(axis=2), axis=(1, 2))  # zero filling is not noise
+    magnitude = np.einsum("pmcs->pms", np.abs(raw))  # summed over the channels
+    acquired = np.all(magnitude > 0, axis=(1, 2))  # zero filling is not noise
     if np.count_nonzero(acquired) < fewest:
         return None
     extent = [*(np.ptp(lines, axis=0) + 1), length]
     places = np.column_stack([lines[groups[group, 0]], start]) / extent
-    centre = places[np.abs(raw).max(axis=(1, 2, 3)).argmax()]
+    centre = places[magnitude.max(axis=(1, 2)).argmax()]
     furthest_first = np.argsort(-np.linalg.norm(places - centre, axis=1))
     usable = furthest_first[acquired[furthest_first]]
     raw = raw[usable[: max(len(usable) // 2, fewest)]]
@@ -83,11 +85,12 @@ def _runs(readouts: Sequence[Array], members: Array, starts: Array, length: int)
     Each patch begins at its sample in `starts` (patch,).
     """
     runs = np.empty((members.size, len(readouts[0]), length), readouts[0].dtype)
-    samples = np.repeat(starts, members.shape[1])[:, None] + np.arange(length)
+    first_samples = np.repeat(starts, members.shape[1])
     order = np.argsort(members, axis=None)
     used, firsts = np.unique(members.flat[order], return_index=True)
     for readout, places in zip(used, np.split(order, firsts[1:]), strict=True):
-        runs[places] = readouts[readout][:, samples[places]].swapaxes(0, 1)
+        windows = sliding_window_view(readouts[readout], length, axis=1).swapaxes(0, 1)
+        runs[places] = windows[first_samples[places]]
     return runs.reshape(*members.shape, *runs.shape[1:])
 
 

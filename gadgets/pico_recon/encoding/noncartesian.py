@@ -116,13 +116,13 @@ class NonCartesianSampling:
     def spectra(self, extent: Shape, factor: Array | None = None) -> tuple[Tensor, Tensor]:
         """Toeplitz embedding: the point-spread function over every distance within `extent`."""
         padded = tuple(map(_padded, extent, self.shape))
-        first, second = (
-            torch.from_numpy(
-                self._spectrum(weights if factor is None else weights * factor, padded)
-            )
-            for weights in (self.weights, self.weights**2 * self.variance)
-        )
-        return first, second
+        first, second = self.weights, self.weights**2 * self.variance
+        # Both spectra are real, so one transform finds them as its real and imaginary parts. At a
+        # like size, neither is lost in the rounding of the other.
+        ratio = float(second.sum(dtype=np.float64) / first.sum(dtype=np.float64)) or 1.0
+        both = (first + 1j * second / ratio) * (1 if factor is None else factor)
+        spectra = self._spectrum(both.astype(np.complex64), padded)
+        return torch.from_numpy(spectra.real.copy()), torch.from_numpy(spectra.imag * ratio)
 
     @lazy_property
     def _planes(self) -> list[Plane]:
@@ -156,7 +156,7 @@ class NonCartesianSampling:
         parts = for_each_plane(
             self._planes, weights, lambda k, w: _transform_of_spread(k, w, shape)
         )
-        spectrum = np.zeros((self.shape[0], *padded[1:]), np.float32)
+        spectrum = np.zeros((self.shape[0], *padded[1:]), np.complex64)
         for plane, part in zip(self._planes, parts, strict=True):
             spectrum[plane.index] = part[0] / math.prod(self.shape[1:])
         slices_are_independent = (spectrum == spectrum[0]).all()
@@ -180,7 +180,12 @@ class NonCartesianSampling:
 def _transform_of_spread(k: Array, weights: Array, padded: Shape) -> Array:
     """The FFT of Σ_j weights_j exp(2πi k_j·r), on a `padded` grid."""
     spread = Nufft(k, padded, accuracy=2e-6).to_grid(weights)
-    return np.ascontiguousarray(fftn(np.fft.ifftshift(spread)).real)
+    # The first distance on an axis has no mirror image, and would make the FFT of real weights
+    # complex. No two voxels are that far apart.
+    for axis in np.flatnonzero(np.array(padded) > 1):
+        np.moveaxis(spread, axis, 0)[0] = 0
+    spectrum: Array = fftn(np.fft.ifftshift(spread))
+    return spectrum
 
 
 def _padded(extent: int, size: int) -> int:

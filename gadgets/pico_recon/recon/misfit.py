@@ -24,7 +24,8 @@ from ..solvers.solution import Operator
 # All the values below are empirical.
 NEGLIGIBLE = 0.03  # an unexplained share of the signal below this is not examined further
 # The unregularised CG steps that remove the residual due to regularisation, and their tolerance.
-_REFINEMENTS = 15
+# With a usual λ, the first few settle the share to 0.001. A warning rests on all of them.
+_FIRST_REFINEMENTS, _REFINEMENTS = 3, 15
 _REFINEMENT_TOLERANCE = 0.03
 # The noise level is itself an estimate, so power up to this multiple of it counts as noise.
 _NOISE_ALLOWANCE = 1.5
@@ -54,21 +55,24 @@ def unexplained_signal(
     found = share(image) if total else 0.0
     if found < NEGLIGIBLE or not regularised:
         return found
-    return min(found, share(_refined(encoding, rhs, image)))
+    found = min(found, share(_refined(encoding, rhs, image, _FIRST_REFINEMENTS)))
+    if found < encoding.sampling.usual_misfit:
+        return found
+    return min(found, share(_refined(encoding, rhs, image, _REFINEMENTS)))
 
 
 def least_residual(encoding: Encoding, data: Tensor, rhs: Tensor, image: Tensor) -> float:
     """‖W^½(Ax - b)‖² / ‖W^½ b‖², without the part that regularisation leaves in `image`."""
-    residual = _residual_power(encoding, _refined(encoding, rhs, image), data)
+    residual = _residual_power(encoding, _refined(encoding, rhs, image, _REFINEMENTS), data)
     signal = torch.from_numpy(encoding.sampling.weights) * summed_power(data)
     return float((encoding.weights * residual).sum(dtype=torch.float64)) / float(signal.sum())
 
 
-def _refined(encoding: Encoding, rhs: Tensor, image: Tensor) -> Tensor:
+def _refined(encoding: Encoding, rhs: Tensor, image: Tensor, steps: int) -> Tensor:
     gradient = rhs[None] - encoding.normal(image[None])
     preconditioner = torch.where(encoding.support, 1 / encoding.sensitivity, 0)
     step = conjugate_gradients(
-        encoding.normal, gradient, preconditioner, _REFINEMENT_TOLERANCE, _REFINEMENTS
+        encoding.normal, gradient, preconditioner, _REFINEMENT_TOLERANCE, steps
     ).images[0]
     return image + step
 

@@ -46,6 +46,7 @@ class Draw:
 
 class Sampler(Protocol):
     checkpoints: list[int]  # rising counts at which the error is worth computing
+    complete_colourings: list[int]  # those at which it may fall much faster than 1 / √count
 
     @property
     def count(self) -> int:
@@ -89,6 +90,7 @@ class IndependentSampler(Halves):
         # Even counts from 8, so that the halves are equal. 11 > 1 / ln 1.1 takes them past `limit`.
         steps = range(int(11 * np.log(limit)))
         self.checkpoints = sorted({2 * round(4 * _CHECKPOINT_GROWTH**i) for i in steps})
+        self.complete_colourings: list[int] = []
         self._sample = sample
 
     def advance(self, count: int) -> None:
@@ -141,6 +143,7 @@ class ColouredSampler:
         between = [k * count for count in colouring.counts for k in (3, 5, 7) if count >= 3]
         counts = sorted({*_EARLY_CHECKPOINTS, *colouring.counts, *between})
         self.checkpoints = [count for count in counts if count <= max(colouring.counts or [0])]
+        self.complete_colourings = colouring.counts
         self._covariance = covariance
         self._controls = controls
         self._frequencies = colouring.frequencies()

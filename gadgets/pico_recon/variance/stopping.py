@@ -97,6 +97,9 @@ def run(
     best: Estimate | None = None
     batches = _BatchSizer(batch, deadline)
     for goal in [*checks, limit]:
+        # On a CPU, finding the error of a smoothed map takes a fifth of the time of a probe.
+        if best and goal < limit and _is_too_early(best, goal, sampler, settings.target_error):
+            continue
         while count := batches.next_size(sampler.count, goal):
             pacing.show(_status(name, sampler.count, settings, best))
             batches.run_timed(sampler.advance, count)
@@ -115,6 +118,14 @@ def run(
     return dataclasses.replace(
         best, stop="sample_budget" if sampler.count == limit else "time_budget"
     )
+
+
+def _is_too_early(best: Estimate, count: int, sampler: Sampler, target: float) -> bool:
+    """Whether `count` coloured probes will miss the target, if their error falls as 1 / √N."""
+    is_coloured = bool(sampler.complete_colourings)
+    if not is_coloured or count in sampler.complete_colourings:
+        return False
+    return best.error * math.sqrt(best.samples / count) > target
 
 
 class _BatchSizer:
