@@ -4,7 +4,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -54,12 +54,14 @@ class Bench:
     def in_turns(
         self, case: Case, rounds: int = _ROUNDS, whole_grid: bool = False
     ) -> tuple[Run, float]:
-        """Our median run and BART's median seconds. Taking turns evens out the host's load."""
-        runs, bart = [], []
-        for _ in range(rounds):
+        """Our run and BART's seconds, as medians. Taking turns evens out the host's load."""
+        ours, bart = [], []
+        for _ in range(rounds - 1):
             bart.append(bart_seconds(case, 1, whole_grid))
-            runs.append(self.run(case))
-        return sorted(runs, key=lambda run: run.seconds)[rounds // 2], float(np.median(bart))
+            ours.append(self.run(case).seconds)
+        bart.append(bart_seconds(case, 1, whole_grid))
+        run = self.run(case)  # one seed gives one result, so the last run stands for all
+        return replace(run, seconds=float(np.median([*ours, run.seconds]))), float(np.median(bart))
 
     def truth(self, run: Run) -> Truth:
         return exact_variances(run.model, self.folder / "exact")

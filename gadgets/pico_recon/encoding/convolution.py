@@ -69,6 +69,7 @@ class CoilConvolution:
         )
         parities = itertools.product(*map(range, self._strides))
         self._ramps = {parity: self._ramp(parity) if any(parity) else None for parity in parities}
+        self._multipliers: dict[tuple[int, ...], Tensor] = {}
 
     def __call__(self, images: Tensor) -> Tensor:
         inside = images[(slice(None), *self.box)]
@@ -84,15 +85,13 @@ class CoilConvolution:
 
     def _part(self, images: Tensor, parity: tuple[int, ...], maps: Tensor) -> Tensor:
         """The share of the product that comes from these coils and frequencies of this parity."""
-        frequencies = tuple(
-            slice(first, None, stride) for first, stride in zip(parity, self._strides, strict=True)
-        )
-        spectrum = (self.spectrum[frequencies] / self._fft_points).to(images.dtype)
+        spectrum = self._multiplier(parity).to(images.dtype)
         ramp = self._ramps[parity]
         images = images if ramp is None else images * ramp
         points = math.prod(map(max, spectrum.shape, self._extent))
         step = self._compute.batch(8 * points * len(images), in_cache=True)
-        padded = images.new_zeros((len(images), min(step, len(maps)), *self._shape))
+        allocate = images.new_empty if self._shape == list(self._extent) else images.new_zeros
+        padded = allocate((len(images), min(step, len(maps)), *self._shape))
         total = torch.zeros_like(images)
         for coils in maps.split(step):
             pacing.checkpoint()
@@ -103,6 +102,18 @@ class CoilConvolution:
             total += combine_coils(work[corner], coils)
             del work  # frees it before the next two FFTs allocate their results
         return (total if ramp is None else total.mul_(ramp)).conj_physical_()
+
+    def _multiplier(self, parity: tuple[int, ...]) -> Tensor:
+        """The spectrum of this parity, scaled for the FFTs. A volume's is too large to keep."""
+        if parity in self._multipliers:
+            return self._multipliers[parity]
+        frequencies = tuple(
+            slice(first, None, stride) for first, stride in zip(parity, self._strides, strict=True)
+        )
+        multiplier = (self.spectrum[frequencies] / self._fft_points).to(self.maps.dtype)
+        if len(self.spectrum) == 1:
+            self._multipliers[parity] = multiplier
+        return multiplier
 
     def _filtered(self, work: Tensor, spectrum: Tensor) -> Tensor:
         """`work` times `spectrum`, between the FFTs along the last axis if that is kept apart."""

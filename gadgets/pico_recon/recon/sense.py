@@ -26,7 +26,7 @@ from . import probe_solves
 
 _LARGEST_BLOCK = 1024  # voxels; the cost of a direct solve grows with its cube
 _MOST_PER_COIL = 1.1  # R for each coil; a few lost lines of a one-coil scan stay below it
-_IMAGES_HELD = 32  # float32 images' worth of spectra and weights, roughly
+_IMAGES_HELD = 48  # float32 images' worth of spectra and weights, roughly
 
 
 def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices]:

@@ -21,7 +21,7 @@ from .tv_problem import TvProblem
 # Empirical: with this λ, a real brain at R = 4 is as close to the truth as BART's best image.
 _DEFAULT_LAMBDA = 0.002
 _BRIGHTEST = 0.01  # the share of the support whose mean is the robust peak
-_IMAGES_HELD = 16  # float32 images' worth of spectra and weights, roughly
+_IMAGES_HELD = 32  # float32 images' worth of spectra and weights, roughly
 
 
 def total_variation(
