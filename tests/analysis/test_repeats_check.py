@@ -1,6 +1,7 @@
 """The spread of repetitions against the claimed noise, on frames whose true noise is known."""
 
 import dataclasses
+import gc
 import json
 import shutil
 import tracemalloc
@@ -207,9 +208,11 @@ def test_memory_does_not_grow_with_the_repetitions():
     tracemalloc.start()
     for n in range(30):
         check.add(frame(n, images[n % 7].copy()))
-        held.append(tracemalloc.get_traced_memory()[0])
+        if n in (9, 29):
+            gc.collect()  # it also empties Python's free lists, which would count as held
+            held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert held[-1] - held[9] < 5 * images[0].nbytes
+    assert held[1] - held[0] < 5 * images[0].nbytes
     assert check.figures()[0].repetitions == 30
 
 

@@ -46,7 +46,7 @@ class Draw:
 
 class Sampler(Protocol):
     checkpoints: list[int]  # rising counts at which the error is worth computing
-    complete_colourings: list[int]  # those at which it may fall much faster than 1 / √count
+    optional_checkpoints: list[int]  # those to pass over while the error is far from its target
 
     @property
     def count(self) -> int:
@@ -90,7 +90,7 @@ class IndependentSampler(Halves):
         # Even counts from 8, so that the halves are equal. 11 > 1 / ln 1.1 takes them past `limit`.
         steps = range(int(11 * np.log(limit)))
         self.checkpoints = sorted({2 * round(4 * _CHECKPOINT_GROWTH**i) for i in steps})
-        self.complete_colourings: list[int] = []
+        self.optional_checkpoints: list[int] = []
         self._sample = sample
 
     def advance(self, count: int) -> None:
@@ -143,7 +143,8 @@ class ColouredSampler:
         between = [k * count for count in colouring.counts for k in (3, 5, 7) if count >= 3]
         counts = sorted({*_EARLY_CHECKPOINTS, *colouring.counts, *between})
         self.checkpoints = [count for count in counts if count <= max(colouring.counts or [0])]
-        self.complete_colourings = colouring.counts
+        # At a complete colouring the error can drop suddenly, so that is always checked.
+        self.optional_checkpoints = [n for n in _EARLY_CHECKPOINTS if n not in colouring.counts]
         self._covariance = covariance
         self._controls = controls
         self._frequencies = colouring.frequencies()

@@ -98,7 +98,8 @@ def run(
     batches = _BatchSizer(batch, deadline)
     for goal in [*checks, limit]:
         # On a CPU, finding the error of a smoothed map takes a fifth of the time of a probe.
-        if best and goal < limit and _is_too_early(best, goal, sampler, settings.target_error):
+        is_optional = goal < limit and goal in sampler.optional_checkpoints
+        if is_optional and best and _expected_error(best, goal) > settings.target_error:
             continue
         while count := batches.next_size(sampler.count, goal):
             pacing.show(_status(name, sampler.count, settings, best))
@@ -120,12 +121,9 @@ def run(
     )
 
 
-def _is_too_early(best: Estimate, count: int, sampler: Sampler, target: float) -> bool:
-    """Whether `count` coloured probes will miss the target, if their error falls as 1 / √N."""
-    is_coloured = bool(sampler.complete_colourings)
-    if not is_coloured or count in sampler.complete_colourings:
-        return False
-    return best.error * math.sqrt(best.samples / count) > target
+def _expected_error(estimate: Estimate, count: int) -> float:
+    """With `count` samples, if it falls as 1 / √N. That of a smoothed map falls more slowly."""
+    return estimate.error * math.sqrt(estimate.samples / count)
 
 
 class _BatchSizer:
