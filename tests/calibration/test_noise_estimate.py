@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pico_recon import reconstruct
+from pico_recon.calibration.noise_patches import shows_about
 from pico_recon.calibration.outer_patches import _slepian_tapers
 from pico_recon.calibration.whitening import PASSBAND
 from pico_recon.simulate.kspace import along, on_grid, radial, spiral
@@ -18,7 +19,7 @@ from support.cases import (
     filtered,
     non_cartesian,
 )
-from support.dense import error
+from support.dense import complex_noise, error
 from support.replay import IMAGE, SNR, replay
 
 SHAPE = (64, 64)
@@ -164,3 +165,15 @@ def test_the_tapers_are_scipys(length, count):
 
     overlaps = _slepian_tapers(length, count) @ dpss(length, length * PASSBAND, count).T
     np.testing.assert_allclose(np.abs(overlaps), np.eye(count), atol=1e-9)
+
+
+@pytest.mark.parametrize("level", [100, 1, 0.01])
+def test_the_rough_check_passes_the_true_noise_and_none_that_would_be_doubted(level):
+    shape = (96, 128)
+    covariance = level * COVARIANCE
+    noise = np.tensordot(np.linalg.cholesky(covariance), complex_noise(0, COILS, *shape), 1)
+    readouts = list((on_grid(coil_images(shape)) + noise).astype(np.complex64).swapaxes(0, 1))
+    lines = np.array([(0, y) for y in range(shape[0])])
+    assert shows_about(covariance, readouts, lines)
+    for factor in (0.01, 1 / 1.3, 1.3, 100):
+        assert not shows_about(factor**2 * covariance, readouts, lines)

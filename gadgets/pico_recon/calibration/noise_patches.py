@@ -12,6 +12,7 @@ directions, so the two are found in turn.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,7 +27,9 @@ _STANDARD_ERRORS = 3
 _SMALLEST_EIGENVALUE = 1e-12  # of the largest; it keeps negative powers of a matrix finite
 _DEPENDENT = 1e-11  # of the largest eigenvalue; a weaker combination of channels is only rounding
 
-# The values below are empirical. First, when an estimate is accepted.
+# The values below are empirical.
+_ROWS, _ROWS_TO_CONFIRM = 256, 128  # channels × samples in a patch; the cost grows with its cube
+# When an estimate is accepted.
 _LEAST_NOISE = 0.22  # the share of noise directions that is needed to fit the correlations
 _AMPLE_NOISE = 0.45  # with a smaller share, faint signal may be among the noise directions
 _POWER_TOLERANCE = 0.3  # times that share: how far the noise of inner and outer patches may differ
@@ -34,9 +37,26 @@ _POWER_TOLERANCE = 0.3  # times that share: how far the noise of inner and outer
 _STEPS = 30
 _INERTIA = 0.05  # damps the update of channel combinations that the noise directions barely contain
 _CONVERGED = 0.04  # the largest relative change of the covariance in the last step
-# A guess stands after one step if that moves its level by less than the first value, and no
-# combination of channels by more than the second. The sampling error of a noise scan is like that.
-_SAME_LEVEL, _CONFIRMED = 0.02, 0.15
+
+
+@dataclass(frozen=True)
+class _Agreement:
+    """A start stands if the first step changes its variance by less than these shares."""
+
+    level: float
+    any_combination: float  # of channels
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    start: Array | None  # a covariance, or None for each channel's level in the samples
+    agreement: _Agreement
+    steps: int
+
+
+_SAME = _Agreement(0.02, 0.15)  # the sampling error of a noise scan is like that
+_ROUGHLY_SAME = _Agreement(0.1, 0.3)  # far within the factor 1.3² at which a noise scan is doubted
+_NEVER = _Agreement(0, 0)
 
 
 def noise_from_patches(
@@ -47,7 +67,23 @@ def noise_from_patches(
     `readouts` (channel, sample) are aligned in kx and lie at `lines` (readout, z y). A `guess`
     of the covariance saves time.
     """
-    patches = outer_patches(readouts, lines)
+    attempts = [_Attempt(None, _NEVER, _STEPS)]
+    if guess is not None:
+        attempts.insert(0, _Attempt(guess, _SAME, _STEPS))
+    return _estimate(outer_patches(readouts, lines, _ROWS), attempts)
+
+
+def shows_about(covariance: Array, readouts: Sequence[Array], lines: Array) -> bool:
+    """Whether small patches show noise of roughly this `covariance`, in a fifth of the time.
+
+    False may also mean that such patches cannot tell.
+    """
+    patches = outer_patches(readouts, lines, _ROWS_TO_CONFIRM)
+    estimate = _estimate(patches, [_Attempt(covariance, _ROUGHLY_SAME, steps=1)])
+    return estimate is not None and estimate.precise
+
+
+def _estimate(patches: Array | None, attempts: list[_Attempt]) -> NoiseEstimate | None:
     if patches is None:
         return None
     count, channels, width = patches.shape
@@ -58,11 +94,11 @@ def noise_from_patches(
     basis = _independent_channels(by_channel / (count * width))
     inverse = np.linalg.pinv(basis)
     moments = _mixed(inverse, _mixed(inverse, total).conj().T) / count
-    starts = [(np.eye(len(inverse)), False)]
-    if guess is not None:
-        starts.insert(0, (inverse @ guess @ inverse.conj().T, True))
-    for start, is_guess in starts:
-        covariance, directions = _fit(moments, count, start, is_guess)
+    for attempt in attempts:
+        start = np.eye(len(inverse))
+        if attempt.start is not None:
+            start = inverse @ attempt.start @ inverse.conj().T
+        covariance, directions = _fit(moments, count, start, attempt)
         share = len(directions) / len(moments)
         if share < _LEAST_NOISE:
             continue
@@ -79,7 +115,7 @@ def noise_from_patches(
     return None
 
 
-def _fit(moments: Array, count: int, start: Array, is_guess: bool) -> tuple[Array, Array]:
+def _fit(moments: Array, count: int, start: Array, attempt: _Attempt) -> tuple[Array, Array]:
     """The noise covariance (channel, channel), and the rows that take white noise from a patch.
 
     `moments` is the covariance of `count` patches, (channel × sample)². If the iteration fails,
@@ -90,7 +126,7 @@ def _fit(moments: Array, count: int, start: Array, is_guess: bool) -> tuple[Arra
     # The Marchenko-Pastur edge for each eigenvalue, if all the stronger ones are signal.
     edges = (np.sqrt(count - stronger) + np.sqrt(size - stronger)) ** 2 / count
     root = _power(start, 0.5)
-    for steps_done in range(_STEPS):
+    for steps_done in range(attempt.steps):
         pacing.checkpoint()
         whiten = np.linalg.inv(root)
         values, vectors = np.linalg.eigh(_mixed(whiten, _mixed(whiten, moments).conj().T))
@@ -107,8 +143,9 @@ def _fit(moments: Array, count: int, start: Array, is_guess: bool) -> tuple[Arra
         step = scale @ (seen + values.mean() * inertia) @ scale
         root = root @ _power(step, 0.5)
         changes = np.linalg.eigvalsh(step) - 1
-        confirms_guess = is_guess and steps_done == 0 and abs(changes.mean()) < _SAME_LEVEL
-        if np.abs(changes).max() < (_CONFIRMED if confirms_guess else _CONVERGED):
+        largest, allowed = np.abs(changes).max(), attempt.agreement
+        agrees = abs(changes.mean()) < allowed.level and largest < allowed.any_combination
+        if largest < _CONVERGED or (steps_done == 0 and agrees):
             return root @ root.conj().T, _mixed(whiten.T, vectors.conj()).T
     return start, np.empty((0, size))
 

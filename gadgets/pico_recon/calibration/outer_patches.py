@@ -10,7 +10,6 @@ from ..base.arrays import Array
 from .whitening import PASSBAND
 
 # The size and the number of the patches. These values are empirical.
-_ROWS = 256  # channels × samples in a patch; the cost grows with the cube of this
 _FEWEST_SAMPLES, _MOST_SAMPLES = 4, 49  # of one channel in a patch: 2 × 2 to 7 × 7
 _FEWEST_PATCHES_PER_ROW, _MOST_PATCHES_PER_ROW = 4, 12
 _REACH = 8  # the greatest distance, in lines, from a patch's first line to its others
@@ -18,13 +17,14 @@ _GROUPS_KEPT = 0.3  # a line is added to the patches only if this share of them 
 _TIE_BREAK = 0.1  # of a line; among equally near lines, the later one comes first
 
 
-def outer_patches(readouts: Sequence[Array], lines: Array) -> Array | None:
+def outer_patches(readouts: Sequence[Array], lines: Array, most_rows: int) -> Array | None:
     """(patch, channel, sample) in complex128, the furthest from the centre first.
 
     `readouts` (channel, sample) lie at `lines` (readout, z y). None if they hold too few patches.
+    `most_rows` is the aim for channels × samples in a patch.
     """
     channels, length = readouts[0].shape
-    size = int(np.clip(_ROWS // channels, _FEWEST_SAMPLES, _MOST_SAMPLES))
+    size = int(np.clip(most_rows // channels, _FEWEST_SAMPLES, _MOST_SAMPLES))
     size = min(size, len(lines) * length // (2 * _FEWEST_PATCHES_PER_ROW * channels))
     width = max(2, round(math.sqrt(size)))
     # Tapers along the readout keep out the frequencies at which a receiver's filter rolls off.

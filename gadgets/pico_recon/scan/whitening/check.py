@@ -8,6 +8,7 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
 from ...calibration.noise_estimate import estimate_noise
+from ...calibration.noise_patches import shows_about
 from ...calibration.whitening import NoiseEstimate, Whitening, whitening
 from ..echoes import aligned_lines
 from ..grid_check import is_cartesian
@@ -30,7 +31,7 @@ _OVERSAMPLED = 1.5  # between the factors 1 and 2 that scanners use
 
 def data_noise(readouts: list[Readout], guess: Array | None = None) -> NoiseEstimate:
     """The noise that imaging readouts show. A `guess` of its covariance saves time."""
-    readouts = [readout for readout in readouts if readout.data[:, readout.kept].any()]
+    readouts = _with_data(readouts)
     if is_cartesian(readouts):
         return estimate_noise(*aligned_lines(readouts), guess)
     return estimate_noise([readout.data[:, readout.kept] for readout in readouts], None, guess)
@@ -49,6 +50,8 @@ def checked_against_data(measured: Whitening, readouts: list[Readout], header: H
     """
     assert measured.covariance is not None
     try:
+        if _is_soon_confirmed(measured.covariance, _with_data(readouts)):
+            return measured
         estimate = data_noise(readouts, measured.covariance)
     except InputError:
         return measured
@@ -74,6 +77,17 @@ def checked_against_data(measured: Whitening, readouts: list[Readout], header: H
     text = f"{finding}; if the two are scaled differently, SNR is wrong by that factor{caveat}"
     warnings = (*measured.warnings, Notice(Code.NOISE_MISMATCH, text))
     return dataclasses.replace(measured, warnings=warnings)
+
+
+def _with_data(readouts: list[Readout]) -> list[Readout]:
+    return [readout for readout in readouts if readout.data[:, readout.kept].any()]
+
+
+def _is_soon_confirmed(covariance: Array, readouts: list[Readout]) -> bool:
+    """Most noise scans are right, which a rough look at Cartesian data can show."""
+    if len(covariance) < _FEWEST_CHANNELS or not is_cartesian(readouts):
+        return False
+    return shows_about(covariance, *aligned_lines(readouts))
 
 
 def _alike(seen: Array, stated: Array, samples: float) -> bool:
