@@ -53,8 +53,8 @@ def noise_estimate(_: Bench) -> Iterator[Row]:
             scan = sample(images, size).with_noise(covariance, seed)
             estimated = _whitening(RawScan(scan.header, scan.imaging))
             errors.append(abs(_snr_ratio(estimated, covariance, images) - 1))
-            silent += errors[-1] > 0.25 and "too low" not in "".join(estimated.warnings)
-            doubted += "noise level of" in "".join(_whitening(scan).warnings)
+            silent += errors[-1] > 0.25 and "too low" not in _warned(estimated)
+            doubted += "noise level of" in _warned(_whitening(scan))
         within = f"{sum(error <= 0.25 for error in errors)} of {len(errors)} within 25%"
         ours = f"{within}, median error {np.median(errors):.1%}"
         others = f"{silent} misses not flagged; {doubted} right noise scans doubted"
@@ -65,6 +65,10 @@ def _whitening(scan: RawScan) -> Whitening:
     stream = Stream(Source(io.BytesIO(scan.stream()).read))
     source = Scan(parse_header(stream.opening().header), stream.readouts())
     return Pipeline(source, Settings()).frames.prepare_one(0).whitening
+
+
+def _warned(whitening: Whitening) -> str:
+    return " ".join(warning.text for warning in whitening.warnings)
 
 
 def _snr_ratio(whitening: Whitening, covariance: Array, images: Array) -> float:
