@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..base.arrays import SPACE, Shape, centred_range, resize, summed_power
 from ..encoding.compression import principal_coils
-from .waves import aligned
+from .waves import aligned, vector_length
 
 _LARGEST_SIDE = (16, 32, 32)  # samples (z, y, x); coils vary over no less than a tenth of the view
 _OVERSAMPLING = 2  # of the coarse grid, so that linear interpolation is enough
@@ -61,8 +61,8 @@ def _neighbours(coarse: Shape) -> list[tuple[int, ...]]:
 
 
 def _unit(vectors: Tensor) -> Tensor:
-    length = torch.linalg.vector_norm(torch.view_as_real(vectors), dim=(-2, -1))
-    return vectors * torch.where(length > 0, 1 / length, 0)[..., None]
+    length = vector_length(vectors)
+    return vectors * torch.where(length > 0, 1 / length, 0)
 
 
 def _interpolated(coarse: Tensor, shape: Shape) -> Tensor:

@@ -19,14 +19,8 @@ from ..base.arrays import Array, Shape
 from ..base.compute import Compute
 from ..encoding.compression import principal_coils
 from ..settings import CoilSettings
-from .interpolation import (
-    Interpolator,
-    SampledMaps,
-    interpolated_maps,
-    interpolated_values,
-    vector_length,
-)
-from .waves import aligned, voxel_positions, waves
+from .interpolation import Interpolator, SampledMaps, interpolated_maps, interpolated_values
+from .waves import aligned, vector_length, voxel_positions, waves
 
 _MAX_KERNEL_3D = 2000  # coils × kernel samples; the cost grows with the cube of this
 _SMALLEST_KERNEL_3D = 4  # samples along an axis, however many coils there are

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..base.arrays import Array
 from ..base.compute import Compute
+from .waves import vector_length
 
 # A shorter mean of two unit vectors shows that they are over 35° apart, so that the maps jump.
 _SHORTEST_SMOOTH = 0.95
@@ -99,8 +100,3 @@ class _Neighbours:
         share = self.share_of_above[points].view(-1, *[1] * (values.ndim - 1))
         below = values.index_select(0, self.below[points])
         return below.lerp_(values.index_select(0, self.above[points]), share)
-
-
-def vector_length(vectors: Tensor) -> Tensor:
-    length: Tensor = torch.linalg.vector_norm(torch.view_as_real(vectors), dim=(-2, -1))
-    return length[..., None]

@@ -35,3 +35,9 @@ def aligned(vectors: Tensor, anchor: Tensor) -> Tensor:
     """`vectors` (..., coil), each turned so that the virtual coil `anchor` is real and positive."""
     phase = torch.sgn(vectors @ anchor).conj()
     return vectors * torch.where(phase == 0, 1, phase)[..., None]
+
+
+def vector_length(vectors: Tensor) -> Tensor:
+    """The norm (..., 1) of `vectors` (..., coil)."""
+    length: Tensor = torch.linalg.vector_norm(torch.view_as_real(vectors), dim=(-2, -1))
+    return length[..., None]
