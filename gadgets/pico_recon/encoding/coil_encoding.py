@@ -14,7 +14,7 @@ from ..base.lazy import lazy_property
 from ..solvers.lanczos import largest_eigenvalue
 from .aliasing import AliasBlocks, alias_sets
 from .cartesian import CartesianSampling
-from .convolution import CoilConvolution, combine_coils
+from .convolution import CoilConvolution, add_combined_coils
 from .interface import Blocks, Sampling
 from .low_order import LowOrderTerms
 
@@ -48,12 +48,14 @@ class CoilEncoding:
     def adjoint(self, data: Tensor) -> Tensor:
         def combine(coils: slice) -> Tensor:
             images = self.sampling.adjoint(data[coils].to(self.compute.device) * self.weights)
-            return combine_coils(images[None], self.maps[coils])[0].conj_physical_()
+            conjugate = torch.zeros_like(images[:1])
+            add_combined_coils(conjugate, images, self.maps[coils])
+            return conjugate[0]
 
         image = torch.zeros_like(self.maps[0])
         for part in self.compute.map(combine, self.compute.groups(self.coils, image.nbytes)):
             image += part
-        return image
+        return image.conj_physical_()
 
     def normal(self, images: Tensor) -> Tensor:
         return self._normal(images)

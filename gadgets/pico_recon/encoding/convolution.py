@@ -16,6 +16,7 @@ from torch import Tensor
 from ..base import pacing
 from ..base.arrays import SPACE
 from ..base.compute import Compute
+from .padded_filter import PaddedFilter
 
 # Points of the padded grid, over all the coils. Up to this size, the calls of several pieces take
 # longer than their arithmetic: one piece was 1.4 times as fast at 64² with 8 coils, and 3 at 24².
@@ -90,18 +91,16 @@ class CoilConvolution:
         images = images if ramp is None else images * ramp
         points = math.prod(map(max, spectrum.shape, self._extent))
         step = self._compute.batch(8 * points * len(images), in_cache=True)
-        allocate = images.new_empty if self._shape == list(self._extent) else images.new_zeros
-        padded = allocate((len(images), min(step, len(maps)), *self._shape))
+        images = images[:, None]  # (batch, coil, z, y, x)
         total = torch.zeros_like(images)
-        for coils in maps.split(step):
-            pacing.checkpoint()
-            corner = (slice(None), slice(len(coils)), *map(slice, self._extent))
-            torch.mul(coils, images[:, None], out=padded[corner])
-            work = self._filtered(torch.fft.fftn(padded[corner[:2]], dim=self._axes), spectrum)
-            work = torch.fft.ifftn(work, dim=self._axes, norm="forward")
-            total += combine_coils(work[corner], coils)
-            del work  # frees it before the next two FFTs allocate their results
-        return (total if ramp is None else total.mul_(ramp)).conj_physical_()
+        for count, groups in itertools.groupby(maps.split(step), len):
+            shape, padded = ((len(images), count, *sides) for sides in (self._extent, self._shape))
+            convolve = PaddedFilter(shape, padded, self._axes, self._last_axis, spectrum)
+            for coils in groups:
+                pacing.checkpoint()
+                torch.mul(coils, images, out=convolve.images)
+                add_combined_coils(total, convolve(), coils)
+        return (total if ramp is None else total.mul_(ramp)).conj_physical_()[:, 0]
 
     def _multiplier(self, parity: tuple[int, ...]) -> Tensor:
         """The spectrum of this parity, scaled for the FFTs. A volume's is too large to keep."""
@@ -114,16 +113,6 @@ class CoilConvolution:
         if len(self.spectrum) == 1:
             self._multipliers[parity] = multiplier
         return multiplier
-
-    def _filtered(self, work: Tensor, spectrum: Tensor) -> Tensor:
-        """`work` times `spectrum`, between the FFTs along the last axis if that is kept apart."""
-        axis = self._last_axis
-        if axis is None:
-            return work.mul_(spectrum)
-        spectrum = spectrum.movedim(axis, -1)
-        work = torch.fft.fft(work.movedim(axis, -1), spectrum.shape[-1]).mul_(spectrum)
-        work = torch.fft.ifft(work, norm="forward")
-        return work[..., : self._extent[axis]].movedim(-1, axis)
 
     def _ramp(self, parity: tuple[int, ...]) -> Tensor:
         """The phase (z, y, x) that shifts the FFT to the odd frequencies where `parity` is 1."""
@@ -142,10 +131,13 @@ def _contiguous_along(values: Tensor, axis: int) -> Tensor:
     return values.movedim(axis, -1).contiguous().movedim(-1, axis)
 
 
-def combine_coils(images: Tensor, maps: Tensor) -> Tensor:
-    """The complex conjugate of Σ_c conj(S_c) · images_c, (batch, z, y, x).
+def add_combined_coils(total: Tensor, images: Tensor, maps: Tensor) -> None:
+    """Add the complex conjugate of Σ_c conj(S_c) · images_c to `total` (..., 1, z, y, x).
 
-    It overwrites `images` (batch, coil, z, y, x). Conjugating those saves a copy of the maps.
+    It overwrites `images` (..., coil, z, y, x). Conjugating those saves a copy of the maps.
     """
-    images = images.conj_physical_().mul_(maps)
-    return images[:, 0] if len(maps) == 1 else images.sum(1)
+    images.conj_physical_()
+    if len(maps) == 1:
+        total.addcmul_(images, maps)
+    else:
+        total += images.mul_(maps).sum(-4, keepdim=True)
