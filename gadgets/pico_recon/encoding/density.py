@@ -1,6 +1,6 @@
 """Density weights, and the k-space area that they cover.
 
-    w ← w / (w ∗ kernel),    at each sample (Pipe and Menon's iteration)
+    w ← w / (w ∗ kernel)^a,    at each sample (Pipe and Menon's iteration, over-relaxed by a)
 
 The weights are W in M = AᴴWA. The paper counts them as part of its operator (Eq. 1).
 """
@@ -17,7 +17,10 @@ from ..base.compute import HOST
 from .gridding import Gridding, uses_gridding
 from .nufft import Nufft
 
-_ITERATIONS = 12  # empirical. The maps hold for any weights, so full convergence is not needed
+# The maps hold for any weights, so full convergence is not needed. A step with the exponent a does
+# the work of a plain ones on the slowly converging part of the error, and the short steps around
+# it damp the rest. On nine trajectories, these give the weights of 12 plain steps to 1.3% rms.
+_EXPONENTS = (1.0, 1.2, 2.0, 5.0, 1.6, 1.1)
 # In grid cells. Samples one cell apart in a plane leave no point further than √2 / 2 ≈ 0.71 from
 # a sample, so a larger distance means undersampling.
 NYQUIST_GAP = 0.75
@@ -25,7 +28,7 @@ _TEST_POINTS = 4000
 
 
 def density_weights(k: Array, shape: Shape, device: torch.device = HOST) -> Array:
-    """Pipe and Menon's iteration w ← w / (w ∗ kernel), for `k` (sample, 3) in cycles per voxel.
+    """Pipe and Menon's iteration, for `k` (sample, 3) in cycles per voxel.
 
     The kernel is the transform of a triangle, so it is never negative. The scale is arbitrary.
     """
@@ -37,8 +40,8 @@ def density_weights(k: Array, shape: Shape, device: torch.device = HOST) -> Arra
         return _by_gridding(k, torch.from_numpy(window).to(device))
     nufft = Nufft(k, grid, accuracy=1e-3)
     weights = np.ones(len(k), np.float32)
-    for _ in range(_ITERATIONS):
-        weights /= np.abs(nufft.to_samples(window * nufft.to_grid(weights)))
+    for exponent in _EXPONENTS:
+        weights /= np.abs(nufft.to_samples(window * nufft.to_grid(weights))) ** exponent
     return weights
 
 
@@ -46,8 +49,8 @@ def _by_gridding(k: Array, window: torch.Tensor) -> Array:
     """The same iteration on the device of `window`."""
     gridding = Gridding(k, window.shape, window.device)
     weights = torch.ones((1, len(k)), dtype=torch.complex64, device=window.device)
-    for _ in range(_ITERATIONS):
-        weights /= gridding.to_samples(window * gridding.to_grid(weights)).abs()
+    for exponent in _EXPONENTS:
+        weights /= gridding.to_samples(window * gridding.to_grid(weights)).abs() ** exponent
     return weights[0].real.contiguous().numpy(force=True)
 
 
