@@ -14,9 +14,10 @@ from pico_recon.encoding.cartesian import CartesianSampling
 from pico_recon.encoding.coil_encoding import CoilEncoding
 from pico_recon.encoding.density import density_weights
 from pico_recon.encoding.noncartesian import NonCartesianSampling
-from pico_recon.simulate.kspace import radial
+from pico_recon.simulate.kspace import radial, spiral
 from pico_recon.solvers.cg import conjugate_gradients
 from pico_recon.solvers.inverse_cholesky import inverse_cholesky
+from pico_recon.solvers.lanczos import lanczos
 from support.dense import complex_noise, error, fourier_matrix, grid_points
 from support.encodings import assert_is_an_encoding
 from support.fake_cuda import fake_cuda
@@ -115,6 +116,34 @@ def test_radial_density_weights_are_a_ramp():
     radius = np.linalg.norm(k, axis=1)
     ratio = (density_weights(k, (1, 48, 48)) / radius.clip(1e-9))[(radius > 0.06) & (radius < 0.42)]
     assert ratio.std() < 0.05 * ratio.mean()
+
+
+def test_the_density_weights_are_those_of_twelve_plain_steps():
+    k = spiral(16, 4, 120).reshape(-1, 2)
+    triangle = 1 - np.abs(np.arange(-16, 16)) / 16
+    fourier = fourier_matrix(k, (32, 32))
+    kernel = (fourier * np.outer(triangle, triangle).ravel()) @ fourier.conj().T
+    steps = [np.ones(len(k))]
+    for _ in range(12):
+        steps.append(steps[-1] / np.abs(kernel @ steps[-1]))
+    found = density_weights(np.pad(k[:, ::-1], ((0, 0), (1, 0))), (1, 16, 16))
+    after_six, after_twelve = (error(found / found.sum(), w / w.sum()) for w in steps[6::6])
+    assert after_twelve < 0.013 and after_twelve < after_six / 3
+
+
+def test_the_search_for_the_norm_also_solves_a_shifted_system():
+    root = complex_noise(0, 200, 200) / 200**0.5
+    matrix, start = root @ root.conj().T, complex_noise(1, 200)
+    found = lanczos(lambda x: x @ tensor(matrix).T, tensor(start[None, None, None]))
+    start /= np.linalg.norm(start)
+    exact = {
+        s: np.vdot(start, np.linalg.solve(matrix + s * np.eye(200), start)).real for s in (1e-3, 1)
+    }
+    value, residual = found.inverse_along_start(1)
+    assert value == pytest.approx(exact[1], rel=1e-4) and residual < 1e-2
+    # An unfinished solve is too low by at most residual² / shift.
+    value, residual = found.inverse_along_start(1e-3)
+    assert residual > 0.1 and 0 < exact[1e-3] - value < residual**2 / 1e-3
 
 
 def test_each_system_of_a_batch_converges_by_itself():

@@ -1,6 +1,7 @@
 """The response map against the images of point sources."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -124,6 +125,23 @@ def test_a_low_response_is_said_without_being_asked_for():
         return reply.codes
 
     assert codes(1) == [] and codes(3) == ["response_low"]
+
+
+@pytest.mark.parametrize("lambda_", [0.1, 0.001], ids=["known from the norm", "probed"])
+def test_the_warning_gives_the_mean_response_also_for_uneven_coil_maps(lambda_):
+    shape, k = (36, 32), radial(5, 64)
+    maps = loop_coils(4, shape) * np.linspace(0.3, 1, shape[1])
+    weights = 0.02 + np.linalg.norm(k, axis=-1)
+    dense = DenseSense(maps, k.reshape(-1, 2), lambda_, weights)
+    heights = np.einsum("kl,lk->k", dense.inverse, dense._gram(dense.weights)).real
+    disc = np.pi * np.linalg.norm(k, axis=-1).max() ** 2
+    settings = {"recon.lambda": lambda_, "noise_map.samples": 2}
+    data = complex_noise(0, 4, *k.shape[:2])
+    result = reconstruct(
+        data, maps, trajectory=k, weights=weights, noise_covariance=1, settings=settings
+    )
+    (said,) = re.findall(r"keeps only (\d+)%", " ".join(result.warnings))
+    assert int(said) / 100 == pytest.approx(heights.mean() / disc, abs=0.03)
 
 
 def test_a_strongly_regularised_kernel_says_so_too():

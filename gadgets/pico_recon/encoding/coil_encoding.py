@@ -11,7 +11,7 @@ from torch import Tensor
 from ..base.arrays import SPACE, Array, summed_power
 from ..base.compute import Compute
 from ..base.lazy import lazy_property
-from ..solvers.lanczos import largest_eigenvalue
+from ..solvers.lanczos import Tridiagonal, lanczos
 from .aliasing import AliasBlocks, alias_sets
 from .cartesian import CartesianSampling
 from .convolution import CoilConvolution, add_combined_coils
@@ -78,15 +78,16 @@ class CoilEncoding:
     def reference(self) -> Tensor:
         return torch.where(self.support, self.sampling.reference / self.sensitivity, 0)
 
-    @lazy_property
+    @property
     def norm(self) -> float:
-        # A fixed start: the image must not depend on the user's seed.
-        generator = torch.Generator().manual_seed(0)
-        start = torch.randn(
-            self.support.shape, dtype=torch.complex64, generator=generator, device="cpu"
-        )
-        start = start.to(self.compute.device) * self.sensitivity
-        return _NORM_MARGIN * largest_eigenvalue(self.normal, start[None])
+        return _NORM_MARGIN * self._tridiagonal.largest_eigenvalue
+
+    def known_mean_height(self, shift: float, tolerance: float) -> float | None:
+        """The random start of the search for the norm serves as a probe."""
+        if isinstance(self.sampling, CartesianSampling):  # M may count zero filling as data
+            return None
+        mean_inverse, residual = self._tridiagonal.inverse_along_start(shift)
+        return 1 - shift * mean_inverse if residual < tolerance else None
 
     def noise_point_spread(self) -> Array:
         return np.fft.ifftn(self._noise_normal.spectrum.numpy(force=True))
@@ -107,6 +108,15 @@ class CoilEncoding:
             self._noise_normal.spectrum,
             self.sampling.signal_spectrum,
         )
+
+    @lazy_property
+    def _tridiagonal(self) -> Tridiagonal:
+        # A fixed start: the image must not depend on the user's seed.
+        generator = torch.Generator().manual_seed(0)
+        start = torch.randn(
+            self.support.shape, dtype=torch.complex64, generator=generator, device="cpu"
+        )
+        return lanczos(self.normal, (start.to(self.compute.device) * self.support)[None])
 
     def _convolution(self, spectrum: Tensor) -> CoilConvolution:
         inside = self.maps[(slice(None), *self._box)]

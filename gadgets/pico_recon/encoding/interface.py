@@ -139,6 +139,12 @@ class Encoding(Protocol):
     def norm(self) -> float:
         """1.01 × the largest eigenvalue of M."""
 
+    def known_mean_height(self, shift: float, tolerance: float) -> float | None:
+        """The mean diagonal of (M + shift · I)⁻¹ AᴴWA over the support, if it takes no product.
+
+        It is as good as that from one probe, solved to a residual of `tolerance`.
+        """
+
     @property
     def reference(self) -> Tensor:
         """R σ_ref² of the g-factor for σ² = 1, (z, y, x); 0 outside the support."""

@@ -13,13 +13,14 @@ import torch
 from scipy.ndimage import maximum_filter
 from torch import Tensor
 
-from ..base.arrays import Array, power, summed_power
+from ..base.arrays import Array, inner, power, summed_power
 from ..base.notices import Code, Notice
 from ..calibration.signal import noise_threshold
 from ..calibration.whitening import STRONG
 from ..encoding.interface import Encoding, Sampling
 from ..solvers.cg import conjugate_gradients
-from ..solvers.solution import Operator
+from ..solvers.solution import Operator, Solution
+from .solver import Solver
 
 # All the values below are empirical.
 NEGLIGIBLE = 0.03  # an unexplained share of the signal below this is not examined further
@@ -36,45 +37,58 @@ _NEW_SIGNAL = 3.0
 
 
 def unexplained_signal(
-    encoding: Encoding, data: Tensor, rhs: Tensor, image: Tensor, variance: float, regularised: bool
+    solver: Solver, data: Tensor, rhs: Tensor, solution: Solution, variance: float
 ) -> float:
     """√((‖W^½(Ax - b)‖² - noise) / ‖W^½ b‖²) over the samples well above the noise.
 
     `rhs` is AᴴWb and `variance` σ². Regularisation leaves a residual of its own, which a few
     unregularised steps remove.
     """
+    encoding, image = solver.encoding, solution.images[0]
     noise = torch.from_numpy(encoding.sampling.variance) * (variance * len(data))
     signal = summed_power(data)
     weights = torch.from_numpy(encoding.sampling.weights) * (signal > STRONG * noise) * (noise > 0)
     total = float((weights * signal).sum(dtype=torch.float64))
+    allowed = _NOISE_ALLOWANCE * float((weights * noise).sum(dtype=torch.float64))
+    if total == 0:
+        return 0.0
+
+    def share_of(residual_power: float) -> float:
+        return math.sqrt(max(0, residual_power - allowed) / total)
 
     def share(x: Tensor) -> float:
-        excess = _residual_power(encoding, x, data).cpu() - _NOISE_ALLOWANCE * noise
-        return math.sqrt(max(0, float((weights * excess).sum(dtype=torch.float64))) / total)
+        residual = weights * _residual_power(encoding, x, data).cpu()
+        return share_of(float(residual.sum(dtype=torch.float64)))
 
-    found = share(image) if total else 0.0
-    if found < NEGLIGIBLE or not regularised:
+    if solver.lambda_ == 0:
+        return share(image)
+    gradient = solver.data_gradient(rhs[None], solution)
+    # ‖W^½(Ax - b)‖² is at least ‖gradient‖² / ‖M‖. If that is too much, x need not be tried.
+    may_suffice = share_of(float(inner(gradient, gradient)) / encoding.norm) < NEGLIGIBLE
+    found = share(image) if may_suffice else math.inf
+    if found < NEGLIGIBLE:
         return found
-    found = min(found, share(_refined(encoding, rhs, image, _FIRST_REFINEMENTS)))
+    found = min(found, share(image + _refinement(encoding, gradient, _FIRST_REFINEMENTS)))
     if found < encoding.sampling.usual_misfit:
         return found
-    return min(found, share(_refined(encoding, rhs, image, _REFINEMENTS)))
+    return min(found, share(image + _refinement(encoding, gradient, _REFINEMENTS)))
 
 
-def least_residual(encoding: Encoding, data: Tensor, rhs: Tensor, image: Tensor) -> float:
-    """‖W^½(Ax - b)‖² / ‖W^½ b‖², without the part that regularisation leaves in `image`."""
-    residual = _residual_power(encoding, _refined(encoding, rhs, image, _REFINEMENTS), data)
+def least_residual(solver: Solver, data: Tensor, rhs: Tensor, solution: Solution) -> float:
+    """‖W^½(Ax - b)‖² / ‖W^½ b‖², without the part that regularisation leaves in the `solution`."""
+    encoding = solver.encoding
+    step = _refinement(encoding, solver.data_gradient(rhs[None], solution), _REFINEMENTS)
+    residual = _residual_power(encoding, solution.images[0] + step, data)
     signal = torch.from_numpy(encoding.sampling.weights) * summed_power(data)
     return float((encoding.weights * residual).sum(dtype=torch.float64)) / float(signal.sum())
 
 
-def _refined(encoding: Encoding, rhs: Tensor, image: Tensor, steps: int) -> Tensor:
-    gradient = rhs[None] - encoding.normal(image[None])
+def _refinement(encoding: Encoding, gradient: Tensor, steps: int) -> Tensor:
+    """The change (z, y, x) that unregularised CG makes to an image with that `gradient`."""
     preconditioner = torch.where(encoding.support, 1 / encoding.sensitivity, 0)
-    step = conjugate_gradients(
+    return conjugate_gradients(
         encoding.normal, gradient, preconditioner, _REFINEMENT_TOLERANCE, steps
     ).images[0]
-    return image + step
 
 
 def stray_signal(encoding: Encoding, data: Tensor, image: Tensor, variance: float) -> Array | None:

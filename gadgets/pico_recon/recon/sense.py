@@ -21,7 +21,7 @@ from ..solvers.blocks import BlockSolver, SingularSystem
 from ..solvers.cg import Relaxation, conjugate_gradients
 from ..solvers.solution import Solution
 from ..variance.interface import Domain, Propagation
-from ..variance.response import Resolution, probed_mean
+from ..variance.response import MEAN_TOLERANCE, Resolution, probed_mean
 from . import probe_solves
 
 _LARGEST_BLOCK = 1024  # voxels; the cost of a direct solve grows with its cube
@@ -109,6 +109,11 @@ class Sense:
             relaxation,
         )
 
+    def data_gradient(self, rhs: Tensor, solution: Solution) -> Tensor:
+        """The normal equations give it without a product: λ'x, plus the residual of CG."""
+        gradient = self._shift * solution.images
+        return gradient if solution.residual is None else gradient + solution.residual
+
     def propagation(self, rhs: Tensor, solution: Solution, deviation: float) -> Propagation:
         return self
 
@@ -163,7 +168,10 @@ class Sense:
 
     def mean_height(self, image: Tensor) -> float:
         """Over the support, which is little more than the object."""
-        return probed_mean(self._resolution, self.domain) if self.lambda_ else self.covered_share
+        if not self.lambda_:
+            return self.covered_share
+        known = self.encoding.known_mean_height(self._shift, MEAN_TOLERANCE)
+        return probed_mean(self._resolution, self.domain) if known is None else known
 
     @property
     def _resolution(self) -> Resolution:

@@ -28,6 +28,9 @@ class Solver(Protocol):
     def solve(self, rhs: Tensor) -> Solution:
         """From the adjoint image AᴴWb, (1, z, y, x)."""
 
+    def data_gradient(self, rhs: Tensor, solution: Solution) -> Tensor:
+        """AᴴW(b - Ax), (1, z, y, x), for the `solution` x of that `rhs`."""
+
     def propagation(self, rhs: Tensor, solution: Solution, deviation: float) -> Propagation:
         """The passage of noise about that `solution`. `deviation` is the true σ."""
 

@@ -50,6 +50,9 @@ class TotalVariation:
         """For one adjoint image (1, z, y, x)."""
         return self._problem(rhs).solve()
 
+    def data_gradient(self, rhs: Tensor, solution: Solution) -> Tensor:
+        return rhs - self.encoding.normal(solution.images)
+
     def propagation(self, rhs: Tensor, solution: Solution, deviation: float) -> Propagation:
         return TvNoise(self._problem(rhs[None]), solution, deviation, self.solve)
 

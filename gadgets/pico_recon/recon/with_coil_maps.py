@@ -137,8 +137,7 @@ class WithCoilMaps:
         plain = self._fit(frame, Calibrated(None, self._coils(frame, compute)), compute)
         data = fit.calibrated.coils.compressed(frame.kspace.data)
         with_field, without = (
-            least_residual(one.model.solver.encoding, data, one.rhs, one.solution.images[0])
-            for one in (fit, plain)
+            least_residual(one.model.solver, data, one.rhs, one.solution) for one in (fit, plain)
         )
         return field_map_warnings(with_field, without)
 
@@ -160,10 +159,10 @@ class WithCoilMaps:
         data = calibrated.coils.compressed(frame.kspace.data)
         rhs = encoding.adjoint(data)
         solution = model.solver.solve(rhs[None])
-        image, regularised = solution.images[0], model.solver.lambda_ > 0
+        image = solution.images[0]
         if not torch.isfinite(image).all():
             raise ArithmeticError("the image is not finite")
-        unexplained = unexplained_signal(encoding, data, rhs, image, frame.variance, regularised)
+        unexplained = unexplained_signal(model.solver, data, rhs, solution, frame.variance)
         stray = None
         # Only a frame that can widen the coil maps by itself need look for signal outside them.
         is_full = self._given is None and frame.kspace.sampling.acceleration == 1

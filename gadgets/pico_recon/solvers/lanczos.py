@@ -3,14 +3,16 @@
     β_j v_{j+1} = M v_j - α_j v_j - β_{j-1} v_{j-1},    α_j = ⟨v_j, M v_j⟩
 
 The estimate is the largest eigenvalue of the tridiagonal matrix of the α and β. The paper takes 15
-steps of the power method instead (section 3.3).
+steps of the power method instead (section 3.3). The same matrix also solves (M + λ'I) x = v_0 for
+any λ', as that many steps of CG would.
 """
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 from torch import Tensor
 
 from ..base.arrays import inner
@@ -23,8 +25,23 @@ _TOLERANCE = 1e-3  # a tenth of the 1% margin that is added to the norm of M
 _BREAKDOWN = 1e-5  # an off-diagonal this small, relative to the eigenvalue, is float32 rounding
 
 
-def largest_eigenvalue(operator: Operator, start: Tensor) -> float:
-    """Lanczos on a Hermitian operator from `start` (1, z, y, x), to about 0.1%.
+@dataclass(frozen=True)
+class Tridiagonal:
+    """M on the Lanczos vectors. The last β lies outside the matrix, and measures what is left."""
+
+    alphas: list[float]
+    betas: list[float]
+    largest_eigenvalue: float
+
+    def inverse_along_start(self, shift: float) -> tuple[float, float]:
+        """⟨v_0, x⟩ for (M + shift · I) x = v_0, and the norm of the residual. v_0 has norm 1."""
+        values, vectors = eigh_tridiagonal(self.alphas, self.betas[:-1])
+        x = vectors @ (vectors[0] / (values + shift))
+        return float(x[0]), abs(float(x[-1])) * self.betas[-1]
+
+
+def lanczos(operator: Operator, start: Tensor) -> Tridiagonal:
+    """From `start` (1, z, y, x), until the largest eigenvalue is known to about 0.1%.
 
     The power method would need hundreds of steps here, since the top of the spectrum is dense.
     """
@@ -45,7 +62,7 @@ def largest_eigenvalue(operator: Operator, start: Tensor) -> float:
             gain = estimate - estimates[2 * step // 3]
             settled = step >= _MIN_STEPS and gain < _TOLERANCE * estimate
             if settled or beta < _BREAKDOWN * estimate or step + 1 == _MAX_STEPS:
-                return estimate
+                return Tridiagonal(diagonal, off_diagonal, estimate)
 
 
 def _coefficients(operator: Operator, start: Tensor) -> Iterator[Tensor]:

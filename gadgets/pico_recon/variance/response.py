@@ -27,7 +27,7 @@ from .stopping import Estimate
 # less than half the target keeps single voxels within three times the target.
 _SHARE_OF_TARGET = 0.4
 _MAP_TOLERANCE = 0.01  # of CG; the bias is of second order in it
-_MEAN_TOLERANCE = 0.1  # which gives the mean within 0.02
+MEAN_TOLERANCE = 0.1  # which gives the mean within 0.02
 # Below this mean there is a warning. With the default λ, spirals have 0.9 to 0.95 at R = 2, and
 # 0.75 to 0.85 at R = 3.
 _LOW = 0.8
@@ -79,7 +79,7 @@ def response_map(
 def probed_mean(resolution: Resolution, domain: Domain) -> float:
     """The mean of the diagonal over the support, for which one rough probe is enough."""
     probe = Probes(0, domain.compute.device).draw("phase", 1, domain.support.shape) * domain.support
-    trace = inner(probe, resolution.product(probe, _MEAN_TOLERANCE))
+    trace = inner(probe, resolution.product(probe, MEAN_TOLERANCE))
     return float(trace / domain.support.sum())
 
 
