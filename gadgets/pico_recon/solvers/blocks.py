@@ -21,6 +21,7 @@ from .inverse_cholesky import inverse_cholesky
 # still gives 0.1% or better. Rounding errors grow with it; the two limits are empirical.
 _TRUSTED_INFLATION = {torch.complex64: 2e2, torch.complex128: 1e10}
 _PROPORTIONAL = 1e-7  # two couplings are proportional if they differ by float32 rounding only
+_ROWS_AT_ONCE = 64  # of a triangular matrix: few enough to stay in cache, and to skip most zeros
 
 # T (member, member) for all the blocks. Or a function of some blocks' voxels (block, member) and of
 # those members' places in a block, which gives each its own T (block, member, member).
@@ -60,7 +61,8 @@ class BlockSolver:
             self._support |= coil != 0
         voxels = voxels[self._support[voxels].any(1)]
         size = voxels.shape[1]
-        self._batches = voxels.split(compute.batch(8 * size * max(size, len(maps))))
+        # A batch holds its blocks, and its coil maps twice, in the room of two temporary arrays.
+        self._batches = voxels.split(compute.batch(4 * size * (size + 2 * len(maps))))
         # The factors are kept if they fit in an eighth of the memory, else made for each use.
         fits = 8 * voxels.numel() * size <= compute.memory // 8
         self._kept = list(compute.map(self._factorise, self._batches)) if fits else []
@@ -136,10 +138,13 @@ class BlockSolver:
     def _gram(
         self, voxels: Tensor, members: Tensor, coupling: Coupling, dtype: torch.dtype
     ) -> Tensor:
-        maps = self._maps[:, voxels].to(dtype).transpose(0, 1)
+        maps = self._maps.index_select(1, voxels.flatten()).view(-1, *voxels.shape)
+        maps = maps.to(dtype).transpose(0, 1)
         if isinstance(coupling, Tensor):
-            return (maps.mH @ maps).mul_(coupling[members][:, members].to(dtype))
-        return (maps.mH @ maps).mul_(coupling(voxels, members).to(dtype))
+            between = coupling.to(dtype).index_select(0, members).index_select(1, members)
+        else:
+            between = coupling(voxels, members).to(dtype)
+        return (maps.mH @ maps).mul_(between)
 
 
 def _ratio(first: Coupling, second: Coupling) -> Tensor | None:
@@ -151,6 +156,11 @@ def _ratio(first: Coupling, second: Coupling) -> Tensor | None:
     return ratio if mismatch < _PROPORTIONAL * first[0, 0].real else None
 
 
-def _column_power(matrices: Tensor) -> Tensor:
-    """Σ_i |matrix_ij|², (batch, j)."""
-    return torch.view_as_real(matrices).square().sum(1).sum(-1)
+def _column_power(lower: Tensor) -> Tensor:
+    """Σ_i |lower_ij|², (batch, j), for lower triangular matrices."""
+    parts = torch.view_as_real(lower)
+    total = torch.zeros_like(parts[:, 0])
+    for start in range(0, lower.shape[1], _ROWS_AT_ONCE):
+        stop = start + _ROWS_AT_ONCE
+        total[:, :stop] += parts[:, start:stop, :stop].square().sum(1)
+    return total.sum(-1)

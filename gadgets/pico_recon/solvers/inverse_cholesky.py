@@ -2,15 +2,15 @@
 
     B = L Lᴴ,    B⁻¹ = (L⁻¹)ᴴ L⁻¹
 
-L and L⁻¹ are found together, a panel of a few columns at a time, so that nearly all the work is in
-matrix products. For 260 rows, that takes 0.65 of the time of torch's Cholesky factorisation and a
-triangular solve that skips the zeros.
+Gaussian elimination turns the rows of [B | I] into those of [Lᴴ | L⁻¹]. Both are triangular, so
+they share the one array that held B. It goes a panel of a few rows at a time, so that nearly all
+the work is in matrix products.
 """
 
 import torch
 from torch import Tensor
 
-_PANEL = 32  # columns; 24 to 48 are about equally fast
+_PANEL = 32  # rows; 24 to 40 are about equally fast
 
 
 def inverse_cholesky(matrices: Tensor) -> Tensor | None:
@@ -20,24 +20,20 @@ def inverse_cholesky(matrices: Tensor) -> Tensor | None:
         inverse, failed = _directly(matrices)
         return None if failed.any() else inverse
 
-    lower = matrices  # each finished panel of L takes the place of that of B
-    inverse = torch.zeros_like(matrices)
     failures = []
     for start in range(0, size, _PANEL):
         stop = min(size, start + _PANEL)
-        before, panel, after = slice(start), slice(start, stop), slice(stop, None)
-        # What the earlier panels leave of these columns of B, from the diagonal down.
-        columns = matrices[:, start:, panel]
-        columns.baddbmm_(lower[:, start:, before], lower[:, panel, before].mH, alpha=-1)
-        corner, failed = _directly(columns[:, : stop - start])
+        rows, above, below = matrices[:, start:stop], matrices[:, :start], matrices[:, stop:]
+        # On the side of Lᴴ, take all the earlier rows out of these.
+        rows[..., start:].baddbmm_(above[..., start:stop].mH, above[..., start:], alpha=-1)
+        corner, failed = _directly(rows[..., start:stop])
         failures.append(failed)
-        below = columns[:, stop - start :] @ corner.mH
-        lower[:, after, panel] = below
-        # Forward substitution in L L⁻¹ = I: finish these rows, and take them out of the later ones.
-        inverse[:, panel, before] = corner @ inverse[:, panel, before]
-        inverse[:, panel, panel] = corner
-        inverse[:, after, :stop].baddbmm_(below, inverse[:, panel, :stop], alpha=-1)
-    return None if torch.stack(failures).any() else inverse
+        rows.copy_(corner @ rows)
+        # On the side of L⁻¹, put in the columns of I, and take these rows out of all the later ones.
+        rows[..., start:stop] = corner
+        below[..., start:stop] = 0
+        below[..., :stop].baddbmm_(rows[..., stop:].mH, rows[..., :stop], alpha=-1)
+    return None if torch.stack(failures).any() else matrices.tril_()
 
 
 def _directly(matrices: Tensor) -> tuple[Tensor, Tensor]:
