@@ -80,9 +80,18 @@ def parallel_map(work: Callable[[Item], Value], items: Iterable[Item]) -> Iterat
 
 def in_background(work: Callable[[], Value]) -> Value:
     """One long call that no checkpoint can split. If the work is stopped, it ends unattended."""
+    return started(work)()
+
+
+def started(work: Callable[[], Value]) -> Callable[[], Value]:
+    """Start `work` in another thread. The function that is returned waits for its result."""
     if hasattr(_worker, "inside"):  # waiting here for the same pool could block it
-        return work()
+        return work
     future = _pool().submit(work)
-    while not wait([future], _POLL).done:
-        pacing.checkpoint()
-    return future.result()
+
+    def result() -> Value:
+        while not wait([future], _POLL).done:
+            pacing.checkpoint()
+        return future.result()
+
+    return result

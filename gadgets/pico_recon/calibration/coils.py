@@ -11,6 +11,7 @@ from ..base.arrays import Array, resize, summed_power
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
+from ..base.threads import started
 from ..encoding.compression import principal_coils
 from ..encoding.frame import WhitenedFrame
 from ..encoding.interface import KSpace
@@ -19,7 +20,7 @@ from ..settings import CoilSettings
 from .centre import SMALLEST_BLOCK, Centre, calibration_centre
 from .espirit import espirit
 from .jsense import jsense
-from .support import widened_support
+from .support import resolutions_of, widened_support
 from .undistortion import undistorted
 
 _COMPRESSION_SAMPLES = 200_000  # about this many samples of each coil decide the compression
@@ -108,16 +109,19 @@ def _estimated(
     if settings.method == "jsense":
         maps = jsense(block, shape, view.zoom, settings.kernel_size)
         return Coils(compression, maps, warnings=tuple(warnings))
+    # ESPIRiT begins with a step that keeps only one core busy.
+    resolutions = started(lambda: resolutions_of(centre))
     maps, eigenvalue = espirit(block, centre.variance, shape, view.zoom, settings, compute)
     support = eigenvalue > settings.crop
     if not resize(support, frame.image_shape).any():
         text = "the calibration data show no object, so the coil maps are arbitrary"
         warnings.append(Notice(Code.CALIBRATION_EMPTY, text))
         support = torch.ones_like(support)
-    support = widened_support(maps, support, centre, view.zoom)
+    support = widened_support(maps, support, centre, resolutions(), view.zoom)
     if frame.calibration is not None and _is_fully_sampled(frame.kspace):
         # The image may show what a calibration scan of another contrast does not.
-        support = widened_support(maps, support, centre_of(frame.kspace), View().zoom)
+        own = centre_of(frame.kspace)
+        support = widened_support(maps, support, own, resolutions_of(own), View().zoom)
     return Coils(compression, maps.mul_(support), warnings=tuple(warnings))
 
 

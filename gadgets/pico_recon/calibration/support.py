@@ -30,15 +30,18 @@ _BRIGHTEST_HAZE = 0.03
 _TOLERATED_MISFIT = 0.01
 
 
+def resolutions_of(centre: Centre) -> list[Scale]:
+    return list(scales(centre.widest.numpy(force=True), centre.variance))
+
+
 def widened_support(
-    maps: Tensor, support: Tensor, centre: Centre, zoom: tuple[float, ...]
+    maps: Tensor, support: Tensor, centre: Centre, resolutions: list[Scale], zoom: tuple[float, ...]
 ) -> Tensor:
     """`support` (z, y, x), and wherever else the data show signal.
 
-    `maps` (coil, z, y, x) are corrected there, in place.
+    `maps` (coil, z, y, x) are corrected there, in place. `resolutions` are those of the `centre`.
     `zoom` is the image's field of view over that of the calibration data.
     """
-    resolutions = list(scales(centre.widest.numpy(force=True), centre.variance))
     outside = ~support.numpy(force=True)
     holes = np.stack([binary_fill_holes(~plane) for plane in outside]) & outside
     recovered = np.zeros_like(outside)
@@ -87,12 +90,11 @@ def _is_too_faint(resolutions: list[Scale], centre: Centre) -> bool:
 
 def _resampled(mask: Array, shape: Shape, zoom: npt.ArrayLike) -> Array:
     """The nearest voxels, on a grid of `shape` over `zoom` times the mask's field of view."""
-    indices = [
-        (np.round(centred_range(n) / n * stretch * own).astype(int) + own // 2) % own
-        for n, stretch, own in zip(shape, np.ravel(zoom), mask.shape, strict=True)
-    ]
-    resampled: Array = mask[np.ix_(*indices)]
-    return resampled
+    for axis, (size, stretch) in enumerate(zip(shape, np.ravel(zoom), strict=True)):
+        own = mask.shape[axis]
+        nearest = np.round(centred_range(size) / size * stretch * own).astype(int) + own // 2
+        mask = mask.take(nearest % own, axis)
+    return mask
 
 
 def _follow_data(

@@ -139,12 +139,21 @@ class BlockSolver:
         self, voxels: Tensor, members: Tensor, coupling: Coupling, dtype: torch.dtype
     ) -> Tensor:
         maps = self._maps.index_select(1, voxels.flatten()).view(-1, *voxels.shape)
-        maps = maps.to(dtype).transpose(0, 1)
+        maps = maps.to(dtype).transpose(0, 1).contiguous()
         if isinstance(coupling, Tensor):
-            between = coupling.to(dtype).index_select(0, members).index_select(1, members)
+            between = _submatrix(coupling, members)
         else:
-            between = coupling(voxels, members).to(dtype)
-        return (maps.mH @ maps).mul_(between)
+            between = coupling(voxels, members)
+        return (maps.mH.contiguous() @ maps).mul_(between.to(dtype))
+
+
+def _submatrix(matrix: Tensor, members: Tensor) -> Tensor:
+    """The rows and columns `members`, which rise. Usually they have no gap, and need no copy."""
+    first = int(members[0])
+    if int(members[-1]) - first + 1 == len(members):
+        run = slice(first, first + len(members))
+        return matrix[run, run]
+    return matrix[members][:, members]
 
 
 def _ratio(first: Coupling, second: Coupling) -> Tensor | None:

@@ -21,6 +21,7 @@ from .messages import Message, pack
 
 # The C++ library reads no other string type, and `ismrmrd.Dataset` writes attributes as UTF-8.
 _TEXT = h5py.string_dtype("ascii")
+_ROWS_IN_A_CHUNK = 64  # of headers and of attributes; h5py would choose about as many
 
 
 @contextlib.contextmanager
@@ -50,16 +51,15 @@ def _append(series: h5py.Group, image: ismrmrd.Image) -> None:
         "data": image.data.view(get_hdf5type(image.data_type))[None],
     }
     for name, row in rows.items():
-        if name not in series:
+        if name in series:
+            table = series[name]
+            table.resize(len(table) + 1, axis=0)
+            table[-1:] = row
+        else:
             shape = row.shape[1:]
             # h5py's own chunks span many images, and one image would fill them all with zeros.
-            chunks = (1, 1, 1, *shape[-2:]) if name == "data" else True
-            series.create_dataset(
-                name, (0, *shape), row.dtype, maxshape=(None, *shape), chunks=chunks
-            )
-        table = series[name]
-        table.resize(len(table) + 1, axis=0)
-        table[-1:] = row
+            chunks = (1, 1, 1, *shape[-2:]) if name == "data" else (_ROWS_IN_A_CHUNK,)
+            series.create_dataset(name, data=row, maxshape=(None, *shape), chunks=chunks)
 
 
 @contextlib.contextmanager
