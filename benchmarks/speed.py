@@ -23,7 +23,7 @@ from .measure import Run, Truth, cold, exact_variances, relative_error, timed
 from .peers import bart_seconds, sigpy_seconds
 
 _PEER_SAMPLES = 16
-_ROUNDS = 5
+_ROUNDS = 9  # our runs are short, so each meets the load of only a moment
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def ge_spiral(bench: Bench) -> Iterator[Row]:
     if not cases.SHARED.exists():
         return
     case, name = cases.ge_spiral(cases.SHARED, 2), "Real GE spiral 260×360, 8 coils, R = 2"
-    run, bart = bench.in_turns(case, whole_grid=True)
+    run, bart = bench.in_turns(case, 5, whole_grid=True)
     yield _against_bart(name, run, _accuracy(run, bench.truth(run)), bart, 1)
     bart = bart_seconds(case)
     yield Row("… if BART grids only the centre", "", f"BART {bart:.1f} s", run.seconds / bart)

@@ -94,7 +94,8 @@ class CoilConvolution:
         images = images[:, None]  # (batch, coil, z, y, x)
         total = torch.zeros_like(images)
         for count, groups in itertools.groupby(maps.split(step), len):
-            shape, padded = ((len(images), count, *sides) for sides in (self._extent, self._shape))
+            shape = (len(images), count, *self._extent)
+            padded = (len(images), count, *self._shape)
             convolve = PaddedFilter(shape, padded, self._axes, self._last_axis, spectrum)
             for coils in groups:
                 pacing.checkpoint()

@@ -17,9 +17,9 @@ from ..base.compute import HOST
 from .gridding import Gridding, uses_gridding
 from .nufft import Nufft
 
-# The maps hold for any weights, so full convergence is not needed. A step with the exponent a does
-# the work of a plain ones on the slowly converging part of the error, and the short steps around
-# it damp the rest. On nine trajectories, these give the weights of 12 plain steps to 1.3% rms.
+# The maps hold for any weights, so full convergence is not needed. A large exponent speeds up the
+# slowly converging part of the error, and the small ones around it damp the rest. These give the
+# weights of 12 plain steps: within 1% rms for spirals and spokes, and 2.5% for random points.
 _EXPONENTS = (1.0, 1.2, 2.0, 5.0, 1.6, 1.1)
 # In grid cells. Samples one cell apart in a plane leave no point further than √2 / 2 ≈ 0.71 from
 # a sample, so a larger distance means undersampling.

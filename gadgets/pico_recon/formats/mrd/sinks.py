@@ -21,7 +21,7 @@ from .messages import Message, pack
 
 # The C++ library reads no other string type, and `ismrmrd.Dataset` writes attributes as UTF-8.
 _TEXT = h5py.string_dtype("ascii")
-_ROWS_IN_A_CHUNK = 64  # of headers and of attributes; h5py would choose about as many
+_ROWS_IN_A_CHUNK = 64  # of the headers and the attributes: about 13 kB of headers
 
 
 @contextlib.contextmanager
