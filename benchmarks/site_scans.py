@@ -25,6 +25,7 @@ from .measure import cold
 from .speed import Bench, Row
 
 _REPEATS = 5
+_LEAST_SECONDS = 15  # a small scan is repeated for this long, to even out the host's load
 
 
 def grappa(bench: Bench) -> Iterator[Row]:
@@ -38,10 +39,9 @@ def grappa(bench: Bench) -> Iterator[Row]:
     if cases.SHARED.is_dir():
         files["Real Skyra 192×144, 14 coils, R = 3"] = cases.SHARED / "scans/skyra_r3.h5"
     for name, path in files.items():
-        seconds = [
-            [sum(_frame_seconds(path, method, bench)) for method in ("grappa", "sense")]
-            for _ in range(_REPEATS)
-        ]
+        seconds: list[list[float]] = []
+        while len(seconds) < _REPEATS or np.sum(seconds) < _LEAST_SECONDS:
+            seconds.append([sum(_frame_seconds(path, m, bench)) for m in ("grappa", "sense")])
         ours, sense = np.median(seconds, axis=0)
         yield Row(f"GRAPPA: {name}", f"{ours:.2f} s", f"SENSE {sense:.2f} s", ours / sense, 1)
         if name in scans:

@@ -16,6 +16,7 @@ from pico_recon.encoding.density import density_weights
 from pico_recon.encoding.noncartesian import NonCartesianSampling
 from pico_recon.simulate.kspace import radial, spiral
 from pico_recon.solvers.cg import conjugate_gradients
+from pico_recon.solvers.gram import gram_matrix
 from pico_recon.solvers.inverse_cholesky import inverse_cholesky
 from pico_recon.solvers.lanczos import lanczos
 from support.dense import complex_noise, error, fourier_matrix, grid_points
@@ -185,6 +186,12 @@ def test_a_gpu_finds_the_density_weights_by_itself_and_as_the_host_does():
     with fake_cuda(), mock.patch("finufft.Plan", side_effect=AssertionError):
         weights = NonCartesianSampling(shape, k).weights_on(torch.device("cuda")).numpy(force=True)
     assert error(weights, NonCartesianSampling(shape, k).weights) < 1e-3
+
+
+@pytest.mark.parametrize("shape", [(5, 1), (3, 7), (700, 101)])
+def test_the_gram_matrix(shape):
+    a = complex_noise(0, *shape)
+    assert error(gram_matrix(tensor(a), select("cpu")).numpy(), a.conj().T @ a) < 1e-6
 
 
 @pytest.mark.parametrize("size", [1, 32, 33, 64, 101])

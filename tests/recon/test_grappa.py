@@ -57,7 +57,7 @@ def test_the_variance_and_the_adjoint_are_those_of_the_dense_matrix(name):
     sampling = CartesianSampling(shape, mask[..., None], variance)
     lines = skipped_lines(sampling)
     block = torch.from_numpy(complex_noise(1, coils, *shape[:2], 8)).cfloat()
-    kernels = fitted_kernels(block, 1.0, lines, 0.01)
+    kernels = fitted_kernels(block, 1.0, lines, 0.01, select("cpu"))
     combination = complex_noise(2, coils, *shape)
     operator = GrappaOperator(
         sampling, lines, kernels, torch.from_numpy(combination).cfloat(), select("cpu")

@@ -37,7 +37,7 @@ def combination_weights(block: Tensor, shape: Shape) -> Tensor:
         total = torch.zeros_like(vectors)
         for shift in neighbours:
             nearby = images.roll(shift, (0, 1, 2))
-            total += nearby * (nearby.conj() * vectors).sum(-1, keepdim=True)
+            total.addcmul_(nearby, (nearby.conj() * vectors).sum(-1, keepdim=True))
         vectors = _unit(total)
     anchor = principal_coils(block.flatten(1), 1)[0]
     vectors = aligned(vectors, anchor).movedim(-1, 0)

@@ -19,6 +19,7 @@ from ..base.arrays import Array, Shape
 from ..base.compute import Compute
 from ..encoding.compression import principal_coils
 from ..settings import CoilSettings
+from ..solvers.gram import gram_matrix
 from .interpolation import Interpolator, SampledMaps, interpolated_maps, interpolated_values
 from .waves import aligned, vector_length, voxel_positions, waves
 
@@ -49,7 +50,7 @@ def espirit(
     the image's field of view over the block's, by axis.
     """
     kernel = _kernel_shape(block, settings.kernel_size)
-    space = compute.stoppable(lambda: _signal_space(block, kernel, variance, settings.threshold))
+    space = _signal_space(block, kernel, variance, settings.threshold, compute)
     taps = _projector_taps(space, kernel)
     positions = voxel_positions(shape, zoom)
     # Each voxel's phase is free; that of the strongest virtual coil is smooth.
@@ -119,7 +120,9 @@ def _kernel_shape(block: Tensor, size: int) -> Shape:
     return tuple(min(size, (n + 1) // 2) for n in block.shape[1:])
 
 
-def _signal_space(block: Tensor, kernel: Shape, variance: float, threshold: float) -> Tensor:
+def _signal_space(
+    block: Tensor, kernel: Shape, variance: float, threshold: float, compute: Compute
+) -> Tensor:
     """Orthonormal columns (coil × kernel, rank) that span the patches above the noise."""
     for axis, size in enumerate(kernel, start=1):
         block = block.unfold(axis, size, 1)
@@ -128,7 +131,8 @@ def _signal_space(block: Tensor, kernel: Shape, variance: float, threshold: floa
     patches = patches / scale
     rows, columns = patches.shape
     tall = rows > columns
-    energy, vectors = torch.linalg.eigh(patches.mH @ patches if tall else patches @ patches.mH)
+    gram = gram_matrix(patches if tall else patches.mH, compute)
+    energy, vectors = compute.stoppable(lambda: torch.linalg.eigh(gram))
     # The largest eigenvalue that noise alone gives, by the Marchenko-Pastur law.
     noise_edge = variance / scale**2 * (math.sqrt(rows) + math.sqrt(columns)) ** 2
     above_threshold = int((energy > threshold**2 * energy[-1]).sum())

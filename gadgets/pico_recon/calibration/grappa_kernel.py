@@ -15,8 +15,10 @@ from torch import Tensor
 
 from ..base import pacing
 from ..base.arrays import Array, power
+from ..base.compute import Compute
 from ..base.errors import InputError
 from ..encoding.skipped_lines import SkippedLines
+from ..solvers.gram import gram_matrix
 from .patch_space import PatchSpace
 
 # Source lines, and samples along the readout. In 2D these are Gadgetron's defaults. In 3D they
@@ -51,7 +53,7 @@ class Kernel:
 
 
 def fitted_kernels(
-    block: Tensor, variance: float, lines: SkippedLines, lambda_: float
+    block: Tensor, variance: float, lines: SkippedLines, lambda_: float, compute: Compute
 ) -> list[Kernel]:
     """`block` (coil, z, y, x) is fully sampled, with white noise of `variance`."""
     sources, width = _KERNEL_3D if len(lines.lattice) > 1 else _KERNEL_2D
@@ -69,17 +71,22 @@ def fitted_kernels(
     precise = lambda_ < _LEAST_LAMBDA_IN_SINGLE
     block = (block / scale).to(torch.complex128 if precise else torch.complex64)
     fits: dict[bytes, _Fit] = {}  # in 2D, one pattern of sources serves all the targets
-    kernels: list[Kernel] = []
-    for targets, offsets in groups:
+    problems: list[tuple[_Fit, Array]] = []  # for each group, with the target's place in the window
+    for _, offsets in groups:
         corner = np.minimum(offsets.min(axis=0), 0)
         extent = _span(offsets) + 1
         key = (offsets - corner).tobytes() + extent.tobytes()
         if key not in fits:
-            fits[key] = _Fit(block, offsets - corner, extent, width, lambda_)
-        fit, noise = fits[key], variance / scale**2
-        patches = None if kernels else fit.patch_space(noise)
-        kernels.append(Kernel(targets, offsets, *fit.solve(-corner, noise), patches))
-    return kernels
+            fits[key] = _Fit(block, offsets - corner, extent, width, lambda_, compute)
+        problems.append((fits[key], -corner))
+
+    def kernel(index: int) -> Kernel:
+        fit, target = problems[index]
+        noise = variance / scale**2
+        patches = fit.patch_space(noise) if index == 0 else None
+        return Kernel(*groups[index], *fit.solve(target, noise), patches)
+
+    return list(compute.map(kernel, range(len(groups))))
 
 
 def _is_well_determined(block: Tensor, offsets: Array, width: int) -> bool:
@@ -103,7 +110,13 @@ class _Fit:
     """A and the factor of AᴴA + λ'I, for `sources` (source, z y) in a window of `extent` lines."""
 
     def __init__(
-        self, block: Tensor, sources: Array, extent: Array, width: int, lambda_: float
+        self,
+        block: Tensor,
+        sources: Array,
+        extent: Array,
+        width: int,
+        lambda_: float,
+        compute: Compute,
     ) -> None:
         pacing.checkpoint()
         self._block = block.permute(1, 2, 3, 0)
@@ -111,7 +124,7 @@ class _Fit:
         self._shape = (len(sources), width, len(block), len(block))
         columns = [self._shifted(z, y, x) for z, y in sources for x in range(width)]
         self._matrix = torch.cat(columns, dim=1)
-        self._gram = self._matrix.mH @ self._matrix
+        self._gram = gram_matrix(self._matrix, compute)
         gram = self._gram.to(torch.complex128, copy=True)
         diagonal = gram.diagonal()
         diagonal += max(lambda_, _LEAST_LAMBDA) * diagonal.real.mean()

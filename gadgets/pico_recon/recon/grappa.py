@@ -142,7 +142,8 @@ class Grappa:
             if len(calibrated.combination) == 1:
                 raise InputError("GRAPPA cannot unfold an undersampled scan with one coil")
             block, variance = _calibration_block(frame, calibrated.compression)
-            kernels = fitted_kernels(block.to(compute.device), variance, lines, self._lambda)
+            block = block.to(compute.device)
+            kernels = fitted_kernels(block, variance, lines, self._lambda, compute)
         shared = SharedVariance(calibrated.combination.nbytes)
         return _Model(sampling, lines, kernels, calibrated.combination, shared)
 

@@ -11,6 +11,7 @@ used at both offsets. If every line is used at every offset, this is Eq. 8 of Br
 N keeps it exact with calibration lines, partial Fourier, shutters and uneven averages.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -174,5 +175,9 @@ class GrappaOperator:
     def _slabs(self, copies: int, step: int = 1) -> list[slice]:
         """Ranges of x whose coil images, in that many `copies`, make one batch."""
         nz, ny, nx = self._sampling.shape
-        length = step * self._compute.batch(8 * copies * nz * ny * self._coils)
+        column_bytes = 8 * copies * nz * ny * self._coils
+        count = self._compute.batch(column_bytes)
+        if self._compute.batch(column_bytes, in_cache=True) < nx:  # enough work for two threads
+            count = min(count, math.ceil(nx / 2))
+        length = step * count
         return [slice(start, start + length, step) for start in range(0, nx, length)]
