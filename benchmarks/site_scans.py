@@ -52,7 +52,7 @@ def epi_series(bench: Bench) -> Iterator[Row]:
     path = _epi(4, 20).scan.write(bench.folder / "epi.h5")
     for method in ("sense", "grappa"):
         _frame_seconds(path, method, bench)
-        seconds = _frame_seconds(path, method, bench)
+        seconds = np.median([_frame_seconds(path, method, bench) for _ in range(_REPEATS)], axis=0)
         first, later = np.mean(seconds[:4]), np.mean(seconds[4:])
         name = f"EPI 64², 32 coils, R = 2, 4 slices, {method}: a slice after the first volume"
         yield Row(name, f"{later:.3f} s", f"in the first {first:.2f} s", later / first, 0.2)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.errors import TruncatedInput
 from ...base.notices import Code, Notice, Notices
-from ..header import Header
+from ..header import EncodingSpace, Header
 from ..readout import FrameKey, Readout
 from .central_block import central_block
 from .frames import RawFrame
@@ -31,6 +31,10 @@ class Calibration:
     readouts: list[Readout]
     identity: tuple[Hashable, int]
     warnings: Notices = ()
+    # Raw EPI lines on a grid, with their space and warnings. They are made for the first frame.
+    regridded: list[tuple[list[Readout], EncodingSpace, Notices]] = dataclasses.field(
+        default_factory=list, compare=False
+    )
 
 
 Paired = Iterator[tuple[RawFrame, Calibration]]

@@ -99,7 +99,7 @@ def build_frame(
         reference, encoding = calibration.readouts, calibration.readouts[0].counters.encoding
         own_space = imaging.space if encoding == raw.key.encoding else header.encoding(encoding)
         if space.is_epi and imaging.stretch == 1 and is_cartesian(reference):
-            reference, own_space = reference_of_epi(reference, readouts, header, warnings)
+            reference, own_space = reference_of_epi(calibration, readouts, header, warnings)
         kspace, view = _calibration_lines(reference, own_space, imaging, header, units, warnings)
         frame = dataclasses.replace(frame, calibration=kspace, calibration_view=view)
     frame = dataclasses.replace(frame, slice=raw.key.slice, warnings=tuple(warnings))
