@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import SPACE, Shape, centred_range, resize, summed_power
+from ..base.compute import Compute
 from ..encoding.compression import principal_coils
 from .waves import aligned, vector_length
 
@@ -19,7 +20,7 @@ _OVERSAMPLING = 2  # of the coarse grid, so that linear interpolation is enough
 _POWER_ITERATIONS = 3
 
 
-def combination_weights(block: Tensor, shape: Shape) -> Tensor:
+def combination_weights(block: Tensor, shape: Shape, compute: Compute) -> Tensor:
     """p (coil, z, y, x) of unit norm on a grid of `shape`, from k-space with its field of view."""
     sides = tuple(map(min, block.shape[1:], _LARGEST_SIDE))
     block = resize(_about_the_echo(block, sides), sides)
@@ -31,19 +32,35 @@ def combination_weights(block: Tensor, shape: Shape) -> Tensor:
     padded = torch.fft.ifftshift(resize(block, coarse), SPACE)
     images = torch.fft.ifftn(padded, dim=SPACE, norm="ortho").movedim(0, -1)
 
-    neighbours = _neighbours(coarse)
-    vectors = _unit(images)
-    for _ in range(_POWER_ITERATIONS):
-        total = torch.zeros_like(vectors)
-        for shift in neighbours:
-            nearby = images.roll(shift, (0, 1, 2))
-            total.addcmul_(nearby, (nearby.conj() * vectors).sum(-1, keepdim=True))
-        vectors = _unit(total)
+    vectors = _leading_vectors(images, compute)
     anchor = principal_coils(block.flatten(1), 1)[0]
     vectors = aligned(vectors, anchor).movedim(-1, 0)
     weights = _interpolated(vectors.conj_physical(), shape)
     length = summed_power(weights).sqrt()
     return weights.mul_(torch.where(length > 0, 1 / length, 0))
+
+
+def _leading_vectors(images: Tensor, compute: Compute) -> Tensor:
+    """Of Σ_nearby I Iᴴ in each voxel of periodic `images` (z, y, x, coil), by the power method."""
+    *grid, coils = images.shape
+    voxels = images.reshape(-1, coils).contiguous()
+    index = torch.arange(len(voxels), device=images.device).view(grid)
+    shifts = _neighbours(tuple(grid))
+    neighbours = torch.stack([index.roll(shift, (0, 1, 2)).flatten() for shift in shifts])
+
+    def iterate(some: slice) -> Tensor:
+        nearby = [voxels.index_select(0, places) for places in neighbours[:, some]]
+        conjugates = [values.conj_physical() for values in nearby]
+        vectors = _unit(voxels[some])
+        for _ in range(_POWER_ITERATIONS):
+            total = torch.zeros_like(vectors)
+            for values, conjugate in zip(nearby, conjugates, strict=True):
+                total.addcmul_(values, (conjugate * vectors).sum(-1, keepdim=True))
+            vectors = _unit(total)
+        return vectors
+
+    groups = compute.groups(len(voxels), 2 * voxels[0].nbytes)
+    return torch.cat(list(compute.map(iterate, groups))).view(images.shape)
 
 
 def _about_the_echo(block: Tensor, sides: Shape) -> Tensor:

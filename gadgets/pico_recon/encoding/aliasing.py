@@ -34,11 +34,14 @@ class AliasSets:
     def coupling(self, spectrum: Tensor) -> Tensor:
         """T (member, member), complex128: the convolution with `spectrum` inside one set."""
         spread = _point_spread(spectrum)
-        distance = (self.offsets[:, None] - self.offsets[None]) % spread.shape
-        aligned = np.ones(distance.shape[:2], bool)
-        for axis in np.flatnonzero(np.array(spread.shape) == 1):
-            aligned &= self.offsets[:, None, axis] == self.offsets[None, :, axis]
-        matrix = spread[distance[..., 0], distance[..., 1], distance[..., 2]] * aligned
+        place = np.zeros((len(self.offsets),) * 2, int)  # each distance's index in `spread`
+        aligned = np.ones(place.shape, bool)
+        for size, offsets in zip(spread.shape, self.offsets.T, strict=True):
+            if size > 1:
+                place = place * size + (offsets[:, None] - offsets) % size
+            else:
+                aligned &= offsets[:, None] == offsets
+        matrix = spread.take(place) * aligned
         return torch.from_numpy(matrix).to(spectrum.device)
 
 

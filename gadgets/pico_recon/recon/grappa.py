@@ -127,7 +127,8 @@ class Grappa:
         coils = len(source.data if compression is None else compression)
         if self._given is None and coils > 1:
             block, _ = _calibration_block(frame, compression)
-            weights = combination_weights(block.to(compute.device), frame.kspace.sampling.shape)
+            shape = frame.kspace.sampling.shape
+            weights = combination_weights(block.to(compute.device), shape, compute)
             return _Calibrated(key, compression, weights.cpu(), 1.0)
         given = calibrate(frame, self._given, self._settings.coils, compute)
         sensitivity = summed_power(given.maps)

@@ -30,7 +30,7 @@ def inverse_cholesky(matrices: Tensor) -> Tensor | None:
         corner, failed = _directly(rows[..., start:stop])
         failures.append(failed)
         rows.copy_(corner @ rows)
-        # On the side of L⁻¹, put in the columns of I, and take these rows out of all the later ones.
+        # On the side of L⁻¹, put in the columns of I, and take these rows out of the later ones.
         rows[..., start:stop] = corner
         below[..., start:stop] = 0
         below[..., :stop].baddbmm_(rows[..., stop:].mH, rows[..., :stop], alpha=-1)
