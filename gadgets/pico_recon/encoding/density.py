@@ -19,7 +19,7 @@ from .nufft import Nufft
 
 # The maps hold for any weights, so full convergence is not needed. A large exponent speeds up the
 # slowly converging part of the error, and the small ones around it damp the rest. These give the
-# weights of 12 plain steps: within 1% rms for spirals and spokes, and 2.5% for random points.
+# weights of 12 plain steps: to about 1% rms for spirals and spokes, and 2.5% for random points.
 _EXPONENTS = (1.0, 1.2, 2.0, 5.0, 1.6, 1.1)
 # In grid cells. Samples one cell apart in a plane leave no point further than √2 / 2 ≈ 0.71 from
 # a sample, so a larger distance means undersampling.
