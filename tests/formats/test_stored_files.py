@@ -1,6 +1,8 @@
 """Files that users have stored, in each format version, and the C++ library's view of ours."""
 
+import csv
 import json
+import shutil
 from pathlib import Path
 
 import h5py
@@ -11,22 +13,77 @@ from pico_recon.cli import main
 from pico_recon.settings import Settings
 from pico_recon.settings_files import with_file, with_properties
 from support.cases import COVARIANCE, cartesian
-from support.replay import IMAGE, assert_same_maps, read_file
+from support.dense import error
+from support.replay import IMAGE, NOISE, SNR, G, assert_same_maps, read_file
 
-VERSION_1 = Path(__file__).parents[1] / "data/version_1"
+VERSION_1, VERSION_2 = (Path(__file__).parents[1] / f"data/version_{n}" for n in (1, 2))
 
 
-@pytest.mark.parametrize("name", ["float", "scanner"])
-def test_an_output_of_version_1_gives_the_report_that_it_gave(name, tmp_path):
+def assert_still_holds(now, then, tolerance):
+    """A later release may add keys, and must keep each one that was stored."""
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert_still_holds(now[key], value, tolerance)
+    elif isinstance(then, list):
+        for ours, theirs in zip(now, then, strict=True):
+            assert_still_holds(ours, theirs, tolerance)
+    else:
+        assert now == (pytest.approx(then, rel=tolerance) if isinstance(then, float) else then)
+
+
+@pytest.mark.parametrize(
+    "stored", [VERSION_1 / "float.h5", VERSION_1 / "scanner.h5", VERSION_2 / "float.h5"]
+)
+def test_a_stored_output_gives_the_report_that_it_gave(stored, tmp_path):
     options = ["-o", str(tmp_path / "page.html"), "--json", str(tmp_path / "report.json")]
-    assert main(["report", str(VERSION_1 / f"{name}.h5"), *options]) == 0
-    (now,), (then,) = (
-        json.loads(path.read_text())["frames"]
-        for path in (tmp_path / "report.json", VERSION_1 / f"{name}.json")
+    assert main(["report", str(stored), *options]) == 0
+    now, then = (
+        json.loads(path.read_text())
+        for path in (tmp_path / "report.json", stored.with_suffix(".json"))
     )
-    for series, figures in then.pop("maps").items():
-        assert now["maps"][series] == pytest.approx(figures, rel=1e-5)
-    assert {key: now[key] for key in then} == then
+    assert_still_holds(now, then, 1e-5)
+
+
+def recon_with_the_inputs_of_version_2(output):
+    given = ["--config", VERSION_2 / "settings.yaml", "--regions", VERSION_2 / "labels.npy"]
+    assert main(list(map(str, ["recon", VERSION_2 / "raw.mrd", "-o", output, *given]))) == 0
+
+
+def test_the_settings_and_labels_of_version_2_give_the_output_that_they_gave(tmp_path):
+    recon_with_the_inputs_of_version_2(tmp_path / "out.h5")
+    now, then = read_file(tmp_path / "out.h5"), read_file(VERSION_2 / "float.h5")
+    for series in (IMAGE, G, SNR, NOISE, 4000, 5000):
+        assert error(now.stack(series), then.stack(series)) < 1e-3
+        assert set(now.meta(series)) >= set(then.meta(series))
+    for attribute in ("PICO_Settings", "PICO_Regions"):
+        assert_still_holds(*(json.loads(one.meta(SNR)[attribute]) for one in (now, then)), 1e-3)
+
+
+def test_a_sidecar_has_the_keys_of_version_2(tmp_path):
+    recon_with_the_inputs_of_version_2(tmp_path / "volume.nii.gz")
+    now, then = (json.loads((f / "volume.json").read_text()) for f in (tmp_path, VERSION_2))
+    assert set(now) >= set(then)
+    for ours, theirs in zip(now["frames"], then["frames"], strict=True):
+        assert set(ours) >= set(theirs)
+        place = {key: value for key, value in theirs.items() if key.islower() and key != "response"}
+        assert_still_holds(ours, place, 1e-6)
+
+
+def test_an_archive_resumes_from_a_summary_of_version_2(tmp_path):
+    raw, maps = tmp_path / "raw", tmp_path / "maps"
+    for folder in (raw, maps):
+        folder.mkdir()
+    for name in "ab":
+        shutil.copy(VERSION_2 / "raw.mrd", raw / f"{name}.mrd")
+        shutil.copy(VERSION_2 / "float.h5", maps / f"{name}.h5")
+    shutil.copy(VERSION_2 / "summary.csv", maps)
+    assert main(["recon", str(raw), "-o", str(maps), "--skip-done"]) == 0
+    now, then = (
+        list(csv.DictReader((f / "summary.csv").read_text("utf-8-sig").splitlines()))
+        for f in (maps, VERSION_2)
+    )
+    assert now[0].items() >= then[0].items()
+    assert (then[1]["status"], now[1]["status"], now[1]["frames"]) == ("partial", "done", "2")
 
 
 def test_the_settings_and_chains_of_version_1_mean_what_they_meant(tmp_path):
