@@ -53,6 +53,7 @@ class Code(enum.Enum):
     # The image and its maps
     LAMBDA_RAISED = enum.auto()
     UNDERDETERMINED = enum.auto()
+    UNFOLDING_POOR = enum.auto()
     NOT_CONVERGED = enum.auto()
     SIGNAL_UNEXPLAINED = enum.auto()
     CENTRAL_GAP = enum.auto()
@@ -60,6 +61,7 @@ class Code(enum.Enum):
     NO_RESPONSE = enum.auto()
     NO_REGIONS = enum.auto()
     REGION_FAINT = enum.auto()
+    GRADIENT_WRONG = enum.auto()
     TIME_BUDGET = enum.auto()
     SAMPLE_BUDGET = enum.auto()
     GPU_OUT_OF_MEMORY = enum.auto()
@@ -69,6 +71,7 @@ class Code(enum.Enum):
     WINDOW_COARSE = enum.auto()
     NO_MAPS = enum.auto()
     ALREADY_ACCELERATED = enum.auto()
+    REFERENCE_POOR = enum.auto()
 
     @property
     def published(self) -> str:
