@@ -190,7 +190,7 @@ def _cartesian(data: Array, mask: npt.ArrayLike | None, times: Array | None) -> 
         variance = acquired[used].astype(np.float32)
         return cartesian_kspace(kept, variance, used.reshape(shape[:2]), times=when)
 
-    present = without_chance_zeros(np.asarray(lines.any(axis=0)))
+    present = without_chance_zeros(np.asarray(lines.any(axis=0)), lines.swapaxes(0, 1))
     everything = select(present)
     if mask is None:
         return Frame(everything, shape)

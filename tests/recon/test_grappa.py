@@ -46,7 +46,11 @@ def pattern(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["2d", "2d centre partial", "3d", "3d caipi", "3d caipi centre partial"]
+    "name",
+    [
+        *("2d", "2d centre partial", "2d short centre"),
+        *("3d", "3d caipi", "3d caipi centre partial", "3d caipi short centre"),
+    ],
 )
 def test_the_variance_and_the_adjoint_are_those_of_the_dense_matrix(name):
     mask = pattern(name)
@@ -55,6 +59,11 @@ def test_the_variance_and_the_adjoint_are_those_of_the_dense_matrix(name):
     variance = np.repeat(1 / averages, 5, axis=1)
     variance[:, 0] = 0  # an asymmetric echo
     sampling = CartesianSampling(shape, mask[..., None], variance)
+    points = np.repeat(mask[..., None], 5, axis=2)
+    if "short" in name:
+        points[~pattern(name.replace("centre", ""))] &= np.isin(np.arange(5), (1, 2))
+        variance = (variance + 0.1)[points[mask]]
+        sampling = CartesianSampling(shape, points, variance)
     lines = skipped_lines(sampling)
     block = torch.from_numpy(complex_noise(1, coils, *shape[:2], 8)).cfloat()
     kernels = fitted_kernels(block, 1.0, lines, 0.01, select("cpu"))
@@ -66,7 +75,7 @@ def test_the_variance_and_the_adjoint_are_those_of_the_dense_matrix(name):
     # Every unit sample at once, through a k-space convolution that shares no code with the above.
     count = coils * variance.size
     acquired = np.zeros((count, coils, *shape), complex)
-    acquired[:, :, mask] = np.eye(count).reshape(count, coils, -1, 5)
+    acquired[:, :, points] = np.eye(count).reshape(count, coils, -1)
     filled = acquired.copy()
     for kernel in kernels:
         for target in kernel.targets:
@@ -77,6 +86,7 @@ def test_the_variance_and_the_adjoint_are_those_of_the_dense_matrix(name):
                     for step, matrix in enumerate(weights, -(len(weights) // 2)):
                         line = np.roll(acquired[:, :, z, y], -step, axis=-1)
                         filled[:, :, target[0], target[1]] += matrix.T @ line
+    filled[:, :, points] = acquired[:, :, points]
     space = (2, 3, 4)
     images = np.fft.ifftn(np.fft.ifftshift(filled, space), axes=space, norm="ortho")
     dense = (np.fft.fftshift(images, space) * combination).sum(1).reshape(count, -1)

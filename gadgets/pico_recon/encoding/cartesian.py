@@ -27,8 +27,8 @@ _CENTRE = 2
 class CartesianSampling:
     """The centred unitary FFT at the points of a mask, in row-major order.
 
-    `mask` is boolean (z, y, 1) for whole readouts, else (z, y, x). Samples that were filled
-    with zeros inside a readout have `variance` 0.
+    `mask` is boolean (z, y, 1) if no readout has a gap inside the outline, and else (z, y, x).
+    The zeros that fill a readout beyond the outline have `variance` 0.
     """
 
     # Empirical: good public scans leave less, and a head larger than the field of view leaves more.
@@ -55,10 +55,14 @@ class CartesianSampling:
     def coverage(self) -> Coverage:
         return coverage(self.mask, self.limits)
 
-    @property
+    @lazy_property
     def acceleration(self) -> float:
         """R: grid points in the covered region over the points used."""
-        return self.coverage.points / int(np.count_nonzero(self.mask))
+        lines = self.variance.reshape(-1, self.shape[2] // self.mask.shape[2]) > 0
+        if self.coverage.uniform or (lines == lines[0]).all():
+            return self.coverage.points / int(np.count_nonzero(self.mask))
+        # Under a shutter the lines differ in length, and the dense ones are the longest.
+        return coverage(self.acquired(), self.limits).points / int(np.count_nonzero(lines))
 
     @property
     def is_fully_sampled(self) -> bool:
@@ -66,18 +70,22 @@ class CartesianSampling:
 
     @property
     def reference(self) -> float:
-        covered = self.coverage.points / self.mask.size
-        return self.acceleration * covered * float(self.variance.mean(dtype=np.float64))
+        variance = float(self.variance.sum(dtype=np.float64)) / math.prod(self.shape)
+        return self.acceleration**2 * variance
 
     @property
     def covered_share(self) -> float:
-        return self.coverage.points / self.mask.size * float(np.mean(self.variance > 0))
+        return self.acceleration * int(np.count_nonzero(self.variance)) / math.prod(self.shape)
+
+    def acquired(self) -> Array:
+        """Boolean (z, y, x): the points of the mask that are no zero filling."""
+        acquired = np.zeros(self.shape, bool)
+        acquired[np.broadcast_to(self.mask, self.shape)] = self.variance > 0
+        return acquired
 
     def signal_spectrum(self) -> Tensor:
         """As `spectra`, with 1 at each acquired sample and 0 elsewhere."""
-        acquired = np.zeros(self.shape, np.float32)
-        acquired[np.broadcast_to(self.mask, self.shape)] = self.variance > 0
-        return _multiplier(acquired)
+        return _multiplier(self.acquired().astype(np.float32))
 
     @lazy_property
     def identity(self) -> bytes:
@@ -86,11 +94,12 @@ class CartesianSampling:
     @property
     def has_central_gap(self) -> bool:
         centre = [slice(max(0, n // 2 - _CENTRE), n // 2 + _CENTRE + 1) for n in self.mask.shape]
-        return not (self.coverage.uniform or self.mask[tuple(centre)].all())
+        lattice = self.coverage.lattice
+        return not ((lattice and lattice.by_design) or self.mask[tuple(centre)].all())
 
     def default_lambda(self, evenness: float) -> float:
-        """0 for a lattice, which is classical SENSE."""
-        return 0.0 if self.coverage.uniform else IRREGULAR_LAMBDA
+        """0 for a lattice, which is classical SENSE. Further samples only lower the noise."""
+        return 0.0 if self.coverage.lattice else IRREGULAR_LAMBDA
 
     def forward(self, images: Tensor) -> Tensor:
         index, phase = (part.to(images.device) for part in self._points)

@@ -13,7 +13,7 @@ from ..base.compute import Compute
 from ..base.lazy import lazy_property
 from ..solvers.lanczos import Tridiagonal, lanczos
 from .aliasing import AliasBlocks, alias_sets
-from .cartesian import CartesianSampling
+from .cartesian import IRREGULAR_LAMBDA, CartesianSampling
 from .convolution import CoilConvolution, add_combined_coils
 from .interface import Blocks, Sampling
 from .low_order import LowOrderTerms
@@ -39,6 +39,10 @@ class CoilEncoding:
         self.coupled_axes = [axis for axis in SPACE if self._normal.spectrum.shape[axis] > 1]
 
     def default_lambda(self) -> float:
+        if isinstance(self.sampling, CartesianSampling):
+            covered = self.sampling.coverage
+            if covered.lattice and not covered.uniform and covered.lattice.spacing > self.coils:
+                return IRREGULAR_LAMBDA  # as for that lattice alone, which the coils cannot unfold
         inside = self.sensitivity[self.support]
         return self.sampling.default_lambda(float(inside.median() / inside.max()))
 

@@ -3,24 +3,26 @@
     R = grid points in the covered region / points sampled
 
 This is the R of the g-factor (the paper's Eq. 11). Finding the region, so that partial Fourier and
-elliptical shutters do not count as acceleration, is an addition.
+shutters do not count as acceleration, is an addition.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
-from ..base.arrays import Array, centred_range
+from ..base.arrays import Array
+from .lattice import Lattice, densest_lattice
+from .outline import bounding_box, outline
 
 Limits = tuple[tuple[int, int] | None, ...]
 
-# Radii are 1 at the sampled extent of each axis, so an ellipse reaches 1 and a rectangle √2.
-# The values themselves are empirical.
-_SHUTTER_RADIUS = 1.15  # sampling that stays inside this radius has an elliptical shutter
-_RIM = 0.85  # with a shutter, points missing beyond this radius do not make a lattice irregular
-_SHUTTER_SPAN = 8  # grid steps that two axes must span before a shutter is looked for
-_EDGE_GAPS = 3  # irregular lines cover an edge that is within this many of their widest gaps
+# Irregular samples cover an edge or a corner that is within this many of their widest gaps. A
+# corner has a quarter of the neighbours, so chance alone makes its gap twice as wide.
+_EDGE_GAPS = 3
+# Of the box: half of what an elliptical shutter leaves out. Sampling whose density falls outwards
+# leaves some corners empty too.
+_SHUTTER_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -36,34 +38,59 @@ class Coverage:
     points: float  # grid points in the covered region
     uniform: bool  # the samples form a lattice
     region: Array  # boolean, shaped like the mask
+    lattice: Lattice | None  # the densest one among the samples
 
 
 def coverage(mask: Array, limits: Limits = (None, None, None)) -> Coverage:
     """Analyse a boolean mask (z, y, x).
 
-    `limits` are the first and last index that the scan was meant to cover, for each axis.
+    The region is the outline of the samples if they have a shutter, and else a box. `limits` are
+    the first and last index that the scan was meant to cover, for each axis.
     """
-    used = np.argwhere(mask)
-    region = np.ones(mask.shape, bool)
-    for axis, size in enumerate(mask.shape):
-        inside = _covered_along(np.unique(used[:, axis]), size, limits[axis])
-        region &= np.expand_dims(inside, tuple({0, 1, 2} - {axis}))
-    radius = _radius(used, mask.shape)
-    interior = region
-    long_axes = np.count_nonzero(np.ptp(used, axis=0) >= _SHUTTER_SPAN)
-    has_shutter = long_axes > 1 and radius[mask].max() < _SHUTTER_RADIUS
-    if has_shutter:
-        region = region & (radius <= radius[mask].max())
-        interior = region & (radius < _RIM)
+    inside, box = outline(mask), bounding_box(mask)
+    lattice = densest_lattice(mask, inside)
+    # A lattice shows just where sampling ends, whatever else was acquired.
+    regular = lattice if lattice and lattice.by_design else None
+    if regular:
+        pattern, has_shutter = mask & regular.mask, (regular.mask & box & ~mask).any()
+    else:
+        pattern, has_shutter = mask, _has_empty_corners(mask, inside, box)
+    region = inside if has_shutter else bounding_box(box | _covered_box(pattern, limits))
 
-    lattice, spacing = lattice_through(used, mask.shape)
-    if not (lattice & interior & ~mask).any():
-        whole = len(used) == np.count_nonzero(lattice)
-        points = mask.size if whole else min(mask.size, spacing * len(used))
-        return Coverage(_lattice_weights(lattice, region), points, uniform=True, region=region)
-    points = int(np.count_nonzero(region))
-    weights = np.where(region, mask, len(used) / points).astype(np.float32)
-    return Coverage(weights, points, uniform=False, region=region)
+    used, points = int(np.count_nonzero(mask)), int(np.count_nonzero(region))
+    uniform = regular is not None and np.array_equal(pattern, mask)
+    if regular and (uniform or has_shutter):
+        # Each of its points stands for `spacing` grid points, also at the rim.
+        whole = np.array_equal(pattern, regular.mask)
+        points = mask.size if whole else regular.spacing * int(np.count_nonzero(pattern))
+        points = min(mask.size, max(used, points))
+    if regular and uniform:
+        weights = _lattice_weights(regular.mask, region)
+    else:
+        weights = np.where(region, mask, used / points).astype(np.float32)
+    return Coverage(weights, points, uniform, region, lattice)
+
+
+def _has_empty_corners(mask: Array, inside: Array, box: Array) -> bool:
+    """Whether the `box` about irregular samples is emptier beyond their outline than by chance."""
+    samples, corners = np.count_nonzero(mask), np.count_nonzero(box & ~inside)
+    if not corners:
+        return False
+    # The hull of n random points in a rectangle leaves out the room of about 8/3 ln n of them
+    # (Rényi and Sulanke, 1963).
+    room = corners * samples / np.count_nonzero(inside)
+    if corners > _SHUTTER_SHARE * np.count_nonzero(box) and room > 2 * 8 / 3 * np.log(samples):
+        return True
+    distance = distance_transform_edt(~mask)
+    return bool(distance[box].max() > _EDGE_GAPS * distance[inside].max())
+
+
+def _covered_box(mask: Array, limits: Limits) -> Array:
+    used, box = np.argwhere(mask), np.ones(mask.shape, bool)
+    for axis, size in enumerate(mask.shape):
+        covered = _covered_along(np.unique(used[:, axis]), size, limits[axis])
+        box &= np.expand_dims(covered, tuple({0, 1, 2} - {axis}))
+    return box
 
 
 def _lattice_weights(lattice: Array, region: Array) -> Array:
@@ -98,37 +125,3 @@ def _covered_along(lines: Array, size: int, limits: tuple[int, int] | None) -> A
     near_start, near_end = lines[0] < step, size - 1 - lines[-1] < step
     covered: Array = ((index >= first) | near_start) & ((index <= last) | near_end)
     return covered
-
-
-def _radius(used: Array, shape: tuple[int, ...]) -> Array:
-    """Distance from the centre of k-space, 1 at the sampled extent of each axis."""
-    reach = np.maximum(np.abs(used - np.array(shape) // 2).max(axis=0), 1)
-    axes = np.ix_(*[centred_range(size) / r for size, r in zip(shape, reach, strict=True)])
-    radius: Array = np.sqrt(axes[0] ** 2 + axes[1] ** 2 + axes[2] ** 2)
-    return radius
-
-
-def lattice_through(used: Array, shape: tuple[int, ...]) -> tuple[Array, int]:
-    """The coarsest lattice that holds the points: its mask, and grid points per lattice point."""
-    vectors = used - used[0]
-    rest = np.indices(shape).reshape(len(shape), -1).T - used[0]
-    member = np.ones(len(rest), bool)
-    spacing = []
-    for axis in range(len(shape)):
-        basis, vectors = _eliminate(vectors, axis)
-        member &= rest[:, axis] % basis[axis] == 0
-        rest = rest - (rest[:, axis] // basis[axis])[:, None] * basis
-        spacing.append(abs(int(basis[axis])))
-    return member.reshape(shape), math.prod(spacing)
-
-
-def _eliminate(vectors: Array, axis: int) -> tuple[Array, Array]:
-    """Euclid's algorithm on one column: a basis vector, and the others with 0 in that column."""
-    while len(rows := np.flatnonzero(vectors[:, axis])):
-        row = rows[np.abs(vectors[rows, axis]).argmin()]
-        pivot = vectors[row]
-        vectors = vectors - (vectors[:, axis] // pivot[axis])[:, None] * pivot
-        if not vectors[:, axis].any():
-            return pivot, vectors
-        vectors[row] = pivot
-    return np.eye(vectors.shape[1], dtype=int)[axis], vectors

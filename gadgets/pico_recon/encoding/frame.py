@@ -4,7 +4,7 @@ Whitening gives b_w = L⁻¹ b, where L Lᴴ is the channels' noise covariance (
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,10 +19,10 @@ from ..base.notices import Notices
 from .cartesian import CartesianSampling
 from .coverage import Limits
 from .interface import KSpace
+from .outline import lines_with_gaps, spans
 from .view import View
 
-# Exact zeros up to this share of the samples are taken for quantised data, and more for samples
-# that were not acquired. The value is empirical.
+# Empirical: more exact zeros than this share were not acquired, even in quantised data.
 _CHANCE_ZEROS = 0.05
 _LARGEST_FREQUENCY = np.finfo(np.float32).max
 _WORK_IMAGES = 16  # a rough count of the complex64 images that a solve holds
@@ -128,18 +128,21 @@ def checked_labels(values: Array) -> Array:
     return labels
 
 
-def spans(acquired: Array) -> Array:
-    """(line, x): True from each line's first acquired sample to its last."""
-    after = np.logical_or.accumulate(acquired, axis=1)
-    before = np.logical_or.accumulate(acquired[:, ::-1], axis=1)[:, ::-1]
-    result: Array = after & before
-    return result
+def without_chance_zeros(nonzero: Array, readouts: Iterable[Array]) -> Array:
+    """(line, x): the acquired samples, given those at which some channel is not exactly zero.
 
-
-def without_chance_zeros(nonzero: Array) -> Array:
-    """(line, x): the acquired samples, given those at which some channel is not exactly zero."""
-    span = spans(nonzero)
-    return span if (span & ~nonzero).sum() <= _CHANCE_ZEROS * span.sum() else nonzero
+    A sample is 0 by chance only in coarsely quantised data. More samples are then one step from 0,
+    with a single real or imaginary part left. `readouts` (channel, sample) show how many.
+    """
+    box = nonzero.any(axis=1, keepdims=True) & spans(nonzero.any(axis=0))
+    if np.array_equal(box, nonzero):
+        return nonzero
+    parts = ((data.real != 0).sum(0) + (data.imag != 0).sum(0) for data in readouts)
+    nearly_zero = sum(int(np.count_nonzero(count == 1)) for count in parts)
+    for acquired in (box, spans(nonzero)):
+        if (acquired & ~nonzero).sum() <= min(nearly_zero, _CHANCE_ZEROS * acquired.sum()):
+            return acquired
+    return nonzero
 
 
 def cartesian_kspace(
@@ -151,19 +154,24 @@ def cartesian_kspace(
 ) -> KSpace:
     """K-space from `lines` (coil, line, x), which lie at the True points of `where` (z, y).
 
-    `variance` (line, x) is 0 where nothing was acquired. Such samples count as zero filling at
-    the ends of a line, and as undersampling if any lie inside one. `times` broadcast to (line, x).
+    `variance` (line, x) is 0 where nothing was acquired. Such samples count as zero filling beyond
+    the outline of the others, and as undersampling inside it. `times` broadcast to (line, x).
     """
-    shape = (*where.shape, lines.shape[2])
     acquired = variance > 0
-    times = None if times is None else np.broadcast_to(times, variance.shape)
-    if (spans(acquired) == acquired).all():
-        sampling = CartesianSampling(shape, where[..., None], variance, limits)
-        return KSpace(
-            torch.from_numpy(lines).flatten(1), sampling, None if times is None else times.ravel()
-        )
-    mask = np.zeros(shape, bool)
+    if not lines_with_gaps(acquired, where).any():
+        return kspace_of_whole_lines(lines, variance, where, limits, times)
+    mask = np.zeros((*where.shape, lines.shape[2]), bool)
     mask[where] = acquired
-    sampling = CartesianSampling(shape, mask, variance[acquired], limits)
+    sampling = CartesianSampling(mask.shape, mask, variance[acquired], limits)
     data = torch.from_numpy(np.ascontiguousarray(lines[:, acquired]))
-    return KSpace(data, sampling, None if times is None else times[acquired])
+    when = None if times is None else np.broadcast_to(times, variance.shape)[acquired]
+    return KSpace(data, sampling, when)
+
+
+def kspace_of_whole_lines(
+    lines: Array, variance: Array, where: Array, limits: Limits, times: Array | None
+) -> KSpace:
+    """As `cartesian_kspace`, for lines that have no gaps."""
+    sampling = CartesianSampling((*where.shape, lines.shape[2]), where[..., None], variance, limits)
+    when = None if times is None else np.broadcast_to(times, variance.shape).ravel()
+    return KSpace(torch.from_numpy(np.ascontiguousarray(lines)).flatten(1), sampling, when)

@@ -1,6 +1,7 @@
 """The lines that GRAPPA fills in, and the lattice of acquired lines from which it does so.
 
 The sampling must be a lattice in (kz, ky), with or without a fully sampled block at its centre.
+The lines of that block may be shorter than the others.
 """
 
 from dataclasses import dataclass
@@ -11,8 +12,10 @@ from scipy.ndimage import binary_erosion
 from ..base.arrays import Array
 from ..base.errors import InputError
 from .cartesian import CartesianSampling
-from .coverage import coverage, lattice_through
+from .coverage import coverage
 from .interface import Sampling
+from .lattice import lattice_through
+from .outline import lines_with_gaps
 
 _MOST_HOLES = 0.1  # of the lattice's lines: more are a pattern of their own, and no loss
 _MARGIN = 32  # lines: as far as a kernel reaches at R = 16
@@ -28,9 +31,9 @@ class SkippedLines:
 
     lattice: Array  # continued over the whole grid
     sources: Array  # acquired, and on the lattice
-    targets: Array  # off the lattice, not acquired, and inside the covered region
+    targets: Array  # off the lattice, not acquired whole, and inside the covered region
     samples: int  # on the source lines, in one coil
-    holes: int  # lines of the lattice that should have been acquired, and were not
+    holes: int  # lines of the lattice that should have been acquired whole, and were not
 
     def target_groups(self, count: int) -> list[tuple[Array, Array]]:
         """The targets (line, z y) that lie alike on the lattice, with their source offsets.
@@ -56,21 +59,25 @@ class SkippedLines:
 
 
 def skipped_lines(sampling: Sampling) -> SkippedLines:
-    if not isinstance(sampling, CartesianSampling) or sampling.mask.shape[2] > 1:
+    if not isinstance(sampling, CartesianSampling):
         raise InputError(_NOT_A_LATTICE)
-    acquired = sampling.mask[..., 0]
-    outer = acquired if sampling.coverage.uniform else acquired & ~_central_block(acquired)
-    if not outer.any():
-        outer = acquired
-    lattice = lattice_through(np.argwhere(outer), acquired.shape)[0]
+    acquired = sampling.mask.any(axis=2)
+    whole = acquired.copy()
+    if sampling.mask.shape[2] > 1:
+        whole[acquired] = ~lines_with_gaps(sampling.mask[acquired], acquired)
+    if not whole.any():
+        raise InputError(_NOT_A_LATTICE)
+    outer = whole if coverage(whole[..., None]).uniform else whole & ~_central_block(whole)
+    lattice = lattice_through(np.argwhere(outer if outer.any() else whole), whole.shape)[0]
     sources = acquired & lattice
     covered = coverage(sources[..., None], sampling.limits)
     region = covered.region[..., 0]
-    holes = 0 if covered.uniform else int(np.count_nonzero(lattice & region & ~acquired))
+    expected = sources if covered.uniform else lattice & region
+    holes = int(np.count_nonzero(expected & ~whole))
     if holes > _MOST_HOLES * np.count_nonzero(sources):
         raise InputError(_NOT_A_LATTICE)
     samples = int(np.count_nonzero(sources)) * sampling.shape[2]
-    return SkippedLines(lattice, sources, region & ~lattice & ~acquired, samples, holes)
+    return SkippedLines(lattice, sources, region & ~lattice & ~whole, samples, holes)
 
 
 def _central_block(acquired: Array) -> Array:

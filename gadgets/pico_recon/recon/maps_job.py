@@ -22,6 +22,7 @@ from ..variance.regions import Regions, faint_region_warnings, region_figures
 from ..variance.response import Responsive, low_response_warnings, response_map
 from .interface import Found, Reconstructed, SharedVariance
 from .results import MapsResult, ResponseResult
+from .unfolding import unfolding_warnings
 
 _IMAGES_IN_A_JOB = 3  # as solved, as delivered, and the adjoint image
 
@@ -72,8 +73,10 @@ class MapsJob:
             values = delivered(own.variance, self.image_shape)
             response = ResponseResult(values, own.estimator, own.samples, own.error, own.stop)
         regions, of_regions = self._regions(maps.snr)
+        g = delivered(maps.g, self.image_shape)
+        warnings = (*estimate.warnings, *found.warnings, *unfolding_warnings(g), *of_regions)
         return MapsResult(
-            g=delivered(maps.g, self.image_shape),
+            g=g,
             snr=delivered(maps.snr, self.image_shape),
             noise=delivered(maps.noise * made.unit, self.image_shape),
             estimator=estimate.estimator,
@@ -84,7 +87,7 @@ class MapsJob:
             noise_model=noise_model,
             response=response,
             regions=regions,
-            warnings=(*self.fallback.warnings, *estimate.warnings, *found.warnings, *of_regions),
+            warnings=(*self.fallback.warnings, *warnings),
         )
 
     def _find(self, compute: Compute, deadline: float) -> Found:

@@ -21,11 +21,13 @@ from ..solvers.blocks import BlockSolver, SingularSystem
 from ..solvers.cg import Relaxation, conjugate_gradients
 from ..solvers.solution import Solution
 from ..variance.interface import Domain, Propagation
+from ..variance.probes import Probes
 from ..variance.response import MEAN_TOLERANCE, Resolution, probed_mean
 from . import probe_solves
 
 _LARGEST_BLOCK = 1024  # voxels; the cost of a direct solve grows with its cube
 _MOST_PER_COIL = 1.1  # R for each coil; a few lost lines of a one-coil scan stay below it
+_PILOT_TOLERANCE = 1e-4  # a little beyond what the probes of a map to 1% need
 _IMAGES_HELD = 48  # float32 images' worth of spectra and weights, roughly
 
 
@@ -48,10 +50,20 @@ def _with_a_lambda_that_serves(
     if settings.lambda_ is not None:
         return Sense(encoding, settings.lambda_, *limits), ()
     try:
-        return Sense(encoding, encoding.default_lambda(), *limits), ()
+        solver = Sense(encoding, encoding.default_lambda(), *limits)
+        if solver.lambda_ or solver.has_closed_form or _converges(solver):
+            return solver, ()
     except SingularSystem:
-        text = f"the coils cannot unfold this sampling; recon.lambda={IRREGULAR_LAMBDA} is used"
-        return Sense(encoding, IRREGULAR_LAMBDA, *limits), (Notice(Code.LAMBDA_RAISED, text),)
+        pass
+    text = f"the coils cannot unfold this sampling; recon.lambda={IRREGULAR_LAMBDA} is used"
+    return Sense(encoding, IRREGULAR_LAMBDA, *limits), (Notice(Code.LAMBDA_RAISED, text),)
+
+
+def _converges(solver: "Sense") -> bool:
+    """CG's test of what a factorisation shows by failing. Without it the maps would be lost."""
+    support = solver.encoding.support
+    probe = Probes(0, support.device).draw("phase", 1, support.shape) * support
+    return solver.solve(probe, _PILOT_TOLERANCE).converged
 
 
 class Sense:

@@ -8,8 +8,14 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.limits import MATRIX, check
 from ...base.notices import Code, Notice
-from ...encoding.frame import cartesian_kspace, check_size, spans, without_chance_zeros
+from ...encoding.frame import (
+    cartesian_kspace,
+    check_size,
+    kspace_of_whole_lines,
+    without_chance_zeros,
+)
 from ...encoding.interface import KSpace
+from ...encoding.outline import lines_with_gaps
 from ..echoes import Echo
 from ..header import STEPS, EncodingSpace, Limit
 from ..readout import Readout
@@ -72,14 +78,14 @@ def grid_readouts(
     share = np.where(count > 0, 1 / np.maximum(count, 1), 0)
     variance = (gain * noise * share**2).astype(np.float32)
     lines *= (np.sqrt(gain) * share).astype(np.float32)
-    # Cropping mixes the samples of a line, so it needs lines without gaps.
-    if narrow < wide and (spans(count > 0) == (count > 0)).all():
-        lines, variance = _remove_oversampling(lines, variance, narrow)
     where = np.zeros(geometry.grid[:2], bool)
     where.flat[places] = True
-    return cartesian_kspace(
-        np.ascontiguousarray(lines), variance, where, (z_limits, y_limits, None), times
-    )
+    limits = (z_limits, y_limits, None)
+    # Cropping mixes the samples of a line, so it needs lines without gaps.
+    if narrow < wide and not lines_with_gaps(count > 0, where).any():
+        lines, variance = _remove_oversampling(lines, variance, narrow)
+        return kspace_of_whole_lines(lines, variance, where, limits, times)
+    return cartesian_kspace(lines, variance, where, limits, times)
 
 
 def _rows(
@@ -150,9 +156,8 @@ def _sum_lines(
             total[:, line, low:high] += samples
             nonzero[index, low:high] = samples.any(axis=0)
     count, noise = np.zeros((2, lines, size), np.float32)
-    for line, acquired, variance in zip(
-        line_of, without_chance_zeros(nonzero), variances, strict=True
-    ):
+    measured = without_chance_zeros(nonzero, (echo.data for echo in echoes))
+    for line, acquired, variance in zip(line_of, measured, variances, strict=True):
         count[line] += acquired
         noise[line] += acquired * variance
     return total, count, noise
