@@ -23,6 +23,7 @@ from . import (
     speed,
     true_repeats,
 )
+from .random_scans.run import random_scans
 
 CASES = {
     case.__name__: case
@@ -48,6 +49,7 @@ CASES = {
         noise_estimate.noise_estimate,
         honesty.honesty,
         true_repeats.true_repeats,
+        random_scans,
     )
 }
 

@@ -60,35 +60,42 @@ def unexplained_signal(
         residual = weights * _residual_power(encoding, x, data).cpu()
         return share_of(float(residual.sum(dtype=torch.float64)))
 
-    if solver.lambda_ == 0:
-        return share(image)
     gradient = solver.data_gradient(rhs[None], solution)
-    # ‖W^½(Ax - b)‖² is at least ‖gradient‖² / ‖M‖. If that is too much, x need not be tried.
-    may_suffice = share_of(float(inner(gradient, gradient)) / encoding.norm) < NEGLIGIBLE
-    found = share(image) if may_suffice else math.inf
-    if found < NEGLIGIBLE:
-        return found
-    found = min(found, share(image + _refinement(encoding, gradient, _FIRST_REFINEMENTS)))
+    if solver.lambda_ == 0:
+        found = share(image)
+    else:
+        # ‖W^½(Ax - b)‖² is at least ‖gradient‖² / ‖M‖. If that is too much, x need not be tried.
+        may_suffice = share_of(float(inner(gradient, gradient)) / encoding.norm) < NEGLIGIBLE
+        found = share(image) if may_suffice else math.inf
+        if found < NEGLIGIBLE:
+            return found
+        step = _refinement(encoding, encoding.normal, gradient, _FIRST_REFINEMENTS)
+        found = min(found, share(image + step))
     if found < encoding.sampling.usual_misfit:
         return found
-    return min(found, share(image + _refinement(encoding, gradient, _REFINEMENTS)))
+
+    # Zero filling pulls the image away from the samples beside it, which is no fault of the data.
+    def acquired_normal(images: Tensor) -> Tensor:
+        return encoding.normal(images) - encoding.zero_filling(images)
+
+    gradient = gradient + encoding.zero_filling(solution.images)
+    return min(found, share(image + _refinement(encoding, acquired_normal, gradient, _REFINEMENTS)))
 
 
 def least_residual(solver: Solver, data: Tensor, rhs: Tensor, solution: Solution) -> float:
     """‖W^½(Ax - b)‖² / ‖W^½ b‖², without the part that regularisation leaves in the `solution`."""
-    encoding = solver.encoding
-    step = _refinement(encoding, solver.data_gradient(rhs[None], solution), _REFINEMENTS)
+    encoding, gradient = solver.encoding, solver.data_gradient(rhs[None], solution)
+    step = _refinement(encoding, encoding.normal, gradient, _REFINEMENTS)
     residual = _residual_power(encoding, solution.images[0] + step, data)
     signal = torch.from_numpy(encoding.sampling.weights) * summed_power(data)
     return float((encoding.weights * residual).sum(dtype=torch.float64)) / float(signal.sum())
 
 
-def _refinement(encoding: Encoding, gradient: Tensor, steps: int) -> Tensor:
+def _refinement(encoding: Encoding, normal: Operator, gradient: Tensor, steps: int) -> Tensor:
     """The change (z, y, x) that unregularised CG makes to an image with that `gradient`."""
     preconditioner = torch.where(encoding.support, 1 / encoding.sensitivity, 0)
-    return conjugate_gradients(
-        encoding.normal, gradient, preconditioner, _REFINEMENT_TOLERANCE, steps
-    ).images[0]
+    step = conjugate_gradients(normal, gradient, preconditioner, _REFINEMENT_TOLERANCE, steps)
+    return step.images[0]
 
 
 def stray_signal(encoding: Encoding, data: Tensor, image: Tensor, variance: float) -> Array | None:

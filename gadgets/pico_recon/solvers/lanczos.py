@@ -22,6 +22,9 @@ from .solution import Operator
 _MAX_STEPS = 100
 _MIN_STEPS = 8  # empirical: before this, a pause in the estimate is not taken for convergence
 _TOLERANCE = 1e-3  # a tenth of the 1% margin that is added to the norm of M
+# A small image has few eigenvalues near the largest, so the estimate can rest for several steps on
+# the second. Its products cost next to nothing, so it gets a tighter tolerance.
+_SMALL_IMAGE, _SMALL_TOLERANCE = 2048, 3e-5
 _BREAKDOWN = 1e-5  # an off-diagonal this small, relative to the eigenvalue, is float32 rounding
 
 
@@ -47,6 +50,7 @@ def lanczos(operator: Operator, start: Tensor) -> Tridiagonal:
     """
     iteration = _coefficients(operator, start)
     steps = steps_at_unknown_rate(start.device)
+    tolerance = _SMALL_TOLERANCE if start.numel() <= _SMALL_IMAGE else _TOLERANCE
     diagonal: list[float] = []
     off_diagonal: list[float] = []
     estimates: list[float] = []
@@ -60,7 +64,7 @@ def lanczos(operator: Operator, start: Tensor) -> Tridiagonal:
             # The error falls at least as 1 / steps², so the gain over the last third of the steps
             # exceeds the error that is left.
             gain = estimate - estimates[2 * step // 3]
-            settled = step >= _MIN_STEPS and gain < _TOLERANCE * estimate
+            settled = step >= _MIN_STEPS and gain < tolerance * estimate
             if settled or beta < _BREAKDOWN * estimate or step + 1 == _MAX_STEPS:
                 return Tridiagonal(diagonal, off_diagonal, estimate)
 

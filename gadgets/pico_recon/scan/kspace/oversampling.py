@@ -100,7 +100,7 @@ def readout_stretch(
     encoded = geometry.encoded.matrix[2]
     image_share = geometry.image.fov[2] / geometry.encoded.fov[2]
     cropped = encoded * image_share
-    if abs(span - 2 * encoded) <= _ROUNDING and encoded > _ROUNDING:
+    if abs(span - 2 * encoded) <= _ROUNDING < span - encoded:
         text = "the readouts are twice as long as the header says; taken as oversampled"
         warnings.append(Notice(Code.OVERSAMPLING_GUESSED, text))
         return 2.0

@@ -1,0 +1,211 @@
+"""What the product gets wrong for one random scan."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from tests.support.dense import error
+from tests.support.replay import IMAGE, NOISE, SNR, G, Reply
+
+from pico_recon import InputError
+
+from . import doors
+from .model import Dense, Reference, whitened, zero_filled
+from .sampling import Pattern
+from .scans import Scan, random_scan
+
+RESPONSE = 4000
+_EXACT = 1e-3
+_OVER_REPORTED = 1.3  # the most that a true error may be of the reported one
+_AREA = 0.02  # a trajectory's samples show the area that it was designed to cover this well
+_TV = 0.01  # both solvers stop short of the minimiser
+_PHASE = 0.05  # rad
+_CALIBRATED_IMAGE = 0.1  # an image whose coil maps or kernel come from so small a scan
+_REPEATS = 16
+_STANDARD_ERRORS = 4.5
+_SINGULAR = 1e8  # a condition number beyond which data in float32 determine no image
+_POOR_G = 20
+# A clean scan may get these, since they describe its sampling.
+_FAIR_WARNINGS = {
+    *("response_low", "central_gap", "underdetermined", "lambda_raised", "unfolding_poor"),
+    "calibration_undersampled",
+}
+
+Findings = Iterator[tuple[str, float, float]]  # what was measured, its value and its limit
+
+
+def faults_of(seed: int) -> list[str]:
+    """None, if all is well."""
+    scan = random_scan(seed)
+    return [
+        f"{scan}: {name} is {value:.3g}, and may be {limit:.3g}"
+        for name, value, limit in findings(scan)
+        if not value <= limit
+    ]
+
+
+def findings(scan: Scan) -> Findings:
+    frames = [scan.noisy(scan.signal(image), n) for n, image in enumerate(scan.objects)]
+    raw = doors.as_raw(scan, frames)
+    reply = doors.by_command(scan, raw)
+    has_weights = isinstance(scan.sampling, Pattern) or scan.sampling.weights is not None
+    is_dense = scan.gives_maps and has_weights and scan.method in ("sense", "tv")
+    if reply.errors:
+        chosen = scan.settings.get("recon.lambda")
+        must_refuse = is_dense and chosen == 0 and Dense(scan, 0).condition > _SINGULAR
+        yield f"a refusal ({reply.errors[0].strip()})", 1, int(must_refuse)
+        return
+    fair = _FAIR_WARNINGS | ({"coil_maps_shared"} if scan.counter == "slice" else set())
+    yield f"a warning ({reply.warnings})", len(set(reply.codes) - fair), 0
+    yield "the number of missing frames", len(frames) - len(reply.series(NOISE)), 0
+    yield from _between_the_maps(reply)
+    yield from _default_lambda(scan, reply)
+    if has_weights:
+        yield from _reference(scan, reply)
+    if is_dense:
+        yield from _against_the_dense_model(scan, frames, reply)
+    else:
+        yield from _against_the_object(scan, reply)
+        if scan.method != "tv" and scan.seed % 2:  # half of them, since repeats take long
+            yield from _against_repeats(scan)
+    yield from _between_the_doors(scan, frames, raw, reply)
+
+
+def _volumes(reply: Reply, series: int) -> np.ndarray:
+    """(frame, z, y, x)."""
+    return np.stack([image.data[0] for image in reply.series(series)])
+
+
+def _between_the_maps(reply: Reply) -> Findings:
+    image, g, snr, noise = (_volumes(reply, series) for series in (IMAGE, G, SNR, NOISE))
+    yield "the error of SNR × noise", error(snr * noise, np.abs(image)), 1e-5
+    is_warned = "unfolding_poor" in reply.codes
+    yield "a high g without a warning, or the reverse", (g.max() > _POOR_G) != is_warned, 0
+
+
+def _default_lambda(scan: Scan, reply: Reply) -> Findings:
+    """It is 0 for all that holds a lattice, unless the coils cannot unfold that."""
+    sampling = scan.sampling
+    is_default = scan.method == "sense" and scan.settings["recon.lambda"] is None
+    has_lattice = isinstance(sampling, Pattern) and 0 < sampling.spacing <= len(scan.maps)
+    if is_default and has_lattice and "lambda_raised" not in reply.codes:
+        yield "the default λ", float(reply.meta()["PICO_Lambda"]), 0
+
+
+def _reference(scan: Scan, reply: Reply) -> Findings:
+    """R, and g over the noise map. Estimated coil maps give full sampling a noise of 1."""
+    reference = Reference(scan)
+    if reference.acceleration:
+        stated = float(reply.meta()["PICO_Acceleration"])
+        yield "the error of R", abs(stated / reference.acceleration - 1), _EXACT
+    sensitivity = scan.cropped(np.sum(np.abs(whitened(scan, scan.maps)) ** 2, axis=0))
+    noise = _volumes(reply, NOISE)
+    g = noise * np.sqrt((2 * sensitivity if scan.gives_maps else 1) / reference.variance)
+    yield (
+        "the error of g",
+        error(_volumes(reply, G), g),
+        _EXACT if reference.acceleration else _AREA,
+    )
+
+
+def _against_the_dense_model(scan: Scan, frames: list[np.ndarray], reply: Reply) -> Findings:
+    model = Dense(scan, float(reply.meta()["PICO_Lambda"]))
+    solve, limit = (model.tv_image, _TV) if scan.method == "tv" else (model.image, _EXACT)
+    # Rounding the data to float32 moves the image in proportion to the condition number.
+    limit += np.finfo(np.float32).eps * model.condition * (scan.method == "sense")
+    for data, image in zip(frames, _volumes(reply, IMAGE), strict=True):
+        yield (
+            "the error of the image",
+            error(image, scan.cropped(solve(scan.averaged(data)))),
+            limit,
+        )
+    if scan.method == "tv":
+        return
+    magnitude = scan.cropped(np.abs(scan.objects[0]))
+    for name, series, truth in (
+        ("noise", NOISE, model.noise()),
+        ("response", RESPONSE, model.response()),
+    ):
+        limit = _EXACT + _OVER_REPORTED * float(reply.meta(series)["PICO_EstimatedError"])
+        if series == RESPONSE and model.reference.acceleration is None:
+            limit += _AREA
+        ours, truth = _volumes(reply, series)[-1], scan.cropped(truth)
+        yield f"the error of the {name}", error(ours, truth), limit
+        inside = magnitude > 0.2 * magnitude.max()
+        yield f"the error of the {name} in the object", error(ours[inside], truth[inside]), limit
+
+
+def _against_the_object(scan: Scan, reply: Reply) -> Findings:
+    """For coil maps, weights or a kernel that the product finds itself."""
+    images, noise = _volumes(reply, IMAGE), _volumes(reply, NOISE)
+    maps = whitened(scan, scan.maps)
+    length = np.linalg.norm(maps, axis=0)
+    unit = 1 / np.maximum(length, 1e-30) if scan.gives_maps else np.sqrt(2)
+    direction = maps.conj() / np.maximum(length, 1e-30)
+    truths = [
+        scan.cropped(unit * np.sum(direction * zero_filled(scan, image), axis=0))
+        for image in scan.objects
+    ]
+    inside = np.abs(truths[0]) > 0.3 * np.abs(truths[0]).max()
+    is_unbiased = scan.method != "sense" or float(reply.meta()["PICO_Lambda"]) <= 0.003
+    is_unbiased &= isinstance(scan.sampling, Pattern)
+    for n, (image, truth) in enumerate(zip(images, truths, strict=True)):
+        chance = 2 * np.linalg.norm(noise[n][inside]) / np.linalg.norm(image[inside])
+        if is_unbiased:
+            found = error(np.abs(image[inside]), np.abs(truth[inside]))
+            yield "the error of the magnitude", found, _CALIBRATED_IMAGE + chance
+        if n and scan.method != "rss" and scan.counter != "slice":
+            turn = np.angle(image * images[0].conj() * (truth * truths[0].conj()).conj())
+            yield "the error of the phase", np.sqrt(np.mean(turn[inside] ** 2)), _PHASE + chance
+
+
+def _against_repeats(scan: Scan) -> Findings:
+    """The noise map over the spread of true repeats, in its lower and its upper half."""
+    signal = scan.signal(scan.objects[0])
+    frames = [scan.noisy(signal, n) for n in range(1 + _REPEATS)]
+    reply = doors.by_command(scan, doors.as_raw(scan, frames, repeats=True))
+    yield f"a refusal of repeats ({reply.errors})", len(reply.errors), 0
+    if reply.errors:
+        return
+    images, noise = np.abs(_volumes(reply, IMAGE)[1:]), _volumes(reply, NOISE)[-1]
+    bright = (
+        images.mean(axis=0) > 30 * noise if scan.method == "rss" else images.mean(0) > 6 * noise
+    )
+    bright &= noise > 0
+    if bright.sum() < 20:
+        return
+    scores = ((images - images.mean(axis=0))[:, bright] / noise[bright]) ** 2
+    reported = float(reply.meta()["PICO_EstimatedError"])
+    for half in np.array_split(np.argsort(noise[bright]), 2):
+        by_repeat = scores[:, half].mean(axis=1) * _REPEATS / (_REPEATS - 1)
+        chance = _STANDARD_ERRORS * by_repeat.std(ddof=1) / np.sqrt(_REPEATS) / 2
+        yield "repeats over the map, less 1", abs(np.sqrt(by_repeat.mean()) - 1), chance + reported
+
+
+def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) -> Findings:
+    if not scan.gives_maps:
+        streamed = doors.inline(scan, raw)
+        yield f"a refusal inline ({streamed.errors})", len(streamed.errors), 0
+        for series in () if streamed.errors else (IMAGE, G, SNR, NOISE):
+            found = error(_volumes(streamed, series), _volumes(reply, series))
+            yield f"series {series} inline against the command's", found, _EXACT
+    # Python takes no uneven averages, and neither a width nor flags for its calibration.
+    sampling = scan.sampling
+    is_flagged = isinstance(sampling, Pattern) and sampling.has_lines_for_calibration_only
+    is_oversampled = scan.width < scan.maps.shape[3]
+    if np.ptp(scan.averages) or (scan.calibrates and (is_flagged or is_oversampled)):
+        return
+    try:
+        result = doors.in_python(scan, frames[0])
+    except InputError as refusal:
+        yield f"a refusal in Python ({refusal})", 1, 0
+        return
+    codes = set(result.warning_codes) ^ set(reply.codes)
+    codes -= {"coil_maps_shared", "response_low"}  # one frame has no slices; one probe decides
+    yield f"a warning in only one of Python and the command ({codes})", len(codes), 0
+    limit = _EXACT + 2 * result.estimated_error
+    # Estimated coil maps scale the image by the noise of a sample, which here is the average's.
+    unit = 1 if scan.gives_maps else 1 / np.sqrt(scan.averages.max())
+    for series, ours in ((IMAGE, unit * result.image), (G, result.g), (NOISE, unit * result.noise)):
+        theirs = _volumes(reply, series)[0]
+        found = error(scan.cropped(ours).reshape(theirs.shape), theirs)
+        yield f"series {series} in Python against the command's", found, limit

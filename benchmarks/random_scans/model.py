@@ -1,0 +1,124 @@
+"""The definitions of docs/maps.md as dense float64 algebra. It shares no code with the product.
+
+    x = (M + λ'I)⁻¹ AᴴW b,    Σ = (M + λ'I)⁻¹ M₂ (M + λ'I)⁻¹,    g = σ / (√R σ_ref)
+
+The data are whitened to a variance of 1, and images are (z, y, x) on the encoded grid.
+"""
+
+import numpy as np
+from scipy import sparse
+from tests.support.dense import fourier_matrix, grid_points
+
+from .coverage import counted, covered_points, region
+from .sampling import Pattern
+from .scans import Scan, centred
+
+_NORM_MARGIN = 1.01
+_BRIGHTEST = 0.01  # of the voxels: TV's λ' is λ times their mean in the adjoint image
+_ADMM_STEPS, _ADMM_PENALTY = 1500, 0.05
+
+
+class Reference:
+    """The g-factor's, for a coil sensitivity of 1. A trajectory needs its weights for this."""
+
+    def __init__(self, scan: Scan) -> None:
+        sampling, voxels = scan.sampling, scan.maps[0].size
+        if isinstance(sampling, Pattern):
+            self.acceleration = covered_points(sampling) / sampling.mask.sum()
+            self.covered_share = covered_points(sampling) / voxels
+            self.weights = sampling.mask.astype(float)
+            mean_variance = np.mean((self.weights / scan.averages[..., None])[sampling.mask])
+            self.variance = self.acceleration * self.covered_share * mean_variance  # R σ_ref²
+        else:
+            self.acceleration, self.covered_share = None, sampling.area
+            self.weights = sampling.weights * sampling.area * voxels / sampling.weights.sum()
+            self.variance = np.sum(self.weights**2 / scan.averages[..., None]) / voxels
+
+
+def whitened(scan: Scan, values: np.ndarray) -> np.ndarray:
+    """Of coil maps or data (coil, ...)."""
+    return np.tensordot(np.linalg.inv(np.linalg.cholesky(scan.covariance)), values, 1)
+
+
+def zero_filled(scan: Scan, image: np.ndarray) -> np.ndarray:
+    """The whitened coil images of `image` that full sampling of the covered region gives."""
+    coil_images = whitened(scan, scan.maps * image)
+    if isinstance(scan.sampling, Pattern):
+        return centred(np.fft.ifftn, centred(np.fft.fftn, coil_images) * region(scan.sampling))
+    return coil_images
+
+
+class Dense:
+    """SENSE and TV with the scan's own coil maps, on the voxels where those are not 0."""
+
+    def __init__(self, scan: Scan, lambda_: float) -> None:
+        self._scan, self._lambda = scan, lambda_
+        self.reference = Reference(scan)
+        self.support = scan.maps.any(axis=0)
+        self._maps = whitened(scan, scan.maps)[:, self.support]
+        shape, sampling, weights = self.support.shape, scan.sampling, self.reference.weights
+        if isinstance(sampling, Pattern):
+            fourier = fourier_matrix(grid_points(np.ones(shape, bool)), shape)
+        else:
+            k = sampling.k.reshape(-1, sampling.k.shape[2])
+            fourier = fourier_matrix(k, shape[-k.shape[1] :])
+        self._fourier = fourier[:, self.support.ravel()]
+        self._normal = self._gram(counted(sampling) if isinstance(sampling, Pattern) else weights)
+        eigenvalues = np.linalg.eigvalsh(self._normal)
+        self._norm = _NORM_MARGIN * eigenvalues[-1]
+        shift = lambda_ * self._norm
+        self.condition = (eigenvalues[-1] + shift) / max(eigenvalues[0] + shift, 1e-16 * self._norm)
+        self._inverse = np.linalg.inv(self._normal + shift * np.eye(len(eigenvalues)))
+
+    def image(self, data: np.ndarray) -> np.ndarray:
+        """Of unwhitened, averaged data."""
+        return self._on_grid(self._inverse @ self._adjoint(data))
+
+    def noise(self) -> np.ndarray:
+        middle = self._gram(self.reference.weights**2 / self._scan.averages[..., None])
+        variance = np.sum((self._inverse @ middle) * self._inverse.T, axis=1).real
+        return self._on_grid(np.sqrt(variance / 2))
+
+    def response(self) -> np.ndarray:
+        heights = np.sum(self._inverse * self._gram(self.reference.weights).T, axis=1)
+        return self._on_grid(np.abs(heights) / self.reference.covered_share)
+
+    def tv_image(self, data: np.ndarray) -> np.ndarray:
+        """argmin ½‖W^½(Ax - b)‖² + λ'‖∇x‖₁ with M scaled to norm 1, by ADMM."""
+        rhs = self._adjoint(data) / self._norm
+        peak = np.sort(np.abs(rhs))[-int(np.ceil(_BRIGHTEST * len(rhs))) :].mean()
+        gradient = self._gradient()
+        system = self._normal / self._norm + _ADMM_PENALTY * (gradient.T @ gradient).toarray()
+        inverse, threshold = np.linalg.inv(system), self._lambda * peak / _ADMM_PENALTY
+        edges = dual = np.zeros(gradient.shape[0], complex)
+        for _ in range(_ADMM_STEPS):
+            x = inverse @ (rhs + _ADMM_PENALTY * (gradient.T @ (edges - dual)))
+            moved = gradient @ x + dual
+            edges = moved * (1 - threshold / np.maximum(np.abs(moved), threshold))
+            dual = moved - edges
+        return self._on_grid(x)
+
+    def _gradient(self) -> sparse.csr_matrix:
+        """Circular differences between neighbours that both have coil maps, (edge, voxel)."""
+        index = self._on_grid(np.arange(len(self._normal)))
+        identity, parts = sparse.identity(len(self._normal), format="csr"), []
+        for axis in np.flatnonzero(np.array(index.shape) > 1):
+            both = self.support & np.roll(self.support, -1, axis)
+            parts.append(identity[np.roll(index, -1, axis)[both]] - identity[index[both]])
+        return sparse.vstack(parts, format="csr")
+
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        """Aᴴ · weights · A."""
+        used = weights.ravel() > 0
+        rows = self._fourier[used]
+        spread = (rows.conj().T * weights.ravel()[used]) @ rows
+        return (self._maps.conj().T @ self._maps) * spread
+
+    def _adjoint(self, data: np.ndarray) -> np.ndarray:
+        weighted = (whitened(self._scan, data) * self.reference.weights).reshape(len(data), -1)
+        return np.sum(self._maps.conj() * (weighted @ self._fourier.conj()), axis=0)
+
+    def _on_grid(self, values: np.ndarray) -> np.ndarray:
+        grid = np.zeros(self.support.shape, values.dtype)
+        grid[self.support] = values
+        return grid

@@ -1,0 +1,157 @@
+"""The outline of Cartesian sampling, the lattice in it, and what follows from the two."""
+
+import numpy as np
+import pytest
+from benchmarks.bart import read_cfl
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial import Delaunay
+
+from pico_recon import reconstruct
+from pico_recon.encoding.cartesian import IRREGULAR_LAMBDA, CartesianSampling
+from pico_recon.encoding.outline import outline
+from pico_recon.simulate.kspace import on_grid
+from pico_recon.simulate.objects import loop_coils, phantom
+from pico_recon.simulate.scans import cartesian_scan
+from support.dense import DenseSense, complex_noise, error, grid_points
+from support.replay import replay
+
+
+def centred(shape):
+    return np.indices(shape) - np.reshape(shape, (-1, *[1] * len(shape))) // 2
+
+
+def with_a_block(shape, width, step=2):
+    y, x = centred(shape)
+    return (y % step == 0) | (np.maximum(np.abs(y + 0.5), np.abs(x + 0.5)) < width / 2)
+
+
+def sampling_of(mask):
+    return CartesianSampling((1, *mask.shape), mask[None])
+
+
+@given(st.sampled_from([(1, 9, 14), (11, 8, 1), (6, 7, 5)]), st.integers(0, 999))
+def test_the_outline_is_the_convex_hull(shape, seed):
+    mask = np.random.default_rng(seed).random(shape) < 0.25
+    flat = mask.squeeze()
+    inside = Delaunay(np.argwhere(flat)).find_simplex(np.argwhere(flat | True), tol=1e-9) >= 0
+    np.testing.assert_array_equal(outline(mask).ravel(), inside)
+
+
+@pytest.mark.parametrize("shape", [(28, 24), (36, 30)], ids=["direct", "by CG"])
+def test_a_central_block_on_a_lattice_gives_the_dense_solve(shape):
+    mask, maps, image = with_a_block(shape, 12), loop_coils(8, shape), phantom(shape)
+    result = reconstruct(on_grid(maps * image) * mask, maps, noise_covariance=1)
+    truth = DenseSense(maps, grid_points(mask), 0).cartesian_g()
+    assert error(result.image, image) < 1e-3
+    assert result.g.mean() == pytest.approx(truth.mean(), rel=1e-3)
+    assert error(result.g, truth) < (1.3 * result.estimated_error or 1e-3)
+
+
+def test_grappa_fills_the_ends_of_short_lines():
+    shape = (64, 60)
+    mask, maps, image = with_a_block(shape, 24), loop_coils(8, shape), phantom(shape)
+    kspace = on_grid(maps * image) + 1e-6 * complex_noise(0, *maps.shape)
+    short, whole = (
+        reconstruct(kspace * one, maps, noise_covariance=1e-12, settings={"recon.method": "grappa"})
+        for one in (mask, mask.any(axis=1, keepdims=True))
+    )
+    assert error(short.image, image) < 1.5 * error(whole.image, image) < 0.02
+
+
+@pytest.mark.parametrize("method", ["sense", "grappa"])
+def test_the_folded_brain_has_the_r_of_its_samples(method, shared):
+    kspace = read_cfl(shared / "scans/brain_folded.cfl")
+    sampled = kspace.any(axis=0)
+    scan = cartesian_scan(kspace, sampled.any(axis=1))
+    reply = replay(scan, {"recon.method": method, "noise_map.estimator": "none"})
+    stated = float(reply.meta(1)["PICO_Acceleration"])
+    assert stated == pytest.approx(sampled.size / sampled.sum(), rel=1e-3)
+    assert stated == pytest.approx(1.98, abs=0.01)
+
+
+def test_a_few_samples_that_are_left_out_are_gaps_and_no_zeros():
+    shape = (24, 20)
+    mask, maps, image = np.ones(shape, bool), loop_coils(6, shape), phantom(shape)
+    mask[11, 8:12] = False
+    result = reconstruct(on_grid(maps * image) * mask, maps, noise_covariance=1)
+    assert error(result.image, image) < 1e-3
+
+
+def test_the_zeros_of_coarsely_quantised_data_are_samples():
+    kspace = np.round(2.5 * complex_noise(0, 1, 40, 36))
+    assert (kspace[0, :, [0, -1]] == 0).any()
+    kspace[0, 20, 18] = 100
+    result = reconstruct(kspace, noise_covariance=6.4)
+    np.testing.assert_allclose(result.g, 1, rtol=1e-4)
+
+
+@pytest.mark.parametrize("exponent", [1, 2, 3], ids=["diamond", "ellipse", "rounded"])
+@pytest.mark.parametrize("kind", ["lattice", "lattice and block", "random"])
+def test_a_shutter_of_any_shape_is_no_acceleration(kind, exponent):
+    shape = (96, 80)
+    y, x = centred(shape)
+    shutter = np.abs(y / 48) ** exponent + np.abs(x / 40) ** exponent <= 1
+    mask = {
+        "lattice": lambda: (y + x) % 3 == 0,
+        "lattice and block": lambda: with_a_block(shape, 16, 3),
+        "random": lambda: np.random.default_rng(0).random(shape) < 0.35,
+    }[kind]()
+    truth = shutter.sum() / (mask & shutter).sum()
+    assert sampling_of(mask & shutter).acceleration == pytest.approx(truth, rel=0.04)
+
+
+def test_central_lines_do_not_hide_partial_fourier():
+    y = np.arange(128) - 64
+    lines = ((y % 4 == 0) | (np.abs(y) < 12)) & (y >= -56)
+    sampling = CartesianSampling((1, 128, 8), lines[None, :, None])
+    assert sampling.acceleration == 120 / lines.sum()
+
+
+@given(st.integers(2, 8), st.integers(40, 70), st.booleans(), st.integers(0, 999))
+def test_more_data_never_raise_the_default_lambda(step, size, is_volume, seed):
+    random = np.random.default_rng(seed)
+    z, y = np.indices((12 if is_volume else 1, size))
+    mask = (y + z * random.integers(step)) % step == random.integers(step)
+    for share in (0, 1 / mask.size, 0.02, 0.1, 0.5):
+        mask = mask | (random.random(mask.shape) < share)
+        assert CartesianSampling((*mask.shape, 4), mask[..., None]).default_lambda(1) == 0
+
+
+def test_random_lines_keep_their_default_lambda():
+    lines = np.random.default_rng(0).random((1, 256, 1)) < 0.35
+    assert CartesianSampling((1, 256, 4), lines).default_lambda(1) == IRREGULAR_LAMBDA
+
+
+def test_one_more_line_on_a_lattice_lowers_the_noise_a_little():
+    shape = (64, 12)
+    maps, lattice = loop_coils(12, shape), (np.arange(64) % 4 == 0)[:, None]
+    kspace = complex_noise(0, *maps.shape)
+    before, after = (
+        reconstruct(kspace * mask, maps, noise_covariance=1).noise
+        for mask in (lattice, lattice | (np.arange(64) == 13)[:, None])
+    )
+    assert (after < before * 1.0001).all() and after.mean() > 0.85 * before.mean()
+
+
+def test_what_cg_cannot_unfold_without_regularisation_keeps_its_maps():
+    shape = (40, 32)
+    mask, maps = with_a_block(shape, 4, 4), loop_coils(5, shape)
+    kspace = on_grid(maps * phantom(shape)) * mask
+    result = reconstruct(kspace, maps, noise_covariance=1, settings={"noise_map.samples": 2})
+    assert result.converged and "lambda_raised" in result.warning_codes
+
+
+@pytest.mark.parametrize("has_half_echo", [False, True])
+def test_coils_that_cannot_unfold_the_object_get_a_warning(has_half_echo):
+    shape = (32, 28)
+    y, x = centred(shape) / 16
+    mask = (np.arange(32) % 2 == 0)[:, None] & ((x > -0.2) | (not has_half_echo))
+    along_y = np.stack([np.exp(y), np.exp(-y)])
+    along_x = np.stack([np.exp(x + 0.01 * y), np.exp(-x)])
+    good, poor = (
+        reconstruct(on_grid(maps * phantom(shape)) * mask, maps, noise_covariance=1)
+        for maps in (along_y, along_x)
+    )
+    assert poor.g.max() > 100 and "unfolding_poor" in poor.warning_codes
+    assert good.g.max() < 2 and "unfolding_poor" not in good.warning_codes

@@ -1,0 +1,34 @@
+"""The first of the random scans that `./run benchmark` checks, and that the check can fail."""
+
+import dataclasses
+
+import pytest
+from benchmarks.random_scans.check import faults_of
+
+from pico_recon.recon import maps_job
+
+DENSE, REPEATS = 0, 1  # scans whose maps are held against each of the two
+
+
+@pytest.mark.parametrize("seed", range(50))
+def test_a_random_scan_has_no_fault(seed):
+    assert faults_of(seed) == []
+
+
+@pytest.mark.parametrize(
+    ("seed", "spoil"),
+    [
+        (DENSE, lambda variance: 1.01 * variance),
+        (DENSE, lambda variance: variance.flip(1)),
+        (DENSE, lambda variance: (variance > 0) * variance.mean()),
+        (REPEATS, lambda variance: 2 * variance),
+    ],
+    ids=["1% high", "turned", "flat", "√2 high"],
+)
+def test_a_wrong_map_is_found(seed, spoil, monkeypatch):
+    def spoiled(*arguments, estimate_variance=maps_job.estimate_variance):
+        estimate = estimate_variance(*arguments)
+        return dataclasses.replace(estimate, variance=spoil(estimate.variance))
+
+    monkeypatch.setattr(maps_job, "estimate_variance", spoiled)
+    assert any("the noise" in fault or "repeats over" in fault for fault in faults_of(seed))
