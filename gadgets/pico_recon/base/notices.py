@@ -16,6 +16,7 @@ class Code(enum.Enum):
     NOISE_MISMATCH = enum.auto()
     NOISE_SCAN_SHORT = enum.auto()
     NOISE_NOT_FINITE = enum.auto()
+    NOISE_BURST = enum.auto()
     NOISE_BANDWIDTH_ASSUMED = enum.auto()
     DWELL_TIME_ZERO = enum.auto()
     ECHO_NOISE_RESCALED = enum.auto()
@@ -23,6 +24,9 @@ class Code(enum.Enum):
     CHANNEL_DEAD = enum.auto()
     CHANNEL_NOISE_LEVEL = enum.auto()
     CHANNEL_DUPLICATED = enum.auto()
+    # The samples
+    SAMPLES_CLIPPED = enum.auto()
+    SPIKE = enum.auto()
     # The header and the sampling
     HEADER_INCOMPLETE = enum.auto()
     HEADER_OVERRULED = enum.auto()

@@ -23,7 +23,7 @@ _ROUNDING = 1e-4  # the error of a correlation that was summed in float32
 # Empirical limits between sound and faulty channels.
 _DEAD = 1e-4  # of the median noise level
 _OUTLIER = 3.0  # a factor above or below the median noise level
-_DUPLICATE = 0.995  # the correlation between two channels
+DUPLICATE = 0.995  # the correlation between two channels
 _DEPENDENT = (
     1e-6  # a smaller eigenvalue of the correlation matrix means linearly dependent channels
 )
@@ -125,7 +125,8 @@ def channel_faults(level: Array, correlation: Array, names: Sequence[str]) -> li
         elif not 1 / _OUTLIER < ratio < _OUTLIER:
             text = f"channel {name} has {ratio:.2g} times the median noise level"
             faults.append(Notice(Code.CHANNEL_NOISE_LEVEL, text))
-    for first, second in np.argwhere(np.triu(correlation, 1) > _DUPLICATE):
-        text = f"channel {names[second]} duplicates channel {names[first]}"
+    copies = np.tril(correlation, -1) > DUPLICATE
+    for copy in np.flatnonzero(copies.any(axis=1)):
+        text = f"channel {names[copy]} duplicates channel {names[np.argmax(copies[copy])]}"
         faults.append(Notice(Code.CHANNEL_DUPLICATED, text))
     return faults

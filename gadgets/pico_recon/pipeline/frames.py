@@ -16,6 +16,8 @@ from ..scan.epi.lines import is_raw, regridded
 from ..scan.epi.multiband import SliceCensus
 from ..scan.epi.shots import with_phase_correction
 from ..scan.epi.upstream import is_from_gadgets, with_even_noise, with_gadgets_noise
+from ..scan.faults.check import FaultsOfScan, data_faults
+from ..scan.faults.raw import from_readouts
 from ..scan.field_map.slabs import Grid, Slab
 from ..scan.header import overruled
 from ..scan.kspace.build import build_frame, imaging_readouts
@@ -67,6 +69,7 @@ class ScanFrames:
         self._readouts = scan.readouts
         self._labels = None if labels is None else FrameLabels(labels)
         self._warnings = scan.warnings
+        self._faults = FaultsOfScan()
         census = SliceCensus(self.header)
         if scan.contents is None:
             self._readouts, self._counts = census.checked_readouts(scan.readouts), None
@@ -111,10 +114,13 @@ class ScanFrames:
         frame, geometry = build_frame(raw, readouts, calibration, self.header, self._settings)
         even = with_even_noise(readouts)
         whitening, variance = self._noise.for_frame(even)
+        names = self.header.channel_names(len(even[0].data))
+        faults = data_faults(from_readouts(even, space, names), whitening, variance)
         repeats_lines = len({readout.line for readout in readouts}) < len(readouts)
         if repeats_lines and is_raw(readouts, space):  # shots differ until they are corrected
             even = with_even_noise(regridded(readouts, space, self.header.vendor, [])[0])
-        warnings = (*self._warnings, *frame.warnings, *differing_repeats(even, whitening, variance))
+        repeats = differing_repeats(even, whitening, variance)
+        warnings = (*self._warnings, *frame.warnings, *self._faults.abridged(faults), *repeats)
         frame = dataclasses.replace(frame, relative_variance=variance, warnings=warnings)
         stamp = central_stamp(readouts)
         placement = Placement.of(stamp, self.header.vendor)

@@ -15,11 +15,13 @@ from ...base.notices import Code, Notice
 from ...calibration.whitening import Whitening, sample_covariance, whitening
 from ..header import Header
 from ..readout import Readout
+from .bursts import without_bursts
 
 _MAX_SAMPLES = 1 << 17  # per channel; more would not change a map
 _TOLERATED_BIAS = 0.06  # empirical: a larger bias from a short noise scan earns a warning
 _CENTRAL_BAND = 0.25  # cycles per sample: the half of the band that twofold oversampling keeps
 _STANDARD_ERRORS = 4  # a smaller dip of the noise spectrum is taken for chance
+_NAMED = 8  # readouts in a warning
 
 
 @dataclass
@@ -29,12 +31,16 @@ class NoiseScan:
     header: Header
     readouts: list[Readout] = field(default_factory=list)
     samples: int = 0  # in each channel
+    numbers: dict[Readout, int] = field(default_factory=dict)  # among all that came, from 0
+    received: int = 0
 
     def add(self, readout: Readout) -> None:
         samples = readout.data[:, readout.kept]
         if self.samples < _MAX_SAMPLES and samples.any():
             self.readouts.append(readout)
+            self.numbers[readout] = self.received
             self.samples += samples.shape[1]
+        self.received += 1
 
 
 def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float) -> Whitening:
@@ -59,8 +65,10 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
     parts = [
         r.data[:, r.kept] * np.sqrt(r.dwell / dwell if r.dwell and dwell else 1) for r in matching
     ]
+    parts, bursts = without_bursts(parts if order is None else [part[order] for part in parts])
+    if bursts:
+        warnings.append(_burst_warning([scan.numbers[matching[n]] for n in bursts]))
     noise = np.concatenate(parts, axis=1)
-    noise = noise if order is None else noise[order]
     bandwidth = header.noise_bandwidth or scan.header.noise_bandwidth or _measured_bandwidth(parts)
     covariance = sample_covariance(noise) / bandwidth
     # With a sample covariance, the coils' combination has n / (n - channels) times the least
@@ -73,6 +81,15 @@ def whitening_from(scan: NoiseScan, header: Header, channels: int, dwell: float)
         )
         warnings.append(Notice(Code.NOISE_SCAN_SHORT, text))
     return whitening(covariance, "scan", warnings)
+
+
+def _burst_warning(numbers: list[int]) -> Notice:
+    listed = ", ".join(map(str, numbers[:_NAMED])) + (" and more" if numbers[_NAMED:] else "")
+    text = (
+        f"a burst of interference in noise readout{'s' * (len(numbers) > 1)} {listed} is left "
+        "out; if the imaging readouts have such bursts too, SNR is overstated"
+    )
+    return Notice(Code.NOISE_BURST, text)
 
 
 def _matching_channels(noise: Header, scan: Header, channels: int) -> list[int] | None:

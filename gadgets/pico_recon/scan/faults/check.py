@@ -1,0 +1,57 @@
+"""All the checks of a frame's raw data, whatever the entry point and the method."""
+
+import numpy as np
+
+from ...base.notices import Code, Notice, Notices
+from ...base.numerics import own_numerics
+from ...calibration.whitening import WHITE_VARIANCE, Whitening
+from .clipping import clipping
+from .dead_channels import dead_channels
+from .duplicates import duplicated_channels
+from .noisy_channels import noisy_channels
+from .raw import RawData
+from .spikes import spikes
+from .survey import survey_of
+
+_MOST_TEXTS = 10  # different ones for each code in a scan; the log shows every new text
+
+
+@own_numerics()
+def data_faults(raw: RawData, noise: Whitening, variance: float = 1.0) -> Notices:
+    """`variance` is the frame's noise variance, relative to the one that `noise` was made for."""
+    if noise.matrix.shape[1] != len(raw.channel_names):
+        return ()  # the reconstruction refuses this
+    covariance = noise.covariance
+    if covariance is None:
+        covariance = WHITE_VARIANCE * np.linalg.pinv(noise.matrix.conj().T @ noise.matrix)
+    in_use = np.flatnonzero(noise.matrix.any(axis=0))
+    if not any(readout[in_use].any() for readout in raw.readouts):
+        return ()
+    survey = survey_of(raw, covariance * variance, in_use)
+    bad_samples = (*clipping(survey), *spikes(survey))
+    return (
+        *dead_channels(survey),
+        *duplicated_channels(survey, is_mixed=noise.source == "upstream"),
+        *(bad_samples or noisy_channels(survey)),  # bad samples would pass for noise
+    )
+
+
+class FaultsOfScan:
+    """Keeps a fault that moves from frame to frame from flooding the log of a long series."""
+
+    def __init__(self) -> None:
+        self._texts: dict[Code, set[str]] = {}
+
+    def abridged(self, faults: Notices) -> Notices:
+        """Every frame keeps its codes, but after many different texts, one stands for the rest."""
+        seen_before = {code for code, texts in self._texts.items() if len(texts) >= _MOST_TEXTS}
+        result = []
+        for fault in faults:
+            texts = self._texts.setdefault(fault.code, set())
+            if fault.code in seen_before and fault.text not in texts:
+                text = f"more frames have the fault {fault.code.published}, as earlier ones had"
+                result.append(Notice(fault.code, text))
+            else:
+                texts.add(fault.text)
+                result.append(fault)
+        return tuple(result)

@@ -1,0 +1,81 @@
+"""Channels that have noise in the noise scan, and fall silent or lose their signal in a frame."""
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...base.notices import Code, Notice
+from .survey import SOME_NOISE, Survey
+
+# A readout with under this share of the noise power is silent. For n samples of noise, the chance
+# of that is below (0.01 e)ⁿ: 1e-12 for the fewest that are judged.
+_SILENT = 0.01
+_FEWEST_SAMPLES = 8
+# Noise alone gives a mean power above this in 5e-5 of the sets of _FEWEST_SAMPLES samples.
+_ONLY_NOISE = 3.0
+# Elements of one array couple by -30 dB or more, so even a distant one has this share of the power.
+_FAINTEST_ELEMENT = 1e-4
+# A signal is lost if it should be this far above the noise, in as many readouts. Empirical.
+_EXPECTED_POWER = 20.0
+_FEWEST_READOUTS = 4
+
+
+def dead_channels(survey: Survey) -> list[Notice]:
+    silent, without_signal = _silent(survey), _without_signal(survey)
+    faults = []
+    for channel in np.flatnonzero(survey.resolves_noise):
+        where = silent[:, channel]
+        first = int(np.argmax(where))
+        if where.all():
+            finding = "is dead in the imaging readouts"
+        elif where[first:].all():
+            finding = f"is dead from {survey.readout_name(first)} on"
+        elif where.any():
+            finding = f"is dead in some readouts, first in {survey.readout_name(first)}"
+        elif without_signal[channel]:
+            finding = "holds no signal, though the others hold much"
+        elif (lost := _loss_of_signal(survey.power, channel)) is not None:
+            finding = f"holds no signal from {survey.readout_name(lost)} on"
+        else:
+            continue
+        text = (
+            f"channel {survey.channel_name(channel)} {finding}; it is used all the same, so the "
+            "image and the maps may be wrong near its coil"
+        )
+        faults.append(Notice(Code.CHANNEL_DEAD, text))
+    return faults
+
+
+def _silent(survey: Survey) -> Array:
+    """(readout, channel): far less power than the noise alone would give."""
+    usual = np.sort(survey.power, axis=1)[:, survey.power.shape[1] // 2]
+    least = np.where(usual > 0, usual, survey.power.max(axis=1)).min(initial=1)
+    if least < SOME_NOISE:  # a sound channel may then be silent in some readouts
+        return np.broadcast_to(~survey.power.any(axis=0), survey.power.shape)
+    can_tell = np.count_nonzero(survey.envelope, axis=1) >= _FEWEST_SAMPLES
+    silent = survey.power < _SILENT * least
+    result: Array = silent & (can_tell[:, None] | silent.all(axis=0))
+    return result
+
+
+def _without_signal(survey: Survey) -> Array:
+    """(channel,): only noise at the peak of k-space, where the others have far more."""
+    readout = int(np.argmax(np.median(survey.peak, axis=1)))
+    power = np.abs(survey.samples(readout)) ** 2
+    peak = np.argsort(np.median(power, axis=0), kind="stable")[-_FEWEST_SAMPLES:]
+    at_peak = power[:, peak].mean(axis=1)
+    result: Array = (at_peak < _ONLY_NOISE) & (_FAINTEST_ELEMENT * np.median(at_peak) > _ONLY_NOISE)
+    return result
+
+
+def _loss_of_signal(power: Array, channel: int) -> int | None:
+    """The readout from which a channel has only noise, while the other channels' signal goes on."""
+    with_signal = np.flatnonzero(power[:, channel] > _ONLY_NOISE)
+    if len(with_signal) < _FEWEST_READOUTS or power.shape[1] < 2:
+        return None
+    last, after = with_signal[-_FEWEST_READOUTS:], int(with_signal[-1]) + 1
+    if len(power) - after < _FEWEST_READOUTS:
+        return None
+    others = (power.sum(axis=1, dtype=np.float64) - power[:, channel]) / (power.shape[1] - 1)
+    share = np.min((power[last, channel] - 1) / np.maximum(others[last], 1))
+    missed = share * (others[after:] - 1) > _EXPECTED_POWER
+    return after if np.count_nonzero(missed) >= _FEWEST_READOUTS else None
