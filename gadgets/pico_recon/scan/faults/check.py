@@ -13,6 +13,8 @@ from .raw import RawData
 from .spikes import spikes
 from .survey import survey_of
 
+_NO_LEVEL = (Code.NOISE_ABSENT, Code.NOISE_HOLDS_SIGNAL)
+_LARGEST = 1e15  # times the noise: the powers of larger samples could overflow in float32
 _MOST_TEXTS = 10  # different ones for each code in a scan; the log shows every new text
 
 
@@ -25,14 +27,18 @@ def data_faults(raw: RawData, noise: Whitening, variance: float = 1.0) -> Notice
     if covariance is None:
         covariance = WHITE_VARIANCE * np.linalg.pinv(noise.matrix.conj().T @ noise.matrix)
     in_use = np.flatnonzero(noise.matrix.any(axis=0))
-    if not any(readout[in_use].any() for readout in raw.readouts):
+    with np.errstate(over="ignore", invalid="ignore"):
+        survey = survey_of(raw, covariance * variance, in_use)
+    if not (survey.power.any() and survey.peak.max() < _LARGEST):
         return ()
-    survey = survey_of(raw, covariance * variance, in_use)
     bad_samples = (*clipping(survey), *spikes(survey))
+    # Bad samples would pass for noise, and a level that is only signal is nothing to compare with.
+    has_level = not bad_samples and not any(w.code in _NO_LEVEL for w in noise.warnings)
     return (
         *dead_channels(survey),
         *duplicated_channels(survey, is_mixed=noise.source == "upstream"),
-        *(bad_samples or noisy_channels(survey)),  # bad samples would pass for noise
+        *(noisy_channels(survey) if has_level else ()),
+        *bad_samples,
     )
 
 

@@ -22,7 +22,7 @@ _NAMED = 8  # channels
 def clipping(survey: Survey) -> list[Notice]:
     strongest = np.argsort((survey.peak * survey.noise).max(axis=1), kind="stable")[-_READOUTS:]
     data = np.concatenate([survey.raw.readouts[n] for n in survey.acquired[strongest]], axis=1)
-    data, step = data[survey.channels], survey.step * survey.noise
+    data, step = data[survey.channels], survey.step.max() * survey.noise
     clipped = np.zeros(len(data), bool)
     for size in (np.maximum(np.abs(data.real), np.abs(data.imag)), np.abs(data)):
         top = size.max(axis=1)

@@ -31,10 +31,10 @@ def dead_channels(survey: Survey) -> list[Notice]:
             finding = f"is dead from {survey.readout_name(first)} on"
         elif where.any():
             finding = f"is dead in some readouts, first in {survey.readout_name(first)}"
+        elif (lost := _loss_of_signal(survey, channel)) is not None:
+            finding = f"holds no signal from {survey.readout_name(lost)} on"
         elif without_signal[channel]:
             finding = "holds no signal, though the others hold much"
-        elif (lost := _loss_of_signal(survey.power, channel)) is not None:
-            finding = f"holds no signal from {survey.readout_name(lost)} on"
         else:
             continue
         text = (
@@ -49,9 +49,9 @@ def _silent(survey: Survey) -> Array:
     """(readout, channel): far less power than the noise alone would give."""
     usual = np.sort(survey.power, axis=1)[:, survey.power.shape[1] // 2]
     least = np.where(usual > 0, usual, survey.power.max(axis=1)).min(initial=1)
-    if least < SOME_NOISE:  # a sound channel may then be silent in some readouts
+    if least < SOME_NOISE or not survey.has_noise:
         return np.broadcast_to(~survey.power.any(axis=0), survey.power.shape)
-    can_tell = np.count_nonzero(survey.envelope, axis=1) >= _FEWEST_SAMPLES
+    can_tell = survey.lengths >= _FEWEST_SAMPLES
     silent = survey.power < _SILENT * least
     result: Array = silent & (can_tell[:, None] | silent.all(axis=0))
     return result
@@ -67,15 +67,15 @@ def _without_signal(survey: Survey) -> Array:
     return result
 
 
-def _loss_of_signal(power: Array, channel: int) -> int | None:
+def _loss_of_signal(survey: Survey, channel: int) -> int | None:
     """The readout from which a channel has only noise, while the other channels' signal goes on."""
-    with_signal = np.flatnonzero(power[:, channel] > _ONLY_NOISE)
-    if len(with_signal) < _FEWEST_READOUTS or power.shape[1] < 2:
+    readouts = np.flatnonzero(survey.lengths >= _FEWEST_SAMPLES)
+    own = survey.power[readouts, channel]
+    last = np.flatnonzero(own > _ONLY_NOISE)[-_FEWEST_READOUTS:]
+    if len(last) < _FEWEST_READOUTS or len(own) - last[-1] <= _FEWEST_READOUTS:
         return None
-    last, after = with_signal[-_FEWEST_READOUTS:], int(with_signal[-1]) + 1
-    if len(power) - after < _FEWEST_READOUTS:
-        return None
-    others = (power.sum(axis=1, dtype=np.float64) - power[:, channel]) / (power.shape[1] - 1)
-    share = np.min((power[last, channel] - 1) / np.maximum(others[last], 1))
-    missed = share * (others[after:] - 1) > _EXPECTED_POWER
-    return after if np.count_nonzero(missed) >= _FEWEST_READOUTS else None
+    total = survey.power.sum(axis=1, dtype=np.float64)[readouts]
+    others = (total - own) / max(1, len(survey.channels) - 1)
+    share, after = np.min((own[last] - 1) / np.maximum(others[last], 1)), last[-1] + 1
+    missed = np.count_nonzero(share * (others[after:] - 1) > _EXPECTED_POWER)
+    return int(readouts[after]) if missed >= _FEWEST_READOUTS and survey.has_noise else None

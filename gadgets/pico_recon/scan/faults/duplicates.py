@@ -29,7 +29,7 @@ def duplicated_channels(survey: Survey, is_mixed: bool) -> list[Notice]:
         int(channel): f"duplicates channel {survey.channel_name(int(np.argmax(pairs[channel])))}"
         for channel in np.flatnonzero(pairs.any(axis=1))
     }
-    if is_mixed:
+    if is_mixed and survey.has_noise and survey.resolves_noise.all():
         finding = "is a mix of others, as a dead or duplicated channel is after whitening,"
         findings = dict.fromkeys(_mixes(products), finding) | findings
     return [

@@ -22,40 +22,62 @@ _INDEPENDENT = 0.5  # the share of a spectrum's values that a Hann window leaves
 _ROUNDING_NOISE = 1 / 6  # the variance that quantising adds to a complex sample, in steps squared
 # Empirical allowances for signal that is left in the bands.
 _AS_STATED = 0.45  # the logarithm of a variance ratio: a noise level within 25% of the stated one
+_FEWEST_WITNESSES = 2  # bands times channels at that level, which one may be by chance
 _EVEN = 2.0  # the spread of a noisy channel's variance over the bands that hold only noise
 _SIGNAL_MARGIN = 2.5  # a channel's share of the signal varies over k-space
-_RIDGE = 1e-6  # of each channel's power, so that copies and dead channels can be inverted
+_RIDGE = 1e-11  # of each channel's power, so that copies and dead channels can be inverted
 
 
 def noisy_channels(survey: Survey) -> list[Notice]:
-    levels = _levels(survey)
-    if levels is None:
+    bands = _bands(survey) if len(survey.channels) > 1 and survey.has_noise else None
+    if bands is None:
         return []
+    products = bands @ bands.conj().transpose(0, 2, 1) / bands.shape[2]
+    stated = survey.covariance / np.outer(survey.noise, survey.noise)
+    fitted = (len(stated) - 1) / bands.shape[2]  # the share of noise that the fit takes away
+    unexplained = _unexplained(products) / _unexplained(stated) / (1 - fitted)
+    power = np.einsum("bcc->bc", products).real
+    # The others explain a channel's signal only as well as their own noise lets them.
+    signal = survey.power.max(axis=0).astype(np.float64)
+    noise_of_fit = signal / np.maximum(1, signal.sum() - signal)
+    # Whitening upstream spreads a channel's noise to others, so the plain power is tried first.
+    ratios = _too_noisy(survey, power) or _too_noisy(
+        survey, np.minimum(unexplained, power), noise_of_fit
+    )
+    return [
+        Notice(
+            Code.CHANNEL_NOISE_LEVEL,
+            f"channel {survey.channel_name(channel)} has about {_roughly(ratio)} times the noise "
+            "in the imaging readouts that the maps assume, so SNR is overstated near its coil",
+        )
+        for channel, ratio in ratios.items()
+    ]
+
+
+def _too_noisy(survey: Survey, levels: Array, excess: Array | float = 0.0) -> dict[int, float]:
+    """The noise over the stated one, for each channel in which that is high and is not signal.
+
+    `levels` (band, channel) are upper estimates of the noise variance, over the stated one.
+    Signal may raise them by `excess` (channel,) without showing in the other channels.
+    """
     # The receiver's filter lowers the noise of all channels in the outer bands.
     usual = np.quantile(levels, 0.5, axis=1, method="lower", keepdims=True)
     expected = np.minimum(usual, 1) * (1 + survey.step**2 * _ROUNDING_NOISE)
     is_high = (levels > _NOISIER * expected).all(axis=0)
     if not 0 < 2 * is_high.sum() <= len(is_high):
-        return []
+        return {}
     # How far most of the other channels are from their stated level, in each band.
     doubt = np.quantile(np.abs(np.log(levels[:, ~is_high] + _RIDGE)), 0.75, axis=1)
-    if doubt.min() > _AS_STATED:
-        return []
+    if np.sum(doubt <= _AS_STATED) * np.sum(~is_high) < _FEWEST_WITNESSES:
+        return {}
     level = levels[np.argmin(doubt)]
     is_even = level < _EVEN * levels[doubt <= _AS_STATED].min(axis=0)
     # Signal would show in the other channels too, in proportion to their share of it.
     signal = survey.power.max(axis=0)
-    could_be_signal = _SIGNAL_MARGIN * doubt.min() * signal / max(1, np.median(signal[~is_high]))
+    share = signal / max(1, np.median(signal[~is_high]))
+    could_be_signal = _SIGNAL_MARGIN * np.maximum(excess, doubt.min() * share)
     is_noisy = is_high & is_even & (level > np.maximum(_NOISIER, 1 + could_be_signal))
-    return [
-        Notice(
-            Code.CHANNEL_NOISE_LEVEL,
-            f"channel {survey.channel_name(channel)} has about {_roughly(level[channel] ** 0.5)} "
-            "times the noise in the imaging readouts that the maps assume, so SNR is overstated "
-            "near its coil",
-        )
-        for channel in np.flatnonzero(is_noisy)
-    ]
+    return {int(channel): level[channel] ** 0.5 for channel in np.flatnonzero(is_noisy)}
 
 
 def _roughly(value: float) -> str:
@@ -63,28 +85,22 @@ def _roughly(value: float) -> str:
     return f"{float(f'{value:.1g}'):g}"
 
 
-def _levels(survey: Survey) -> Array | None:
-    """(band, channel): an upper estimate of the noise variance, over the stated one."""
-    channels = len(survey.channels)
+def _bands(survey: Survey) -> Array | None:
+    """(band, channel, sample) in float64, or None if the frame has too few samples."""
     spectra = _spectra(survey)
-    lines, width = spectra.shape[1:]
+    channels, lines, width = spectra.shape
     fewest = (channels + _FEWEST_DEGREES) / _INDEPENDENT
     bins = max(width // _BANDS, int(np.ceil(fewest / lines)))
-    if channels < 2 or width // bins < _FEWEST_BANDS:
+    if width // bins < _FEWEST_BANDS:
         return None
     starts = np.linspace(0, width - bins, width // bins).astype(int)
-    bands = np.stack([spectra[:, :, n : n + bins].reshape(channels, -1) for n in starts])
-    products = (bands @ bands.conj().transpose(0, 2, 1)).astype(np.complex128) / bands.shape[2]
-    stated = survey.covariance / np.outer(survey.noise, survey.noise)
-    fitted = (channels - 1) / bands.shape[2]  # the share of noise that the fit takes away
-    own = _unexplained(products) / _unexplained(stated) / (1 - fitted)
-    levels: Array = np.minimum(own, np.einsum("bcc->bc", products).real)
-    return levels
+    bands = [spectra[:, :, n : n + bins].reshape(channels, -1) for n in starts]
+    return np.stack(bands, dtype=np.complex128)
 
 
 def _spectra(survey: Survey) -> Array:
     """(channel, readout, frequency) of the weakest readouts. Noise keeps its power."""
-    lengths = np.count_nonzero(survey.envelope, axis=1)
+    lengths = survey.lengths
     whole = np.flatnonzero(2 * lengths > lengths.max())
     weakest = whole[np.argsort(survey.power[whole].sum(axis=1), kind="stable")]
     wanted = _BANDS * max(_SAMPLES_IN_BAND, 4 * len(survey.channels))

@@ -32,7 +32,9 @@ def from_readouts(readouts: list[Readout], space: EncodingSpace, names: Sequence
         limit = space.limits.get(counter)
         if limit and limit.centre is not None:
             centre[axis] = limit.centre
-    has_path = all(r.trajectory.shape[1] > 1 and r.trajectory.any() for r in readouts)
+    # Where the trajectory stands still, as in radial phase encoding, the counters give the place.
+    has_path = all(r.trajectory.shape[1] > 1 for r in readouts)
+    has_path = has_path and bool(np.ptp(readouts[0].trajectory[:, :2], axis=0).any())
     # A third column that is never negative holds density weights, or repeats the partition.
     has_kz = has_path and all(r.trajectory.shape[1] > 2 for r in readouts)
     has_kz = has_kz and any(r.trajectory[:, 2].min() < 0 for r in readouts)

@@ -13,8 +13,8 @@ from ...base.notices import Code, Notice
 from .survey import Survey
 
 # A ratio of amplitudes. Noise and the speckle of an object are Gaussian, and then a sample exceeds
-# the largest of 16 independent others by this factor with the chance 16! 25! / 41! = 1e-11.
-_ABOVE = 5.0
+# the largest of 30 independent others by this factor with a chance of about 30! 12! / 42! = 1e-10.
+_ABOVE = 3.5
 _NEIGHBOURS = 24
 # Among n samples, a spike of height h gives stripes of h / √n times the noise of its channel's
 # image. Fainter ones than this change the noise by under 2%, and real scans have them.
@@ -50,7 +50,7 @@ def spikes(survey: Survey) -> list[Notice]:
 def _candidates(survey: Survey) -> list[tuple[int, int]]:
     """(readout, sample) of the peaks that stand out most from their own readout and the next."""
     floor = max(1.0, float(survey.step.max()))
-    faintest = _FAINTEST_STRIPES * np.count_nonzero(survey.envelope) ** 0.5
+    faintest = _FAINTEST_STRIPES * survey.lengths.sum() ** 0.5
     reach = _RINGING + _BESIDE
     found = []
     for first in range(0, len(survey.envelope), _ROWS):

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.lazy import lazy_property
 from .raw import RawData
 
-SOME_NOISE = 0.25  # of the stated variance: data with less are taken for a simulation without noise
-
+SOME_NOISE = 0.25  # of the stated variance: a readout with noise all but always has more power
+# One sample in 100 of one channel's noise is this faint. If far more are, the noise is absent.
+_FAINT, _MOST_FAINT = 0.1, 0.05
 _BLOCK = 1 << 16  # samples of all channels that are handled at once, so that they stay in cache
 _STEP_SAMPLES = 256  # in each channel, from which the step of quantised data is found
 _ON_A_STEP = 0.01  # of a step: the rounding error of integers that were scaled in float32
@@ -23,23 +25,25 @@ class Survey:
     raw: RawData
     channels: Array  # those of `raw` that have noise of their own; all that follows is for them
     covariance: Array  # (channel, channel): the noise that the maps assume, in the data's units
+    noise: Array  # (channel,): the standard deviation of a complex sample, in the data's units
     acquired: Array  # the readouts of `raw` that hold samples; all that follows is for them
+    lengths: Array  # (readout,): how many samples were acquired
     power: Array  # (readout, channel): the mean over the acquired samples
     peak: Array  # (readout, channel): the largest amplitude
     envelope: Array  # (readout, sample): the largest amplitude of any channel; 0 if not acquired
     step: Array  # (channel,): the step of quantised data, and else 0
 
     @property
-    def noise(self) -> Array:
-        """(channel,): the standard deviation of a complex sample, in the data's units."""
-        level: Array = np.sqrt(np.diag(self.covariance).real)
-        return level
-
-    @property
     def resolves_noise(self) -> Array:
         """(channel,): whether quantising leaves the noise. A dead channel shows no step itself."""
         fine: Array = np.max(self.step * self.noise) < _COARSEST_STEP * self.noise
         return fine
+
+    @lazy_property
+    def has_noise(self) -> bool:
+        """A simulation may have none, and its symmetries then look like faults."""
+        above = np.count_nonzero(self.envelope > _FAINT)
+        return bool(above > (1 - _MOST_FAINT) * self.lengths.sum())
 
     def samples(self, readout: int) -> Array:
         """(channel, sample)."""
@@ -59,7 +63,8 @@ def survey_of(raw: RawData, covariance: Array, channels: Array) -> Survey:
     count, total = len(raw.readouts), len(covariance)
     width = max(readout.shape[1] for readout in raw.readouts)
     gain = np.zeros((total, 1), np.float32)
-    gain[channels, 0] = np.diag(covariance).real[channels] ** -0.5
+    noise = np.sqrt(np.diag(covariance).real[channels])
+    gain[channels, 0] = 1 / noise
     energy, peak = np.zeros((2, count, total), np.float32)
     envelope = np.zeros((count, width), np.float32)
     at_once = max(1, _BLOCK // (total * width))
@@ -78,7 +83,9 @@ def survey_of(raw: RawData, covariance: Array, channels: Array) -> Survey:
         raw,
         channels,
         covariance[np.ix_(channels, channels)],
+        noise,
         acquired,
+        lengths[acquired],
         power=energy[chosen] / lengths[acquired, None],
         peak=peak[chosen],
         envelope=envelope if len(acquired) == count else envelope[acquired],
@@ -88,6 +95,8 @@ def survey_of(raw: RawData, covariance: Array, channels: Array) -> Survey:
 
 def _step(raw: RawData, acquired: Array, lengths: Array) -> Array:
     """(channel,): the least gap between values, if all the gaps are multiples of it."""
+    if not len(acquired):
+        return np.zeros(len(raw.channel_names))
     order = acquired[np.argsort(-lengths[acquired], kind="stable")]
     enough = np.searchsorted(np.cumsum(lengths[order]), _STEP_SAMPLES) + 1
     spread = order[np.linspace(0, len(order) - 1, max(enough, 3)).astype(int)]
