@@ -126,7 +126,7 @@ def channel_faults(level: Array, correlation: Array, names: Sequence[str]) -> li
             text = f"channel {name} has {ratio:.2g} times the median noise level"
             faults.append(Notice(Code.CHANNEL_NOISE_LEVEL, text))
     copies = np.tril(correlation, -1) > DUPLICATE
-    for copy in np.flatnonzero(copies.any(axis=1)):
-        text = f"channel {names[copy]} duplicates channel {names[np.argmax(copies[copy])]}"
+    for copy in np.flatnonzero(copies.any(axis=1)).tolist():
+        text = f"channel {names[copy]} duplicates channel {names[int(np.argmax(copies[copy]))]}"
         faults.append(Notice(Code.CHANNEL_DUPLICATED, text))
     return faults

@@ -35,7 +35,7 @@ def clipping(survey: Survey) -> list[Notice]:
             clipped |= at_limit
     if not clipped.any():
         return []
-    names = [survey.channel_name(channel) for channel in np.flatnonzero(clipped)]
+    names = [survey.channel_name(channel) for channel in np.flatnonzero(clipped).tolist()]
     listed = ", ".join(names[:_NAMED]) + (" and more" if names[_NAMED:] else "")
     text = (
         f"k-space is clipped in channel{'s' * (len(names) > 1)} {listed}, so the image's contrast "
@@ -50,7 +50,7 @@ def _has_limit(samples: Array, size: Array, step: float) -> bool:
     if top == 0:
         return False
     width = max(_TIE * top, step)
-    count = min(len(size), np.count_nonzero(size >= top - width) + _LARGEST)
+    count = min(len(size), int(np.count_nonzero(size >= top - width)) + _LARGEST)
     largest = np.argpartition(size, -count)[-count:]
     is_tied = size[largest] >= top - width
     ties = len(_different(samples[largest[is_tied]], top))

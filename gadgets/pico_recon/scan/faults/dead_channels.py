@@ -10,6 +10,10 @@ from .survey import SOME_NOISE, Survey
 # of that is below (0.01 e)ⁿ: 1e-12 for the fewest that are judged.
 _SILENT = 0.01
 _FEWEST_SAMPLES = 8
+_FADING = 0.2  # of the noise power: so many samples of noise have less with the chance 3e-4
+_MOSTLY = (
+    0.75  # of the readouts: a channel that is silent in more may have faint signal in the rest
+)
 # Noise alone gives a mean power above this in 5e-5 of the sets of _FEWEST_SAMPLES samples.
 _ONLY_NOISE = 3.0
 # Elements of one array couple by -30 dB or more, so even a distant one has this share of the power.
@@ -22,7 +26,7 @@ _FEWEST_READOUTS = 4
 def dead_channels(survey: Survey) -> list[Notice]:
     silent, without_signal = _silent(survey), _without_signal(survey)
     faults = []
-    for channel in np.flatnonzero(survey.resolves_noise):
+    for channel in np.flatnonzero(survey.resolves_noise).tolist():
         where = silent[:, channel]
         first = int(np.argmax(where))
         if where.all():
@@ -53,7 +57,11 @@ def _silent(survey: Survey) -> Array:
         return np.broadcast_to(~survey.power.any(axis=0), survey.power.shape)
     can_tell = survey.lengths >= _FEWEST_SAMPLES
     silent = survey.power < _SILENT * least
-    result: Array = silent & (can_tell[:, None] | silent.all(axis=0))
+    mostly = silent.mean(axis=0) > _MOSTLY
+    # A channel dies at once, within one readout. One that fades out had only signal, and no noise.
+    fading = (~silent & (survey.power < _FADING))[can_tell].sum(axis=0)
+    is_sudden = fading[~mostly].sum() <= 1
+    result: Array = silent & ((can_tell[:, None] & is_sudden) | mostly)
     return result
 
 

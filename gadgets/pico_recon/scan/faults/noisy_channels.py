@@ -72,6 +72,7 @@ def _too_noisy(survey: Survey, levels: Array, excess: Array | float = 0.0) -> di
         return {}
     level = levels[np.argmin(doubt)]
     is_even = level < _EVEN * levels[doubt <= _AS_STATED].min(axis=0)
+    is_even &= level < _EVEN**2 * np.quantile(survey.power, 0.1, axis=0)  # in every readout too
     # Signal would show in the other channels too, in proportion to their share of it.
     signal = survey.power.max(axis=0)
     share = signal / max(1, np.median(signal[~is_high]))

@@ -55,7 +55,7 @@ class Survey:
         return self.raw.name(int(self.acquired[readout]))
 
     def channel_name(self, channel: int) -> str:
-        return self.raw.channel_names[self.channels[channel]]
+        return self.raw.channel_names[int(self.channels[channel])]
 
 
 def survey_of(raw: RawData, covariance: Array, channels: Array) -> Survey:
@@ -98,7 +98,7 @@ def _step(raw: RawData, acquired: Array, lengths: Array) -> Array:
     if not len(acquired):
         return np.zeros(len(raw.channel_names))
     order = acquired[np.argsort(-lengths[acquired], kind="stable")]
-    enough = np.searchsorted(np.cumsum(lengths[order]), _STEP_SAMPLES) + 1
+    enough = int(np.searchsorted(np.cumsum(lengths[order]), _STEP_SAMPLES)) + 1
     spread = order[np.linspace(0, len(order) - 1, max(enough, 3)).astype(int)]
     data = np.concatenate([raw.readouts[n][:, :_STEP_SAMPLES] for n in spread], axis=1)
     parts = np.abs(np.concatenate([data.real, data.imag], axis=1))
