@@ -24,10 +24,11 @@ _REPEATS = 16
 _STANDARD_ERRORS = 4.5
 _SINGULAR = 1e8  # a condition number beyond which data in float32 determine no image
 _POOR_G = 20
-# A clean scan may get these, since they describe its sampling.
+# A clean scan may get these, since they describe its sampling or what it cannot show.
 _FAIR_WARNINGS = {
     *("response_low", "central_gap", "underdetermined", "lambda_raised", "unfolding_poor"),
     "calibration_undersampled",
+    "echo_noise_unchecked",
 }
 
 Findings = Iterator[tuple[str, float, float]]  # what was measured, its value and its limit
@@ -200,7 +201,8 @@ def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) 
         yield f"a refusal in Python ({refusal})", 1, 0
         return
     codes = set(result.warning_codes) ^ set(reply.codes)
-    codes -= {"coil_maps_shared", "response_low"}  # one frame has no slices; one probe decides
+    codes -= {"coil_maps_shared", "echo_noise_unchecked"}  # these need several frames
+    codes -= {"response_low"}  # near its limit, one random probe decides
     yield f"a warning in only one of Python and the command ({codes})", len(codes), 0
     limit = _EXACT + 2 * result.estimated_error
     # Estimated coil maps scale the image by the noise of a sample, which here is the average's.
