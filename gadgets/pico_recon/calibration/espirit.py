@@ -19,6 +19,7 @@ from ..base.arrays import Array, Shape
 from ..base.compute import Compute
 from ..encoding.compression import principal_coils
 from ..settings import CoilSettings
+from ..solvers.eigen import eigh, leading_eigenvectors
 from ..solvers.gram import gram_matrix
 from .interpolation import Interpolator, SampledMaps, interpolated_maps, interpolated_values
 from .waves import aligned, vector_length, voxel_positions, waves
@@ -76,10 +77,7 @@ def _solved_maps(
 ) -> SampledMaps:
     """The leading eigenvectors of G(r), with the virtual coil `anchor` real and positive."""
     operators = torch.einsum("za,yb,xc,abcij->zyxij", *waves(positions, taps), taps)
-    matrices = operators.flatten(0, 2)
-    size = min(compute.batch(matrices[0].nbytes), math.ceil(len(matrices) / compute.workers))
-    strongest = compute.map(lambda part: torch.linalg.eigh(part)[1][..., -1], matrices.split(size))
-    vectors = torch.cat(list(strongest)).view(operators.shape[:-1])
+    vectors = leading_eigenvectors(operators.flatten(0, 2), compute).view(operators.shape[:-1])
     return SampledMaps(positions, aligned(vectors, anchor))
 
 
@@ -132,7 +130,7 @@ def _signal_space(
     rows, columns = patches.shape
     tall = rows > columns
     gram = gram_matrix(patches if tall else patches.mH, compute)
-    energy, vectors = compute.stoppable(lambda: torch.linalg.eigh(gram))
+    energy, vectors = compute.stoppable(lambda: eigh(gram))
     # The largest eigenvalue that noise alone gives, by the Marchenko-Pastur law.
     noise_edge = variance / scale**2 * (math.sqrt(rows) + math.sqrt(columns)) ** 2
     above_threshold = int((energy > threshold**2 * energy[-1]).sum())
