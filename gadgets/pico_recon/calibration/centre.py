@@ -25,6 +25,7 @@ from ..encoding.density import NYQUIST_GAP
 from ..encoding.interface import KSpace
 from ..encoding.noncartesian import NonCartesianSampling
 from ..encoding.off_resonance import MOST_CYCLES, OffResonance, OffResonantEncoding
+from ..encoding.view import View
 from ..solvers.cg import conjugate_gradients
 from .joint import joint_fit
 
@@ -55,6 +56,12 @@ class Centre:
     widest: Tensor  # shows where there is signal
     variance: float
     undersampled: bool = False
+    zoom: tuple[float, ...] = View().zoom  # the image's field of view over that of these data
+
+    def in_view(self, view: View) -> "Centre":
+        """As if acquired with the image's axes and centre."""
+        block, widest = view.on_image_axes(self.block), view.on_image_axes(self.widest)
+        return Centre(block, widest, self.variance, self.undersampled, view.zoom)
 
 
 def calibration_centre(

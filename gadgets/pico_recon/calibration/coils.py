@@ -1,6 +1,6 @@
 """From a frame and its noise to the coil model."""
 
-import dataclasses
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,9 +17,10 @@ from ..encoding.frame import WhitenedFrame
 from ..encoding.interface import KSpace
 from ..encoding.view import View
 from ..settings import CoilSettings
-from .centre import SMALLEST_BLOCK, Centre, calibration_centre
+from .centre import Centre, calibration_centre
 from .espirit import espirit
 from .jsense import jsense
+from .phase import PhaseReference, coil_signals
 from .support import resolutions_of, widened_support
 from .undistortion import undistorted
 
@@ -48,21 +49,40 @@ def compressed(compression: Tensor | None, data: Tensor) -> Tensor:
 
 
 def calibrate(
-    frame: WhitenedFrame, given: Array | None, settings: CoilSettings, compute: Compute
+    frame: WhitenedFrame,
+    given: Array | None,
+    settings: CoilSettings,
+    phase: PhaseReference,
+    compute: Compute,
 ) -> Coils:
-    """`given` are the user's maps (channel, [z,] y, x), for the channels before whitening."""
+    """Coil maps on the host, where they can wait for the noise maps and outlive a GPU's failure.
+
+    `given` are the user's maps (channel, [z,] y, x), for the channels before whitening. Others
+    take the `phase` of the frame's slice.
+    """
     source = frame.calibration or frame.kspace
     compression = compression_of(source.data, settings.virtual)
     if given is not None:
         return _given(given, frame, compression)
-    coils = len(source.data) if compression is None else len(compression)
-    if coils == 1:
+    transform, size = compressed(compression, frame.whitening), settings.calibration_size
+    centres = []
+    if len(transform) == 1:
         shape = frame.kspace.sampling.shape
-        return Coils(compression, torch.ones((1, *shape), dtype=torch.complex64, device="cpu"))
-    estimated = _estimated(frame, source, compression, settings, compute)
-    if frame.field_map is None:
-        return estimated
-    return dataclasses.replace(estimated, maps=undistorted(estimated.maps, source, frame.field_map))
+        maps = torch.ones((1, *shape), dtype=torch.complex64, device="cpu")
+        warnings: Notices = ()
+    else:
+        centres = centres_of(frame, compression, size, compute)
+        maps, warnings = _estimated(centres, frame, settings, compute)
+        if frame.field_map is not None:
+            maps = undistorted(maps, source, frame.field_map)
+        maps = maps.cpu()
+    if compression is not None:
+        # Another frame has other virtual coils, so the phase rests on all the channels.
+        with contextlib.suppress(InputError):  # one virtual coil needs no centre for its image
+            centres = centres_of(frame, None, size, compute)
+    if centres:
+        phase.turn(maps, transform, coil_signals(centres, frame, compute))
+    return Coils(compression, maps, warnings=warnings)
 
 
 def compression_of(data: Tensor, virtual_coils: int | None) -> Tensor | None:
@@ -76,28 +96,32 @@ def compression_of(data: Tensor, virtual_coils: int | None) -> Tensor | None:
     return principal_coils(data[:, ::stride], virtual_coils)
 
 
-def _estimated(
-    frame: WhitenedFrame,
-    source: KSpace,
-    compression: Tensor | None,
-    settings: CoilSettings,
-    compute: Compute,
-) -> Coils:
-    """Maps by ESPIRiT or JSENSE from the centre of `source`: the calibration or the frame."""
-    shape, view = frame.kspace.sampling.shape, frame.calibration_view
+def centres_of(
+    frame: WhitenedFrame, compression: Tensor | None, size: int, compute: Compute
+) -> list[Centre]:
+    """The centre that gives the coil maps, on the image's axes, with blocks of at most `size`.
 
+    A fully sampled frame adds its own, which may show what a calibration scan does not.
+    """
+    view = frame.calibration_view
     field_map = frame.field_map if view == View() else None
 
     def centre_of(kspace: KSpace) -> Centre:
         virtual = KSpace(compressed(compression, kspace.data), kspace.sampling, kspace.times)
-        return calibration_centre(
-            virtual, frame.variance, settings.calibration_size, compute, field_map
-        )
+        return calibration_centre(virtual, frame.variance, size, compute, field_map)
 
-    centre = centre_of(source)
-    centre = dataclasses.replace(
-        centre, block=view.on_image_axes(centre.block), widest=view.on_image_axes(centre.widest)
-    )
+    centres = [centre_of(frame.calibration or frame.kspace).in_view(view)]
+    if frame.calibration is not None and frame.kspace.sampling.acceleration == 1:
+        with contextlib.suppress(InputError):  # it has too few lines
+            centres.append(centre_of(frame.kspace))
+    return centres
+
+
+def _estimated(
+    centres: list[Centre], frame: WhitenedFrame, settings: CoilSettings, compute: Compute
+) -> tuple[Tensor, Notices]:
+    """Maps by ESPIRiT or JSENSE from the first of the `centres`."""
+    shape, (centre, *others) = frame.kspace.sampling.shape, centres
     block = centre.block.to(compute.device)
     warnings = []
     if centre.undersampled:
@@ -107,29 +131,19 @@ def _estimated(
         )
         warnings.append(Notice(Code.CALIBRATION_UNDERSAMPLED, text))
     if settings.method == "jsense":
-        maps = jsense(block, shape, view.zoom, settings.kernel_size)
-        return Coils(compression, maps, warnings=tuple(warnings))
+        return jsense(block, shape, centre.zoom, settings.kernel_size), tuple(warnings)
     # ESPIRiT begins with a step that keeps only one core busy.
     resolutions = started(lambda: resolutions_of(centre))
-    maps, eigenvalue = espirit(block, centre.variance, shape, view.zoom, settings, compute)
+    maps, eigenvalue = espirit(block, centre.variance, shape, centre.zoom, settings, compute)
     support = eigenvalue > settings.crop
     if not resize(support, frame.image_shape).any():
         text = "the calibration data show no object, so the coil maps are arbitrary"
         warnings.append(Notice(Code.CALIBRATION_EMPTY, text))
         support = torch.ones_like(support)
-    support = widened_support(maps, support, centre, resolutions(), view.zoom)
-    if frame.calibration is not None and _is_fully_sampled(frame.kspace):
-        # The image may show what a calibration scan of another contrast does not.
-        own = centre_of(frame.kspace)
-        support = widened_support(maps, support, own, resolutions_of(own), View().zoom)
-    return Coils(compression, maps.mul_(support), warnings=tuple(warnings))
-
-
-def _is_fully_sampled(kspace: KSpace) -> bool:
-    sampling = kspace.sampling
-    if sampling.acceleration != 1:
-        return False
-    return min(n for n in sampling.shape if n > 1) >= SMALLEST_BLOCK
+    support = widened_support(maps, support, centre, resolutions())
+    for other in others:
+        support = widened_support(maps, support, other, resolutions_of(other))
+    return maps.mul_(support), tuple(warnings)
 
 
 def is_by_slice(given: Array, frame: WhitenedFrame) -> bool:

@@ -16,31 +16,36 @@ from ..encoding.compression import principal_coils
 from .waves import aligned, vector_length
 
 _LARGEST_SIDE = (16, 32, 32)  # samples (z, y, x); coils vary over no less than a tenth of the view
-_OVERSAMPLING = 2  # of the coarse grid, so that linear interpolation is enough
+OVERSAMPLING = 2  # of the coarse grid, so that linear interpolation is enough
 _POWER_ITERATIONS = 3
 
 
-def combination_weights(block: Tensor, shape: Shape, compute: Compute) -> Tensor:
-    """p (coil, z, y, x) of unit norm on a grid of `shape`, from k-space with its field of view."""
-    sides = tuple(map(min, block.shape[1:], _LARGEST_SIDE))
-    block = resize(_about_the_echo(block, sides), sides)
-    block = block / block.abs().max()
-    for axis, side in zip(SPACE, sides, strict=True):
-        window = np.cos(np.pi * centred_range(side) / (side + 1))
-        block = (block.movedim(axis, -1) * torch.from_numpy(window).to(block)).movedim(-1, axis)
-    coarse = tuple(n if n == 1 else _OVERSAMPLING * n for n in sides)
+def walsh_maps(block: Tensor, shape: Shape, compute: Compute) -> Tensor:
+    """conj(p) (coil, *shape), of unit norm, from k-space with the same field of view."""
+    block = windowed_echo(block / block.abs().max(), _LARGEST_SIDE)
+    coarse = tuple(n if n == 1 else OVERSAMPLING * n for n in block.shape[1:])
     padded = torch.fft.ifftshift(resize(block, coarse), SPACE)
     images = torch.fft.ifftn(padded, dim=SPACE, norm="ortho").movedim(0, -1)
 
-    vectors = _leading_vectors(images, compute)
+    vectors = leading_vectors(images, compute)
     anchor = principal_coils(block.flatten(1), 1)[0]
     vectors = aligned(vectors, anchor).movedim(-1, 0)
-    weights = _interpolated(vectors.conj_physical(), shape)
-    length = summed_power(weights).sqrt()
-    return weights.mul_(torch.where(length > 0, 1 / length, 0))
+    maps = _interpolated(vectors, shape)
+    length = summed_power(maps).sqrt()
+    return maps.mul_(torch.where(length > 0, 1 / length, 0))
 
 
-def _leading_vectors(images: Tensor, compute: Compute) -> Tensor:
+def windowed_echo(block: Tensor, largest: Shape) -> Tensor:
+    """At most `largest` samples about the strongest one of k-space (coil, z, y, x), tapered."""
+    sides = tuple(map(min, block.shape[1:], largest))
+    block = _about_the_echo(block, sides)
+    for axis, side in zip(SPACE, sides, strict=True):
+        window = np.cos(np.pi * centred_range(side) / (side + 1))
+        block = (block.movedim(axis, -1) * torch.from_numpy(window).to(block)).movedim(-1, axis)
+    return block
+
+
+def leading_vectors(images: Tensor, compute: Compute) -> Tensor:
     """Of Σ_nearby I Iᴴ in each voxel of periodic `images` (z, y, x, coil), by the power method."""
     *grid, coils = images.shape
     voxels = images.reshape(-1, coils).contiguous()
@@ -73,7 +78,7 @@ def _about_the_echo(block: Tensor, sides: Shape) -> Tensor:
 
 def _neighbours(coarse: Shape) -> list[tuple[int, ...]]:
     """Shifts to a voxel itself, and to those one resolution cell away along each axis."""
-    steps = _OVERSAMPLING * np.eye(3, dtype=int)[np.array(coarse) > 1]
+    steps = OVERSAMPLING * np.eye(3, dtype=int)[np.array(coarse) > 1]
     return [(0, 0, 0), *(tuple(step.tolist()) for step in (*steps, *-steps))]
 
 

@@ -35,14 +35,13 @@ def resolutions_of(centre: Centre) -> list[Scale]:
 
 
 def widened_support(
-    maps: Tensor, support: Tensor, centre: Centre, resolutions: list[Scale], zoom: tuple[float, ...]
+    maps: Tensor, support: Tensor, centre: Centre, resolutions: list[Scale]
 ) -> Tensor:
     """`support` (z, y, x), and wherever else the data show signal.
 
     `maps` (coil, z, y, x) are corrected there, in place. `resolutions` are those of the `centre`.
-    `zoom` is the image's field of view over that of the calibration data.
     """
-    outside = ~support.numpy(force=True)
+    zoom, outside = centre.zoom, ~support.numpy(force=True)
     holes = np.stack([binary_fill_holes(~plane) for plane in outside]) & outside
     recovered = np.zeros_like(outside)
     for scale in resolutions:

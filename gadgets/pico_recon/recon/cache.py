@@ -1,7 +1,7 @@
 """What one frame leaves for later ones."""
 
 import threading
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
@@ -9,6 +9,8 @@ from typing import Protocol, TypeVar
 from ..base.arrays import Array
 from ..base.notices import Notices
 from ..calibration.coils import Coils
+from ..calibration.phase import PhaseReference
+from ..encoding.frame import WhitenedFrame
 from ..encoding.interface import Encoding
 from ..encoding.off_resonance import OffResonance
 from ..settings import Settings
@@ -76,11 +78,18 @@ def remember(models: dict[Key, Value], key: Key, model: Value) -> None:
 
 
 class Cache:
-    """The latest calibrations, within a budget of bytes. The very latest always stays."""
+    """The latest calibrations, within a budget of bytes. The very latest always stays.
+
+    So does each slice's phase, which is small, and which no later frame could find again.
+    """
 
     def __init__(self) -> None:
         self._entries: OrderedDict[Hashable, Entry] = OrderedDict()
         self._lock = threading.Lock()  # the thread of the maps may clear it
+        self._phases: defaultdict[Hashable, PhaseReference] = defaultdict(PhaseReference)
+
+    def phase_of(self, frame: WhitenedFrame) -> PhaseReference:
+        return self._phases[frame.slice, frame.kspace.sampling.shape, frame.whitening.shape[1]]
 
     def take(self, slot: Hashable, key: Hashable, kind: type[Kept]) -> Kept | None:
         """Empty the `slot`, and return its entry if that was made for `key`."""

@@ -15,9 +15,10 @@ from ..base.compute import Compute
 from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
 from ..calibration.centre import cartesian_block
-from ..calibration.coils import calibrate, compressed, compression_of, is_by_slice
-from ..calibration.combination import combination_weights
+from ..calibration.coils import calibrate, centres_of, compressed, compression_of, is_by_slice
+from ..calibration.combination import walsh_maps
 from ..calibration.grappa_kernel import Kernel, fitted_kernels
+from ..calibration.phase import coil_signals
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.frame import WhitenedFrame
 from ..encoding.skipped_lines import SkippedLines, skipped_lines
@@ -122,15 +123,17 @@ class Grappa:
 
     def _calibrate(self, frame: WhitenedFrame, key: Hashable, compute: Compute) -> _Calibrated:
         pacing.show("coil maps")
-        source = frame.calibration or frame.kspace
-        compression = compression_of(source.data, self._settings.coils.virtual)
-        coils = len(source.data if compression is None else compression)
-        if self._given is None and coils > 1:
+        settings, phase = self._settings.coils, self._cache.phase_of(frame)
+        compression = compression_of((frame.calibration or frame.kspace).data, settings.virtual)
+        transform = compressed(compression, frame.whitening)
+        if self._given is None and len(transform) > 1:
             block, _ = _calibration_block(frame, compression)
             shape = frame.kspace.sampling.shape
-            weights = combination_weights(block.to(compute.device), shape, compute)
-            return _Calibrated(key, compression, weights.cpu(), 1.0)
-        given = calibrate(frame, self._given, self._settings.coils, compute)
+            maps = walsh_maps(block.to(compute.device), shape, compute).cpu()
+            centres = centres_of(frame, None, settings.calibration_size, compute)
+            phase.turn(maps, transform, coil_signals(centres, frame, compute))
+            return _Calibrated(key, compression, maps.conj_physical_(), 1.0)
+        given = calibrate(frame, self._given, settings, phase, compute)
         sensitivity = summed_power(given.maps)
         weights = given.maps.conj() * torch.where(sensitivity > 0, 1 / sensitivity, 0)
         return _Calibrated(key, compression, weights, given.unit)

@@ -127,9 +127,8 @@ class WithCoilMaps:
         return fit
 
     def _coils(self, frame: WhitenedFrame, compute: Compute) -> Coils:
-        coils = calibrate(frame, self._given, self._settings.coils, compute)
-        # On the host they can wait for the noise maps, and outlive a failure of the GPU.
-        return dataclasses.replace(coils, maps=coils.maps.cpu())
+        phase = self._cache.phase_of(frame)
+        return calibrate(frame, self._given, self._settings.coils, phase, compute)
 
     def _judge_field_map(self, frame: WhitenedFrame, fit: _Fit, compute: Compute) -> Notices:
         """Against the fit without it, which has coil maps of its own."""
