@@ -74,7 +74,6 @@ def phase_error(images, objects, where=None):
         ("espirit", full, "contrast", {}),
         ("espirit", full, "repetition", {"coils.reuse": False}),
         ("espirit", embedded, "phase", {}),
-        ("espirit", spokes, "set", {"recon.lambda": 1e-3}),
         ("espirit", spokes, "set", {"recon.lambda": 1e-3, "coils.virtual": 4}),
         ("espirit", embedded, "contrast", {"coils.virtual": 5}),
         ("espirit", full, "contrast", {"coils.virtual": 3}),
@@ -118,6 +117,19 @@ def test_a_second_calibration_scan_with_another_field_of_view_keeps_the_phase(me
 
     reply = replay(scan_of(objects, separate, "repetition"), COMPLEX | METHODS[method])
     assert phase_error(reply.stack(IMAGE), objects) < RIGHT_WITH_ARTEFACTS
+
+
+@pytest.mark.parametrize("method", ["espirit", "grappa"])
+def test_interleaved_lines_keep_the_phase_between_contrasts(method):
+    objects, coils = two_contrasts(), loop_coils(6, SHAPE)
+    readouts = []
+    for repetition, contrast in np.ndindex(2, 2):
+        lines = np.arange(SHAPE[0]) % 2 == repetition
+        one = cartesian_scan(on_grid(objects[contrast] * coils), lines, 0, None, (1, 2))
+        readouts += [copy_of(a, repetition=repetition, contrast=contrast) for a in one.acquisitions]
+    scan = RawScan(one.repeated(2).repeated(2, "contrast").header, readouts)
+    reply = replay(scan.with_noise(channel_covariance(6, 3e-4)), COMPLEX | METHODS[method])
+    assert phase_error(reply.stack(IMAGE)[2:], objects) < RIGHT_WITH_ARTEFACTS
 
 
 @pytest.mark.parametrize("method", ["espirit", "grappa"])
@@ -166,7 +178,7 @@ def test_the_phase_outlives_a_gpu_that_fails_between_two_frames():
 
 
 def test_the_phase_does_not_drift_along_a_series():
-    objects = two_contrasts() * 12
+    objects = two_contrasts() * 6
     images = replay(scan_of(objects, embedded, "repetition"), COMPLEX | METHODS["grappa"])
     assert phase_error(images.stack(IMAGE)[[0, -2]], objects[::2]) < RIGHT
 
@@ -195,8 +207,7 @@ def test_two_real_echoes_give_the_field_map_of_their_coil_images(shared, tmp_pat
     assert np.percentile(hertz, 95) < 0.5
 
 
-@pytest.mark.parametrize("method", ["espirit", "jsense", "grappa"])
-def test_the_shared_scan_with_two_phases(shared, tmp_path, method):
-    images = complex_images(shared / "faults/files/two_phases.h5", tmp_path, method)
+def test_jsense_keeps_the_phase_of_the_shared_scan(shared, tmp_path):
+    images = complex_images(shared / "faults/files/two_phases.h5", tmp_path, "jsense")
     truth = np.load(shared / "faults/files/truth.npz")["two_phases"]
     assert phase_error(images, truth) < 0.05

@@ -16,6 +16,7 @@ from scipy.special import gammainccinv
 
 from ..base.arrays import SPACE, Array, Shape, centred_range
 
+TISSUE_CONTRAST = 4.0  # tissue spans about this factor in brightness
 _FALSE_ALARMS = 1e-3  # the chance that noise alone passes for signal anywhere in one image
 # The noise variance is itself a measurement. A short noise scan leaves it this much too low.
 _VARIANCE_MARGIN = 1.3
@@ -47,8 +48,7 @@ def scales(block: Array, variance: float) -> Iterator[Scale]:
     while True:
         shape = tuple(min(n, longest) for n in block.shape[1:])
         kspace = _windowed(block, shape) / np.float32(math.sqrt(variance))
-        images = scipy.fft.ifftn(kspace, axes=SPACE, norm="ortho")
-        power = np.fft.fftshift(np.square(np.abs(images), dtype=np.float64).sum(0))
+        power = np.square(np.abs(coil_images(kspace)), dtype=np.float64).sum(0)
         threshold = noise_threshold(len(block), power.size)
         amplitude = np.sqrt(power)
         # Bright voxels are left to the finer scale, which gives a sharper outline.
@@ -62,6 +62,11 @@ def scales(block: Array, variance: float) -> Iterator[Scale]:
         # The power of a wide object, over the noise, grows with the size of a voxel.
         growth = power.size / math.prod(min(n, longest) for n in shape)
         left_to_finer_scale = _SURELY_SEEN * threshold * growth
+
+
+def coil_images(kspace: Array) -> Array:
+    """Centred (coil, z, y, x), but for a ramp of phase that all the coils share."""
+    return np.fft.fftshift(scipy.fft.ifftn(kspace, axes=SPACE, norm="ortho"), SPACE)
 
 
 def noise_threshold(coils: int, voxels: int) -> float:

@@ -14,18 +14,12 @@ from torch import Tensor
 from ..base.arrays import Array, Shape, centred_range, power
 from ..encoding.compression import principal_coils
 from .centre import Centre
-from .signal import Scale, noise_threshold, scales
+from .ghosts import above_the_haze, without_ghosts
+from .signal import TISSUE_CONTRAST, Scale, noise_threshold, scales
 from .waves import aligned, on_image_grid
 
 # New signal is widened by this many voxels of its scale: as far as the window blurs an edge.
 _MARGIN = 1.5
-# Tissue spans a factor of about 4 in brightness. Unless the brightest part is that far above the
-# threshold, the faintest is hidden in the noise, and nowhere is known to be empty.
-_TISSUE_CONTRAST = 4.0
-# Real scans have a haze of ghosts outside the object. In the public test scans its peaks reach
-# 2 to 4.5 times its median amplitude, and 3% of the brightest voxel. It is not an object.
-_HAZE_PEAK = 4.0
-_BRIGHTEST_HAZE = 0.03
 # Coil maps that miss this share of a voxel's power lose 0.5% of its magnitude.
 _TOLERATED_MISFIT = 0.01
 
@@ -46,9 +40,11 @@ def widened_support(
     recovered = np.zeros_like(outside)
     for scale in resolutions:
         empty = _resampled(outside, scale.power.shape, np.reciprocal(zoom))
-        signal = scale.signal & (scale.power > scale.threshold + _haze(scale, empty))
+        signal = above_the_haze(scale, empty)
+        new = without_ghosts(signal & empty, scale, empty)
         # A voxel of the scale that straddles the outline shows nothing new, unless in a hole.
-        missed = _resampled(signal & empty, outside.shape, zoom) & outside
+        missed = _resampled(new, outside.shape, zoom) & outside
+        # The coil signals in a hole are always like those around it, so they show no ghost.
         missed |= _resampled(signal, outside.shape, zoom) & holes
         if missed.any():
             voxel = np.divide(outside.shape, scale.power.shape) / zoom
@@ -65,26 +61,14 @@ def widened_support(
     return support
 
 
-def _haze(scale: Scale, empty: Array) -> Array:
-    """The power (x,) that ghosts and streaks may reach, from their level where nothing should be.
-
-    Ghosts spread along the phase directions, so they gather at the x that the object covers.
-    """
-    beside_the_object = ~empty.all(axis=(0, 1))
-    typical = np.zeros(empty.shape[2])
-    for columns in (np.ones_like(beside_the_object), beside_the_object):
-        if (empty & columns).any():
-            excess = np.median(scale.power[empty & columns]) - len(scale.kspace)
-            typical[columns] = np.maximum(typical[columns], excess)
-    haze: Array = np.minimum(_HAZE_PEAK**2 * typical, _BRIGHTEST_HAZE**2 * scale.power.max())
-    return haze
-
-
 def _is_too_faint(resolutions: list[Scale], centre: Centre) -> bool:
-    """Parts of the object may be hidden in the noise, at the resolution of ESPIRiT's data."""
+    """Parts of the object may be hidden in the noise, at the resolution of ESPIRiT's data.
+
+    Unless the brightest part is far above the threshold, nowhere is known to be empty.
+    """
     side = max(centre.block.shape[1:])
     scale = min(resolutions, key=lambda one: abs(max(one.power.shape) - side))
-    return bool(scale.power.max() < _TISSUE_CONTRAST**2 * scale.threshold)
+    return bool(scale.power.max() < TISSUE_CONTRAST**2 * scale.threshold)
 
 
 def _resampled(mask: Array, shape: Shape, zoom: npt.ArrayLike) -> Array:
