@@ -167,6 +167,16 @@ def test_slices_that_push_each_other_out_of_the_cache_keep_their_phases(method, 
     assert max(phase_error(images[index::2], objects) for index in range(2)) < RIGHT
 
 
+@pytest.mark.parametrize("method", ["espirit", "grappa"])
+def test_a_first_frame_of_zeros_does_not_spoil_the_others(method):
+    objects = two_contrasts()
+    scan = scan_of([objects[0], *objects])
+    for readout in scan.imaging[: SHAPE[0]]:
+        readout.data[:] = 0
+    images = replay(scan, COMPLEX | METHODS[method]).stack(IMAGE)
+    assert phase_error(images[-2:], objects) < RIGHT
+
+
 def test_the_phase_outlives_a_gpu_that_fails_between_two_frames():
     objects = two_contrasts()
     with fake_cuda() as gpu:

@@ -54,7 +54,7 @@ def coil_signals(centres: list[Centre], frame: WhitenedFrame, compute: Compute) 
     to_channels = np.linalg.pinv((frame.whitening / frame.whitening.abs().max()).numpy())
 
     def shown_by(centre: Centre) -> CoilSignals:
-        peak = float(centre.block.abs().max())
+        peak = float(centre.block.abs().max()) or 1.0
         block = windowed_echo(centre.block.cpu() / peak, _LARGEST_SIDE)
         images = torch.stack([on_image_grid(coil, cells, centre.zoom) for coil in block], -1)
         vectors = leading_vectors(images, dataclasses.replace(compute, device=HOST))
@@ -84,7 +84,7 @@ class PhaseReference:
         signals, wanted = self._kept
         found = _response(maps, transform, signals)
         was_known = wanted.abs() > _AGREEMENT
-        turn = wanted.conj() * found * (was_known & (found.abs() > _AGREEMENT))
+        turn = torch.where(was_known & (found.abs() > _AGREEMENT), wanted.conj() * found, 0)
         # Where one of the frames shows nothing, any phase will do, and a smooth one suits TV.
         turn = torch.sgn(torch.where(turn != 0, turn, _blurred(turn)))
         maps *= torch.where(turn != 0, turn, 1)
