@@ -53,7 +53,9 @@ def test_the_settings_and_labels_of_version_2_give_the_output_that_they_gave(tmp
     recon_with_the_inputs_of_version_2(tmp_path / "out.h5")
     now, then = read_file(tmp_path / "out.h5"), read_file(VERSION_2 / "float.h5")
     for series in (IMAGE, G, SNR, NOISE, 4000, 5000):
-        assert error(now.stack(series), then.stack(series)) < 1e-3
+        # The phase of later frames was that of their own coil maps, which was a fault.
+        assert error(now[series], then[series]) < 1e-3
+        assert error(np.abs(now.stack(series)), np.abs(then.stack(series))) < 1e-3
         assert set(now.meta(series)) >= set(then.meta(series))
     for attribute in ("PICO_Settings", "PICO_Regions"):
         assert_still_holds(*(json.loads(one.meta(SNR)[attribute]) for one in (now, then)), 1e-3)
