@@ -78,7 +78,8 @@ class _Groups:
         energy = power.sum(1)
         # A piece is ranked mostly by its neighbours' energy. By its own, the faintest group would
         # collect the pieces whose noise happens to be low.
-        order = np.argsort(np.max([np.roll(energy, 1), np.roll(energy, -1), energy / 2], axis=0))
+        brightness = np.max([np.roll(energy, 1), np.roll(energy, -1), energy / 2], axis=0)
+        order = np.argsort(brightness, kind="stable")  # a bright piece's two neighbours tie
         groups = np.array_split(order, min(_GROUPS, len(order) // _FEWEST_PIECES))
         return cls(spectra, power, [[group[half::2] for group in groups] for half in (0, 1)])
 

@@ -51,7 +51,7 @@ def outer_patches(readouts: Sequence[Array], lines: Array, most_rows: int) -> Ar
     extent = [*(np.ptp(lines, axis=0) + 1), length]
     places = np.column_stack([lines[groups[group, 0]], start]) / extent
     centre = places[magnitude.max(axis=(1, 2)).argmax()]
-    furthest_first = np.argsort(-np.linalg.norm(places - centre, axis=1))
+    furthest_first = np.argsort(-np.linalg.norm(places - centre, axis=1), kind="stable")
     usable = furthest_first[acquired[furthest_first]]
     raw = raw[usable[: max(len(usable) // 2, fewest)]]
     tapered = np.tensordot(raw, tapers.T, 1)  # (patch, member, channel, taper)
@@ -69,7 +69,8 @@ def _neighbours(lines: Array, count: int, needed: float) -> Array:
     index[tuple(places.T)] = np.arange(len(lines))
     groups = index[index >= 0][:, None]
     offsets = np.argwhere(np.ones((2 * _REACH + 1,) * 2)) - _REACH
-    for offset in offsets[np.argsort(np.linalg.norm(offsets - _TIE_BREAK, axis=1))][1:]:
+    nearest_first = np.argsort(np.linalg.norm(offsets - _TIE_BREAK, axis=1), kind="stable")
+    for offset in offsets[nearest_first[1:]]:
         if groups.shape[1] == count:
             break
         found = index[tuple((places[groups[:, 0]] + offset).T)]
@@ -86,7 +87,7 @@ def _runs(readouts: Sequence[Array], members: Array, starts: Array, length: int)
     """
     runs = np.empty((members.size, len(readouts[0]), length), readouts[0].dtype)
     first_samples = np.repeat(starts, members.shape[1])
-    order = np.argsort(members, axis=None)
+    order = np.argsort(members, axis=None, kind="stable")
     used, firsts = np.unique(members.flat[order], return_index=True)
     for readout, places in zip(used, np.split(order, firsts[1:]), strict=True):
         windows = sliding_window_view(readouts[readout], length, axis=1).swapaxes(0, 1)

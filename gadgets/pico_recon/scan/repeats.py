@@ -59,7 +59,7 @@ def differing_repeats(readouts: list[Readout], noise: Whitening, variance: float
     whiten = (noise.matrix / np.sqrt(WHITE_VARIANCE * variance)).astype(np.complex64)
     signal, spread = np.concatenate([_signal_and_spread(g, whiten) for g in groups], axis=1)
     count = max(_FEWEST_SAMPLES, int(_STRONGEST * len(signal)))
-    strongest = np.argsort(signal)[-count:]
+    strongest = np.argsort(signal, kind="stable")[-count:]
     above_noise = max(spread.mean(), spread[strongest].mean()) > _FAR_ABOVE_NOISE
     share = np.sqrt(max(0, np.sum(spread - 1)) / np.sum(signal))
     if not (above_noise and share > _NEGLIGIBLE):
