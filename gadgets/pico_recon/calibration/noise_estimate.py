@@ -10,9 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.arrays import Array
+from .estimated_noise import NoiseEstimate
 from .noise_patches import noise_from_patches
 from .noise_spectra import noise_from_spectra
-from .whitening import STRONG, WHITE_VARIANCE, NoiseEstimate
+from .whitening import STRONG, WHITE_VARIANCE
 
 # Empirical: the product of the least and the greatest ratio of the two estimates' variances.
 _CLEARLY_HIGHER = 1.5

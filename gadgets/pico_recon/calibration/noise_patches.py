@@ -19,8 +19,9 @@ import numpy as np
 from ..base import pacing
 from ..base.arrays import Array
 from ..base.threads import parallel_map
+from .estimated_noise import NoiseEstimate
 from .outer_patches import outer_patches
-from .whitening import PASSBAND, NoiseEstimate
+from .whitening import PASSBAND
 
 _INDEPENDENT = 2 * PASSBAND  # the share of independent patches; the tapers keep only this band
 _STANDARD_ERRORS = 3

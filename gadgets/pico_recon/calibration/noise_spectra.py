@@ -19,7 +19,8 @@ from scipy.ndimage import uniform_filter1d
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.threads import parallel_map
-from .whitening import PASSBAND, NoiseEstimate
+from .estimated_noise import NoiseEstimate
+from .whitening import PASSBAND
 
 _STANDARD_ERRORS = 3
 

@@ -39,32 +39,6 @@ class Whitening:
     warnings: Notices = ()
 
 
-@dataclass(frozen=True)
-class NoiseEstimate:
-    """The noise as the imaging data show it."""
-
-    covariance: Array  # (channel, channel)
-    samples: float  # roughly the number of independent samples behind the estimate
-    clean: bool  # the noise could be told from the signal
-    precise: bool = False  # even faint signal was kept out
-    noiseless: bool = False  # the data hold no noise, so `covariance` is only leftover signal
-    is_rounding: bool = False  # `covariance` is no larger than the rounding error of the signal
-    strong_samples: int = 0  # how many samples exceed `STRONG` times the noise power
-
-    def whitening(self) -> Whitening:
-        code, covariance = Code.NOISE_ESTIMATED, self.covariance
-        text = "there are no noise data, so the noise is estimated from the scan itself"
-        if not self.clean:
-            code = Code.NOISE_HOLDS_SIGNAL
-            text += "; signal could not be kept out, and SNR may be too low"
-        if self.noiseless:
-            level = np.diag(covariance).real
-            covariance = np.diag(np.where(level > 0, level[level > 0].mean(), 0))
-            code = Code.NOISE_ABSENT
-            text += "; the data seem to hold no noise at all, so the channels count equally"
-        return whitening(covariance, "estimated", [Notice(code, text)])
-
-
 def sample_covariance(noise: Array) -> Array:
     """E[n nᴴ] from noise samples (channel, sample), normalised as in Gadgetron."""
     channels, count = noise.shape

@@ -7,9 +7,10 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
+from ...calibration.estimated_noise import NoiseEstimate
 from ...calibration.noise_estimate import estimate_noise
 from ...calibration.noise_patches import shows_about
-from ...calibration.whitening import NoiseEstimate, Whitening, whitening
+from ...calibration.whitening import Whitening, whitening
 from ..echoes import aligned_lines
 from ..grid_check import is_cartesian
 from ..header import Header

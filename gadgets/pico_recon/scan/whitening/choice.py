@@ -6,9 +6,9 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
+from ...calibration.estimated_noise import NoiseEstimate
 from ...calibration.whitening import (
     WHITE_VARIANCE,
-    NoiseEstimate,
     Whitening,
     channel_faults,
     correlation_of,
