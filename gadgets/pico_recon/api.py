@@ -14,7 +14,7 @@ from .base.arrays import Array, Shape
 from .base.errors import InputError
 from .base.notices import codes, distinct, texts
 from .base.numerics import own_numerics
-from .calibration.noise_estimate import estimate_noise
+from .calibration.noise_check import ImagingData, settled_whitening
 from .calibration.whitening import Whitening, check_covariance, whitening
 from .encoding.frame import (
     Frame,
@@ -97,7 +97,9 @@ def reconstruct(
         weights: Density weights (..., sample), of any scale. Computed if absent.
         shape: ([z,] y, x) of the image, for a trajectory without coil maps.
         noise_covariance: E[n nᴴ] of one k-space sample: (coil, coil), or one variance for white
-            noise. Estimated from `kspace`, with a warning, if absent.
+            noise. Estimated from `kspace`, with a warning, if absent. Like a noise scan, it is
+            compared with the noise in `kspace`, which may overrule its level, with a warning;
+            `input.check_noise` turns that off.
         field_map: ([z,] y, x) in Hz. The signal is then exp(-2πi (k·r + f t)).
         sample_times: t in seconds, which a `field_map` needs. They are broadcast to the shape of
             one coil's `kspace`: (sample,) serves a spiral, and (y, 1) EPI.
@@ -134,10 +136,7 @@ def reconstruct(
         if labels.shape != tuple(shape):
             raise InputError(f"regions has shape {labels.shape}; the image has {tuple(shape)}")
         frame = dataclasses.replace(frame, labels=labels.reshape(frame.image_shape))
-    if noise_covariance is None:
-        whitened = _estimated_whitening(data, trajectory is None)
-    else:
-        whitened = whitening(covariance_matrix(noise_covariance, len(data)), "scan")
+    whitened = _whitening(data, trajectory is None, noise_covariance, chosen.input.check_noise)
     image, job = Reconstructor(chosen, maps).image(frame, whitened)
     return _result(image, job.run() if job else None, shape)
 
@@ -231,11 +230,23 @@ def _along_trajectory(
 
 
 @own_numerics()
-def _estimated_whitening(data: Array, cartesian: bool) -> Whitening:
-    readouts = data.reshape(len(data), -1, data.shape[-1]).transpose(1, 0, 2)
-    acquired = np.flatnonzero(readouts.any(axis=(1, 2)))
-    lines = np.stack(np.divmod(acquired, data.shape[-2]), axis=1) if cartesian else None
-    return estimate_noise([readouts[n] for n in acquired], lines).whitening()
+def _whitening(
+    data: Array, cartesian: bool, covariance: npt.ArrayLike | None, check: bool
+) -> Whitening:
+    channels = len(data)
+    stated = None
+    if covariance is not None:
+        stated = whitening(covariance_matrix(covariance, channels), "scan")
+    rows = data.reshape(channels, -1, data.shape[-1]).transpose(1, 0, 2)
+    acquired = np.flatnonzero(rows.any(axis=(1, 2)))
+    readouts = [rows[n] for n in acquired]
+    if cartesian:
+        lines = np.stack(np.divmod(acquired, data.shape[-2]), axis=1)
+        imaging = ImagingData.on_grid(readouts, lines)
+    else:
+        imaging = ImagingData(readouts)
+    names = [str(channel) for channel in range(channels)]
+    return settled_whitening(stated, imaging, check, names, "noise_covariance")
 
 
 def covariance_matrix(covariance: npt.ArrayLike, channels: int) -> Array:

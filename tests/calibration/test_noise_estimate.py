@@ -175,5 +175,5 @@ def test_the_rough_check_passes_the_true_noise_and_none_that_would_be_doubted(le
     readouts = list((on_grid(coil_images(shape)) + noise).astype(np.complex64).swapaxes(0, 1))
     lines = np.array([(0, y) for y in range(shape[0])])
     assert shows_about(covariance, readouts, lines)
-    for factor in (0.01, 1 / 1.3, 1.3, 100):
+    for factor in (0.01, 1 / 1.3, 1 / 1.2, 1.2, 1.3, 100):
         assert not shows_about(factor**2 * covariance, readouts, lines)

@@ -34,6 +34,10 @@ _ROWS, _ROWS_TO_CONFIRM = 256, 128  # channels × samples in a patch; the cost g
 _LEAST_NOISE = 0.22  # the share of noise directions that is needed to fit the correlations
 _AMPLE_NOISE = 0.45  # with a smaller share, faint signal may be among the noise directions
 _POWER_TOLERANCE = 0.3  # times that share: how far the noise of inner and outer patches may differ
+# How much signal an accepted estimate may hold.
+_SIGNAL_RISE = 1.5  # the least power of signal in inner over outer patches, as if it fell like 1/k
+# A further factor on the standard deviation, with ample noise directions and with fewer.
+_AMPLE_EXCESS, _SCARCE_EXCESS = 1.05, 1.2
 # The iteration.
 _STEPS = 30
 _INERTIA = 0.05  # damps the update of channel combinations that the noise directions barely contain
@@ -56,22 +60,23 @@ class _Attempt:
 
 
 _SAME = _Agreement(0.02, 0.15)  # the sampling error of a noise scan is like that
-_ROUGHLY_SAME = _Agreement(0.1, 0.3)  # far within the factor 1.3² at which a noise scan is doubted
+_ROUGHLY_SAME = _Agreement(0.1, 0.3)  # within the factor of 1.2² at which a noise scan is doubted
 _NEVER = _Agreement(0, 0)
 
 
 def noise_from_patches(
-    readouts: Sequence[Array], lines: Array, guess: Array | None = None
+    readouts: Sequence[Array], lines: Array, signal: Array, guess: Array | None = None
 ) -> NoiseEstimate | None:
     """None unless the noise stands clear of the signal.
 
-    `readouts` (channel, sample) are aligned in kx and lie at `lines` (readout, z y). A `guess`
-    of the covariance saves time.
+    `readouts` (channel, sample) are aligned in kx and lie at `lines` (readout, z y). `signal`
+    (channel, channel) is the covariance of the object's signal, in any scale. A `guess` of the
+    noise covariance saves time.
     """
     attempts = [_Attempt(None, _NEVER, _STEPS)]
     if guess is not None:
         attempts.insert(0, _Attempt(guess, _SAME, _STEPS))
-    return _estimate(outer_patches(readouts, lines, _ROWS), attempts)
+    return _estimate(outer_patches(readouts, lines, _ROWS), attempts, signal)
 
 
 def shows_about(covariance: Array, readouts: Sequence[Array], lines: Array) -> bool:
@@ -80,11 +85,13 @@ def shows_about(covariance: Array, readouts: Sequence[Array], lines: Array) -> b
     False may also mean that such patches cannot tell.
     """
     patches = outer_patches(readouts, lines, _ROWS_TO_CONFIRM)
-    estimate = _estimate(patches, [_Attempt(covariance, _ROUGHLY_SAME, steps=1)])
+    estimate = _estimate(patches, [_Attempt(covariance, _ROUGHLY_SAME, steps=1)], covariance)
     return estimate is not None and estimate.precise
 
 
-def _estimate(patches: Array | None, attempts: list[_Attempt]) -> NoiseEstimate | None:
+def _estimate(
+    patches: Array | None, attempts: list[_Attempt], signal: Array
+) -> NoiseEstimate | None:
     if patches is None:
         return None
     count, channels, width = patches.shape
@@ -112,8 +119,23 @@ def _estimate(patches: Array | None, attempts: list[_Attempt]) -> NoiseEstimate 
         tolerance = _POWER_TOLERANCE * share + _STANDARD_ERRORS / math.sqrt(samples * len(inverse))
         if abs(near - far) < tolerance * min(near, far):
             covariance = basis @ covariance @ basis.conj().T
-            return NoiseEstimate(covariance, samples, clean=True, precise=share > _AMPLE_NOISE)
+            # The same comparison, in the combinations of channels that make the image.
+            weighted = projector @ _mixed(signal, projector)
+            rise = np.vdot(weighted, near_sum).real / np.vdot(weighted, far_sum).real
+            is_ample = share > _AMPLE_NOISE
+            excess = _excess(rise) * (_AMPLE_EXCESS if is_ample else _SCARCE_EXCESS)
+            precise = is_ample and math.isfinite(excess)
+            return NoiseEstimate(covariance, samples, excess, precise=precise)
     return None
+
+
+def _excess(rise: float) -> float:
+    """The most by which signal raises a standard deviation whose square grows inward by `rise`.
+
+    If the share s of the power is signal, rise ≥ 1 + s · (`_SIGNAL_RISE` - 1).
+    """
+    signal_share = max(0.0, rise - 1) / (_SIGNAL_RISE - 1)
+    return 1 / math.sqrt(1 - signal_share) if signal_share < 1 else math.inf
 
 
 def _fit(moments: Array, count: int, start: Array, attempt: _Attempt) -> tuple[Array, Array]:

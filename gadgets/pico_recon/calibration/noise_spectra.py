@@ -20,7 +20,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.threads import parallel_map
 from .estimated_noise import NoiseEstimate
-from .whitening import PASSBAND
+from .whitening import PASSBAND, WHITE_VARIANCE, whitening
 
 _STANDARD_ERRORS = 3
 
@@ -51,6 +51,8 @@ _FLAT_SHARE = 0.7  # of the band, which a flat floor covers
 _SHARED_BINS = 4  # a group reaches the floor if at least this many of its bins do
 _SHARED_GROUPS = 4  # this many groups must reach a shared floor
 _SHARED_CONTRAST = 3  # and their total power must span at least this factor
+# The factor by which signal may have raised the level of such a floor. Fine detail can be flat.
+_SHARED_EXCESS, _FLAT_EXCESS = 1.2, 1.5
 # Corrections of the covariance.
 _AMPLE_SAMPLES_PER_CHANNEL = 10  # with fewer, the correlations are shrunk
 _LARGEST_EIGENVALUE = 2  # times the median, if signal could not be kept out
@@ -62,9 +64,15 @@ _TOO_FEW = "there are no noise data, and too few samples to estimate the noise f
 class _Floor:
     values: Array  # (channel, sample)
     level: float  # the mean power of the mixed channels
+    band: float  # the highest frequency that it may lie at
     penalty: float  # multiplies the level when floors are compared
     shared: bool  # bright and faint pieces have the same floor
     flat: bool  # the floor covers most of k-space and most frequencies
+
+    @property
+    def samples(self) -> float:
+        """Roughly the number of independent ones."""
+        return float(self.values.shape[1] / _OVERLAP)
 
 
 @dataclass(frozen=True)
@@ -105,19 +113,38 @@ def noise_from_spectra(readouts: Sequence[Array], passband_only: bool = False) -
         # Signal can only raise a floor, so the lowest floor is the best.
         best = min(floors, key=lambda floor: floor.level * floor.penalty, default=None)
         lowest = [floor for floor in floors if best and floor.level < _ALIKE * best.level]
-        if any(floor.shared for floor in lowest):
+        shared, flat = any(floor.shared for floor in lowest), any(floor.flat for floor in lowest)
+        if shared or flat:  # this is noise, and anything lower further out is the filter's doing
             break
     if best is None:
         raise InputError(_TOO_FEW)
-    clean = any(floor.shared or floor.flat for floor in lowest)
-    return _estimate(best, clean)
+    excess = _SHARED_EXCESS if shared else _FLAT_EXCESS if flat else math.inf
+    covariance = _covariance(best, clean=shared or flat)
+    return NoiseEstimate(covariance, best.samples, excess, _shortfall(best, floors))
 
 
-def _estimate(floor: _Floor, clean: bool) -> NoiseEstimate:
-    """The covariance of the floor's values. `clean` says that they hold no signal."""
+def _shortfall(floor: _Floor, floors: list[_Floor]) -> float:
+    """The most by which the receiver's filter may have lowered the floor's standard deviation.
+
+    A filter lowers all combinations of channels alike, so those that differ least from the
+    passband limit it. Their lower quartile is taken, since the very least is low by chance.
+    """
+    inside = min((f for f in floors if f.band == PASSBAND), key=lambda f: f.level, default=None)
+    if floor.band == PASSBAND or not floor.values.any():
+        return 1.0
+    ratio = _PENALTY_BY_BAND[floor.band]
+    if inside is not None:
+        whiten = whitening(_covariance(floor, clean=True), "estimated").matrix
+        ratios = np.linalg.eigvalsh(whiten @ _covariance(inside, clean=True) @ whiten.conj().T)
+        ratio = min(ratio, float(ratios[len(ratios) // 4]) / WHITE_VARIANCE)
+    return math.sqrt(max(1.0, ratio))
+
+
+def _covariance(floor: _Floor, clean: bool) -> Array:
+    """That of the floor's values. `clean` says that they hold little or no signal."""
     values = floor.values.astype(np.complex128)
-    channels, samples = len(values), values.shape[1] / _OVERLAP
-    covariance = values @ values.conj().T / values.shape[1]
+    channels, samples = len(values), floor.samples
+    covariance: Array = values @ values.conj().T / values.shape[1]
     # Few samples overstate the correlations, so those are shrunk towards 0.
     is_scarce = samples < _AMPLE_SAMPLES_PER_CHANNEL * channels
     shrinkage = channels / (channels + samples) if is_scarce else 0.0
@@ -127,7 +154,7 @@ def _estimate(floor: _Floor, clean: bool) -> NoiseEstimate:
         strengths, directions = np.linalg.eigh(covariance)
         strengths = np.minimum(strengths, _LARGEST_EIGENVALUE * np.median(strengths))
         covariance = (directions * strengths) @ directions.conj().T
-    return NoiseEstimate(covariance, samples, clean)
+    return covariance
 
 
 def _channel_mixing(samples: Array) -> tuple[Array, float]:
@@ -151,7 +178,9 @@ def _floor(groups: _Groups, band: float, effective_channels: float) -> _Floor | 
     shared = flat = plateau = True
     for finding, measuring in zip(groups.halves, groups.halves[::-1], strict=True):
         mean = np.stack([groups.power[group].mean(0) for group in finding])
-        levels = np.where(inside, uniform_filter1d(mean, _SMOOTHING_BINS, mode="wrap"), np.inf)
+        # A running sum can round to below 0 where there is no noise.
+        smooth = uniform_filter1d(mean, _SMOOTHING_BINS, mode="wrap").clip(0)
+        levels = np.where(inside, smooth, np.inf)
         floor = _lowest_level(levels, spread)
         quiet = levels <= floor * spread
         plateau &= bool(quiet.sum(1).max() >= max(_FEWEST_PLATEAU_BINS, _PLATEAU * length))
@@ -170,7 +199,7 @@ def _floor(groups: _Groups, band: float, effective_channels: float) -> _Floor | 
         return None
     chance = 1 + _STANDARD_ERRORS / math.sqrt(len(measured) / _OVERLAP * effective_channels)
     penalty = min(_PENALTY_BY_BAND[band], _PLATEAU_PENALTY) if plateau else _PENALTY_BY_BAND[band]
-    return _Floor(np.hstack(values), float(measured.mean()), penalty * chance, shared, flat)
+    return _Floor(np.hstack(values), float(measured.mean()), band, penalty * chance, shared, flat)
 
 
 def _lowest_level(levels: Array, spread: float) -> float:

@@ -1,21 +1,15 @@
 """A scan's noise: from noise readouts, from upstream whitening, or estimated."""
 
-import dataclasses
-
 import numpy as np
 
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
 from ...calibration.estimated_noise import NoiseEstimate
-from ...calibration.whitening import (
-    WHITE_VARIANCE,
-    Whitening,
-    channel_faults,
-    correlation_of,
-)
+from ...calibration.noise_check import settled_whitening
+from ...calibration.whitening import WHITE_VARIANCE, Whitening, correlation_of
 from ..header import Header
 from ..readout import NOISE, Readout
-from .check import checked_against_data, data_noise
+from .check import imaging_data
 from .echo_noise import EchoNoise
 from .noise_scan import NoiseScan, whitening_from
 
@@ -77,13 +71,7 @@ class ScanNoise:
         if min(dwells) < _SAME_DWELL * dwell:
             raise InputError("the readouts of one frame differ in dwell time, and so in noise")
         if self._settled is None:
-            result, whitened_dwell = self._settle(readouts, dwell)
-            if result.covariance is not None:
-                level = np.sqrt(np.abs(np.diag(result.covariance)))
-                names = self._header.channel_names(len(level))
-                faults = channel_faults(level, correlation_of(result.covariance), names)
-                result = dataclasses.replace(result, warnings=(*result.warnings, *faults))
-            self._settled = result, whitened_dwell
+            self._settled = self._settle(readouts, dwell)
         result, whitened_dwell = self._settled
         variance = whitened_dwell / dwell if whitened_dwell and dwell else 1.0
         if not self._check:
@@ -107,22 +95,20 @@ class ScanNoise:
     def _settle(self, readouts: list[Readout], dwell: float) -> tuple[Whitening, float]:
         """The whitening, and the dwell time of the readouts whose noise it makes white."""
         channels = len(readouts[0].data)
-        if measured := self._measured(channels, dwell):
-            if self._check:
-                measured = checked_against_data(measured, readouts, self._header)
-            return measured, dwell
+        measured = self._measured(channels, dwell)
         # NoiseAdjustGadget scales once, for the first readout that it sees.
         first = self._first_dwell or dwell
         upstream = _upstream(self._header, channels, dwell)
-        if self._prewhitened:
+        if measured is None and self._prewhitened:
             return upstream, first
-        estimate = data_noise(readouts)
-        if self._prewhitened is None:
+        data = imaging_data(readouts, self._header)
+        if measured is None and self._prewhitened is None:
             dwell_ratio = first / dwell if dwell else 1
             expected = WHITE_VARIANCE / abs(upstream.matrix[0, 0]) ** 2 * dwell_ratio
-            if _could_be_white(estimate, expected):
+            if _could_be_white(data.noise, expected):
                 return upstream, first
-        return estimate.whitening(), dwell
+        names = self._header.channel_names(channels)
+        return settled_whitening(measured, data, self._check, names), dwell
 
 
 def _upstream(header: Header, channels: int, dwell: float) -> Whitening:

@@ -11,7 +11,7 @@ from ...base.notices import Code, Notice, Notices
 from ...calibration.whitening import WHITE_VARIANCE, Whitening
 from ..header import Header
 from ..readout import Readout
-from .check import data_noise, has_long_readouts
+from .check import has_long_readouts, imaging_data
 
 # Ratios of standard deviations within which two echoes count as equal. Between simulated echoes of
 # one bandwidth, the estimates differed by up to 3% where they are precise, by up to 10% where
@@ -101,7 +101,7 @@ def _level(
     if stated is None:
         stated = WHITE_VARIANCE * np.linalg.pinv(noise.matrix.conj().T @ noise.matrix)
     try:
-        seen = data_noise(readouts, stated * variance)
+        seen = imaging_data(readouts, header).noise_near(stated * variance)
     except InputError:
         return None
     alive = (np.diag(seen.covariance).real > 0) & noise.matrix.any(axis=0)
