@@ -144,7 +144,7 @@ def _covariance(floor: _Floor, clean: bool) -> Array:
     """That of the floor's values. `clean` says that they hold little or no signal."""
     values = floor.values.astype(np.complex128)
     channels, samples = len(values), floor.samples
-    covariance: Array = values @ values.conj().T / values.shape[1]
+    covariance = values @ values.conj().T / values.shape[1]
     # Few samples overstate the correlations, so those are shrunk towards 0.
     is_scarce = samples < _AMPLE_SAMPLES_PER_CHANNEL * channels
     shrinkage = channels / (channels + samples) if is_scarce else 0.0
@@ -154,7 +154,7 @@ def _covariance(floor: _Floor, clean: bool) -> Array:
         strengths, directions = np.linalg.eigh(covariance)
         strengths = np.minimum(strengths, _LARGEST_EIGENVALUE * np.median(strengths))
         covariance = (directions * strengths) @ directions.conj().T
-    return covariance
+    return np.asarray(covariance)
 
 
 def _channel_mixing(samples: Array) -> tuple[Array, float]:
