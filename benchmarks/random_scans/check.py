@@ -17,7 +17,7 @@ RESPONSE = 4000
 _EXACT = 1e-3
 _OVER_REPORTED = 1.3  # the most that a true error may be of the reported one
 _AREA = 0.02  # a trajectory's samples show the area that it was designed to cover this well
-_TV = 0.01  # both solvers stop short of the minimiser
+_TV = 0.05  # its objective is nearly flat in the directions that the data hardly see
 _PHASE = 0.05  # rad
 _CALIBRATED_IMAGE = 0.1  # an image whose coil maps or kernel come from so small a scan
 _REPEATS = 16
@@ -76,6 +76,11 @@ def _volumes(reply: Reply, series: int) -> np.ndarray:
     return np.stack([image.data[0] for image in reply.series(series)])
 
 
+def _rounding(reply: Reply) -> float:
+    """Of the image: the normal equations multiply that of float32 by g²."""
+    return float(np.finfo(np.float32).eps * _volumes(reply, G).max() ** 2)
+
+
 def _between_the_maps(reply: Reply) -> Findings:
     image, g, snr, noise = (_volumes(reply, series) for series in (IMAGE, G, SNR, NOISE))
     yield "the error of SNR × noise", error(snr * noise, np.abs(image)), 1e-5
@@ -110,15 +115,14 @@ def _reference(scan: Scan, reply: Reply) -> Findings:
 
 def _against_the_dense_model(scan: Scan, frames: list[np.ndarray], reply: Reply) -> Findings:
     model = Dense(scan, float(reply.meta()["PICO_Lambda"]))
-    solve, limit = (model.tv_image, _TV) if scan.method == "tv" else (model.image, _EXACT)
-    # Rounding the data to float32 moves the image in proportion to the condition number.
-    limit += np.finfo(np.float32).eps * model.condition * (scan.method == "sense")
-    for data, image in zip(frames, _volumes(reply, IMAGE), strict=True):
-        yield (
-            "the error of the image",
-            error(image, scan.cropped(solve(scan.averaged(data)))),
-            limit,
-        )
+    for data, image in zip(map(scan.averaged, frames), _volumes(reply, IMAGE), strict=True):
+        if scan.method == "tv":
+            truth = model.tv_image(data)
+            yield "the error of the image", error(image, scan.cropped(truth)), _TV
+            yield "its error as the data see it", model.weighted_error(image, truth), _EXACT
+        else:
+            found = error(image, scan.cropped(model.image(data)))
+            yield "the error of the image", found, _EXACT + _rounding(reply)
     if scan.method == "tv":
         return
     magnitude = scan.cropped(np.abs(scan.objects[0]))
@@ -204,7 +208,7 @@ def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) 
     codes -= {"coil_maps_shared", "echo_noise_unchecked"}  # these need several frames
     codes -= {"response_low"}  # near its limit, one random probe decides
     yield f"a warning in only one of Python and the command ({codes})", len(codes), 0
-    limit = _EXACT + 2 * result.estimated_error
+    limit = _EXACT + _rounding(reply) + 2 * result.estimated_error
     # Estimated coil maps scale the image by the noise of a sample, which here is the average's.
     unit = 1 if scan.gives_maps else 1 / np.sqrt(scan.averages.max())
     for series, ours in ((IMAGE, unit * result.image), (G, result.g), (NOISE, unit * result.noise)):

@@ -98,6 +98,12 @@ class Dense:
             dual = moved - edges
         return self._on_grid(x)
 
+    def weighted_error(self, image: np.ndarray, truth: np.ndarray) -> float:
+        """‖image - truth‖ / ‖truth‖ in the norm √(xᴴMx). `image` is cropped, and `truth` is not."""
+        x = truth[self.support]
+        change = image[self._scan.cropped(self.support)] - x
+        return np.sqrt(abs(np.vdot(change, self._normal @ change) / np.vdot(x, self._normal @ x)))
+
     def _gradient(self) -> sparse.csr_matrix:
         """Circular differences between neighbours that both have coil maps, (edge, voxel)."""
         index = self._on_grid(np.arange(len(self._normal)))

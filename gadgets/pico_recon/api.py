@@ -29,6 +29,8 @@ from .encoding.interface import KSpace
 from .encoding.noncartesian import NonCartesianSampling
 from .recon.reconstructor import Reconstructor
 from .recon.results import ImageResult, MapsResult, in_noise_units
+from .scan.faults.check import data_faults
+from .scan.faults.raw import from_arrays
 from .settings import Settings
 from .settings_files import with_preset
 from .variance.regions import Region
@@ -137,6 +139,8 @@ def reconstruct(
             raise InputError(f"regions has shape {labels.shape}; the image has {tuple(shape)}")
         frame = dataclasses.replace(frame, labels=labels.reshape(frame.image_shape))
     whitened = _whitening(data, trajectory is None, noise_covariance, chosen.input.check_noise)
+    raw = from_arrays(data, None if trajectory is None else _array(trajectory))
+    frame = dataclasses.replace(frame, warnings=(*frame.warnings, *data_faults(raw, whitened)))
     image, job = Reconstructor(chosen, maps).image(frame, whitened)
     return _result(image, job.run() if job else None, shape)
 

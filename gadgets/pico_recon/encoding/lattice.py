@@ -11,7 +11,7 @@ from ..base.arrays import Array
 # The highest accelerations that are looked for among other samples, by the number of directions.
 # They are beyond those of any protocol.
 _HIGHEST_R = {1: 8, 2: 16}
-_CHANCE = 0.01  # that random samples hold any of the lattices that are looked for
+_CHANCE = 0.001  # that random samples hold any of the lattices that are looked for
 _FIRST_LOOK = 400  # this many of the gaps rule out nearly every lattice
 
 
