@@ -35,8 +35,8 @@ class Trajectory:
     area: float  # the share of the grid's k-space that it was designed to cover
 
 
-def random_pattern(kind: str, shape: tuple, calibration: int, random: Generator) -> Pattern:
-    """`calibration` is the least width of a central block, or 0 if the scan needs none."""
+def random_pattern(kind: str, shape: tuple, least: np.ndarray, random: Generator) -> Pattern:
+    """`least` is the smallest size of a central block, and 0 if the scan needs none."""
     k = np.indices(shape) - np.array(shape)[:, None, None, None] // 2
     plane = (0, 1) if shape[0] > 1 else (1, 2)  # the two axes that may be undersampled
     lattice, spacing, name = _lattice(kind, k, plane, random)
@@ -61,8 +61,8 @@ def random_pattern(kind: str, shape: tuple, calibration: int, random: Generator)
         words.append(f"{form} shutter")
 
     block = np.zeros(shape, bool)
-    if calibration or (kind != "full" and random.random() < 0.5):
-        block, form = _block(k, plane, calibration, random)
+    if least.any() or (kind != "full" and random.random() < 0.5):
+        block, form = _block(k, plane, least, random)
         block &= box & (reach <= 1 if has_shutter else True)
         # A block that only calibrates must be flagged, which only whole readouts can be.
         in_image = random.random() < 0.6 or not _whole_or_absent(mask, block)
@@ -107,13 +107,15 @@ def _partial(k: np.ndarray, mask: np.ndarray, random: Generator) -> np.ndarray:
     return k >= k[mask & (k >= first)].min()
 
 
-def _block(k: np.ndarray, plane: tuple, least: int, random: Generator) -> tuple[np.ndarray, str]:
+def _block(
+    k: np.ndarray, plane: tuple, least: np.ndarray, random: Generator
+) -> tuple[np.ndarray, str]:
     form = str(random.choice(["lines", "lines", "block", "disc"]))
-    sizes = [max(1, least, round(n * random.uniform(0.2, 0.35))) for n in k.shape[1:]]
+    sizes = np.maximum(least, [max(1, round(n * random.uniform(0.2, 0.35))) for n in k.shape[1:]])
     inside = [np.abs((k[axis] + 0.5) / (sizes[axis] / 2)) for axis in range(3)]
     if form == "lines":
         return inside[1] < 1, "central lines"
-    if form == "disc" and not least:
+    if form == "disc" and not least.any():
         return np.hypot(*(inside[axis] for axis in plane)) < 1.2, "a central disc"
     axes = range(3) if plane == (0, 1) and random.random() < 0.3 else plane
     return np.all([inside[axis] < 1 for axis in axes], axis=0), "a central block"
