@@ -14,11 +14,12 @@ from .base import pacing
 from .base.arrays import Array, inner
 from .base.compute import Compute, select
 from .base.errors import InputError
-from .base.notices import codes, texts
+from .base.notices import Code, Notice, Notices, codes, texts
 from .base.numerics import own_numerics
-from .settings import Settings
+from .settings import NoiseMapSettings, Settings
 from .variance.estimators import estimate_variance
 from .variance.function import FunctionNoise
+from .variance.gradient_check import gradient_is_wrong
 from .variance.interface import Domain
 from .variance.maps import noise_maps
 from .variance.probes import Probes
@@ -26,6 +27,11 @@ from .variance.probes import Probes
 # Both limits are empirical: above float32 rounding, and below what the fault itself gives.
 _REPEAT_TOLERANCE = 0.01  # the change between two equal calls, over the change that noise makes
 _ADJOINT_TOLERANCE = 1e-2  # the relative difference between ⟨J Jᵀv, v⟩ and ⟨Jᵀv, Jᵀv⟩
+_GRADIENT_WRONG = Notice(
+    Code.GRADIENT_WRONG,
+    "torch's gradient of the function disagrees with a finite difference, so the map comes from "
+    "replicas, which is slower; look for detach, no_grad, NumPy, rounding or a custom backward",
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,9 @@ def noise_map(
     settings: Mapping[str, object] | None = None,
 ) -> NoiseResult:
     """The noise in `function(kspace)`, to first order unless the estimator is `pmr`.
+
+    If torch's gradient disagrees with the function's values, as after a `detach`, the map comes
+    from replicas (`pmr`) instead, with the warning `gradient_wrong`.
 
     Args:
         function: A deterministic reconstruction that torch can differentiate twice, such as an
@@ -86,10 +95,19 @@ def noise_map(
         return function(noisy).reshape(shape).to(torch.complex64)
 
     model = FunctionNoise(from_noise, torch.zeros_like(data, dtype=torch.complex64))
-    support = _support(model, data, chosen.noise_map.estimator)
+    noise = Probes(0, data.device).draw("gaussian", 1, data.shape)
+    _check_repeatable(model, noise)
+    options, warnings = chosen.noise_map, Notices()
+    if options.estimator != "pmr":
+        data_over_noise = float(data.norm() / root.norm() / sampled.sum().sqrt())
+        if gradient_is_wrong(from_noise, data, data_over_noise):
+            options, warnings = _by_replicas(options), (_GRADIENT_WRONG,)
+        _check_differentiable(model, noise)
+    support = _support(model, noise, options.estimator)
     compute = Compute(data.device, select(str(data.device)).memory, parallel=False)
     model.domain = Domain(sampled.float().expand(data.shape), support.float(), None, shape, compute)
-    estimate = estimate_variance(model, shape, chosen.noise_map, chosen.seed, deadline)
+    estimate = estimate_variance(model, shape, options, chosen.seed, deadline)
+    warnings += estimate.warnings
     # `noise_maps` halves the variance, to that of the real part. A real image has all of it there.
     factor = 1.0 if image.is_complex() else 2.0
     maps = noise_maps(model.image, estimate.variance, model.domain.reference, factor)
@@ -100,8 +118,8 @@ def noise_map(
         estimator=estimate.estimator,
         samples=estimate.samples,
         estimated_error=estimate.error,
-        warnings=texts(estimate.warnings),
-        warning_codes=codes(estimate.warnings),
+        warnings=texts(warnings),
+        warning_codes=codes(warnings),
     )
 
 
@@ -113,25 +131,37 @@ def _image_shape(image: object) -> tuple[int, ...]:
     return (1, 1, *image.squeeze().shape)[-3:]
 
 
-def _support(model: FunctionNoise, data: Tensor, estimator: str) -> Tensor:
-    """The voxels (z, y, x) that noise reaches.
-
-    Raises if the function is not deterministic, or if the estimator cannot differentiate it.
-    """
-    noise = Probes(0, data.device).draw("gaussian", 1, data.shape)
-    change = model.replicas(noise, 0)[0]
+def _check_repeatable(model: FunctionNoise, noise: Tensor) -> None:
+    change = model.replicas(noise, 0)
     if model.replicas(torch.zeros_like(noise), 0).norm() > _REPEAT_TOLERANCE * change.norm():
         raise InputError("the function gives another image each time; is a network in train mode?")
-    if estimator == "pmr":
-        return torch.ones_like(change, dtype=torch.bool)
-    tangent = model.tangents(noise, 0)[0]
-    if not (tangent.isfinite().all() and tangent.any()):
-        raise InputError("the function's Jacobian is zero or not finite; try the estimator pmr")
+
+
+def _check_differentiable(model: FunctionNoise, noise: Tensor) -> None:
+    tangent = model.tangents(noise, 0)
+    if not tangent.isfinite().all():
+        raise InputError("the function's Jacobian is not finite; try the estimator pmr")
     # If torch can differentiate a step only once, that step is missing from J but present in Jᵀ.
     # The two are then not each other's transpose, which this tests.
-    probe = Probes(1, data.device).draw("gaussian", 1, tangent.shape) / tangent.abs().max()
+    probe = Probes(1, noise.device).draw("gaussian", 1, tangent.shape[1:])
+    probe /= float(tangent.abs().max()) or 1
     transposed = model.jacobian.transposed(probe)
     found, expected = inner(model.tangents(transposed, 0), probe), inner(transposed, transposed)
     if not abs(found - expected) <= _ADJOINT_TOLERANCE * expected:
         raise InputError("torch cannot differentiate the function twice; try the estimator pmr")
-    return tangent != 0
+
+
+def _by_replicas(options: NoiseMapSettings) -> NoiseMapSettings:
+    """The map is smoothed if it would have been with the estimator that was asked for."""
+    smoothing = options.smoothing or ("off" if options.estimator == "pico" else "auto")
+    return options.model_copy(update={"estimator": "pmr", "smoothing": smoothing})
+
+
+def _support(model: FunctionNoise, noise: Tensor, estimator: str) -> Tensor:
+    """The voxels (z, y, x) that noise can reach."""
+    if estimator == "pmr":
+        return torch.ones_like(model.image, dtype=torch.bool)
+    support = model.tangents(noise, 0)[0] != 0
+    if not support.any():
+        raise InputError("the function's Jacobian is zero; try the estimator pmr")
+    return support

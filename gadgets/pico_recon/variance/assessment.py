@@ -3,11 +3,13 @@
     error = ‖estimate - truth‖ / ‖truth‖,    of the noise map, which is √variance
 
 For variance = trend · a, an error δa adds (δa)² · trend / 4a to the square of the numerator.
+The error is the largest over the whole map and its quieter parts, so that it holds in the object.
 """
 
 import math
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +18,7 @@ from .guides import Guides
 from .local_fit import LocalFit
 from .map_error import Residuals, SquaredError, by_blocks, by_voxels
 from .probes import Probes
+from .quiet_parts import nested_parts
 from .sampler import Draw
 from .smoothing import Smoother
 
@@ -26,6 +29,9 @@ _RAW_MARGIN, _SMOOTHED_MARGIN = 1.5, 2.0
 _NEIGHBOURHOOD = 0.7  # voxels: the width of the local mean that stands for a raw map's unknown a
 _NEGATIVE_FLOOR = 0.1  # of the local error: the value that replaces an estimate of 0 or less
 _LEAST_PILOT = 0.3  # of the local error: the least that is assumed for a while choosing a smoother
+# However large its neighbours are, a voxel's a is at most this many errors above its own estimate.
+_CEILING = 4
+_NO_NOISE = 1e-20  # an a below this is rounding, and its weight could overflow
 
 
 class Assessment(Protocol):
@@ -50,16 +56,20 @@ class RawAssessment:
         estimate, error, correction = _relative(draw, trend)
         estimate += correction
         local_estimate, local_error = self._local_mean(torch.stack([estimate, error.abs()]))
-        # The weights divide by the true a. Its estimate serves, but no less than its own error.
-        weights = torch.maximum(
-            _weights(trend, torch.maximum(local_estimate, local_error), self.delivered),
-            _weights(trend, torch.maximum(estimate, error.abs()), self.delivered),
-        )
+        ceiling = _ceiling(estimate, error, self._local_mean)
+        local_error = torch.minimum(local_error, ceiling)
         variance = _positive(estimate, local_error) * trend
-        error = error * _scale(weights, variance, self.delivered)
-        identity = torch.ones_like(error)
-        found = by_voxels(Residuals(torch.zeros_like(error), error, error, identity, False))
-        return variance, _with_margin(found, _RAW_MARGIN)
+        # The weights divide by the true a. Its estimate serves, but no less than its own error.
+        local_level = torch.maximum(local_estimate, local_error).minimum(ceiling)
+        weights = _weights(trend, torch.maximum(estimate, error.abs()).minimum(local_level))
+
+        def error_in(part: Tensor) -> float:
+            scaled, identity = error * _scale(weights, variance, part), torch.ones_like(error)
+            found = by_voxels(Residuals(torch.zeros_like(error), scaled, scaled, identity, False))
+            return _with_margin(found, _RAW_MARGIN)
+
+        parts = nested_parts(local_level * trend, self.delivered)
+        return variance, float(np.max([error_in(part) for part in parts]))
 
 
 class SmoothedAssessment:
@@ -76,33 +86,37 @@ class SmoothedAssessment:
     def __call__(self, draw: Draw) -> tuple[Tensor, float]:
         trend, delivered, smoother = _at_level_of(draw, self._trend), self.delivered, self._smoother
         raw, error, correction = _relative(draw, trend)
-        local_error = smoother.local_mean(error.abs())
-        pilot = torch.maximum(smoother.pilot(raw), _LEAST_PILOT * local_error)
+        ceiling = _ceiling(raw, error, smoother.local_mean)
+        local_error = torch.minimum(smoother.local_mean(error.abs()), ceiling)
+        pilot = torch.maximum(smoother.pilot(raw), _LEAST_PILOT * local_error).minimum(ceiling)
+        parts = nested_parts(pilot * trend, delivered)
         blend = smoother.best_blend(
-            raw, error, draw.opposite_covariance, _weights(trend, pilot, delivered)
+            raw, error, draw.opposite_covariance, _weights(trend, pilot), parts
         )
         scrambled = error * self._signs
         estimate, smoothed_error, smoothed_correction, smoothed_scrambled = blend(
             torch.stack([raw, error, correction, scrambled])
         )
         variance = _positive(estimate + smoothed_correction, local_error) * trend
+        variance *= ceiling > 0  # no noise has reached the others
+        level = torch.maximum(estimate, smoother.local_mean(smoothed_error.abs())).minimum(ceiling)
 
-        level = torch.maximum(estimate, smoother.local_mean(smoothed_error.abs()))
-        scale = _scale(_weights(trend, level, delivered), variance, delivered)
-        residuals = Residuals(
-            change=scale * (estimate - raw),
-            error=scale * error,
-            smoothed_error=scale * smoothed_error,
-            diagonal=blend.diagonal,
-            opposite_covariance=draw.opposite_covariance,
-        )
-        if self._knows_edges:
-            detail = scale * (estimate - smoother.local_mean(estimate))
-            both = (scale * scrambled, scale * smoothed_scrambled)
-            found = by_blocks(residuals, detail, both, delivered)
-        else:
-            found = by_voxels(residuals)
-        return variance, _with_margin(found, _SMOOTHED_MARGIN)
+        def error_in(part: Tensor) -> float:
+            scale = _scale(_weights(trend, level), variance, part)
+            residuals = Residuals(
+                change=scale * (estimate - raw),
+                error=scale * error,
+                smoothed_error=scale * smoothed_error,
+                diagonal=blend.diagonal,
+                opposite_covariance=draw.opposite_covariance,
+            )
+            if self._knows_edges:
+                detail = scale * (estimate - smoother.local_mean(estimate))
+                both = (scale * scrambled, scale * smoothed_scrambled)
+                return _with_margin(by_blocks(residuals, detail, both, part), _SMOOTHED_MARGIN)
+            return _with_margin(by_voxels(residuals), _SMOOTHED_MARGIN)
+
+        return variance, float(np.max([error_in(part) for part in parts]))
 
 
 def _at_level_of(draw: Draw, trend: Tensor) -> Tensor:
@@ -118,15 +132,22 @@ def _relative(draw: Draw, trend: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return draw.variance * scale, draw.error_sample * scale, correction * scale
 
 
-def _weights(trend: Tensor, level: Tensor, delivered: Tensor) -> Tensor:
+def _ceiling(estimate: Tensor, error_sample: Tensor, local_mean: LocalFit) -> Tensor:
+    """The most that a can be, (z, y, x). Of its neighbours, only their relative error counts."""
+    own = estimate.abs() + error_sample.abs()
+    relative_error = local_mean(torch.where(own > 0, error_sample.abs() / own, 0))
+    return own * (_CEILING * relative_error).exp()
+
+
+def _weights(trend: Tensor, level: Tensor) -> Tensor:
     """trend / 4a of the module's formula, with `level` for a."""
-    return torch.where(delivered & (level > 0), trend / (4 * level), 0)
+    return torch.where(level > _NO_NOISE, trend / (4 * level), 0)
 
 
-def _scale(weights: Tensor, variance: Tensor, delivered: Tensor) -> Tensor:
-    """The factor (z, y, x) that turns errors of a into shares of the noise map's norm."""
-    total = (variance * delivered).sum()
-    return torch.where(total > 0, weights / total, 0).sqrt()
+def _scale(weights: Tensor, variance: Tensor, part: Tensor) -> Tensor:
+    """The factor (z, y, x) that turns errors of a into shares of the noise map's norm in `part`."""
+    total = (variance * part).sum()
+    return torch.where(part & (total > 0), weights.sqrt() / total.sqrt(), 0)
 
 
 def _positive(estimate: Tensor, local_error: Tensor) -> Tensor:

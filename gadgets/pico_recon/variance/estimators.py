@@ -29,6 +29,10 @@ from .repeats import RepeatsSampler
 from .sampler import ColouredSampler, IndependentSampler, Sampler, SquaredDeviations
 from .stopping import Estimate
 
+# The rough noise map costs as much as 4 probes. Its scatter adds 2 / (16 - 2) to the squared error.
+_PILOT_SAMPLES = 16
+_QUIETEST = 1e-6  # of its peak; below this, a voxel's noise is lost in the rounding of float32
+
 
 def estimate_variance(
     model: Propagation, image_shape: Shape, settings: NoiseMapSettings, seed: int, deadline: float
@@ -97,25 +101,41 @@ class _SamplerFactory:
         else:
             colouring = lattices.growing_colouring(*leakage, settings.max_samples)
         controls = ControlVariates(terms, self.domain.reference) if terms else None
-        return ColouredSampler(
-            self._covariance, self.domain.support, colouring, self.probes, controls
-        )
+        covariance = self._covariance if self.model.linear else self._levelled_covariance()
+        return ColouredSampler(covariance, self.domain.support, colouring, self.probes, controls)
 
     def _covariance(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        """Cv, where Σv = Cv + P conj(v) and C is Hermitian; and the correction of `Shortcuts`.
-
-        P is 0 for a linear reconstruction. Otherwise no colouring averages it away, so it is
-        cancelled with a second probe: Cv = (Σv - iΣ(iv)) / 2.
-        """
+        """Σv, and the correction of `Shortcuts`."""
         if isinstance(self.model, Shortcuts):
             products, corrections = zip(
                 *self._in_parts(self.model.rough_covariance, v), strict=True
             )
             return torch.cat(products), torch.cat(corrections)
-        if self.model.linear:
-            return self._apply(self.model.covariance, v), torch.zeros_like(v.real)
-        of_v, of_iv = self._apply(self.model.covariance, torch.cat([v, 1j * v])).chunk(2)
-        return (of_v - 1j * of_iv) / 2, torch.zeros_like(v.real)
+        return self._apply(self.model.covariance, v), torch.zeros_like(v.real)
+
+    def _levelled_covariance(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """For a nonlinear reconstruction: v to D C D⁻¹ v, which has the diagonal of C.
+
+        Here Σv = Cv + P conj(v), with C Hermitian. No colouring averages P away, so it is cancelled
+        with a second probe: Cv = (Σv - iΣ(iv)) / 2.
+
+        D is a rough noise map. Without it, the error that voxel l adds to voxel k grows with their
+        ratio of noise, which is 1,000 between the background and the object of a phase image.
+        """
+        level = sum(
+            power(self._apply(self.model.tangents, self._noise("phase", 1))[0]).double()
+            for _ in range(_PILOT_SAMPLES)
+        )
+        assert isinstance(level, Tensor)
+        level = (level / level.max()).sqrt().float()
+        level = torch.where(level > 0, level.clamp_min(_QUIETEST), 1)
+
+        def covariance(v: Tensor) -> tuple[Tensor, Tensor]:
+            both = torch.cat([v, 1j * v]) / level
+            of_v, of_iv = self._apply(self.model.covariance, both).chunk(2)
+            return level * (of_v - 1j * of_iv) / 2, torch.zeros_like(v.real)
+
+        return covariance
 
     def pico(self) -> Sampler:
         """The mean of Re(conj(v) ⊙ Σv) over independent image probes (the paper's Algorithm 1).

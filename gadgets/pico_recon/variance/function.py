@@ -1,6 +1,6 @@
 """Noise through any differentiable torch function f.
 
-    Σ = J Jᵀ,    with J the Jacobian of f with respect to the noise, at zero noise
+    Σ = J Jᵀ,    with J the Jacobian of f with respect to the noise, at a given point
 
 This is the first-order covariance of the paper's section 2.2.5. It is exact if f is linear
 (Eq. 21).
@@ -18,17 +18,17 @@ from .jacobian import Jacobian
 class FunctionNoise:
     """A `Propagation` through `function`.
 
-    That takes noise of variance 1, shaped like `zero`, to a complex64 image (z, y, x).
+    That takes noise of variance 1, shaped like `point`, to a complex64 image (z, y, x).
     """
 
     linear = False
     domain: Domain  # set by the caller, which finds the support with this object
 
-    def __init__(self, function: Operator, zero: Tensor) -> None:
+    def __init__(self, function: Operator, point: Tensor) -> None:
         self._function = function
-        self._zero = zero
+        self._point = point
         with torch.no_grad():
-            self.image = function(zero)
+            self.image = function(point)
 
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
         return self.jacobian.forward(self.jacobian.transposed(probes))
@@ -38,11 +38,11 @@ class FunctionNoise:
 
     @torch.no_grad()
     def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
-        return torch.stack([self._function(item) - self.image for item in noise])
+        return torch.stack([self._function(self._point + item) - self.image for item in noise])
 
     def exact_variance(self) -> None:
         return None
 
     @lazy_property
     def jacobian(self) -> Jacobian:
-        return Jacobian(self._function, self._zero)
+        return Jacobian(self._function, self._point)

@@ -22,9 +22,9 @@ class Jacobian:
     def __init__(self, function: Operator, point: Tensor) -> None:
         with torch.enable_grad():
             self._input = point.detach().requires_grad_()
-            self._output = function(self._input)
-            self._cotangent = torch.zeros_like(self._output, requires_grad=True)
             try:
+                self._output = function(self._input)
+                self._cotangent = torch.zeros_like(self._output, requires_grad=True)
                 (self._pulled_back,) = torch.autograd.grad(
                     self._output, self._input, self._cotangent, create_graph=True
                 )
@@ -32,7 +32,7 @@ class Jacobian:
                 if "grad" not in str(error) and "graph" not in str(error):
                     raise
                 raise InputError(
-                    f"torch cannot differentiate the reconstruction: {error}"
+                    f"torch cannot differentiate the reconstruction, so try the estimator pmr: {error}"
                 ) from None
 
     def forward(self, changes: Tensor) -> Tensor:
