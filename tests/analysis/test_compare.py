@@ -10,9 +10,10 @@ import pytest
 from pico_recon.cli import main
 from pico_recon.pipeline.figures import object_mask
 from pico_recon.recon import with_coil_maps
-from pico_recon.simulate.kspace import spiral
+from pico_recon.simulate.kspace import on_grid, spiral
 from pico_recon.simulate.objects import loop_coils
-from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
+from pico_recon.simulate.scans import cartesian_scan
+from support.cases import COILS, COVARIANCE, cartesian, coil_images, non_cartesian
 from support.replay import IMAGE, NOISE, SNR, G, replay
 
 SHAPE = (36, 32)
@@ -153,3 +154,32 @@ def test_advice_shows_its_cost_and_keeps_a_ceiling_on_the_image_error(capsys):
     assert f"median response of {damped['response']:.2f}" in out and "--error-ceiling" in err
     compare(cartesian(SHAPE, (1, 1)), f"{options} --error-ceiling 0.15", status=1)
     assert "No trial keeps" in capsys.readouterr().out
+
+
+def assert_gives_no_advice(capsys, table):
+    out, err = capsys.readouterr()
+    assert out.splitlines()[-1].startswith("No advice") and "largest R" not in out
+    assert "SENSE of all the data, does not explain the data" in err
+    with Path(table).open() as file:
+        rows = list(csv.DictReader(file))
+    assert rows and all(row["image_error"] == "nan" and float(row["snr_median"]) for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("options", "status"),
+    [("--snr-floor 1", 1), ("--error-ceiling 0.5 --methods grappa", 1), ("--lambdas 0 0.1", 0)],
+)
+def test_a_reference_with_a_fold_gives_neither_errors_nor_advice(capsys, options, status):
+    kspace = on_grid(coil_images((64, 32)))[:, ::2]  # the object is larger than the field of view
+    cartesian_scan(kspace).with_noise(COVARIANCE / 4).write(Path("raw.h5"))
+    assert main(["compare", "raw.h5", "--accelerate", "1", *options.split()]) == status
+    if status:
+        assert_gives_no_advice(capsys, "raw_compare/compare.csv")
+    else:
+        assert "no image error" in capsys.readouterr().err
+
+
+def test_the_real_folded_brain_gets_no_advice(shared, capsys):
+    options = "--methods sense grappa --accelerate 1 --snr-floor 5 -o out"
+    assert main(["compare", str(shared / "scans/brain_folded.cfl"), *options.split()]) == 1
+    assert_gives_no_advice(capsys, "out/compare.csv")

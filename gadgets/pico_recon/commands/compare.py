@@ -90,7 +90,11 @@ def run(arguments: Namespace) -> int:
     write_all([(table, csv), (picture, png)], arguments.overwrite, inputs)
     logger.info("wrote %s and %s", table, picture)
     limits_kept = True
-    if arguments.snr_floor is not None or arguments.error_ceiling is not None:
+    wants_advice = arguments.snr_floor is not None or arguments.error_ceiling is not None
+    if wants_advice and study.reference_warning:
+        print("No advice: the reference image is faulty, so a trial's cost is unknown.")
+        limits_kept = False
+    elif wants_advice:
         swept = len(lambdas) > 1 and len(methods) == 1
         limits_kept = _advise(trials, arguments.snr_floor, arguments.error_ceiling, swept)
     return 0 if limits_kept and len(trials) == planned else 1

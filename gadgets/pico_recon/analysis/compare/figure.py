@@ -56,6 +56,15 @@ def _curves(figure: SubFigure, trials: list[Trial], snr_floor: float | None) -> 
     for axes, title in zip(panels, titles, strict=True):
         axes.set(title=title, xlabel="λ" if by_lambda else "R")
         axes.set_ylim(bottom=0)
+    if all(np.isnan(trial.image_error) for trial in trials):
+        panels[3].set_axis_off()
+        panels[3].text(
+            0.5,
+            0.5,
+            "Unknown:\nthe reference is faulty",
+            ha="center",
+            transform=panels[3].transAxes,
+        )
     if by_lambda or len(lines) > 1:
         panels[0].legend()
     if snr_floor is not None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,15 @@ from ...settings import Settings
 from ..report.statistics import Summary
 from .undersampling import fewer_readouts, fewer_samples
 
+# The warnings which say that an image has errors beyond its noise, and how a reference has them.
+_FAULTS = {
+    Code.SIGNAL_UNEXPLAINED: "does not explain the data",
+    Code.NOT_CONVERGED: "has not converged",
+    **dict.fromkeys(
+        (Code.UNDERDETERMINED, Code.LAMBDA_RAISED, Code.UNFOLDING_POOR), "cannot be unfolded"
+    ),
+}
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -30,7 +40,7 @@ class Trial:
     g: Summary
     response: Summary | None  # None for TV
     snr: Summary
-    image_error: float  # ‖|image| - |full|‖ / ‖full‖, in the full image's object
+    image_error: float  # ‖|image| - |full|‖ / ‖full‖, in the full image's object; or NaN
     map_error: float
     probed_g: Summary | None  # σ / (√R σ_full), with both from the same estimator and λ
     warnings: Notices
@@ -42,6 +52,9 @@ class Study:
 
     That is SENSE of all the data at the default λ. Its coil maps serve every trial, and trials
     with one R share their density weights, operator and its norm.
+
+    If the full image is itself faulty, a trial with the same fault would look best. Then no trial
+    has an image error, and `reference_warning` says why.
     """
 
     def __init__(
@@ -62,6 +75,7 @@ class Study:
         )
         self._full_image = np.abs(image.image)
         self._inside = object_mask(self._full_image, maps.noise)
+        self.reference_warning = _reference_warning(image.warnings + maps.warnings)
 
     def trial(
         self, method: str, factor: float, lambda_: float | None, probe_reference: bool
@@ -85,6 +99,7 @@ class Study:
             mapped = full_noise > 0
             probed = Summary.of(scaled_noise[mapped] / full_noise[mapped])
         difference = np.linalg.norm((magnitude - self._full_image)[inside])
+        image_error = float(difference / np.linalg.norm(self._full_image[inside]))
         # The table shows the response of every trial.
         warnings = tuple(w for w in image.warnings + maps.warnings if w.code != Code.RESPONSE_LOW)
         if self._scan_acceleration > 1:
@@ -93,6 +108,8 @@ class Study:
                 "image errors and a probed g are against that scan, not a full one"
             )
             warnings += (Notice(Code.ALREADY_ACCELERATED, caveat),)
+        if self.reference_warning:
+            warnings += (self.reference_warning,)
         volumes = {IMAGE: magnitude, G_FACTOR: maps.g, SNR: maps.snr}
         if maps.response:
             volumes[RESPONSE] = maps.response.values
@@ -103,7 +120,7 @@ class Study:
             g=Summary.of(maps.g[own]),
             response=Summary.of(maps.response.values[own]) if maps.response else None,
             snr=Summary.of(maps.snr[own]),
-            image_error=float(difference / np.linalg.norm(self._full_image[inside])),
+            image_error=math.nan if self.reference_warning else image_error,
             map_error=maps.error,
             probed_g=probed,
             warnings=warnings,
@@ -128,6 +145,17 @@ class Study:
             readouts = fewer_readouts(self._full.readouts, self._pattern, factor)
             kspace = self._full.rebuild(readouts).kspace
         return dataclasses.replace(full, kspace=kspace, calibration=full.calibration or full.kspace)
+
+
+def _reference_warning(warnings: Notices) -> Notice | None:
+    faults = [_FAULTS[warning.code] for warning in warnings if warning.code in _FAULTS]
+    if not faults:
+        return None
+    text = (
+        f"the reference, which is SENSE of all the data, {faults[0]}, so there is no image error "
+        "and no advice; judge the images in compare.png"
+    )
+    return Notice(Code.REFERENCE_POOR, text)
 
 
 def best(trials: list[Trial], snr_floor: float, error_ceiling: float) -> Trial | None:
