@@ -133,13 +133,19 @@ def test_exact_is_refused_where_there_is_no_closed_form():
         problem("small")[0](estimator="exact")
 
 
+@pytest.mark.parametrize("outline", [False, True])
 @pytest.mark.parametrize("weight", [0.1, 0.03, 0.003])
-def test_inexact_solves_bias_the_map_by_less_than_their_allowance(weight):
+def test_inexact_solves_bias_the_map_by_less_than_their_allowance(weight, outline):
+    """The default takes `rough_covariance`, and the paper's algorithm `covariance`."""
     maps = loop_coils(8, (1, 40, 40))
     k = np.pad(spiral(40, 12, 300)[::2].reshape(-1, 2), [(0, 0), (1, 0)])
-    maps = torch.from_numpy(maps / np.linalg.norm(maps, axis=0))
-    encoding = CoilEncoding(maps, NonCartesianSampling((1, 40, 40), k), select("cpu"))
+    maps = maps / np.linalg.norm(maps, axis=0) * (phantom((40, 40)) != 0 if outline else 1)
+    sampling = NonCartesianSampling((1, 40, 40), k)
+    encoding = CoilEncoding(torch.from_numpy(maps), sampling, select("cpu"))
     model = Sense(encoding, weight, 1e-5, 500)
-    v = torch.from_numpy(complex_noise(0, 2, 1, 40, 40)).cfloat()
+    v = torch.from_numpy(complex_noise(0, 2, 1, 40, 40)).cfloat() * encoding.support
     loose, tight = (float((v.conj() * model.covariance(v, a)).real.sum()) for a in (0.0025, 1e-6))
     assert abs((loose / tight) ** 0.5 - 1) < 0.0025
+    products, correction = model.rough_covariance(v, 0.0025)
+    rough = float(((v.conj() * products).real + correction).sum())
+    assert abs((rough / tight) ** 0.5 - 1) < 0.0025

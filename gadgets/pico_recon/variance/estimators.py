@@ -22,9 +22,10 @@ from ..settings import NoiseMapSettings
 from . import lattices, stopping
 from .assessment import Assessment, RawAssessment, SmoothedAssessment
 from .controls import ControlVariates
-from .guides import guides_for
+from .guides import guides_for, trend_of
 from .interface import Domain, Propagation, Repeatable, Shortcuts
 from .probes import Probes
+from .quiet_parts import quietest_level
 from .repeats import RepeatsSampler
 from .sampler import ColouredSampler, IndependentSampler, Sampler, SquaredDeviations
 from .stopping import Estimate
@@ -58,7 +59,11 @@ def estimate_variance(
 
     accuracy = stopping.solver_accuracy(settings)
     terms = model.low_order_terms() if name == "coloured" and isinstance(model, Shortcuts) else None
-    factory = _SamplerFactory(model, domain, Probes(seed, compute.device), settings, accuracy)
+    delivered = resize(resize(support, image_shape), support.shape)
+    # Rough solves leave a bias on the scale of the whole map, which its quietest part must bear.
+    level = quietest_level(trend_of(domain.reference, terms), delivered) if terms else 1
+    probes = Probes(seed, compute.device)
+    factory = _SamplerFactory(model, domain, probes, settings, accuracy * level)
     if name == "coloured":
         sampler = factory.coloured(terms)
     elif name == "repeats":
@@ -66,7 +71,6 @@ def estimate_variance(
     else:
         sampler = factory.pico() if name == "pico" else factory.replicas()
 
-    delivered = resize(resize(support, image_shape), support.shape)
     assess: Assessment
     if settings.smoothing == "auto" or (settings.smoothing is None and name not in ("pico", "pmr")):
         assess = SmoothedAssessment(guides_for(domain.reference, terms), delivered, compute)
@@ -122,12 +126,10 @@ class _SamplerFactory:
         D is a rough noise map. Without it, the error that voxel l adds to voxel k grows with their
         ratio of noise, which is 1,000 between the background and the object of a phase image.
         """
-        level = sum(
-            power(self._apply(self.model.tangents, self._noise("phase", 1))[0]).double()
-            for _ in range(_PILOT_SAMPLES)
-        )
-        assert isinstance(level, Tensor)
-        level = (level / level.max()).sqrt().float()
+        total = torch.zeros_like(self.domain.reference, dtype=torch.float64)
+        for _ in range(_PILOT_SAMPLES):
+            total += power(self._apply(self.model.tangents, self._noise("phase", 1))[0])
+        level = (total / total.max()).sqrt().float()
         level = torch.where(level > 0, level.clamp_min(_QUIETEST), 1)
 
         def covariance(v: Tensor) -> tuple[Tensor, Tensor]:

@@ -38,9 +38,13 @@ def guides_for(reference: Tensor, terms: LowOrderTerms | None) -> Guides:
     rims = [gaussian_blur(gain, width, by_slice) for width in _RIM_WIDTHS]
     coil_edges = gaussian_blur(terms.coil_edges, _RIM_WIDTHS[0], by_slice)
     maps = [gain**2, terms.aliasing.clamp_min(1).log(), coil_edges, *rims]
-    return Guides(
-        reference * gain**2, _standardised(maps, support), show_all_edges=True, by_slice=by_slice
-    )
+    trend = trend_of(reference, terms)
+    return Guides(trend, _standardised(maps, support), show_all_edges=True, by_slice=by_slice)
+
+
+def trend_of(reference: Tensor, terms: LowOrderTerms) -> Tensor:
+    """The variance (z, y, x) if nothing aliased."""
+    return reference * terms.gain.clamp_min(_LEAST_GAIN) ** 2
 
 
 def _standardised(maps: list[Tensor], support: Tensor) -> Tensor:

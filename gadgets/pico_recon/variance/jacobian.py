@@ -32,7 +32,7 @@ class Jacobian:
                 if "grad" not in str(error) and "graph" not in str(error):
                     raise
                 raise InputError(
-                    f"torch cannot differentiate the reconstruction, so try the estimator pmr: {error}"
+                    f"torch cannot differentiate the reconstruction; try the estimator pmr: {error}"
                 ) from None
 
     def forward(self, changes: Tensor) -> Tensor:
