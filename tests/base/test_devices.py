@@ -3,15 +3,20 @@
 import contextlib
 import functools
 
+import numpy as np
 import pytest
 import torch
 
 from pico_recon import InputError
 from pico_recon.base.compute import select
+from pico_recon.base.fallback import Fallback
+from pico_recon.commands import self_check
+from pico_recon.encoding.noncartesian import NonCartesianSampling
 from pico_recon.simulate.epi import epi_scan
 from pico_recon.simulate.kspace import radial
 from pico_recon.simulate.objects import field_map, loop_coils
 from support.cases import COILS, COVARIANCE, cartesian, coil_images, non_cartesian
+from support.dense import complex_noise, error
 from support.fake_cuda import fake_cuda
 from support.replay import IMAGE, NOISE, assert_same_maps, replay
 
@@ -66,6 +71,51 @@ def test_the_gpu_corrects_off_resonance_as_the_cpu_does(name, real):
         reply = replay(scan, settings, field_map=field)
     assert reply.meta(NOISE)["PICO_Device"] == "cuda:0" and int(reply.meta()["PICO_TimeSegments"])
     assert_same_maps(reply, replay(scan, {**settings, "device": "cpu"}, field_map=field), 5e-3)
+
+
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.cuda)])
+def test_the_gpu_finds_the_coil_maps_of_32_coils_as_the_cpu_does(real):
+    with contextlib.nullcontext() if real else fake_cuda():
+        check = self_check.against_cpu("32 coils", "cuda:0")
+    assert "32 coils" in self_check.CASES and check.difference < 5e-3
+
+
+@pytest.mark.parametrize(("side", "spokes"), [(16, 100), (48, 4)], ids=["samples", "grid"])
+def test_gridding_keeps_its_temporaries_within_the_memory_plan(side, spokes):
+    k = np.pad(radial(spokes, 32).reshape(-1, 2), [(0, 0), (1, 0)])
+    sampling = NonCartesianSampling((1, side, side), k)
+    images = torch.from_numpy(complex_noise(0, 12, 1, side, side)).cfloat()
+    samples = sampling.forward(images)
+    planned = max(images.nbytes, samples.nbytes)
+    with fake_cuda(free=16 * planned, largest=planned):
+        assert select("cuda").batch(images[0].nbytes) >= len(images)
+        forward = sampling.forward(images.to("cuda")).cpu()
+        adjoint = sampling.adjoint(samples.to("cuda")).cpu()
+    assert error(forward.numpy(), samples.numpy()) < 1e-4
+    assert error(adjoint.numpy(), sampling.adjoint(samples).numpy()) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        (
+            "\n  #define POS_INFINITY __int_as_float(0x7f800000)\n  void abs_kernel() {}\n\n"
+            "nvrtc: error: failed to open libnvrtc-builtins.so.13.0.\n  Make sure that it is there",
+            "RuntimeError: nvrtc: error: failed to open libnvrtc-builtins.so.13.0.",
+        ),
+        (
+            '\n  void kernel() { f(); }\ndefault_program(2): error: "f" is undefined\n\n1 error',
+            'RuntimeError: default_program(2): error: "f" is undefined',
+        ),
+        ("\n\nthe driver has gone\nsee the log", "RuntimeError: the driver has gone"),
+        ("\n", "RuntimeError"),
+    ],
+)
+def test_an_error_that_starts_with_an_empty_line_still_names_its_cause(fault, cause):
+    with fake_cuda(fault=fault):
+        fallback = Fallback("cuda", lambda: None)
+        fallback.run(lambda compute: torch.ones(1, device=compute.device))
+    assert fallback.warnings[0].text == f"the GPU failed ({cause}), so the CPU is used"
 
 
 def test_the_pretend_gpu_refuses_what_cuda_refuses():

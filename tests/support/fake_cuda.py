@@ -31,10 +31,15 @@ def _tensors(tree):
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
 
 
+def _defeats_cusolver(matrices):
+    return matrices.is_complex() and matrices.shape[-1] > 16 and matrices.shape[:-2].numel() > 1
+
+
 class FakeCuda(TorchFunctionMode):
     """`largest` is the most bytes that one tensor on the GPU may take.
 
     From its `lifetime`-th operation on, the GPU answers every call with the error `fault`.
+    As with some versions of cuSOLVER, a batched complex `eigh` above 16×16 gives wrong vectors.
     """
 
     def __init__(self, largest=float("inf"), fault="", lifetime=0):
@@ -81,6 +86,8 @@ class FakeCuda(TorchFunctionMode):
         seconds = time.perf_counter() - started
         self.own_seconds -= seconds
         self.device_seconds += seconds * gpu
+        if gpu and name == "linalg_eigh" and _defeats_cusolver(args[0]):
+            result.eigenvectors.copy_(result.eigenvectors.flip(-1))
         if name in ("to", "cpu") and result is args[0] and gpu != on_gpu(result):
             result = result.clone()
         for tensor in _tensors(result) if gpu else ():
@@ -112,6 +119,7 @@ class FakeCuda(TorchFunctionMode):
 def fake_cuda(free=8 << 30, **behaviour):
     answers = {
         "is_available": lambda: True,
+        "is_initialized": lambda: True,
         "device_count": lambda: 1,
         "mem_get_info": lambda device: (free, free),
         "memory_reserved": lambda device: 0,

@@ -1,5 +1,7 @@
 """Where the work runs, and how much of it at once."""
 
+import contextlib
+import gc
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -80,3 +82,11 @@ def select(name: str) -> Compute:
         return Compute(device, host_memory())
     idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return Compute(device, torch.cuda.mem_get_info(device)[0] + idle)
+
+
+def return_gpu_memory() -> None:
+    """torch keeps what it has freed, and other programs could not have it."""
+    if torch.cuda.is_initialized():
+        gc.collect()
+        with contextlib.suppress(RuntimeError):  # a broken context fails every call
+            torch.cuda.empty_cache()

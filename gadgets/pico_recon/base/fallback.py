@@ -1,14 +1,10 @@
 """What happens when the GPU fails: smaller batches if it is full, and then the CPU."""
 
-import contextlib
 import dataclasses
-import gc
 from collections.abc import Callable
 from typing import TypeVar
 
-import torch
-
-from .compute import Compute, device_of, select
+from .compute import Compute, device_of, return_gpu_memory, select
 from .errors import InputError, describe
 from .notices import Code, Notice, Notices
 
@@ -63,9 +59,7 @@ class Fallback:
             try_again = cause == _OUT_OF_MEMORY and failures < len(_DIVISORS)
             step = self._step = _Step(try_again, failures, cause)
             self._release()
-            gc.collect()
-            with contextlib.suppress(RuntimeError):  # a broken context fails every call
-                torch.cuda.empty_cache()
+            return_gpu_memory()
         try:
             return work(select("cpu"))
         except Exception:

@@ -6,13 +6,15 @@ import numpy as np
 
 from ..api import Result, reconstruct
 from ..base.arrays import Array
-from ..base.compute import device_of
+from ..base.compute import device_of, return_gpu_memory
 from ..base.notices import Code
 from ..settings import Settings
 from ..simulate.kspace import along, on_grid, radial
 from ..simulate.objects import loop_coils, phantom
 
-CASES = ("cartesian", "radial", "tv")
+_WARM_UP_CASES = ("cartesian", "radial", "tv")
+# CUDA's libraries take other algorithms for larger matrices, and some go wrong above 16 coils.
+CASES = (*_WARM_UP_CASES, "32 coils")
 _SHAPE = (32, 32)
 _COILS = 6
 # Relative differences in the 2-norm that separate a working installation from a broken one.
@@ -34,7 +36,9 @@ class Check:
 
 def warm_up(settings: Settings) -> tuple[str, list[str]]:
     """Load the device's kernels before the first scan. Returns its name and any failures."""
-    failures = [text for case in CASES for text in _failures(_reconstruct(case, settings.device))]
+    results = [_reconstruct(case, settings.device) for case in _WARM_UP_CASES]
+    return_gpu_memory()
+    failures = [text for result in results for text in _failures(result)]
     return str(device_of(settings.device)), list(dict.fromkeys(failures))
 
 
@@ -63,7 +67,8 @@ def against_cpu(case: str, device: str) -> Check:
 
 
 def _reconstruct(case: str, device: str) -> Result:
-    images = phantom(_SHAPE) * loop_coils(_COILS, _SHAPE)
+    """With coil maps from ESPIRiT."""
+    images = phantom(_SHAPE) * loop_coils(32 if case == "32 coils" else _COILS, _SHAPE)
     settings = {"device": device, "noise_map.samples": 4, "coils.crop": 0}
     if case == "tv":
         settings |= {"recon.method": "tv", "recon.lambda": 1e-4, "recon.max_iterations": 8}

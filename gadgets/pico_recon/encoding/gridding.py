@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import SPACE, Array, Shape, centred_range, resize
+from ..base.compute import select
 
 _OVERSAMPLING = 2
 _WIDTH = 6  # grid cells; the sums are then within 1e-5, as FINUFFT's are asked to be
@@ -37,9 +38,20 @@ class Gridding:
         self._columns, self._column_weights = _neighbours(kx, self._grid[2])
         apodisation = np.outer(_apodisation(shape[1]), _apodisation(shape[2]))
         self._deapodisation = torch.from_numpy(1 / apodisation.astype(np.float32)).to(device)
+        # A caller sizes its batch by the images. For each of them, the temporaries here are the
+        # oversampled grid and a row of every sample's kernel, which can be far larger.
+        largest = max(math.prod(self._grid), _WIDTH * len(k)) * torch.complex64.itemsize
+        self._batch = select(str(device)).batch(largest)
 
     def to_grid(self, samples: Tensor) -> Tensor:
         """Σ_k samples · exp(+2πi k·r): (batch, sample) to (batch, 1, y, x)."""
+        return torch.cat([self._to_grid(part) for part in samples.split(self._batch)])
+
+    def to_samples(self, images: Tensor) -> Tensor:
+        """Σ_r images · exp(-2πi k·r): (batch, 1, y, x) to (batch, sample)."""
+        return torch.cat([self._to_samples(part) for part in images.split(self._batch)])
+
+    def _to_grid(self, samples: Tensor) -> Tensor:
         cells = samples.new_zeros((math.prod(self._grid), len(samples)))
         for row in range(_WIDTH):
             index, weights = self._taps(row)
@@ -48,15 +60,14 @@ class Gridding:
         images = torch.fft.ifft2(cells.T.reshape(-1, *self._grid), norm="forward")
         return resize(torch.fft.fftshift(images, SPACE), self._shape) * self._deapodisation
 
-    def to_samples(self, images: Tensor) -> Tensor:
-        """Σ_r images · exp(-2πi k·r): (batch, 1, y, x) to (batch, sample)."""
+    def _to_samples(self, images: Tensor) -> Tensor:
         padded = resize(images * self._deapodisation, self._grid)
         cells = torch.fft.fft2(torch.fft.ifftshift(padded, SPACE)).flatten(1).T.contiguous()
         samples = images.new_zeros((len(self._rows), len(images)))
         for row in range(_WIDTH):
             index, weights = self._taps(row)
             samples += (cells[index] * weights).sum(1)
-        return samples.T.contiguous()
+        return samples.T
 
     def _taps(self, row: int) -> tuple[Tensor, Tensor]:
         """One row of each sample's kernel: flat indices (sample, tap), weights (sample, tap, 1)."""

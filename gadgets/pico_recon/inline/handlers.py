@@ -1,7 +1,10 @@
 """What is done with one connection, from Gadgetron or from a client."""
 
+import contextlib
+import threading
 from collections.abc import Iterator, Sequence
 
+from ..base.compute import return_gpu_memory
 from ..base.errors import InputError
 from ..formats.mrd.header import parse_header
 from ..formats.mrd.wire import Stream
@@ -40,9 +43,34 @@ class Handlers:
         self._scheduler = Scheduler(max_scans)
         self._noise = NoiseMemory()
         self._field_maps = FieldMapMemory()
+        self._open_connections = 0
+        self._lock = threading.Lock()
 
     def chain(self, peer: Peer) -> None:
         """The far end of Gadgetron's <connect>."""
+        with self._busy():
+            self._chain(peer)
+
+    def client(self, peer: Peer) -> None:
+        """Plain MRD, with nothing upstream."""
+        with self._busy():
+            self._client(peer)
+
+    @contextlib.contextmanager
+    def _busy(self) -> Iterator[None]:
+        """The last connection to end hands the GPU's memory back. Its scan must be out of scope."""
+        with self._lock:
+            self._open_connections += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._open_connections -= 1
+                is_idle = not self._open_connections
+            if is_idle:
+                return_gpu_memory()
+
+    def _chain(self, peer: Peer) -> None:
         session = Session(peer, ChainReplies(peer.write), self._scheduler)
         with session.reporting():
             opening = session.stream.opening()
@@ -56,8 +84,7 @@ class Handlers:
             scan = Scan(header, session.stream.readouts(), after_noise_adjust=True)
             self._answer(session, scan, settings, warnings, None)
 
-    def client(self, peer: Peer) -> None:
-        """Plain MRD, with nothing upstream."""
+    def _client(self, peer: Peer) -> None:
         session = Session(peer, ClientReplies(peer.write), self._scheduler)
         with session.reporting():
             opening = session.stream.opening()
