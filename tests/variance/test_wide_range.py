@@ -94,7 +94,7 @@ def sense_map(**options):
 def test_sense_with_coil_maps_that_are_weak_outside_the_object():
     (k, weights, maps), inside = weak_outside(), disc((32, 32), 0.25)
     truth = DenseSense(maps, k, 0.003, weights).noise
-    result = sense_map(target_error=0.04)
+    result = sense_map(samples=32)
     assert error(result.noise[inside], truth[inside]) <= 1.3 * result.estimated_error
 
 
@@ -108,6 +108,6 @@ def test_rough_solves_keep_their_allowance_in_the_quiet_object(monkeypatch):
         return products, correction
 
     monkeypatch.setattr(Sense, "rough_covariance", beside_tight_solves)
-    sense_map(max_samples=16)
+    sense_map(max_samples=24)
     found, tight = np.sum(sums, 0)
     assert abs((found / tight) ** 0.5 - 1) < 0.0025

@@ -7,6 +7,7 @@ The error is the largest over the whole map and its quieter parts, so that it ho
 """
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -18,7 +19,6 @@ from .guides import Guides
 from .local_fit import LocalFit
 from .map_error import Residuals, SquaredError, by_blocks, by_voxels
 from .probes import Probes
-from .quiet_parts import nested_parts
 from .sampler import Draw
 from .smoothing import Smoother
 
@@ -32,6 +32,9 @@ _LEAST_PILOT = 0.3  # of the local error: the least that is assumed for a while 
 # However large its neighbours are, a voxel's a is at most this many errors above its own estimate.
 _CEILING = 4
 _NO_NOISE = 1e-20  # an a below this is rounding, and its weight could overflow
+
+# From a rough variance and the delivered voxels, to the nested masks in which the error must hold.
+Parts = Callable[[Tensor, Tensor], list[Tensor]]
 
 
 class Assessment(Protocol):
@@ -47,8 +50,8 @@ class RawAssessment:
 
     smoothed = False
 
-    def __init__(self, reference: Tensor, delivered: Tensor) -> None:
-        self._trend, self.delivered = reference, delivered
+    def __init__(self, reference: Tensor, delivered: Tensor, parts: Parts) -> None:
+        self._trend, self.delivered, self._parts = reference, delivered, parts
         self._local_mean = LocalFit(reference[None][:0], reference > 0, _NEIGHBOURHOOD)
 
     def __call__(self, draw: Draw) -> tuple[Tensor, float]:
@@ -68,7 +71,7 @@ class RawAssessment:
             found = by_voxels(Residuals(torch.zeros_like(error), scaled, scaled, identity, False))
             return _with_margin(found, _RAW_MARGIN)
 
-        parts = nested_parts(local_level * trend, self.delivered)
+        parts = self._parts(local_level * trend, self.delivered)
         return variance, float(np.max([error_in(part) for part in parts]))
 
 
@@ -77,8 +80,8 @@ class SmoothedAssessment:
 
     smoothed = True
 
-    def __init__(self, guides: Guides, delivered: Tensor, compute: Compute) -> None:
-        self._trend, self.delivered = guides.trend, delivered
+    def __init__(self, guides: Guides, delivered: Tensor, parts: Parts, compute: Compute) -> None:
+        self._trend, self.delivered, self._parts = guides.trend, delivered, parts
         self._smoother = Smoother(guides, compute)
         self._knows_edges = guides.show_all_edges
         self._signs = Probes(0, delivered.device).draw("rademacher", 1, delivered.shape)[0].real
@@ -89,7 +92,7 @@ class SmoothedAssessment:
         ceiling = _ceiling(raw, error, smoother.local_mean)
         local_error = torch.minimum(smoother.local_mean(error.abs()), ceiling)
         pilot = torch.maximum(smoother.pilot(raw), _LEAST_PILOT * local_error).minimum(ceiling)
-        parts = nested_parts(pilot * trend, delivered)
+        parts = self._parts(pilot * trend, delivered)
         blend = smoother.best_blend(
             raw, error, draw.opposite_covariance, _weights(trend, pilot), parts
         )

@@ -25,7 +25,7 @@ from .controls import ControlVariates
 from .guides import guides_for, trend_of
 from .interface import Domain, Propagation, Repeatable, Shortcuts
 from .probes import Probes
-from .quiet_parts import quietest_level
+from .quiet_parts import nested_parts, quietest_level, whole_map
 from .repeats import RepeatsSampler
 from .sampler import ColouredSampler, IndependentSampler, Sampler, SquaredDeviations
 from .stopping import Estimate
@@ -71,11 +71,14 @@ def estimate_variance(
     else:
         sampler = factory.pico() if name == "pico" else factory.replicas()
 
+    # TV flattens the background, so its noise lies in the object. Its quiet parts are only the
+    # patches that are flat in this one scan, and they would take several times as many samples.
+    parts = whole_map if isinstance(model, Repeatable) else nested_parts
     assess: Assessment
     if settings.smoothing == "auto" or (settings.smoothing is None and name not in ("pico", "pmr")):
-        assess = SmoothedAssessment(guides_for(domain.reference, terms), delivered, compute)
+        assess = SmoothedAssessment(guides_for(domain.reference, terms), delivered, parts, compute)
     else:
-        assess = RawAssessment(domain.reference, delivered)
+        assess = RawAssessment(domain.reference, delivered, parts)
     batch = compute.batch(factory.sample_bytes) * compute.workers
     return stopping.run(name, sampler, assess, settings, batch, accuracy, deadline)
 

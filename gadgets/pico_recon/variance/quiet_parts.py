@@ -27,6 +27,11 @@ def nested_parts(variance: Tensor, delivered: Tensor) -> list[Tensor]:
         parts.append(quieter)
 
 
+def whole_map(variance: Tensor, delivered: Tensor) -> list[Tensor]:
+    """In place of `nested_parts`, where the object is known to hold the noisiest voxels."""
+    return [delivered]
+
+
 def quietest_level(variance: Tensor, delivered: Tensor) -> float:
     """The noise in the quietest part, over that in the whole map. It is 1 for a narrow range."""
     whole, *quieter = nested_parts(variance, delivered)
