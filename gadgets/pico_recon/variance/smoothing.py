@@ -97,7 +97,7 @@ class Smoother:
 
         def mix(own: Tensor, linear: Tensor) -> Array:
             if int(own.sum()) < SMALLEST_PART:
-                return np.eye(len(linear))[0]
+                return np.eye(1, len(linear)).ravel()
             stacked = torch.stack(changes).mul_(own).flatten(1).double()
             return _convex_minimum(stacked @ stacked.T, linear)
 
