@@ -24,12 +24,9 @@ _REPEATS = 16
 _STANDARD_ERRORS = 4.5
 _SINGULAR = 1e8  # a condition number beyond which data in float32 determine no image
 _POOR_G = 20
-# A clean scan may get these, since they describe its sampling or what it cannot show.
-_FAIR_WARNINGS = {
-    *("response_low", "central_gap", "underdetermined", "lambda_raised", "unfolding_poor"),
-    "calibration_undersampled",
-    "echo_noise_unchecked",
-}
+# A clean scan may get these warnings. The first kind must be the same through every door.
+_OF_THE_SAMPLING = {"central_gap", "underdetermined", "lambda_raised", "unfolding_poor"}
+_FAIR_WARNINGS = {"response_low", "calibration_undersampled", "echo_noise_unchecked"}
 
 Findings = Iterator[tuple[str, float, float]]  # what was measured, its value and its limit
 
@@ -55,8 +52,8 @@ def findings(scan: Scan) -> Findings:
         must_refuse = is_dense and chosen == 0 and Dense(scan, 0).condition > _SINGULAR
         yield f"a refusal ({reply.errors[0].strip()})", 1, int(must_refuse)
         return
-    fair = _FAIR_WARNINGS | ({"coil_maps_shared"} if scan.counter == "slice" else set())
-    yield f"a warning ({reply.warnings})", len(set(reply.codes) - fair), 0
+    unfair = set(reply.codes) - _OF_THE_SAMPLING - _fair_warnings(scan)
+    yield f"a warning ({unfair}: {reply.warnings})", len(unfair), 0
     yield "the number of missing frames", len(frames) - len(reply.series(NOISE)), 0
     yield from _between_the_maps(reply)
     yield from _default_lambda(scan, reply)
@@ -69,6 +66,15 @@ def findings(scan: Scan) -> Findings:
         if scan.method != "tv" and scan.seed % 2:  # half of them, since repeats take long
             yield from _against_repeats(scan)
     yield from _between_the_doors(scan, frames, raw, reply)
+
+
+def _fair_warnings(scan: Scan) -> set[str]:
+    fair = set(_FAIR_WARNINGS)
+    if scan.counter == "slice":
+        fair.add("coil_maps_shared")
+    if scan.sampling.name.startswith("scattered"):  # along such a readout, signal looks like noise
+        fair.add("noise_mismatch")
+    return fair
 
 
 def _volumes(reply: Reply, series: int) -> np.ndarray:
@@ -204,9 +210,7 @@ def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) 
     except InputError as refusal:
         yield f"a refusal in Python ({refusal})", 1, 0
         return
-    codes = set(result.warning_codes) ^ set(reply.codes)
-    codes -= {"coil_maps_shared", "echo_noise_unchecked"}  # these need several frames
-    codes -= {"response_low"}  # near its limit, one random probe decides
+    codes = (set(result.warning_codes) ^ set(reply.codes)) - _fair_warnings(scan)
     yield f"a warning in only one of Python and the command ({codes})", len(codes), 0
     limit = _EXACT + _rounding(reply) + 2 * result.estimated_error
     # Estimated coil maps scale the image by the noise of a sample, which here is the average's.

@@ -96,7 +96,9 @@ def random_scan(seed: int) -> Scan:
     shape = _shape(kind, is_volume, calibrates, random)
     width = shape[2]
     if kind in CARTESIAN:
-        shape = (*shape[:2], width * int(random.choice([1, 1, 2])))
+        # TV wraps round on the grid that it is solved on, which may be the cropped one or not.
+        is_oversampled = random.random() < 0.33 and not (method == "tv" and gives_maps)
+        shape = (*shape[:2], 2 * width if is_oversampled else width)
         least = _CALIBRATION_WIDTH * np.array([1, 1, shape[2] // width]) * calibrates
         sampling = random_pattern(kind, shape, least, random)
         readouts = shape[:2]
@@ -107,9 +109,7 @@ def random_scan(seed: int) -> Scan:
     coils = int(random.choice([8, 10] if calibrates or method == "tv" else [1, 2, 3, 5, 6, 8, 12]))
     place = np.indices(shape) - np.array(shape)[:, None, None, None] // 2
     place = place / (np.array([*shape[:2], width])[:, None, None, None] / 2)  # ±1 in the image
-    # TV wraps round on the grid that it solves on, so it gets no object that is cut off along x.
-    is_cut_off = method == "tv" and width < shape[2]
-    support = _support(place, gives_maps and not (calibrates or is_cut_off), random)
+    support = _support(place, gives_maps and not calibrates, random)
     objects = _objects(place, support, random)
     maps = _coil_maps(place, coils, random)
     if gives_maps:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .api import Result, reconstruct
     from .api_function import NoiseResult, noise_map
 
-__version__ = "0.3.1"
+__version__ = "0.4.0"
 __all__ = ["InputError", "NoiseResult", "Result", "__version__", "noise_map", "reconstruct"]
 
 

@@ -78,7 +78,10 @@ def leakage(spread: Array | None, shape: Shape) -> tuple[Array, Array]:
     # A displacement and its negative are on the same lattices; keep one of each pair.
     energy *= (z > 0) | (y > 0) | ((y == 0) & (x > 0))
     keep = min(_MAX_DISPLACEMENTS, energy.size)
-    top = np.unravel_index(np.argpartition(energy, -keep, axis=None)[-keep:], energy.shape)
+    # Ties at the cut are broken by index, so that every processor keeps the same ones.
+    largest = np.flatnonzero(energy >= np.partition(energy, -keep, axis=None)[-keep])
+    order = np.argsort(energy.flat[largest], kind="stable")
+    top = np.unravel_index(largest[order[-keep:]], energy.shape)
     return np.stack([axis[i] for axis, i in zip(axes, top, strict=True)], axis=1), energy[top]
 
 
