@@ -52,7 +52,7 @@ def coverage(mask: Array, limits: Limits = (None, None, None)) -> Coverage:
     # A lattice shows just where sampling ends, whatever else was acquired.
     regular = lattice if lattice and lattice.by_design else None
     if regular:
-        pattern, has_shutter = mask & regular.mask, (regular.mask & box & ~mask).any()
+        pattern, has_shutter = mask & regular.mask, bool((regular.mask & box & ~mask).any())
     else:
         pattern, has_shutter = mask, _has_empty_corners(mask, inside, box)
     region = inside if has_shutter else bounding_box(box | _covered_box(pattern, limits))

@@ -134,7 +134,7 @@ def without_chance_zeros(nonzero: Array, readouts: Iterable[Array]) -> Array:
     A sample is 0 by chance only in coarsely quantised data. More samples are then one step from 0,
     with a single real or imaginary part left. `readouts` (channel, sample) show how many.
     """
-    box = nonzero.any(axis=1, keepdims=True) & spans(nonzero.any(axis=0))
+    box = nonzero.any(axis=1, keepdims=True) & spans(np.asarray(nonzero.any(axis=0)))
     if np.array_equal(box, nonzero):
         return nonzero
     parts = ((data.real != 0).sum(0) + (data.imag != 0).sum(0) for data in readouts)

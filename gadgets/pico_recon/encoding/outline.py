@@ -26,7 +26,7 @@ def bounding_box(mask: Array) -> Array:
     box = np.ones(mask.shape, bool)
     for axis in range(mask.ndim):
         others = tuple(other for other in range(mask.ndim) if other != axis)
-        box &= np.expand_dims(spans(mask.any(axis=others)), others)
+        box &= np.expand_dims(spans(np.asarray(mask.any(axis=others))), others)
     return box
 
 
@@ -47,12 +47,11 @@ def lines_with_gaps(acquired: Array, where: Array) -> Array:
 
     `acquired` (line, x) marks the samples of the lines, which lie at the True points of `where`.
     """
-    if (acquired == spans(acquired.any(axis=0))).all():
+    if (acquired == spans(np.asarray(acquired.any(axis=0)))).all():
         return np.zeros(len(acquired), bool)
     mask = np.zeros((*where.shape, acquired.shape[1]), bool)
     mask[where] = acquired
-    has_gaps: Array = (outline(mask)[where] & ~acquired).any(axis=1)
-    return has_gaps
+    return np.asarray((outline(mask)[where] & ~acquired).any(axis=1))
 
 
 def _hull(mask: Array) -> Array:

@@ -61,7 +61,7 @@ class SkippedLines:
 def skipped_lines(sampling: Sampling) -> SkippedLines:
     if not isinstance(sampling, CartesianSampling):
         raise InputError(_NOT_A_LATTICE)
-    acquired = sampling.mask.any(axis=2)
+    acquired = np.asarray(sampling.mask.any(axis=2))
     whole = acquired.copy()
     if sampling.mask.shape[2] > 1:
         whole[acquired] = ~lines_with_gaps(sampling.mask[acquired], acquired)
