@@ -16,7 +16,9 @@ from .scans import Scan, random_scan
 RESPONSE = 4000
 _EXACT = 1e-3
 _OVER_REPORTED = 1.3  # the most that a true error may be of the reported one
-_AREA = 0.02  # a trajectory's samples show the area that it was designed to cover this well
+# A trajectory's samples show the area that it was designed to cover this well. So do those under a
+# shutter, once oversampling is removed and each line ends on a coarser grid.
+_AREA = 0.02
 _TV = 0.01  # its objective is nearly flat in the directions that the data hardly see
 _PHASE = 0.05  # rad
 _CALIBRATED_IMAGE = 0.1  # an image whose coil maps or kernel come from so small a scan
@@ -74,6 +76,8 @@ def _fair_warnings(scan: Scan) -> set[str]:
         fair.add("coil_maps_shared")
     if scan.sampling.name.startswith("scattered"):  # along such a readout, signal looks like noise
         fair.add("noise_mismatch")
+    if scan.calibrates:  # from so few samples that the coil maps or the kernel may be poor
+        fair.add("signal_unexplained")
     return fair
 
 
@@ -106,16 +110,18 @@ def _default_lambda(scan: Scan, reply: Reply) -> Findings:
 def _reference(scan: Scan, reply: Reply) -> Findings:
     """R, and g over the noise map. Estimated coil maps give full sampling a noise of 1."""
     reference = Reference(scan)
+    is_exact = reference.acceleration and not (scan.sampling.has_shutter and scan.is_oversampled)
+    limit = _EXACT if is_exact else _AREA
     if reference.acceleration:
         stated = float(reply.meta()["PICO_Acceleration"])
-        yield "the error of R", abs(stated / reference.acceleration - 1), _EXACT
+        yield "the error of R", abs(stated / reference.acceleration - 1), limit
     sensitivity = scan.cropped(np.sum(np.abs(whitened(scan, scan.maps)) ** 2, axis=0))
     noise = _volumes(reply, NOISE)
     g = noise * np.sqrt((2 * sensitivity if scan.gives_maps else 1) / reference.variance)
     yield (
         "the error of g",
         error(_volumes(reply, G), g),
-        _EXACT if reference.acceleration else _AREA,
+        limit,
     )
 
 
@@ -202,8 +208,7 @@ def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) 
     # Python takes no uneven averages, and neither a width nor flags for its calibration.
     sampling = scan.sampling
     is_flagged = isinstance(sampling, Pattern) and sampling.has_lines_for_calibration_only
-    is_oversampled = scan.width < scan.maps.shape[3]
-    if np.ptp(scan.averages) or (scan.calibrates and (is_flagged or is_oversampled)):
+    if np.ptp(scan.averages) or (scan.calibrates and (is_flagged or scan.is_oversampled)):
         return
     try:
         result = doors.in_python(scan, frames[0])

@@ -66,6 +66,10 @@ def random_pattern(kind: str, shape: tuple, least: np.ndarray, random: Generator
         block &= box & (reach <= 1 if has_shutter else True)
         # A block that only calibrates must be flagged, which only whole readouts can be.
         in_image = random.random() < 0.6 or not _whole_or_absent(mask, block)
+        # A block that fills most of a shutter would leave no lattice to be seen.
+        in_image &= not (
+            has_shutter and least.any() and shape[0] > 1 and _whole_or_absent(mask, block)
+        )
         mask |= block & in_image
         words.append(f"{form} {'in the image' if in_image else 'for calibration'}")
     elif kind in ("lattice", "CAIPI") and not has_shutter and random.random() < 0.3:

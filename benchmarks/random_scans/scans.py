@@ -43,6 +43,10 @@ class Scan:
         """The product must find coil maps or a kernel."""
         return self.method == "grappa" or not (self.gives_maps or self.method == "rss")
 
+    @property
+    def is_oversampled(self) -> bool:
+        return self.width < self.maps.shape[3]
+
     def __str__(self) -> str:
         size = "×".join(map(str, self.maps.shape[1:]))
         maps = "given" if self.gives_maps else "estimated"

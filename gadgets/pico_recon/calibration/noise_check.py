@@ -122,9 +122,9 @@ def _checked(measured: Whitening, data: ImagingData, origin: str) -> Whitening:
 
 def _agreeing_ratios(estimate: NoiseEstimate) -> tuple[float, float]:
     """The least and the greatest estimated level, over the stated one, that raise no doubt."""
-    if not estimate.precise:
-        return 1 / _ROUGH_MISMATCH, _ROUGH_MISMATCH
     least, greatest = estimate.snr_range  # an estimate that is too high gives too low an SNR
+    if not estimate.precise:  # from a few samples, it may be far too low by chance
+        return min(least, 1 / _ROUGH_MISMATCH), _ROUGH_MISMATCH
     return max(least / _STATED_ERROR, 1 / _MISMATCH), min(greatest * _STATED_ERROR, _MISMATCH)
 
 

@@ -31,6 +31,7 @@ _NEGATIVE_FLOOR = 0.1  # of the local error: the value that replaces an estimate
 _LEAST_PILOT = 0.3  # of the local error: the least that is assumed for a while choosing a smoother
 # However large its neighbours are, a voxel's a is at most this many errors above its own estimate.
 _CEILING = 4
+_LEAST_CERTAINTY = 0.05  # keeps that ceiling within float32
 _NO_NOISE = 1e-20  # an a below this is rounding, and its weight could overflow
 
 # From a rough variance and the delivered voxels, to the nested masks in which the error must hold.
@@ -139,7 +140,9 @@ def _ceiling(estimate: Tensor, error_sample: Tensor, local_mean: LocalFit) -> Te
     """The most that a can be, (z, y, x). Of its neighbours, only their relative error counts."""
     own = estimate.abs() + error_sample.abs()
     relative_error = local_mean(torch.where(own > 0, error_sample.abs() / own, 0))
-    return own * (_CEILING * relative_error).exp()
+    # At a half, the error is as large as the estimate, which then sets no limit.
+    certainty = (1 - 2 * relative_error).square().clamp_min(_LEAST_CERTAINTY)
+    return own * (_CEILING * relative_error / certainty).exp()
 
 
 def _weights(trend: Tensor, level: Tensor) -> Tensor:
