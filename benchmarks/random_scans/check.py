@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from tests.support.dense import error
+from tests.support.dense import error, scaled_error
 from tests.support.replay import IMAGE, NOISE, SNR, G, Reply
 
 from pico_recon import InputError
@@ -172,7 +172,10 @@ def _against_the_object(scan: Scan, reply: Reply) -> Findings:
             yield "the error of the magnitude", found, _CALIBRATED_IMAGE + chance
         if n and scan.method != "rss" and scan.counter != "slice":
             turn = np.angle(image * images[0].conj() * (truth * truths[0].conj()).conj())
-            yield "the error of the phase", np.sqrt(np.mean(turn[inside] ** 2)), _PHASE + chance
+            # The aliases and the blur that λ leaves move the phase as far as the magnitude.
+            bias = 0 if is_unbiased else scaled_error(image[inside], np.abs(truth[inside]))
+            found = np.sqrt(np.mean(turn[inside] ** 2))
+            yield "the error of the phase", found, _PHASE + chance + bias
 
 
 def _against_repeats(scan: Scan) -> Findings:

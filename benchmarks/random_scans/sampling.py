@@ -41,6 +41,7 @@ def random_pattern(kind: str, shape: tuple, least: np.ndarray, random: Generator
     plane = (0, 1) if shape[0] > 1 else (1, 2)  # the two axes that may be undersampled
     lattice, spacing, name = _lattice(kind, k, plane, random)
     mask = _random_mask(kind, shape, plane, random) if lattice is None else lattice.copy()
+    is_small_volume = least.any() and shape[0] > 1  # hardly larger than its calibration
     words, box = [name], np.ones(shape, bool)
 
     # Irregular lines show no partial Fourier unless it is far wider than their gaps.
@@ -48,7 +49,7 @@ def random_pattern(kind: str, shape: tuple, least: np.ndarray, random: Generator
         axis = int(random.choice([a for a in (0, 1) if shape[a] > 1]))
         box &= _partial(k[axis], mask, random)
         words.append(f"partial Fourier in {'zy'[axis]}")
-    if random.random() < 0.25 and shape[2] >= 10:
+    if random.random() < 0.25 and shape[2] >= 10 and not is_small_volume:
         box &= _partial(k[2], mask, random)
         words.append("half echo")
     mask &= box
@@ -66,10 +67,8 @@ def random_pattern(kind: str, shape: tuple, least: np.ndarray, random: Generator
         block &= box & (reach <= 1 if has_shutter else True)
         # A block that only calibrates must be flagged, which only whole readouts can be.
         in_image = random.random() < 0.6 or not _whole_or_absent(mask, block)
-        # A block that fills most of a shutter would leave no lattice to be seen.
-        in_image &= not (
-            has_shutter and least.any() and shape[0] > 1 and _whole_or_absent(mask, block)
-        )
+        if is_small_volume and _whole_or_absent(mask, block):
+            in_image = False  # it would leave no pattern to be seen
         mask |= block & in_image
         words.append(f"{form} {'in the image' if in_image else 'for calibration'}")
     elif kind in ("lattice", "CAIPI") and not has_shutter and random.random() < 0.3:
@@ -121,7 +120,7 @@ def _block(
         return inside[1] < 1, "central lines"
     if form == "disc" and not least.any():
         return np.hypot(*(inside[axis] for axis in plane)) < 1.2, "a central disc"
-    axes = range(3) if plane == (0, 1) and random.random() < 0.3 else plane
+    axes = range(3) if plane == (0, 1) and not least.any() and random.random() < 0.3 else plane
     return np.all([inside[axis] < 1 for axis in axes], axis=0), "a central block"
 
 
