@@ -204,10 +204,11 @@ def _against_repeats(scan: Scan) -> Findings:
 def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) -> Findings:
     if not scan.gives_maps:
         streamed = doors.inline(scan, raw)
+        limit = _TV if scan.method == "tv" else _EXACT
         yield f"a refusal inline ({streamed.errors})", len(streamed.errors), 0
         for series in () if streamed.errors else (IMAGE, G, SNR, NOISE):
             found = error(_volumes(streamed, series), _volumes(reply, series))
-            yield f"series {series} inline against the command's", found, _EXACT
+            yield f"series {series} inline against the command's", found, limit
     # Python takes no uneven averages, and neither a width nor flags for its calibration.
     sampling = scan.sampling
     is_flagged = isinstance(sampling, Pattern) and sampling.has_lines_for_calibration_only

@@ -107,7 +107,8 @@ def _partial(k: np.ndarray, mask: np.ndarray, random: Generator) -> np.ndarray:
     """All but a fifth to a third of one axis, on either side, up to a line that is sampled."""
     k = k * random.choice([-1, 1])
     first = k.min() + np.ptp(k) * random.uniform(0.2, 0.33)
-    return k >= k[mask & (k >= first)].min()
+    first = k[mask & (k >= first)].min()
+    return k >= (first if first < 0 else k.min())  # it must reach past the centre
 
 
 def _block(
