@@ -1,5 +1,6 @@
 """What the product gets wrong for one random scan."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,8 +17,6 @@ from .scans import Scan, random_scan
 RESPONSE = 4000
 _EXACT = 1e-3
 _OVER_REPORTED = 1.3  # the most that a true error may be of the reported one
-# A trajectory's samples show the area that it was designed to cover this well. So do those under a
-# shutter, once oversampling is removed and each line ends on a coarser grid.
 _AREA = 0.02
 _TV = 0.01  # its objective is nearly flat in the directions that the data hardly see
 _PHASE = 0.05  # rad
@@ -86,6 +85,15 @@ def _volumes(reply: Reply, series: int) -> np.ndarray:
     return np.stack([image.data[0] for image in reply.series(series)])
 
 
+def _error_of_the_area(scan: Scan) -> float:
+    """Samples show the outline that they were designed for only to within their spacing."""
+    sampling = scan.sampling
+    if not isinstance(sampling, Pattern):
+        return _AREA
+    has_uneven_lines = sampling.has_shutter and len(sampling.mask) == 1
+    return _AREA if has_uneven_lines and sampling.calibration.any() else 0
+
+
 def _rounding(reply: Reply) -> float:
     """Of the image: the normal equations multiply that of float32 by g²."""
     return float(np.finfo(np.float32).eps * _volumes(reply, G).max() ** 2)
@@ -99,19 +107,24 @@ def _between_the_maps(reply: Reply) -> Findings:
 
 
 def _default_lambda(scan: Scan, reply: Reply) -> Findings:
-    """It is 0 for all that holds a lattice, unless the coils cannot unfold that."""
+    """It is no higher than for the lattice alone."""
     sampling = scan.sampling
     is_default = scan.method == "sense" and scan.settings["recon.lambda"] is None
-    has_lattice = isinstance(sampling, Pattern) and 0 < sampling.spacing <= len(scan.maps)
-    if is_default and has_lattice and "lambda_raised" not in reply.codes:
-        yield "the default λ", float(reply.meta()["PICO_Lambda"]), 0
+    if not (is_default and scan.gives_maps and isinstance(sampling, Pattern) and sampling.spacing):
+        return
+    fewer = dataclasses.replace(sampling, mask=sampling.mask & sampling.lattice)
+    alone = dataclasses.replace(scan, sampling=fewer, settings={"noise_map.estimator": "none"})
+    lattice = doors.by_command(
+        alone, doors.as_raw(alone, [scan.noisy(scan.signal(scan.objects[0]), 0)])
+    )
+    limit = float(lattice.meta(IMAGE)["PICO_Lambda"])
+    yield "the default λ", float(reply.meta()["PICO_Lambda"]), limit
 
 
 def _reference(scan: Scan, reply: Reply) -> Findings:
     """R, and g over the noise map. Estimated coil maps give full sampling a noise of 1."""
     reference = Reference(scan)
-    is_exact = reference.acceleration and not (scan.sampling.has_shutter and scan.is_oversampled)
-    limit = _EXACT if is_exact else _AREA
+    limit = _EXACT + _error_of_the_area(scan)
     if reference.acceleration:
         stated = float(reply.meta()["PICO_Acceleration"])
         yield "the error of R", abs(stated / reference.acceleration - 1), limit
@@ -143,8 +156,8 @@ def _against_the_dense_model(scan: Scan, frames: list[np.ndarray], reply: Reply)
         ("response", RESPONSE, model.response()),
     ):
         limit = _EXACT + _OVER_REPORTED * float(reply.meta(series)["PICO_EstimatedError"])
-        if series == RESPONSE and model.reference.acceleration is None:
-            limit += _AREA
+        if series == RESPONSE:
+            limit += _error_of_the_area(scan)
         ours, truth = _volumes(reply, series)[-1], scan.cropped(truth)
         yield f"the error of the {name}", error(ours, truth), limit
         inside = magnitude > 0.2 * magnitude.max()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from benchmarks.bart import read_cfl
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,6 +10,7 @@ from scipy.spatial import Delaunay
 
 from pico_recon import reconstruct
 from pico_recon.encoding.cartesian import IRREGULAR_LAMBDA, CartesianSampling
+from pico_recon.encoding.lattice_g import can_unfold
 from pico_recon.encoding.outline import outline
 from pico_recon.simulate.kspace import on_grid
 from pico_recon.simulate.objects import loop_coils, phantom
@@ -76,6 +78,9 @@ def test_a_few_samples_that_are_left_out_are_gaps_and_no_zeros():
     mask[11, 8:12] = False
     result = reconstruct(on_grid(maps * image) * mask, maps, noise_covariance=1)
     assert error(result.image, image) < 1e-3
+    grappa = {"recon.method": "grappa"}
+    zeros = reconstruct(on_grid(maps * image) * mask, maps, noise_covariance=1, settings=grappa)
+    assert "lines_missing" in zeros.warning_codes
 
 
 def test_the_zeros_of_coarsely_quantised_data_are_samples():
@@ -147,11 +152,68 @@ def test_coils_that_cannot_unfold_the_object_get_a_warning(has_half_echo):
     shape = (32, 28)
     y, x = centred(shape) / 16
     mask = (np.arange(32) % 2 == 0)[:, None] & ((x > -0.2) | (not has_half_echo))
-    along_y = np.stack([np.exp(y), np.exp(-y)])
-    along_x = np.stack([np.exp(x + 0.01 * y), np.exp(-x)])
-    good, poor = (
-        reconstruct(on_grid(maps * phantom(shape)) * mask, maps, noise_covariance=1)
-        for maps in (along_y, along_x)
+
+    def result(slope):
+        """Two coils whose ratio changes along y by this slope."""
+        maps = np.stack([np.exp(x + slope * y), np.exp(-x - slope * y)])
+        return reconstruct(on_grid(maps * phantom(shape)) * mask, maps, noise_covariance=1)
+
+    assert not {"unfolding_poor", "lambda_raised"} & set(result(1).warning_codes)
+    in_one_column = result(np.where(x == 0, 0.001, 1))
+    assert in_one_column.g.max() > 600 and "unfolding_poor" in in_one_column.warning_codes
+    assert "lambda_raised" in result(0.001).warning_codes
+
+
+@pytest.mark.parametrize("shift", [0, 1, 2])
+def test_a_lattice_keeps_a_lambda_of_0_up_to_a_median_g_of_10(shift):
+    shape = (24, 24)
+    y, x = centred(shape)
+    mask = (y + shift * x) % 4 == 0
+    for share in (1, 0.3, 0.1, 0.03, 0.01):  # the coils become ever more alike
+        maps = 1 + share * loop_coils(8, shape) / np.abs(loop_coils(8, shape)).max()
+        maps = maps * np.exp(share * 1j * np.arange(8)[:, None, None] * (x + y**2 / 12) / 12)
+        median = np.median(DenseSense(maps, grid_points(mask), 0).cartesian_g())
+        found = can_unfold(torch.from_numpy(maps[:, None]), sampling_of(mask).coverage.lattice)
+        assert found == (median < 10) or 8 < median < 12
+
+
+@pytest.mark.parametrize("kind", ["every 8th and the centre", "every 4th but one"])
+def test_lines_that_hold_only_a_hopeless_lattice_are_regularised(kind):
+    shape, y = (96, 16), np.arange(96) - 48
+    lines = (y % 8 == 0) | (np.abs(y) < 4) if "8th" in kind else (y % 4 == 0) & (y != 20)
+    maps = loop_coils(15, shape)
+    kspace = complex_noise(0, *maps.shape) * lines[:, None]
+    default, regularised = (
+        reconstruct(kspace, maps, noise_covariance=1, settings={"recon.lambda": value})
+        for value in (None, IRREGULAR_LAMBDA)
     )
-    assert poor.g.max() > 100 and "unfolding_poor" in poor.warning_codes
-    assert good.g.max() < 2 and "unfolding_poor" not in good.warning_codes
+    np.testing.assert_array_equal(default.g, regularised.g)
+
+
+def unequal_readouts(kind):
+    y, x = centred((64, 64))
+    lattice, centre = y % 2 == 0, np.abs(y + 0.5) < 10
+    return {
+        "whole calibration lines beside half echoes": (lattice & (x >= -16)) | centre,
+        "shifted by a sample": (lattice | centre) & (x != np.where(y % 4, -32, 31)),
+        "bipolar": np.where(lattice, x >= -20, x <= 20),
+    }[kind]
+
+
+@pytest.mark.parametrize(
+    "kind", ["whole calibration lines beside half echoes", "shifted by a sample"]
+)
+def test_ends_of_readouts_that_are_no_gaps_keep_exact_maps(kind):
+    mask, maps = unequal_readouts(kind), loop_coils(8, (64, 64))
+    kspace = on_grid(maps * phantom((64, 64))) * mask
+    for method in ("sense", "grappa"):
+        result = reconstruct(kspace, maps, noise_covariance=1, settings={"recon.method": method})
+        assert result.estimator == "exact" and "lines_missing" not in result.warning_codes
+        assert error(result.image, phantom((64, 64))) < 0.15
+
+
+def test_grappa_keeps_the_image_of_bipolar_half_echoes_with_a_warning():
+    maps = loop_coils(8, (64, 64))
+    kspace = on_grid(maps * phantom((64, 64))) * unequal_readouts("bipolar")
+    result = reconstruct(kspace, maps, noise_covariance=1, settings={"recon.method": "grappa"})
+    assert "lines_missing" in result.warning_codes and error(result.image, phantom((64, 64))) < 0.2

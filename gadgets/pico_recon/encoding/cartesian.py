@@ -59,10 +59,13 @@ class CartesianSampling:
     def acceleration(self) -> float:
         """R: grid points in the covered region over the points used."""
         lines = self.variance.reshape(-1, self.shape[2] // self.mask.shape[2]) > 0
+        acceleration = self.coverage.points / len(lines)
         if self.coverage.uniform or (lines == lines[0]).all():
-            return self.coverage.points / int(np.count_nonzero(self.mask))
-        # Under a shutter the lines differ in length, and the dense ones are the longest.
-        return coverage(self.acquired(), self.limits).points / int(np.count_nonzero(lines))
+            return acceleration
+        # Lines differ in length, as under a shutter. A skipped one is as long as the nearest.
+        lengths = lines.sum(axis=1)
+        nearest = self.nearest_sample[..., 0][self.coverage.region[..., 0]] // self.shape[2]
+        return acceleration * float(lengths[nearest].mean() / lengths.mean())
 
     @property
     def is_fully_sampled(self) -> bool:
@@ -77,15 +80,11 @@ class CartesianSampling:
     def covered_share(self) -> float:
         return self.acceleration * int(np.count_nonzero(self.variance)) / math.prod(self.shape)
 
-    def acquired(self) -> Array:
-        """Boolean (z, y, x): the points of the mask that are no zero filling."""
-        acquired = np.zeros(self.shape, bool)
-        acquired[np.broadcast_to(self.mask, self.shape)] = self.variance > 0
-        return acquired
-
     def signal_spectrum(self) -> Tensor:
         """As `spectra`, with 1 at each acquired sample and 0 elsewhere."""
-        return _multiplier(self.acquired().astype(np.float32))
+        acquired = np.zeros(self.shape, np.float32)
+        acquired[np.broadcast_to(self.mask, self.shape)] = self.variance > 0
+        return _multiplier(acquired)
 
     @lazy_property
     def identity(self) -> bytes:

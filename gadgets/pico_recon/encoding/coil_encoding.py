@@ -11,11 +11,13 @@ from torch import Tensor
 from ..base.arrays import SPACE, Array, summed_power
 from ..base.compute import Compute
 from ..base.lazy import lazy_property
+from ..solvers.blocks import SingularSystem
 from ..solvers.lanczos import Tridiagonal, lanczos
 from .aliasing import AliasBlocks, alias_sets
 from .cartesian import IRREGULAR_LAMBDA, CartesianSampling
 from .convolution import CoilConvolution, add_combined_coils
 from .interface import Blocks, Sampling
+from .lattice_g import can_unfold
 from .low_order import LowOrderTerms
 
 _NORM_MARGIN = 1.01  # as in the paper's section 3.3; Lanczos approaches the norm from below
@@ -41,8 +43,10 @@ class CoilEncoding:
     def default_lambda(self) -> float:
         if isinstance(self.sampling, CartesianSampling):
             covered = self.sampling.coverage
-            if covered.lattice and not covered.uniform and covered.lattice.spacing > self.coils:
-                return IRREGULAR_LAMBDA  # as for that lattice alone, which the coils cannot unfold
+            if covered.lattice and not can_unfold(self.maps, covered.lattice):
+                if covered.uniform:
+                    raise SingularSystem("the coils cannot unfold this lattice")
+                return IRREGULAR_LAMBDA  # as for that lattice alone
         inside = self.sensitivity[self.support]
         return self.sampling.default_lambda(float(inside.median() / inside.max()))
 

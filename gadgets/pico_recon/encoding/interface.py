@@ -114,7 +114,7 @@ class Encoding(Protocol):
     rank: int  # the plain products that one product with M takes
 
     def default_lambda(self) -> float:
-        """The default λ of SENSE."""
+        """The default λ of SENSE. Raises `SingularSystem` for a lattice that needs more."""
 
     def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
         """A · image, (coil, sample). Taking a few `coils` at a time saves memory."""

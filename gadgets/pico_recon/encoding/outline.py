@@ -5,12 +5,16 @@ zero-filled.
 """
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from scipy.spatial import ConvexHull, QhullError
 
 from ..base.arrays import Array
 
 # In grid steps. A grid point off a facet lies much further from it than this.
 _ROUNDING = 1e-7
+# Of a readout: one sample of 64. Echoes of opposite polarity end that far apart through rounding,
+# and so few zeros at the edge of k-space change no image.
+_ECHO_SHIFT = 1 / 64
 
 
 def spans(acquired: Array) -> Array:
@@ -43,15 +47,21 @@ def outline(mask: Array) -> Array:
 
 
 def lines_with_gaps(acquired: Array, where: Array) -> Array:
-    """(line,): True where a line lacks samples inside the outline.
+    """(line,): True where a line lacks a sample that lies between two others, along any axis.
 
     `acquired` (line, x) marks the samples of the lines, which lie at the True points of `where`.
+    The convex hull would not do: a few long lines would turn half echoes beside them into gaps.
     """
     if (acquired == spans(np.asarray(acquired.any(axis=0)))).all():
         return np.zeros(len(acquired), bool)
     mask = np.zeros((*where.shape, acquired.shape[1]), bool)
     mask[where] = acquired
-    return np.asarray((outline(mask)[where] & ~acquired).any(axis=1))
+    across = [np.moveaxis(spans(np.moveaxis(mask, axis, -1)), -1, axis)[where] for axis in (0, 1)]
+    along = spans(acquired)
+    slack = int(_ECHO_SHIFT * acquired.shape[1])
+    beside = maximum_filter1d(along, 2 * slack + 1, axis=1)
+    gaps = (along & ~acquired) | ((across[0] | across[1]) & ~beside)
+    return np.asarray(gaps.any(axis=1))
 
 
 def _hull(mask: Array) -> Array:

@@ -15,9 +15,9 @@ from .cartesian import CartesianSampling
 from .coverage import coverage
 from .interface import Sampling
 from .lattice import lattice_through
-from .outline import lines_with_gaps
+from .outline import lines_with_gaps, spans
 
-_MOST_HOLES = 0.1  # of the lattice's lines: more are a pattern of their own, and no loss
+_MOST_HOLES = 0.1  # of the lattice's lines or samples: more are a pattern of their own, and no loss
 _MARGIN = 32  # lines: as far as a kernel reaches at R = 16
 _NOT_A_LATTICE = (
     "GRAPPA needs whole Cartesian readouts on a regular pattern, with or without calibration "
@@ -64,18 +64,20 @@ def skipped_lines(sampling: Sampling) -> SkippedLines:
     acquired = np.asarray(sampling.mask.any(axis=2))
     whole = acquired.copy()
     if sampling.mask.shape[2] > 1:
-        whole[acquired] = ~lines_with_gaps(sampling.mask[acquired], acquired)
-    if not whole.any():
-        raise InputError(_NOT_A_LATTICE)
-    outer = whole if coverage(whole[..., None]).uniform else whole & ~_central_block(whole)
-    lattice = lattice_through(np.argwhere(outer if outer.any() else whole), whole.shape)[0]
+        lines = sampling.mask[acquired]
+        whole[acquired] = ~lines_with_gaps(lines, acquired)
+        if np.count_nonzero(spans(lines) & ~lines) > _MOST_HOLES * np.count_nonzero(lines):
+            raise InputError(_NOT_A_LATTICE)
+    is_lattice = coverage(acquired[..., None]).uniform
+    outer = acquired if is_lattice else acquired & ~_central_block(acquired)
+    lattice = lattice_through(np.argwhere(outer if outer.any() else acquired), acquired.shape)[0]
     sources = acquired & lattice
     covered = coverage(sources[..., None], sampling.limits)
     region = covered.region[..., 0]
-    expected = sources if covered.uniform else lattice & region
-    holes = int(np.count_nonzero(expected & ~whole))
+    holes = 0 if covered.uniform else int(np.count_nonzero(lattice & region & ~acquired))
     if holes > _MOST_HOLES * np.count_nonzero(sources):
         raise InputError(_NOT_A_LATTICE)
+    holes += int(np.count_nonzero(sources & ~whole))
     samples = int(np.count_nonzero(sources)) * sampling.shape[2]
     return SkippedLines(lattice, sources, region & ~lattice & ~whole, samples, holes)
 

@@ -157,7 +157,10 @@ class Grappa:
             text = "one set of given coil maps serves every slice"
             warnings.append(Notice(Code.COIL_MAPS_SHARED, text))
         if model.lines.holes:
-            text = f"{model.lines.holes} lines of GRAPPA's pattern are missing, and count as zeros"
+            text = (
+                f"{model.lines.holes} lines of GRAPPA's pattern are missing, whole or in part, and "
+                "count as zeros; recon.method=sense solves for them"
+            )
             warnings.append(Notice(Code.LINES_MISSING, text))
         if unexplained > _USUAL_MISFIT:
             text = (

@@ -55,7 +55,10 @@ def _with_a_lambda_that_serves(
             return solver, ()
     except SingularSystem:
         pass
-    text = f"the coils cannot unfold this sampling; recon.lambda={IRREGULAR_LAMBDA} is used"
+    text = (
+        f"the coils cannot unfold this sampling; recon.lambda={IRREGULAR_LAMBDA} is used, so g is "
+        "not the classical one, which recon.lambda=0 gives where it can"
+    )
     return Sense(encoding, IRREGULAR_LAMBDA, *limits), (Notice(Code.LAMBDA_RAISED, text),)
 
 
