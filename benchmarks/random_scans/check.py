@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-from tests.support.dense import error, scaled_error
+from tests.support.dense import error
 from tests.support.replay import IMAGE, NOISE, SNR, G, Reply
 
 from pico_recon import InputError
@@ -21,6 +21,7 @@ _AREA = 0.02
 _TV = 0.01  # its objective is nearly flat in the directions that the data hardly see
 _PHASE = 0.05  # rad
 _CALIBRATED_IMAGE = 0.1  # an image whose coil maps or kernel come from so small a scan
+_SMALL_LAMBDA = 0.003
 _REPEATS = 16
 _STANDARD_ERRORS = 4.5
 _SINGULAR = 1e8  # a condition number beyond which data in float32 determine no image
@@ -63,7 +64,7 @@ def findings(scan: Scan) -> Findings:
     if is_dense:
         yield from _against_the_dense_model(scan, frames, reply)
     else:
-        yield from _against_the_object(scan, reply)
+        yield from _against_the_object(scan, frames, reply)
         if scan.method != "tv" and scan.seed % 2:  # half of them, since repeats take long
             yield from _against_repeats(scan)
     yield from _between_the_doors(scan, frames, raw, reply)
@@ -164,7 +165,7 @@ def _against_the_dense_model(scan: Scan, frames: list[np.ndarray], reply: Reply)
         yield f"the error of the {name} in the object", error(ours[inside], truth[inside]), limit
 
 
-def _against_the_object(scan: Scan, reply: Reply) -> Findings:
+def _against_the_object(scan: Scan, frames: list[np.ndarray], reply: Reply) -> Findings:
     """For coil maps, weights or a kernel that the product finds itself."""
     images, noise = _volumes(reply, IMAGE), _volumes(reply, NOISE)
     maps = whitened(scan, scan.maps)
@@ -176,19 +177,21 @@ def _against_the_object(scan: Scan, reply: Reply) -> Findings:
         for image in scan.objects
     ]
     inside = np.abs(truths[0]) > 0.3 * np.abs(truths[0]).max()
-    is_unbiased = scan.method != "sense" or float(reply.meta()["PICO_Lambda"]) <= 0.003
-    is_unbiased &= isinstance(scan.sampling, Pattern)
+    is_cartesian = isinstance(scan.sampling, Pattern)
+    is_biased = scan.method == "sense" and float(reply.meta()["PICO_Lambda"]) > _SMALL_LAMBDA
+    has_phase = len(frames) > 1 and scan.method != "rss" and scan.counter != "slice"
+    phases = truths
+    if is_cartesian and is_biased and has_phase:
+        # λ leaves aliases, which move the phase. They do so alike with one set of coil maps.
+        phases = _volumes(doors.by_command(scan, doors.as_raw(scan, frames, repeats=True)), IMAGE)
     for n, (image, truth) in enumerate(zip(images, truths, strict=True)):
         chance = 2 * np.linalg.norm(noise[n][inside]) / np.linalg.norm(image[inside])
-        if is_unbiased:
+        if is_cartesian and not is_biased:
             found = error(np.abs(image[inside]), np.abs(truth[inside]))
             yield "the error of the magnitude", found, _CALIBRATED_IMAGE + chance
-        if n and scan.method != "rss" and scan.counter != "slice":
-            turn = np.angle(image * images[0].conj() * (truth * truths[0].conj()).conj())
-            # The aliases and the blur that λ leaves move the phase as far as the magnitude.
-            bias = 0 if is_unbiased else scaled_error(image[inside], np.abs(truth[inside]))
-            found = np.sqrt(np.mean(turn[inside] ** 2))
-            yield "the error of the phase", found, _PHASE + chance + bias
+        if n and has_phase:
+            turn = np.angle(image * images[0].conj() * (phases[n] * phases[0].conj()).conj())
+            yield "the error of the phase", np.sqrt(np.mean(turn[inside] ** 2)), _PHASE + chance
 
 
 def _against_repeats(scan: Scan) -> Findings:

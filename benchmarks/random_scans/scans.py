@@ -217,6 +217,8 @@ def _settings(method: str, kind: str, gives_maps: bool, random: Generator) -> di
         settings |= {"recon.lambda": random.choice([None, 0.01]), "noise_map.samples": 2}
     if method == "sense":
         lambdas = [None, None, 0.003, 0.03, 0.2]
+        if not gives_maps and kind in TRAJECTORIES:
+            lambdas.remove(0.003)  # its repeats would take half a minute
         if gives_maps and kind in ("full", "lattice", "CAIPI"):
             lambdas.append(0)
         settings |= {"recon.lambda": random.choice(lambdas), "noise_map.target_error": 0.03}
