@@ -91,13 +91,17 @@ def _error_of_the_area(scan: Scan) -> float:
     sampling = scan.sampling
     if not isinstance(sampling, Pattern):
         return _AREA
-    has_uneven_lines = sampling.has_shutter and len(sampling.mask) == 1
-    return _AREA if has_uneven_lines and sampling.calibration.any() else 0
+    if not (sampling.has_shutter and len(sampling.mask) == 1):
+        return 0
+    if sampling.calibration.any():  # the lines differ in length and in spacing
+        return max(_AREA, sampling.spacing / 2 / sampling.box.any(axis=(0, 2)).sum())
+    return _AREA if scan.is_oversampled else 0  # each then ends on a coarser grid
 
 
 def _rounding(reply: Reply) -> float:
-    """Of the image: the normal equations multiply that of float32 by g²."""
-    return float(np.finfo(np.float32).eps * _volumes(reply, G).max() ** 2)
+    """Of the image: the normal equations multiply that of float32 by R g²."""
+    acceleration = float(reply.meta().get("PICO_Acceleration", 1))
+    return float(np.finfo(np.float32).eps * acceleration * _volumes(reply, G).max() ** 2)
 
 
 def _between_the_maps(reply: Reply) -> Findings:

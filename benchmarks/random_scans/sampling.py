@@ -58,6 +58,7 @@ def random_pattern(kind: str, shape: tuple, least: np.ndarray, random: Generator
     if has_shutter:
         form = str(random.choice(list(_SHUTTERS) if lattice is not None else ["diamond"]))
         reach = sum(np.abs(k[axis] / (shape[axis] / 2)) ** _SHUTTERS[form] for axis in plane)
+        has_shutter = bool((mask & (reach > 1)).any())  # a small grid may lose nothing to it
         mask &= reach <= 1
         words.append(f"{form} shutter")
 
