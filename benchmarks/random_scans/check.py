@@ -182,15 +182,15 @@ def _against_the_object(scan: Scan, frames: list[np.ndarray], reply: Reply) -> F
     ]
     inside = np.abs(truths[0]) > 0.3 * np.abs(truths[0]).max()
     is_cartesian = isinstance(scan.sampling, Pattern)
-    is_biased = scan.method == "sense" and float(reply.meta()["PICO_Lambda"]) > _SMALL_LAMBDA
+    lambda_ = float(reply.meta()["PICO_Lambda"]) if scan.method == "sense" else 0
     has_phase = len(frames) > 1 and scan.method != "rss" and scan.counter != "slice"
     phases = truths
-    if is_cartesian and is_biased and has_phase:
+    if is_cartesian and lambda_ and has_phase:
         # λ leaves aliases, which move the phase. They do so alike with one set of coil maps.
         phases = _volumes(doors.by_command(scan, doors.as_raw(scan, frames, repeats=True)), IMAGE)
     for n, (image, truth) in enumerate(zip(images, truths, strict=True)):
         chance = 2 * np.linalg.norm(noise[n][inside]) / np.linalg.norm(image[inside])
-        if is_cartesian and not is_biased:
+        if is_cartesian and lambda_ <= _SMALL_LAMBDA:
             found = error(np.abs(image[inside]), np.abs(truth[inside]))
             yield "the error of the magnitude", found, _CALIBRATED_IMAGE + chance
         if n and has_phase:

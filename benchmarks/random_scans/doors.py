@@ -60,8 +60,9 @@ def by_command(scan: Scan, raw: RawScan) -> Reply:
 
 def inline(scan: Scan, raw: RawScan) -> Reply:
     """As Gadgetron's <execute> runs the module. A chain cannot give coil maps."""
+    settings = scan.settings | {"noise_map.time_budget": None}  # as the command has none
     with contextlib.redirect_stderr(io.StringIO()):
-        return through_gadget_in_a_thread(configuration(**scan.settings) + raw.stream())
+        return through_gadget_in_a_thread(configuration(**settings) + raw.stream())
 
 
 def in_python(scan: Scan, data: np.ndarray) -> Result:

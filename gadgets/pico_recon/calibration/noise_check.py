@@ -125,6 +125,8 @@ def _agreeing_ratios(estimate: NoiseEstimate) -> tuple[float, float]:
     least, greatest = estimate.snr_range  # an estimate that is too high gives too low an SNR
     if not estimate.precise:  # from a few samples, it may be far too low by chance
         return min(least, 1 / _ROUGH_MISMATCH), _ROUGH_MISMATCH
+    if estimate.samples < _FEWEST_SAMPLES_TO_OVERRULE:
+        return least / _STATED_ERROR, greatest * _STATED_ERROR
     return max(least / _STATED_ERROR, 1 / _MISMATCH), min(greatest * _STATED_ERROR, _MISMATCH)
 
 
