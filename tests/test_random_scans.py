@@ -8,9 +8,10 @@ from benchmarks.random_scans.check import faults_of
 from pico_recon.recon import maps_job
 
 DENSE, REPEATS = 0, 1  # scans whose maps are held against each of the two
+ONCE_WRONG = (838, 1942)  # a noise scan doubted by chance; a shutter taken for ringing
 
 
-@pytest.mark.parametrize("seed", range(50))
+@pytest.mark.parametrize("seed", [*range(50), *ONCE_WRONG])
 def test_a_random_scan_has_no_fault(seed):
     assert faults_of(seed) == []
 

@@ -60,6 +60,8 @@ def with_exact_filling(readouts: list[Readout]) -> list[Readout]:
     if length < _SHORTEST_READOUT or any(r.data.shape[1] != length for r in readouts):
         return readouts
     some = forward[:: len(forward) // _LINES_TO_JUDGE + 1]
+    if not all(r.data.any(axis=0).all() for r in some):  # exact zeros show that nothing rings
+        return readouts
     power = np.median([np.linalg.norm(r.data.astype(np.complex128), axis=0) for r in some], 0) ** 2
     keep = np.ones(length, bool)
     keep[: _filled(power)] = False
