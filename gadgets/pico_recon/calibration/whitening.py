@@ -38,6 +38,13 @@ class Whitening:
     covariance: Array | None = None  # (channel, channel) before whitening, where known
     warnings: Notices = ()
 
+    def assumed_covariance(self) -> Array:
+        """`covariance`; or for data that were whitened upstream, the one that `matrix` implies."""
+        if self.covariance is not None:
+            return self.covariance
+        implied: Array = WHITE_VARIANCE * np.linalg.pinv(self.matrix.conj().T @ self.matrix)
+        return implied
+
 
 def sample_covariance(noise: Array) -> Array:
     """E[n nᴴ] from noise samples (channel, sample), normalised as in Gadgetron."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...base.notices import Code, Notice, Notices
 from ...base.numerics import own_numerics
-from ...calibration.whitening import WHITE_VARIANCE, Whitening
+from ...calibration.whitening import Whitening
 from .clipping import clipping
 from .dead_channels import dead_channels
 from .duplicates import duplicated_channels
@@ -23,9 +23,7 @@ def data_faults(raw: RawData, noise: Whitening, variance: float = 1.0) -> Notice
     """`variance` is the frame's noise variance, relative to the one that `noise` was made for."""
     if noise.matrix.shape[1] != len(raw.channel_names):
         return ()  # the reconstruction refuses this
-    covariance = noise.covariance
-    if covariance is None:
-        covariance = WHITE_VARIANCE * np.linalg.pinv(noise.matrix.conj().T @ noise.matrix)
+    covariance = noise.assumed_covariance()
     in_use = np.flatnonzero(noise.matrix.any(axis=0))
     with np.errstate(over="ignore", invalid="ignore"):
         survey = survey_of(raw, covariance * variance, in_use)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...base.notices import Code, Notice, Notices
-from ...calibration.whitening import WHITE_VARIANCE, Whitening
+from ...calibration.whitening import Whitening
 from ..header import Header
 from ..readout import Readout
 from .check import has_long_readouts, imaging_data
@@ -97,9 +97,7 @@ def _level(
     channels = len(readouts[0].data)
     if noise.matrix.shape[1] != channels:
         return None
-    stated = noise.covariance
-    if stated is None:
-        stated = WHITE_VARIANCE * np.linalg.pinv(noise.matrix.conj().T @ noise.matrix)
+    stated = noise.assumed_covariance()
     try:
         seen = imaging_data(readouts, header).noise_near(stated * variance)
     except InputError:
