@@ -35,6 +35,17 @@ def test_espirit_agrees_with_the_true_coils_and_with_sigpy():
         assert (np.abs((ours.conj() * other).sum(0)) / np.linalg.norm(other, axis=0)).min() > 0.995
 
 
+@pytest.mark.parametrize("cut", [np.s_[22:36, 16:40], np.s_[12:36, 16:31]], ids=["y", "x"])
+def test_espirit_finds_the_object_when_the_echo_is_near_the_edge_of_the_block(cut):
+    shape = (48, 56)
+    block = torch.from_numpy(on_grid(coil_images(shape))[:, None, cut[0], cut[1]].copy())
+    maps, eigenvalue = espirit(block, 0, (1, *shape), (1, 1, 1), CoilSettings(), select("cpu"))
+    inside = phantom(shape) != 0
+    ours, truth = maps.numpy()[:, 0, inside], loop_coils(COILS, shape)[:, inside]
+    assert eigenvalue.numpy()[0, inside].min() > 0.95
+    assert (np.abs((ours.conj() * truth).sum(0)) / np.linalg.norm(truth, axis=0)).min() > 0.995
+
+
 @pytest.mark.parametrize("shape", [(150, 201), (110, 14, 12)])
 def test_espirit_maps_on_a_large_grid_lie_where_the_true_coils_do(shape):
     kspace = torch.from_numpy(on_grid(coil_images(shape))).reshape(COILS, -1, *shape[-2:])

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Array, Shape
+from ..base.arrays import Array, Shape, summed_power
 from ..base.compute import Compute
 from ..encoding.compression import principal_coils
 from ..settings import CoilSettings
@@ -113,9 +113,16 @@ def _refined_maps(
 
 
 def _kernel_shape(block: Tensor, size: int) -> Shape:
+    """At most `size`. At each of its places, some patch must hold the echo or its neighbour.
+
+    Else the patches do not span the signal, and the eigenvalue is low inside the object.
+    """
     if min(block.shape[1:]) > 1:
         size = min(size, max(_SMALLEST_KERNEL_3D, int((_MAX_KERNEL_3D / len(block)) ** (1 / 3))))
-    return tuple(min(size, (n + 1) // 2) for n in block.shape[1:])
+    sides = block.shape[1:]
+    echo = np.unravel_index(int(summed_power(block).argmax()), sides)
+    to_edge = [int(min(index, n - 1 - index)) for index, n in zip(echo, sides, strict=True)]
+    return tuple(min(size, (n + 1) // 2, 2 + room) for n, room in zip(sides, to_edge, strict=True))
 
 
 def _signal_space(
@@ -133,7 +140,11 @@ def _signal_space(
     energy, vectors = compute.stoppable(lambda: eigh(gram))
     # The largest eigenvalue that noise alone gives, by the Marchenko-Pastur law.
     noise_edge = variance / scale**2 * (math.sqrt(rows) + math.sqrt(columns)) ** 2
-    above_threshold = int((energy > threshold**2 * energy[-1]).sum())
+    # Where the echo is near an edge of the block, no patch has it at some places in the kernel.
+    # The signal there is weak, and the threshold must keep it too.
+    peaks = summed_power(patches.view(len(block), -1, columns)).amax(1)
+    weakest = peaks.min() / peaks.max()
+    above_threshold = int((energy > threshold**2 * weakest * energy[-1]).sum())
     above_noise = int((energy > noise_edge).sum())
     # With no signal above the noise, the strongest patches still give finite maps.
     rank = min(above_threshold, above_noise if above_noise > 0 else math.prod(kernel))
