@@ -32,10 +32,11 @@ def data_faults(raw: RawData, noise: Whitening, variance: float = 1.0) -> Notice
     bad_samples = (*clipping(survey), *spikes(survey))
     # Bad samples would pass for noise, and a level that is only signal is nothing to compare with.
     has_level = not bad_samples and not any(w.code in _NO_LEVEL for w in noise.warnings)
+    is_mixed = noise.source == "upstream"
     return (
         *dead_channels(survey),
-        *duplicated_channels(survey, is_mixed=noise.source == "upstream"),
-        *(noisy_channels(survey) if has_level else ()),
+        *duplicated_channels(survey, is_mixed),
+        *(noisy_channels(survey, is_mixed) if has_level else ()),
         *bad_samples,
     )
 

@@ -28,7 +28,8 @@ _SIGNAL_MARGIN = 2.5  # a channel's share of the signal varies over k-space
 _RIDGE = 1e-11  # of each channel's power, so that copies and dead channels can be inverted
 
 
-def noisy_channels(survey: Survey) -> list[Notice]:
+def noisy_channels(survey: Survey, is_mixed: bool) -> list[Notice]:
+    """`is_mixed` says that whitening upstream has spread each channel's noise to others."""
     bands = _bands(survey) if len(survey.channels) > 1 and survey.has_noise else None
     if bands is None:
         return []
@@ -40,10 +41,12 @@ def noisy_channels(survey: Survey) -> list[Notice]:
     # The others explain a channel's signal only as well as their own noise lets them.
     signal = survey.power.max(axis=0).astype(np.float64)
     noise_of_fit = signal / np.maximum(1, signal.sum() - signal)
-    # Whitening upstream spreads a channel's noise to others, so the plain power is tried first.
-    ratios = _too_noisy(survey, power) or _too_noisy(
-        survey, np.minimum(unexplained, power), noise_of_fit
-    )
+    own = np.minimum(unexplained, power)
+    # The plain power needs no allowance for the fit, so it is tried first.
+    ratios = _too_noisy(survey, power)
+    if not is_mixed:  # what another channel shares is then signal
+        ratios = {c: ratio for c, ratio in ratios.items() if c in _too_noisy(survey, own)}
+    ratios = ratios or _too_noisy(survey, own, noise_of_fit)
     return [
         Notice(
             Code.CHANNEL_NOISE_LEVEL,
