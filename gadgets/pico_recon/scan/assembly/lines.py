@@ -62,7 +62,7 @@ def _short_ends(steps: Array, limit: Limit) -> tuple[bool, bool]:
 
 
 def _is_ragged(lines: Lines, space: EncodingSpace) -> bool:
-    """Whether the latest partitions of a lattice lack one end, while the others are whole.
+    """Whether the latest partitions of a lattice lack their last lines, while others are whole.
 
     That is how a scan breaks off. An elliptical shutter instead trims the partitions by degrees,
     and on both sides of the centre.
@@ -78,4 +78,9 @@ def _is_ragged(lines: Lines, space: EncodingSpace) -> bool:
         return False
     short = [z for z in ends if ends[z] == 1]
     latest = list(partitions)[-len(short) :]
-    return short == latest and len({len(partitions[z]) for z in short}) == 1
+    if short != latest or len({len(partitions[z]) for z in short}) > 1:
+        return False
+    whole = next(iter(partitions))
+    in_order = [y for z, y in lines if z == whole]
+    lacks_low_end, lacks_high_end = _short_ends(partitions[short[-1]], limit)
+    return lacks_high_end if in_order[-1] > in_order[0] else lacks_low_end
