@@ -8,7 +8,13 @@ from benchmarks.random_scans.check import faults_of
 from pico_recon.recon import maps_job
 
 DENSE, REPEATS = 0, 1  # scans whose maps are held against each of the two
-ONCE_WRONG = (838, 1942)  # a noise scan doubted by chance; a shutter taken for ringing
+ONCE_WRONG = (
+    538,  # ESPIRiT with the echo near the edge of its block
+    838,  # a noise scan doubted by chance
+    1262,  # faint signal taken for a channel's noise
+    1876,  # a shutter taken for a scan that broke off
+    1942,  # a shutter taken for ringing
+)
 
 
 @pytest.mark.parametrize("seed", [*range(50), *ONCE_WRONG])

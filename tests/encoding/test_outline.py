@@ -43,8 +43,13 @@ def test_the_outline_is_the_convex_hull(shape, seed):
 @pytest.mark.parametrize("shape", [(28, 24), (36, 30)], ids=["direct", "by CG"])
 def test_a_central_block_on_a_lattice_gives_the_dense_solve(shape):
     mask, maps, image = with_a_block(shape, 12), loop_coils(8, shape), phantom(shape)
-    result = reconstruct(on_grid(maps * image) * mask, maps, noise_covariance=1)
+    kspace = on_grid(maps * image) * mask
+    result, fine = (
+        reconstruct(kspace, maps, noise_covariance=1, settings=settings)
+        for settings in ({}, {"noise_map.target_error": 1e-3})
+    )
     truth = DenseSense(maps, grid_points(mask), 0).cartesian_g()
+    assert error(fine.g, truth) < 1e-3
     assert error(result.image, image) < 1e-3
     assert result.g.mean() == pytest.approx(truth.mean(), rel=1e-3)
     assert error(result.g, truth) < (1.3 * result.estimated_error or 1e-3)
