@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..base.errors import InputError
-from ..base.safe_files import write_all
+from ..base.safe_files import check_target, write_all
 from ..settings import Settings
 from ..settings_files import chains, with_preset
 
@@ -26,6 +26,8 @@ def run(arguments: Namespace) -> int:
     }
     # Copies that a site has edited are replaced only on request.
     new = [(t, text) for t, text in contents.items() if not t.is_file() or t.read_bytes() != text]
+    for target, _ in new:
+        check_target(target, arguments.overwrite)
     write_all(new, arguments.overwrite, [])
     print(*contents, sep="\n")
     return 0

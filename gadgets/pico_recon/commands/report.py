@@ -20,12 +20,15 @@ from .report_options import allowed_changes
 
 logger = logging.getLogger("pico_recon")
 
+_FRAME_PICTURE = "frame_{:04d}.png"
+
 
 def run(arguments: Namespace) -> int:
     source = arguments.input
     inputs = [source, arguments.baseline] if arguments.baseline else [source]
     page = arguments.output or source.parent / f"{source.stem}.html"
-    check_target(page, arguments.overwrite, inputs)
+    for target in _targets(page, arguments):
+        check_target(target, arguments.overwrite, inputs)
     if arguments.max_change and not arguments.baseline:
         raise InputError("--max-change needs --baseline")
     baseline = read_baseline(arguments.baseline) if arguments.baseline else None
@@ -63,9 +66,19 @@ def run(arguments: Namespace) -> int:
     return 1 if failed else 0
 
 
+def _targets(page: Path, arguments: Namespace) -> list[Path]:
+    """Those that are known before any work. Every report with pictures has the first."""
+    targets = [page]
+    if arguments.json and arguments.json != Path("-"):
+        targets.append(arguments.json)
+    if arguments.png and arguments.png.is_dir():
+        targets.append(arguments.png / _FRAME_PICTURE.format(0))
+    return targets
+
+
 def _pictures(source: Path, channels: Channels | None, inverse_g: bool) -> dict[str, bytes]:
     pictures = {
-        f"frame_{number:04d}.png": frames_png({"": frame}, inverse_g)
+        _FRAME_PICTURE.format(number): frames_png({"": frame}, inverse_g)
         for number, frame in enumerate(read_frames(source))
     }
     if channels:

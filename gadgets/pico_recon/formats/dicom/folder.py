@@ -2,19 +2,17 @@
 
 import contextlib
 import re
-import secrets
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
+from ...base import work_folders
 from ...base.errors import InputError
-from ...base.safe_files import rename_all
+from ...base.safe_files import NameTaken, rename_all, spare_name
 from ..output import IMAGE, Destination
 from .drafts import DicomSeries
 
 _SERIES_FOLDER = re.compile(r"[0-9]{4,}_\w+")
 _FILE = re.compile(r"[0-9]{5,}\.dcm")
-_WORK_FOLDER = re.compile(r"\.pico-recon\.[0-9a-f]{8}\.partial")
 
 
 def file_name(series: DicomSeries, instance: int) -> Path:
@@ -32,42 +30,60 @@ def work_folder(destination: Destination) -> Iterator[Path]:
     folder = destination.path
     _check(destination)
     is_new = not folder.exists()
-    work = folder / f".pico-recon.{secrets.token_hex(4)}.partial"
     try:
-        work.mkdir(parents=True)
-        yield work
+        folder.mkdir(parents=True, exist_ok=True)
+        with work_folders.work_folder(folder / "pico-recon") as work:
+            yield work
     except OSError as error:
         about_another_file = error.filename and not Path(error.filename).is_relative_to(folder)
         if about_another_file or not error.strerror:
             raise
         raise InputError(f"cannot write {folder}: {error.strerror}") from None
     finally:
-        shutil.rmtree(work, ignore_errors=True)
         if is_new:
             _remove_if_empty(folder)
 
 
 def publish(work: Path, names: list[Path], destination: Destination) -> None:
-    """Move the named files from `work` to the output, in place of all those of an earlier one."""
+    """Move the named files from `work` to the output, in place of all those of an earlier one.
+
+    If they may not go there, they are kept in another folder, and this raises `NameTaken`.
+    """
+    try:
+        _check(destination)  # again, since a reconstruction takes long
+        _move_in(work, names, destination)
+    except (InputError, FileExistsError) as error:
+        raise NameTaken(error, [_keep(work, names, destination.path)]) from None
+
+
+def _keep(work: Path, names: list[Path], folder: Path) -> Path:
+    result = work / "result"
+    result.mkdir()
+    for series in {name.parent for name in names}:
+        (work / series).rename(result / series)
+    try:
+        return result.rename(folder.with_name(f"{folder.name[:50]}.{spare_name()}"))
+    except (OSError, ValueError):  # the folder is ".", or the only one here that we can write to
+        return result.rename(folder / spare_name())
+
+
+def _move_in(work: Path, names: list[Path], destination: Destination) -> None:
     folder = destination.path
-    _check(destination)  # again, since a reconstruction takes long
-    earlier = sorted(_our_files(folder), key=_is_first_image, reverse=True)
+    replaced = _our_files(folder) if destination.overwrite else ()
+    earlier = sorted(replaced, key=_is_first_image, reverse=True)
     for path in {folder / name for name in names}.difference(earlier):
         if path.exists() or path.is_symlink():
-            raise InputError(f"{path} is in the way, and pico-recon did not write it")
+            raise InputError(f"{path} is in the way, and is not this run's to replace")
     moves = [(path, work / f"earlier_{n}") for n, path in enumerate(earlier)]
     moves += [(work / name, folder / name) for name in sorted(names, key=_is_first_image)]
     series_folders = {path.parent for path in earlier} | {folder / name.parent for name in names}
     try:
         for series in series_folders:
             series.mkdir(exist_ok=True)
-        rename_all(moves)
+        rename_all(moves, destination.overwrite)
     finally:
         for series in series_folders:
             _remove_if_empty(series)
-    for left in folder.iterdir():  # by runs that were killed
-        if _WORK_FOLDER.fullmatch(left.name):
-            shutil.rmtree(left, ignore_errors=True)
 
 
 def _check(destination: Destination) -> None:

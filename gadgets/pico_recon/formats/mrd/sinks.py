@@ -28,7 +28,7 @@ _ROWS_IN_A_CHUNK = 64  # of the headers and the attributes: about 13 kB of heade
 def hdf5_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
     """Appends each image to /dataset/image_<series>."""
     destination.check()
-    with replacing(destination.path) as partial, _DeferredErrorFile(partial) as file:
+    with _replacing(destination) as partial, _DeferredErrorFile(partial) as file:
         with h5py.File(file, "w") as hdf5:
 
             def write(output: OutputImage) -> None:
@@ -39,6 +39,10 @@ def hdf5_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
             hdf5.create_dataset("dataset/xml", data=[_header(document)], dtype=_TEXT)
             yield write
         file.check()
+
+
+def _replacing(destination: Destination) -> contextlib.AbstractContextManager[Path]:
+    return replacing(destination.path, destination.overwrite, destination.inputs)
 
 
 def _append(series: h5py.Group, image: ismrmrd.Image) -> None:
@@ -71,7 +75,7 @@ def stream_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
         if str(path) == "-":
             file = sys.stdout.buffer
         else:
-            place = path if path.is_fifo() else stack.enter_context(replacing(path))
+            place = path if path.is_fifo() else stack.enter_context(_replacing(destination))
             file = stack.enter_context(place.open("wb"))
 
         def send(message: bytes) -> None:
