@@ -4,13 +4,14 @@ import logging
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tqdm import tqdm
 
 from ..base.arrays import Array
 from ..base.errors import InputError, TruncatedInput
+from ..formats.completeness import Completeness
 from ..formats.input_file import ReadOptions
 from ..formats.labels import Labels, read_labels
 from ..formats.output import OutputImage
@@ -87,9 +88,10 @@ class Replay:
         settings = self.settings
         if target.writer.true_values_only:
             settings = settings.updated({"output.format": "float"})
+        destination = replace(target.destination, completeness=Completeness())
         with (
             open_scan(source, self.options) as scan,
-            target.writer.open(target.destination, scan.document) as write,
+            target.writer.open(destination, scan.document) as write,
         ):
             pipeline = Pipeline(
                 scan,
@@ -104,6 +106,8 @@ class Replay:
             for item in _items(pipeline):
                 if isinstance(item, Outcome):
                     tell(item)
+                    if item.lost:
+                        destination.completeness.lose(item.text)
                     outcomes += 1
                 else:
                     write(item)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..base.errors import InputError
 from ..base.safe_files import is_an_input
+from ..formats.completeness import State
 from ..formats.output import Destination
 from ..formats.readers import RAW_SUFFIXES
 from ..formats.writers import WRITERS, Writer
@@ -17,12 +18,16 @@ class Target:
     destination: Destination
     writer: Writer = WRITERS["h5"]
 
-    def is_done(self) -> bool:
-        """Whether an earlier run has left this output, and finished writing it."""
+    def state(self) -> State:
+        """Of what an earlier run has left here."""
         path = self.destination.path
-        if self.destination.is_pipe or not self.writer.is_whole(path):
-            return False
-        return not is_an_input(path, self.destination.inputs)
+        if self.destination.is_pipe or is_an_input(path, self.destination.inputs):
+            return State.ABSENT
+        return self.writer.state(path)
+
+    def is_done(self) -> bool:
+        """Whether an earlier run has left this output, which does not say that it lacks a part."""
+        return self.state() in (State.WHOLE, State.UNMARKED)
 
 
 def plan(

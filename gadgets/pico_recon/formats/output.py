@@ -1,15 +1,16 @@
 """What every writer takes: plain images in their series, and where to put them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..base.arrays import Array
 from ..base.notices import Notices, codes, distinct, texts
-from ..base.safe_files import check_target
+from ..base.safe_files import Moves, check_target, publish
 from ..base.text import printable
 from ..scan.placement import Placement
 from ..scan.readout import FrameKey, Stamp
+from .completeness import Completeness
 
 SAME_PLACE = 0.05  # mm: far below a voxel, and far above the rounding of a float32 position
 
@@ -86,10 +87,20 @@ class Destination:
     inputs: list[Path] = field(default_factory=list)  # which are never replaced
     patient_details: bool = True  # whether DICOM has them; no other format ever does
     neighbours: frozenset[str] = frozenset()  # all the inputs' outputs in its folder, case-folded
+    completeness: Completeness = field(default_factory=Completeness)  # final once the images end
 
     @property
     def is_pipe(self) -> bool:
         return str(self.path) == "-" or self.path.is_fifo()
+
+    @property
+    def may_replace(self) -> bool:
+        """A run that was stopped replaces nothing, since the earlier output may hold more."""
+        return self.overwrite and not self.completeness.stopped
+
+    def publish(self, moves: Moves, earlier: Sequence[Path] = ()) -> None:
+        """See `safe_files.publish`. The file with the mark must be the last."""
+        publish(moves, self.may_replace, self.inputs, earlier)
 
     def check(self) -> None:
         if not self.is_pipe:

@@ -13,6 +13,7 @@ from ...base import limits
 from ...base.errors import InputError
 from ...base.safe_files import check_target
 from ...base.text import printable
+from ...formats.completeness import State
 from ..options import input_files
 from ..progress import progress
 from ..replay import Replay
@@ -75,9 +76,10 @@ def _still_to_do(tasks: list[Task], earlier: EarlierTable, rows: dict[str, Row])
     to_do = []
     for task in tasks:
         row = earlier.row(task.name)
-        if not task.target.is_done():
+        state = task.target.state()
+        if state is State.ABSENT:
             to_do.append(task)
-        elif row.status is Status.PARTIAL:
+        elif state is State.INCOMPLETE or row.status is Status.PARTIAL:
             destination = replace(task.target.destination, overwrite=True)
             to_do.append(replace(task, target=replace(task.target, destination=destination)))
             rows[task.name] = row  # until it is replaced

@@ -1,10 +1,11 @@
 """DICOM files through pydicom, which is slow to import."""
 
 import io
+import json
 from pathlib import Path
 
 from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.filereader import read_file_meta_info
+from pydicom.filereader import dcmread, read_file_meta_info
 from pydicom.uid import UID, ExplicitVRLittleEndian, MRImageStorage
 
 from .scan_tags import Tags
@@ -29,6 +30,14 @@ def encode(tags: Tags, meta: str) -> bytes:
     file = io.BytesIO()
     dataset.save_as(file, enforce_file_format=True)
     return file.getvalue()
+
+
+def attributes_of(path: Path) -> dict[str, object] | None:
+    """The PICO attributes of a file of ours, or None if it is damaged."""
+    try:
+        return dict(json.loads(dcmread(path, stop_before_pixels=True)[_ATTRIBUTES_TAG].value))
+    except Exception:  # pydicom raises many types
+        return None
 
 
 def was_written_by_us(path: Path) -> bool:

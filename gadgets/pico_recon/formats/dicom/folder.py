@@ -8,6 +8,7 @@ from pathlib import Path
 from ...base import work_folders
 from ...base.errors import InputError
 from ...base.safe_files import NameTaken, rename_all, spare_name
+from ..completeness import MARK, State, state_of
 from ..output import IMAGE, Destination
 from .drafts import DicomSeries
 
@@ -19,9 +20,14 @@ def file_name(series: DicomSeries, instance: int) -> Path:
     return Path(f"{series.number:04}_{series.name}", f"{instance:05}.dcm")
 
 
-def is_whole(folder: Path) -> bool:
+def dicom_state(folder: Path) -> State:
     """The image's first file is the last to arrive, and the first to go."""
-    return any(map(_is_ours, filter(_is_first_image, folder.glob("*/00001.dcm"))))
+    from .dataset import attributes_of
+
+    for path in filter(_is_ours, filter(_is_first_image, folder.glob("*/00001.dcm"))):
+        attributes = attributes_of(path)
+        return State.INCOMPLETE if attributes is None else state_of(attributes.get(MARK))
+    return State.ABSENT
 
 
 @contextlib.contextmanager
@@ -69,7 +75,7 @@ def _keep(work: Path, names: list[Path], folder: Path) -> Path:
 
 def _move_in(work: Path, names: list[Path], destination: Destination) -> None:
     folder = destination.path
-    replaced = _our_files(folder) if destination.overwrite else ()
+    replaced = _our_files(folder) if destination.may_replace else ()
     earlier = sorted(replaced, key=_is_first_image, reverse=True)
     for path in {folder / name for name in names}.difference(earlier):
         if path.exists() or path.is_symlink():
@@ -80,7 +86,7 @@ def _move_in(work: Path, names: list[Path], destination: Destination) -> None:
     try:
         for series in series_folders:
             series.mkdir(exist_ok=True)
-        rename_all(moves, destination.overwrite)
+        rename_all(moves, destination.may_replace)
     finally:
         for series in series_folders:
             _remove_if_empty(series)
@@ -93,7 +99,7 @@ def _check(destination: Destination) -> None:
     if not folder.is_dir():
         raise InputError(f"cannot write {folder}: DICOM needs a folder, and this is a file")
     is_empty = all(entry.name.startswith(".") for entry in folder.iterdir())
-    if not is_empty and not destination.overwrite:
+    if not is_empty and not destination.may_replace:
         raise InputError(
             f"{folder} exists and is not empty; add --overwrite to replace an earlier output "
             "in it, which keeps all other files"

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.notices import Code
+from ..completeness import MARK, Completeness
 from ..description import Description
 from . import scaling, uids, values
 from .drafts import DicomSeries, Draft
@@ -16,6 +17,7 @@ from .scan_tags import Tags, known
 from .values import decimal
 
 _RESEARCH = "Derived by pico-recon. For research only, not for diagnosis."
+_INCOMPLETE = "Warning: some images or maps of this scan are missing."
 _LONGEST_COMMENT = 10_240  # bytes, of DICOM's type LT
 _IN_COMMENTS = ("Method", "Lambda", "Estimator", "Samples", "EstimatedError", "NoiseSource")
 _TOO_LARGE_FOR_EACH_FILE = "PICO_ChannelCorrelation"  # 100 kB for 128 channels
@@ -29,7 +31,9 @@ class Plane(NamedTuple):
     remarks: list[str]  # the warnings that arise only in DICOM
 
 
-def planes_of(series: DicomSeries, drafts: list[Draft], scan: Description) -> Iterator[Plane]:
+def planes_of(
+    series: DicomSeries, drafts: list[Draft], scan: Description, completeness: Completeness
+) -> Iterator[Plane]:
     """In the order of their instance numbers. Only one image is in memory at a time."""
     is_signed = series.is_phase or any(draft.has_negatives for draft in drafts)
     stored: np.dtype[np.integer] = np.dtype("<i2" if is_signed else "<u2")
@@ -48,8 +52,8 @@ def planes_of(series: DicomSeries, drafts: list[Draft], scan: Description) -> It
             remarks = [*placed.remarks, _rounded(series)] if is_rounded else list(placed.remarks)
             attributes = _attributes(meta, remarks, is_rounded)
             tags = shared | _frame_tags(placed, z, scan) | _pixel_tags(whole, slope)
-            tags["ImageComments"] = _comments(attributes)
-            yield Plane(tags, json.dumps(attributes), remarks)
+            tags["ImageComments"] = _comments(attributes, completeness.is_whole)
+            yield Plane(tags, json.dumps(attributes | {MARK: completeness.as_mark()}), remarks)
 
 
 def _rounded(series: DicomSeries) -> str:
@@ -126,9 +130,11 @@ def _attributes(meta: dict[str, Any], remarks: list[str], is_rounded: bool) -> d
     return kept
 
 
-def _comments(meta: dict[str, Any]) -> str:
+def _comments(meta: dict[str, Any], is_whole: bool) -> str:
     """What a viewer shows of the meta attributes."""
     warnings = [f"Warning: {text}." for text in meta.get("PICO_Warning", [])]
+    if not is_whole:
+        warnings.insert(0, _INCOMPLETE)
     names = [name for short in _IN_COMMENTS if (name := f"PICO_{short}") in meta]
     facts = "; ".join(f"{name}={meta[name]}" for name in names)
     return values.text(" ".join([_RESEARCH, *warnings, facts]), _LONGEST_COMMENT)

@@ -21,12 +21,13 @@ def dicom_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
     from .dataset import encode
 
     scan, shared = Description(document), scan_tags(document, destination.patient_details)
+    completeness = destination.completeness
     with work_folder(destination) as work:
         drafts = Drafts(work)
         yield drafts.add
         names, remarks = [], set()
         for series, images in drafts.by_series.items():
-            for number, plane in enumerate(planes_of(series, images, scan), start=1):
+            for number, plane in enumerate(planes_of(series, images, scan, completeness), start=1):
                 name = file_name(series, number)
                 (work / name).parent.mkdir(exist_ok=True)
                 tags = shared | plane.tags | {"InstanceNumber": number}

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,11 +13,13 @@ import ismrmrd
 import numpy as np
 from ismrmrd.hdf5 import get_hdf5type, image_header_dtype
 
-from ...base.safe_files import replacing
+from ...base.safe_files import staging
 from ...base.text import xml_body
+from ..completeness import MARK
 from ..output import Destination, OutputImage, Sink
 from ..patient_details import without_patient_details
 from .images import image_message, mrd_image
+from .marks import stream_ending
 from .messages import Message, pack
 
 # The C++ library reads no other string type, and `ismrmrd.Dataset` writes attributes as UTF-8.
@@ -38,11 +41,17 @@ def hdf5_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
 
             hdf5.create_dataset("dataset/xml", data=[_header(document)], dtype=_TEXT)
             yield write
+            mark = json.dumps(destination.completeness.as_mark())
+            hdf5["dataset"].attrs.create(MARK, mark, dtype=_TEXT)
         file.check()
 
 
-def _replacing(destination: Destination) -> contextlib.AbstractContextManager[Path]:
-    return replacing(destination.path, destination.overwrite, destination.inputs)
+@contextlib.contextmanager
+def _replacing(destination: Destination) -> Iterator[Path]:
+    path = destination.path
+    with staging(path) as folder:
+        yield folder / path.name
+        destination.publish([(folder / path.name, path)])
 
 
 def _append(series: h5py.Group, image: ismrmrd.Image) -> None:
@@ -84,7 +93,7 @@ def stream_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
 
         send(pack(Message.HEADER, _header(document)))
         yield lambda image: send(image_message(image))
-        send(pack(Message.CLOSE))
+        send(stream_ending(destination.completeness))
 
 
 class _DeferredErrorFile(io.FileIO):
