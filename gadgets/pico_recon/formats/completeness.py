@@ -52,6 +52,20 @@ def state_of(mark: object) -> State:
     return State.WHOLE if _as_dictionary(mark).get("whole") is True else State.INCOMPLETE
 
 
+def what_is_missing(mark: object) -> str:
+    """In words; empty unless the mark says that something is."""
+    if state_of(mark) is not State.INCOMPLETE:
+        return ""
+    said = _as_dictionary(mark)
+    missing, losses = said.get("missing"), said.get("losses")
+    texts = [str(text) for text in missing] if isinstance(missing, list) else []
+    if isinstance(losses, int) and losses > len(texts):
+        texts.append(f"{losses - len(texts)} more losses")
+    if said.get("stopped"):
+        texts.append("any later frames are missing, since the run was stopped")
+    return "; ".join(texts) or "its mark cannot be read"
+
+
 def _as_dictionary(mark: object) -> dict[str, object]:
     try:
         parsed = json.loads(mark) if isinstance(mark, str | bytes) else mark

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...formats.mrd.saved import read_frames, read_header
+from ...formats.mrd.saved import read_frames, read_header, read_missing
 from ..repeats.check import RepeatCheck, RepeatFigures
 from .planes import Planes
 from .scan_details import ScanDetails
@@ -35,6 +35,8 @@ def read_contents(path: Path, inverse_g: bool) -> Contents:
         planes.add(frame, figures.empty)
         runs = frame.run + 1
     notes = []
+    if missing := read_missing(path):
+        notes.append(f"this output is not whole: {missing}")
     if runs > 1:
         notes.append(
             f"the file holds {runs} runs of Gadgetron's client; the summary covers them all, "

@@ -13,6 +13,7 @@ from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.text import parse_xml
 from ...scan.readout import FRAME_COUNTERS, FrameKey
+from ..completeness import MARK, what_is_missing
 from ..input_file import open_hdf5
 from ..output import SERIES, Series, series_of
 from ..patient_details import without_patient_details
@@ -61,6 +62,12 @@ def read_header(path: Path) -> bytes:
             return b""
         # Earlier releases copied the whole header into their outputs.
         return without_patient_details(bytes(file["dataset/xml"][0]))
+
+
+def read_missing(path: Path) -> str:
+    """What the file says that it lacks, if anything."""
+    with _opened(path) as file:
+        return what_is_missing(file["dataset"].attrs.get(MARK) if "dataset" in file else None)
 
 
 @contextlib.contextmanager
