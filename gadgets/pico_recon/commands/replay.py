@@ -4,17 +4,15 @@ import logging
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from tqdm import tqdm
 
 from ..base.arrays import Array
-from ..base.errors import InputError, TruncatedInput
-from ..formats.completeness import Completeness
+from ..base.errors import InputError
 from ..formats.input_file import ReadOptions
 from ..formats.labels import Labels, read_labels
-from ..formats.output import OutputImage
 from ..formats.readers import open_scan, read_coil_maps, read_field_map, read_noise
 from ..pipeline.field_maps import FieldMap
 from ..pipeline.run import Outcome, Pipeline
@@ -23,6 +21,7 @@ from ..settings import Settings
 from ..variance.regions import Regions
 from .options import settings_from
 from .progress import progress
+from .recording import NoImage, Recording
 from .targets import Target
 
 logger = logging.getLogger("pico_recon")
@@ -83,46 +82,31 @@ class Replay:
     ) -> None:
         """It gives `expect` the number of frames, and `tell` how each ends.
 
-        If there is no image at all, it raises and writes no file.
+        If there is no image at all, it raises and writes no file. If it is stopped, it keeps the
+        finished images.
         """
         settings = self.settings
         if target.writer.true_values_only:
             settings = settings.updated({"output.format": "float"})
-        destination = replace(target.destination, completeness=Completeness())
-        with (
-            open_scan(source, self.options) as scan,
-            target.writer.open(destination, scan.document) as write,
-        ):
-            pipeline = Pipeline(
-                scan,
-                settings,
-                self.noise,
-                self.coil_maps,
-                field_map=self.field_map,
-                labels=self.labels,
-            )
-            expect(pipeline.frames.count)
-            images = outcomes = 0
-            for item in _items(pipeline):
-                if isinstance(item, Outcome):
-                    tell(item)
-                    if item.lost:
-                        destination.completeness.lose(item.text)
-                    outcomes += 1
-                else:
-                    write(item)
-                    images += 1
-            if not images:
-                why = "no frame could be reconstructed" if outcomes else _NO_IMAGING
-                raise InputError(f"nothing was written for {source}: {why}")
+        with open_scan(source, self.options) as scan:
 
+            def start() -> Pipeline:
+                pipeline = Pipeline(
+                    scan,
+                    settings,
+                    self.noise,
+                    self.coil_maps,
+                    field_map=self.field_map,
+                    labels=self.labels,
+                )
+                expect(pipeline.frames.count)
+                return pipeline
 
-def _items(pipeline: Pipeline) -> Iterator[OutputImage | Outcome]:
-    """Where the input breaks off, that is one more loss."""
-    try:
-        yield from pipeline
-    except TruncatedInput as error:
-        yield Outcome(str(error), "image")
+            try:
+                Recording(target, tell).run(scan.document, start)
+            except NoImage as error:
+                why = "no frame could be reconstructed" if error.frames_failed else _NO_IMAGING
+                raise InputError(f"nothing was written for {source}: {why}") from None
 
 
 def _show(outcome: Outcome, output_is_piped: bool) -> None:
