@@ -19,14 +19,17 @@ def run(arguments: Namespace) -> int:
         "cartesian": ("Cartesian, R = 3", cartesian_example(192, 12, 3)),
         "spiral": ("Spiral, R = 2", spiral_example(128, 8, 2)),
     }
+    earlier = set(folder.iterdir())  # a file that appears later is not of an earlier demo
     frames, status = {}, 0
     for name, (label, scan) in examples.items():
         raw, output = folder / f"{name}_raw.h5", folder / f"{name}.h5"
         print(label)
-        with replacing(raw) as partial:
+        with replacing(raw, raw in earlier) as partial:
             scan.write(partial)
-        status = max(status, Replay(Settings()).run(raw, Target(Destination(output))))
+        target = Target(Destination(output, overwrite=output in earlier))
+        status = max(status, Replay(Settings()).run(raw, target))
         (frames[label],) = read_frames(output)
-    write_all([(folder / "demo.png", frames_png(frames))], overwrite=True, inputs=[])
-    print(f"Wrote the raw data, the results and {folder / 'demo.png'}")
+    picture = folder / "demo.png"
+    write_all([(picture, frames_png(frames))], overwrite=picture in earlier, inputs=[])
+    print(f"Wrote the raw data, the results and {picture}")
     return status

@@ -10,7 +10,7 @@ from argparse import Namespace
 
 from ... import __version__
 from ...base.errors import InputError
-from ...base.safe_files import check_target, replacing
+from ...base.safe_files import check_target, publish, staging
 from .description import NAME, describe
 from .labelled_image import write_labelled
 from .manual import manual_pdf
@@ -46,12 +46,14 @@ def run(arguments: Namespace) -> int:
         text = (json.dumps(description, indent=2) + "\n").encode()
         size = sum(layer.size for layer in image.layers)
         logger.info("packing %.0f MB of layers", size / 1e6)
-        with replacing(json_path) as partial_json:
-            partial_json.write_bytes(text)
-            with replacing(zip_path) as partial_zip, zipfile.ZipFile(partial_zip, "w") as package:
+        with staging(zip_path) as work:
+            (work / json_path.name).write_bytes(text)
+            with zipfile.ZipFile(work / zip_path.name, "w") as package:
                 with package.open(_entry(f"{stem}.tar", size), "w") as tar:
                     write_labelled(image, {LABEL: base64.b64encode(text).decode()}, tag, tar)
                 package.writestr(_entry(f"{stem}.pdf"), manual_pdf(description))
+            moves = [(work / path.name, path) for path in (zip_path, json_path)]
+            publish(moves, arguments.overwrite, [arguments.image])
     print(zip_path, json_path, sep="\n")
     return 0
 
