@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 _NAME = re.compile(r"\.(.*)\.[0-9a-f]{8}\.partial", re.DOTALL)
-_LOCK = ".pico-recon.lock"  # holds the name of the host that has locked it
+_LOCK = ".pico-recon.lock"  # holds the `_machine` that has locked it
 _UNNAMED = ".new"
+_BOOT_ID = Path("/proc/sys/kernel/random/boot_id")  # Linux's
 _NAME_LENGTH = 50  # of the output's name: at 4 bytes a letter, the folder's stays below 255 bytes
 _EARLIER_NAME_LENGTH = 100  # in releases before 0.5
 # A shared disk may not show one host's locks to another. No frame takes anywhere near this long.
@@ -36,7 +37,7 @@ def work_folder(output: Path) -> Iterator[Path]:
         unnamed.rename(folder)
         with (folder / _LOCK).open("rb+", buffering=0) as lock:
             if _take(lock):
-                lock.write(_host())
+                lock.write(b"\n".join(_machine()))
             yield folder
     finally:
         shutil.rmtree(unnamed, ignore_errors=True)
@@ -73,8 +74,8 @@ def _remove_if_abandoned(path: Path, is_of_this_output: bool) -> None:
 
 
 def _is_free(lock: BinaryIO, folder: Path) -> bool:
-    # The name is read first: a run that has not written it yet is about to take the lock.
-    if lock.read() == _host():
+    # It is read first: a run that has not written it yet is about to take the lock.
+    if set(lock.read().splitlines()) & set(_machine()):
         return _take(lock)
     last_change = max(entry.lstat().st_mtime for entry in (folder, *folder.iterdir()))
     return time.time() - last_change > _ABANDONED_SECONDS and _take(lock)
@@ -91,5 +92,9 @@ def _take(lock: BinaryIO) -> bool:
     return True
 
 
-def _host() -> bytes:
-    return os.fsencode(socket.gethostname())
+def _machine() -> list[bytes]:
+    """Its name outlasts a restart. Its boot ID is shared by containers, whose names differ."""
+    names = [os.fsencode(socket.gethostname())]
+    with contextlib.suppress(OSError):
+        names += _BOOT_ID.read_bytes().split()
+    return names
