@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterator, Sequence
 
 from .base.errors import InputError
+from .base.interrupts import TERMINATING
 from .base.log import log_to_standard_error
 from .base.pacing import Work
 from .commands.arguments import parser
@@ -18,38 +19,42 @@ _KILLED_BY = 128  # plus the signal's number, as a shell reports it
 
 
 class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which is to clean up as Ctrl-C does."""
+    """A signal that is to end a command in good order, as Ctrl-C does."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 done; 1 some frames failed and the rest were written; 2 bad input."""
     arguments = parser().parse_args(argv)
     level = logging.DEBUG if arguments.verbose else logging.INFO
-    log_to_standard_error(level, for_server=arguments.command == "serve")
+    is_server = arguments.command == "serve"
+    log_to_standard_error(level, for_server=is_server)
     try:
-        with _raising_on_sigterm(), Work():
+        with _raising_on([signal.SIGTERM] if is_server else TERMINATING), Work():
             module = ".commands." + arguments.command.replace("-", "_")
             command = importlib.import_module(module, __package__)
             return int(command.run(arguments))
     except (InputError, OSError) as error:
         logger.error("%s", error, exc_info=arguments.verbose)
         return 2
-    except _Terminated:
-        return _KILLED_BY + signal.SIGTERM
+    except _Terminated as terminated:
+        return _KILLED_BY + terminated.number
     except KeyboardInterrupt:
         return _KILLED_BY + signal.SIGINT
 
 
 @contextlib.contextmanager
-def _raising_on_sigterm() -> Iterator[None]:
-    def terminate(*_signal: object) -> None:
-        raise _Terminated
+def _raising_on(signals: Sequence[int]) -> Iterator[None]:
+    def terminate(number: int, _frame: object) -> None:
+        raise _Terminated(number)
 
     if threading.current_thread() is not threading.main_thread():
         yield  # signals belong to the program that calls us
         return
-    before = signal.signal(signal.SIGTERM, terminate)
-    try:
+    with contextlib.ExitStack() as stack:
+        for number in signals:
+            if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+                stack.callback(signal.signal, number, signal.signal(number, terminate))
         yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

@@ -11,11 +11,14 @@ from typing import Any
 # `timeout` sends its signal twice, and people press twice. A later signal means "at once".
 _ONE_REQUEST_SECONDS = 2.0
 
+# Besides Ctrl-C: a batch system's time limit, and a terminal that closes, which Windows lacks.
+TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
 _Handler = Callable[[int, FrameType | None], Any]
 
 
 class HeldSignals:
-    """A context in which the handlers of both signals run only in `let_through`, or at its end."""
+    """A context in which the handlers of these signals run only in `let_through`, or at its end."""
 
     def __init__(self) -> None:
         self._handlers: dict[int, _Handler] = {}
@@ -26,7 +29,7 @@ class HeldSignals:
 
     def __enter__(self) -> "HeldSignals":
         if threading.current_thread() is threading.main_thread():  # no other gets signals
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in (signal.SIGINT, *TERMINATING):
                 if callable(handler := signal.getsignal(number)):
                     self._handlers[number] = handler
                     signal.signal(number, self._receive)

@@ -49,18 +49,21 @@ class Recording:
                     with self._signals.let_through():  # a pipe may never get its reader
                         write = output.enter_context(self._writer.open(self._destination, document))
                     stop = self._write_until_stopped(start, write)
-                kept = f"{self._destination.path} keeps what was finished"
+                where = "the stream" if self._is_pipe else self._destination.path
+                kept = f"{where} has what was finished"
             except NameTaken as error:
                 if stop is None:
                     raise
-                kept = f"{self._destination.path} is as it was; {error.kept} has what was finished"
+                kept = (
+                    f"{self._destination.path} is as it was, and {error.kept} has what was finished"
+                )
             except (InputError, OSError) as error:
                 if stop is None:
                     raise
                 kept = str(error)
             if stop is not None:
                 maps = f"the maps of {self._without_maps} and " if self._without_maps else ""
-                stop.args = (f"stopped: {kept}. Missing are {maps}any later frames",)
+                stop.args = (f"stopped: {maps}any later frames are missing; {kept}",)
                 logger.error("%s", stop)
                 raise stop
 
@@ -76,7 +79,7 @@ class Recording:
             except (KeyboardInterrupt, Stopped) as stop:
                 if not self._has_images:
                     raise
-                logger.info("stopping: what is finished is being saved")
+                logger.info("stopping: what is finished is being saved; stop again to discard it")
                 self._completeness.stopped = True
                 if self._without_maps:
                     self._completeness.lose(f"{self._without_maps}: no maps: the run was stopped")
