@@ -27,6 +27,7 @@ from support.dense import complex_noise
 from support.replay import IMAGE, SNR, assert_same_maps, read_file, replay
 
 SCAN = cartesian().repeated(2).with_noise(COVARIANCE)
+SLOW_MAP = rb"about [\d.]+ \w+ left for maps: \d+ probes, error [\d.]+%, target 0.01%"
 
 
 @pytest.fixture
@@ -120,7 +121,7 @@ def test_a_files_name_stays_one_plain_line_in_the_log(raw, capsys):
     assert line.isprintable() and "forged" in line
 
 
-def test_a_slow_frame_shows_its_probes_on_a_terminal_and_sigterm_leaves_no_file(tmp_path):
+def test_a_slow_map_shows_its_forecast_on_a_terminal_and_sigterm_keeps_the_image(tmp_path):
     non_cartesian(radial(13, 48), (24, 24)).with_noise(COVARIANCE).write(tmp_path / "raw.h5")
     command = [sys.executable, "-m", "pico_recon", "recon", "raw.h5", "-o", "out.h5"]
     command += ["--set=noise_map.target_error=1e-4", "--set=noise_map.max_samples=100000"]
@@ -129,9 +130,10 @@ def test_a_slow_frame_shows_its_probes_on_a_terminal_and_sigterm_leaves_no_file(
     with subprocess.Popen(command, cwd=tmp_path, stderr=terminal) as process:
         os.close(terminal)
         shown = b""
-        while not re.search(rb"maps: \d+ probes, error [\d.]+%, target 0.01%", shown):
+        while not re.search(SLOW_MAP, shown):
             shown += os.read(screen, 1000)
         assert len(os.listdir(tmp_path)) == 2
         process.terminate()
     os.close(screen)
-    assert process.returncode == 143 and os.listdir(tmp_path) == ["raw.h5"]
+    assert process.returncode == 143 and sorted(os.listdir(tmp_path)) == ["out.h5", "raw.h5"]
+    assert [image.image_series_index for image in read_file(tmp_path / "out.h5").images] == [IMAGE]

@@ -66,6 +66,7 @@ class Work:
         self.takes = takes
         self.yields_to = yields_to
         self.status = ""
+        self.seconds_left: float | None = None  # of that stage, as far as it can tell
         # Each has its own, since a paused helper must not hold up the helpers of other work.
         self.pool: ThreadPoolExecutor | None = None
         self.ended = False
@@ -108,10 +109,10 @@ def clock() -> float:
     return work.yields_to.clock() if work and work.yields_to else time.monotonic()
 
 
-def show(status: str) -> None:
+def show(status: str, seconds_left: float | None = None) -> None:
     """Tell whoever watches what is being computed."""
     if work := current():
-        work.status = status
+        work.status, work.seconds_left = status, seconds_left
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ from ..base import pacing
 from ..base.notices import Code, Notice, Notices
 from ..settings import NoiseMapSettings
 from .assessment import Assessment
+from .forecast import Forecast
 from .repeats import model_error
 from .sampler import Sampler
 
@@ -84,25 +85,28 @@ def run(
         if math.isnan(sampling):
             raise ArithmeticError("the variance is not finite")
         error = math.hypot(sampling, bias)
+        enough = 0.0
         if draw.model_change:
             model = model_error(draw.model_change, variance, assess.delivered)
             error = math.hypot(error, model)
             enough = max(_SHARE_OF_MODEL_ERROR * model, _LEAST_ERROR_OF_REPEATS)
             if stop == "target" and sampling <= enough and error > settings.target_error:
                 stop = "method_limit"
+        forecast.saw(sampler.count, sampling, max(enough, settings.target_error))
         return Estimate(variance, name, sampler.count, error, stop, assess.smoothed)
 
     limit = settings.samples or settings.max_samples
     checks = [] if settings.samples else [n for n in sampler.checkpoints if n < limit]
     best: Estimate | None = None
     batches = _BatchSizer(batch, deadline)
+    forecast = Forecast(limit, deadline, is_fixed=bool(settings.samples))
     for goal in [*checks, limit]:
         # On a CPU, finding the error of a smoothed map takes a fifth of the time of a probe.
         is_optional = goal < limit and goal in sampler.optional_checkpoints
         if is_optional and best and _expected_error(best, goal) > settings.target_error:
             continue
         while count := batches.next_size(sampler.count, goal):
-            pacing.show(_status(name, sampler.count, settings, best))
+            pacing.show(_status(name, sampler.count, settings, best), forecast.left(sampler.count))
             batches.run_timed(sampler.advance, count)
         if settings.samples and sampler.count == limit:
             return current("samples")
