@@ -7,6 +7,7 @@ from .. import __version__
 from ..base.limits import IDLE_SECONDS
 from .numbers import number
 from .open_recon_options import add_open_recon_options
+from .output_names import OutputOption
 from .report_options import add_report_options
 
 CHAIN_PORT = 9020
@@ -36,11 +37,12 @@ def parser() -> argparse.ArgumentParser:
     recon.add_argument(
         "-o",
         "--output",
-        type=Path,
+        action=OutputOption,
         required=True,
         metavar="OUT",
-        help=".h5, .nii or .nii.gz; - for a stream; a folder for DICOM or for several inputs",
+        help=".h5, .nii or .nii.gz; - for a stream; FOLDER/ for DICOM or for several inputs",
     )
+    recon.set_defaults(output_is_folder=False)
     recon.add_argument(
         "--format", choices=("h5", "nifti", "stream", "dicom"), help="if OUT does not say"
     )
@@ -56,7 +58,7 @@ def parser() -> argparse.ArgumentParser:
     )
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="of an existing Dask cluster")
     recon.add_argument(
-        "--skip-done", action="store_true", help="pass over files whose output is there"
+        "--skip-done", action="store_true", help="pass over files whose output is whole"
     )
     _add_overwrite(recon)
     _add_settings(recon)

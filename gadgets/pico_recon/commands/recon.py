@@ -23,6 +23,7 @@ def run(arguments: Namespace) -> int:
         arguments.overwrite,
         input_files(arguments),
         patient_details=not arguments.no_patient_details,
+        is_folder=arguments.output_is_folder,
     )
     replay = Replay.of(arguments)
     if len(jobs) == 1:

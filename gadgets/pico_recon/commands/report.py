@@ -16,6 +16,7 @@ from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
 from ..base.text import printable
 from ..formats.mrd.saved import read_frames
+from .output_names import has_ending, make_folder, names_a_format
 from .report_options import allowed_changes
 
 logger = logging.getLogger("pico_recon")
@@ -26,9 +27,12 @@ _FRAME_PICTURE = "frame_{:04d}.png"
 def run(arguments: Namespace) -> int:
     source = arguments.input
     inputs = [source, arguments.baseline] if arguments.baseline else [source]
-    page = arguments.output or source.parent / f"{source.stem}.html"
+    page = _page(arguments)
     for target in _targets(page, arguments):
         check_target(target, arguments.overwrite, inputs)
+    _check_ending(page, (".html", ".htm"))
+    if arguments.json:
+        _check_ending(arguments.json, (".json", ".txt"))
     if arguments.max_change and not arguments.baseline:
         raise InputError("--max-change needs --baseline")
     baseline = read_baseline(arguments.baseline) if arguments.baseline else None
@@ -43,6 +47,7 @@ def run(arguments: Namespace) -> int:
         "snr_floor": limits.snr_floor,
         "g_ceiling": limits.g_ceiling,
         "failures": failed,
+        "notes": contents.notes,
         "scan": contents.scan,
         "repeats": [dataclasses.asdict(repeat) for repeat in contents.repeats],
         "changes": [dataclasses.asdict(change) for change in changes.changes] if changes else [],
@@ -64,6 +69,20 @@ def run(arguments: Namespace) -> int:
     for text in failed:
         logger.error("%s", printable(text))
     return 1 if failed else 0
+
+
+def _page(arguments: Namespace) -> Path:
+    name = f"{arguments.input.stem}.html"
+    page: Path = arguments.output or arguments.input.with_name(name)
+    if arguments.output_is_folder or (arguments.output and page.is_dir()):
+        make_folder(page)
+        return page / name
+    return page
+
+
+def _check_ending(path: Path, endings: tuple[str, ...]) -> None:
+    if names_a_format(path) and not has_ending(path, endings):
+        raise InputError(f"{path} names another format than it would hold; end it in {endings[0]}")
 
 
 def _targets(page: Path, arguments: Namespace) -> list[Path]:

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from .numbers import number
+from .output_names import OutputOption
 
 COMPARED = ("snr", "g", "noise")
 # Two noise scans of 4,096 samples differ by about 1% in a channel's level, so chance does not reach
@@ -14,8 +15,9 @@ DEFAULT_CHANGE = 10.0  # per cent
 def add_report_options(report: argparse.ArgumentParser) -> None:
     report.add_argument("input", type=Path, metavar="OUT.h5")
     report.add_argument(
-        "-o", "--output", type=Path, metavar="PAGE.html", help="beside OUT.h5 if absent"
+        "-o", "--output", action=OutputOption, metavar="PAGE.html", help="beside OUT.h5 if absent"
     )
+    report.set_defaults(output_is_folder=False)
     report.add_argument(
         "--json", type=Path, metavar="FILE", help="the figures too; - to print them"
     )

@@ -1,5 +1,6 @@
 """Where `recon` writes each input, and in which format."""
 
+import logging
 import sys
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -11,6 +12,11 @@ from ..formats.completeness import State
 from ..formats.output import Destination
 from ..formats.readers import RAW_SUFFIXES
 from ..formats.writers import WRITERS, Writer
+from .output_names import DICOM, has_ending, make_folder, names_a_format
+
+logger = logging.getLogger("pico_recon")
+
+_EITHER_MRD = (".mrd", ".ismrmrd")  # in use for ISMRMRD's files and for its streams
 
 
 @dataclass(frozen=True)
@@ -37,22 +43,24 @@ def plan(
     overwrite: bool,
     others: list[Path],
     patient_details: bool = True,
+    is_folder: bool = False,
 ) -> list[tuple[Path, Target]]:
     """Each raw file in the `given` files and folders, with its target.
 
     `chosen` is the value of `--format`. `others` are the input files that the options name.
+    `is_folder` is whether the output's name ended in a slash.
     """
     sources = list(dict.fromkeys(file for path in given for file in _raw_files(path, others)))
     inputs = sources + others
     writer = WRITERS[chosen or "h5"]
     is_one_file = sources == [given[0]]
     destination = Destination(output, overwrite, inputs, patient_details)
-    names_a_file = destination.is_pipe or output.name.endswith((*RAW_SUFFIXES, ".nii", ".gz"))
+    names_a_file = destination.is_pipe or (not is_folder and is_a_files_name(output, chosen))
     if writer.makes_folder and names_a_file:
         raise InputError(f"--format {chosen} needs a folder as its output, not {output}")
     if is_one_file and writer.makes_folder:
         return [(sources[0], Target(destination, writer))]
-    if is_one_file and not output.is_dir():
+    if is_one_file and not (is_folder or output.is_dir()):
         return [(sources[0], Target(destination, WRITERS[_format(destination, chosen)]))]
     if names_a_file:
         raise InputError(f"several inputs need a folder as their output, not {output}")
@@ -63,12 +71,19 @@ def plan(
     for source, name in names.items():
         if name in ("", ".", ".."):
             raise InputError(f"{source} has no name that a folder in {output} could take")
-    output.mkdir(parents=True, exist_ok=True)
+    make_folder(output)
     destination = replace(destination, neighbours=frozenset(map(str.casefold, names.values())))
     return [
         (source, Target(replace(destination, path=output / name), writer))
         for source, name in names.items()
     ]
+
+
+def is_a_files_name(output: Path, chosen: str | None) -> bool:
+    """Whether it is no folder, and its ending says that it is not meant to become one."""
+    if output.is_dir() or (chosen == "dicom" and has_ending(output, DICOM)):
+        return False
+    return names_a_format(output) or has_ending(output, RAW_SUFFIXES)
 
 
 def _raw_files(path: Path, others: list[Path]) -> list[Path]:
@@ -92,10 +107,30 @@ def _format(destination: Destination, chosen: str | None) -> str:
     output = destination.path
     if str(output) == "-" and sys.stdout.isatty():
         raise InputError("an MRD stream cannot go to a terminal; pipe or redirect it")
-    claimed = (name for name, writer in WRITERS.items() if output.name.endswith(writer.claims))
-    implied = "stream" if destination.is_pipe else next(claimed, None)
-    if chosen and chosen != implied:
-        needs_own_ending = bool(WRITERS[chosen].claims)
-        if implied or needs_own_ending:
-            raise InputError(f"--format {chosen} does not suit the output {output}")
-    return implied or chosen or "h5"
+    if destination.is_pipe:
+        suitable = ["stream"]
+    elif has_ending(output, _EITHER_MRD):
+        suitable = ["h5", "stream"]
+    else:
+        suitable = [name for name, writer in WRITERS.items() if has_ending(output, writer.claims)]
+    if not suitable:
+        _check_other_ending(output, chosen)
+        suitable = ["h5", "stream"]
+    if chosen and chosen not in suitable:
+        raise InputError(f"--format {chosen} does not suit the output {output}")
+    return chosen or suitable[0]
+
+
+def _check_other_ending(output: Path, chosen: str | None) -> None:
+    if has_ending(output, DICOM):
+        raise InputError(
+            f"{output} names one DICOM file, but DICOM is written as a folder of them; "
+            f"use --format dicom -o {output.with_suffix('')}"
+        )
+    if names_a_format(output):
+        raise InputError(
+            f"{output} names a format that recon does not write; end it in .h5, .nii or .nii.gz, "
+            "or give a folder with --format dicom"
+        )
+    if not chosen and output.suffix[1:].isalpha():
+        logger.warning("%s is no ending that recon knows, so it writes ISMRMRD", output.suffix)

@@ -20,7 +20,7 @@ class Writer:
     # The bytes are the scan's whole ISMRMRD header. No file is kept if the `with` block raises.
     open: Callable[[Destination, bytes], AbstractContextManager[Sink]]
     state: Callable[[Path], State]  # from the mark of `Destination.completeness`; it never raises
-    # An output with one of these endings has this format, and no other.
+    # An output with one of these endings, in any case, has this format, and no other.
     claims: tuple[str, ...] = ()
     true_values_only: bool = False  # `output.format=scanner` does not apply
     makes_folder: bool = False  # each input's output is a folder, not a file
@@ -31,7 +31,7 @@ def nifti_state(path: Path) -> State:
 
 
 WRITERS = {
-    "h5": Writer(".h5", hdf5_sink, hdf5_state),
+    "h5": Writer(".h5", hdf5_sink, hdf5_state, claims=(".h5", ".hdf5", ".hdf")),
     "nifti": Writer(
         ".nii.gz", nifti_sink, nifti_state, claims=(".nii", ".nii.gz"), true_values_only=True
     ),
