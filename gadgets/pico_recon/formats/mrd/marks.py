@@ -6,9 +6,12 @@ from pathlib import Path
 
 import h5py
 
+from ...base.errors import InputError
 from ..completeness import MARK, Completeness, State, state_of
-from .messages import Message, pack
+from .messages import Message, Source, pack
 
+# After a stream's header. It tells a whole stream from one of a release that never said.
+STREAM_PROMISE = f"<!-- {MARK}: whole, unless a TEXT message before CLOSE says not -->".encode()
 _TAIL = 1 << 16  # bytes; above the longest mark
 _TEXT_START = f'{{"{MARK}": '.encode()
 
@@ -37,16 +40,20 @@ def stream_ending(completeness: Completeness) -> bytes:
 
 
 def stream_state(path: Path) -> State:
-    """A whole stream looks like any stream of an earlier release, so it counts as unmarked."""
     try:
         if not path.is_file():
             return State.ABSENT
         with path.open("rb") as file:
-            start = file.read(2)
+            source = Source(file.read)
+            if source.number("H") != Message.HEADER:
+                return State.ABSENT
+            header = source.text()
             file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL))
             tail = file.read()
-    except OSError:
+    except (OSError, InputError):
         return State.ABSENT
-    if start != pack(Message.HEADER) or not tail.endswith(pack(Message.CLOSE)):
+    if not tail.endswith(pack(Message.CLOSE)):
         return State.ABSENT
-    return State.INCOMPLETE if _TEXT_START in tail else State.UNMARKED
+    if not header.endswith(STREAM_PROMISE):
+        return State.UNMARKED
+    return State.INCOMPLETE if _TEXT_START in tail else State.WHOLE

@@ -19,7 +19,7 @@ from ..completeness import MARK
 from ..output import Destination, OutputImage, Sink
 from ..patient_details import without_patient_details
 from .images import image_message, mrd_image
-from .marks import stream_ending
+from .marks import STREAM_PROMISE, stream_ending
 from .messages import Message, pack
 
 # The C++ library reads no other string type, and `ismrmrd.Dataset` writes attributes as UTF-8.
@@ -91,7 +91,7 @@ def stream_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
             file.write(message)
             file.flush()
 
-        send(pack(Message.HEADER, _header(document)))
+        send(pack(Message.HEADER, _header(document) + STREAM_PROMISE))
         yield lambda image: send(image_message(image))
         send(stream_ending(destination.completeness))
 
