@@ -129,6 +129,18 @@ def test_workers_of_one_host_take_its_gpus_in_turn(monkeypatch):
     assert on_own_gpu(Settings(device="cpu"), 1).device == "cpu"
 
 
+def test_workers_whose_gpus_dask_cuda_has_rotated_get_one_each(monkeypatch):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 4)
+    for lists in (["0,1,2,3", "1,2,3,0", "2,3,0,1", "3,0,1,2"], ["0,1,2,3"] * 4):
+        visible = {f"tcp://a:{port}": gpus for port, gpus in enumerate(lists)}
+        used = [
+            visible[address].split(",")[int(on_own_gpu(Settings(), number).device[-1])]
+            for address, number in cluster._numbered(list(visible), {}, visible).items()
+        ]
+        assert sorted(used) == ["0", "1", "2", "3"]
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

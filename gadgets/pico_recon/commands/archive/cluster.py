@@ -10,6 +10,7 @@ import itertools
 import logging
 import math
 import os
+import signal
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -21,16 +22,20 @@ import dask
 from distributed import Client, Future, KilledWorker, LocalCluster, wait
 
 from ...base.errors import InputError, describe
+from ...base.interrupts import TERMINATING
 from ...base.threads import WORKERS
 from .table import Row, Status
-from .task import Task, run_task
+from .task import Task, run_task, stop_tasks
 
 logger = logging.getLogger("pico_recon")
 
 _LOOPBACK = "127.0.0.1"
-# Ctrl-C reaches every process of the terminal. This one then ends the workers in order.
-_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+# Ctrl-C and a batch system's SIGTERM reach every process. This one then ends the workers in order.
+_IGNORE_SIGNALS = "import signal\n" + "".join(
+    f"signal.signal({number:d}, signal.SIG_IGN)\n" for number in (signal.SIGINT, *TERMINATING)
+)
 _CONNECT_SECONDS = 10
+_STOP_SECONDS = 20.0  # for workers to keep what is finished; SLURM kills 30 s after SIGTERM
 _POLL = 0.5  # seconds between looks at which workers there are
 # Before Python 3.11, asyncio has a TimeoutError of its own.
 _NO_RESULT = (KilledWorker, CancelledError, TimeoutError, asyncio.TimeoutError)
@@ -55,7 +60,7 @@ def local_client(jobs: int) -> Iterator[Client]:
                 host=_LOOPBACK,
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-                preload=[_IGNORE_CTRL_C],
+                preload=[_IGNORE_SIGNALS],
                 memory_limit=0,  # a frame that does not fit is refused by itself
                 silence_logs=logging.CRITICAL,
             ) as cluster,
@@ -86,12 +91,25 @@ class _Running:
 
 def results(client: Client, tasks: list[Task]) -> Iterator[Row]:
     """Each task's row as it ends. One whose worker dies is tried once more, after the others."""
-    waiting = deque((task, False) for task in tasks)
     running: dict[str, _Running] = {}  # by the worker's address
+    try:
+        yield from _hand_out(client, tasks, running)
+    except (KeyboardInterrupt, GeneratorExit):
+        _stop(client, running)
+        raise
+
+
+def _hand_out(client: Client, tasks: list[Task], running: dict[str, _Running]) -> Iterator[Row]:
+    waiting = deque((task, False) for task in tasks)
+    gpus: dict[str, str | None] = {}
     numbers: dict[str, int] = {}
     has_no_worker_since = time.monotonic()
     while waiting or running:
-        numbers = _numbered(list(client.nthreads()), numbers)
+        addresses = list(client.nthreads())
+        if new := [address for address in addresses if address not in gpus]:
+            lists = client.run(os.getenv, "CUDA_VISIBLE_DEVICES", workers=new, on_error="ignore")
+            gpus |= dict.fromkeys(new) | lists
+        numbers = _numbered(addresses, numbers, gpus)
         for address, one in list(running.items()):
             if address in numbers and not one.future.done():
                 continue
@@ -115,6 +133,18 @@ def results(client: Client, tasks: list[Task]) -> Iterator[Row]:
                 has_no_worker_since = math.inf
 
 
+def _stop(client: Client, running: dict[str, _Running]) -> None:
+    if not running:
+        return
+    outputs = [one.task.target.destination.path for one in running.values()]
+    with client.as_current(), contextlib.suppress(OSError, *_NO_RESULT):
+        client.run(stop_tasks, outputs, workers=list(running), on_error="ignore")
+        wait([one.future for one in running.values()], _STOP_SECONDS)
+    for one in running.values():
+        if (row := _row_of(one)) and row.message:
+            logger.error("%s: %s", row.file, row.message)
+
+
 def _row_of(one: _Running) -> Row | None:
     """None if its worker died."""
     if not one.future.done():
@@ -130,12 +160,21 @@ def _row_of(one: _Running) -> Row | None:
     return row
 
 
-def _numbered(addresses: list[str], before: dict[str, int]) -> dict[str, int]:
-    """Each worker's number on its host. A new worker takes the lowest that is free."""
+def _numbered(
+    addresses: list[str], before: dict[str, int], gpus: dict[str, str | None] | None = None
+) -> dict[str, int]:
+    """Each worker's number among those of its host that have the same list of `gpus`.
+
+    A new worker takes the lowest that is free. dask-cuda gives each worker a list that starts with
+    a GPU of its own, so all of those are number 0.
+    """
+
+    def group(address: str) -> tuple[str | None, str | None]:
+        return urlsplit(address).hostname, (gpus or {}).get(address)
+
     numbers = {address: before[address] for address in addresses if address in before}
     for address in addresses:
         if address not in numbers:
-            host = urlsplit(address).hostname
-            taken = {n for other, n in numbers.items() if urlsplit(other).hostname == host}
+            taken = {n for other, n in numbers.items() if group(other) == group(address)}
             numbers[address] = next(n for n in itertools.count() if n not in taken)
     return numbers

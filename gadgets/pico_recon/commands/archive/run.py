@@ -6,19 +6,22 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Generator
 from dataclasses import replace
+from pathlib import Path
 
 from tqdm import tqdm
 
 from ...base import limits
 from ...base.errors import InputError
-from ...base.safe_files import check_target
+from ...base.safe_files import check_target, spare_name, write_all
 from ...base.text import printable
 from ...formats.completeness import State
 from ..options import input_files
+from ..output_names import make_folder
 from ..progress import progress
 from ..replay import Replay
-from ..targets import plan
-from .table import NAME, EarlierTable, Row, Status, as_text, write_table
+from ..targets import is_a_files_name, plan
+from .earlier import EarlierTable
+from .table import NAME, Row, Status, TableFile, as_text
 from .task import Task, run_task, with_absolute_paths
 
 logger = logging.getLogger("pico_recon")
@@ -32,13 +35,14 @@ def run_archive(arguments: Namespace) -> int:
     _check(arguments)
     absolute = with_absolute_paths(arguments)
     settings = Replay.of(arguments).settings  # bad options are refused before any worker starts
-    absolute.output.mkdir(parents=True, exist_ok=True)
-    table = absolute.output / NAME
-    earlier = EarlierTable(table)
-    may_replace = arguments.overwrite or (arguments.skip_done and earlier.is_ours)
-    check_target(table, may_replace, input_files(absolute))
+    make_folder(absolute.output)
+    path = absolute.output / NAME
+    earlier = EarlierTable(path)
+    resumes_table = arguments.skip_done and earlier.is_ours
+    check_target(path, arguments.overwrite or resumes_table, input_files(absolute))
+    table = TableFile(path, arguments.overwrite or resumes_table)
     jobs = plan(
-        [path.absolute() for path in arguments.input],
+        [source.absolute() for source in arguments.input],
         absolute.output,
         arguments.format,
         arguments.overwrite,
@@ -53,39 +57,65 @@ def run_archive(arguments: Namespace) -> int:
         others = earlier.other_rows(rows)
         tasks = _still_to_do(tasks, earlier, rows)
         logger.info("%d of %d files are done, and are skipped", len(rows) - len(tasks), len(rows))
+    if resumes_table and not earlier.is_as_written:
+        _keep_edited_table(path, earlier.content)
 
     def save() -> None:
-        write_table(table, [*others, *rows.values()])
+        table.save([*others, *rows.values()])
 
     try:
         _run(tasks, arguments, rows, save)
     except OSError as error:
         logger.error("the run broke off: %s; --skip-done takes it up again", error)
     finally:
+        _note_incomplete(tasks, rows)
         save()
     print(as_text(rows.values()))
-    logger.info("wrote %s", arguments.output / NAME)
+    logger.info("wrote %s", arguments.output / table.path.name)
     statuses = {row.status for row in rows.values()}
     if statuses == {Status.FAILED}:
         return 2
-    return 0 if statuses <= {Status.DONE, Status.SKIPPED} else 1
+    return 0 if statuses <= {Status.DONE, Status.SKIPPED} and table.path == path else 1
 
 
 def _still_to_do(tasks: list[Task], earlier: EarlierTable, rows: dict[str, Row]) -> list[Task]:
-    """Fills in the `rows` of the others. An output that lacks frames is made again."""
-    to_do = []
+    """Fills in the `rows` of the others. An output that lacks anything is made again."""
+    to_do, unknown = [], []
     for task in tasks:
-        row = earlier.row(task.name)
-        state = task.target.state()
+        state, row = task.target.state(), earlier.row(task.name)
+        was_partial = row.status is Status.PARTIAL
         if state is State.ABSENT:
             to_do.append(task)
-        elif state is State.INCOMPLETE or row.status is Status.PARTIAL:
+        elif state is State.INCOMPLETE or (state is State.UNMARKED and was_partial):
             destination = replace(task.target.destination, overwrite=True)
             to_do.append(replace(task, target=replace(task.target, destination=destination)))
-            rows[task.name] = row  # until it is replaced
+            rows[task.name] = row if was_partial else Row(task.name, Status.PARTIAL)
         else:
-            rows[task.name] = row
+            # A killed run may have mended the output, and not yet the table.
+            rows[task.name] = Row(task.name, Status.SKIPPED) if was_partial else row
+            if state is State.UNMARKED and row.status is Status.SKIPPED:
+                unknown.append(task.name)
+    if unknown:
+        logger.warning(
+            "the outputs of %d files, first %s, are of an earlier release, and nothing says "
+            "whether they are whole; remove them to have them made again",
+            len(unknown),
+            unknown[0],
+        )
     return to_do
+
+
+def _note_incomplete(tasks: list[Task], rows: dict[str, Row]) -> None:
+    """The files that were stopped midway gave no row."""
+    for task in tasks:
+        if rows[task.name].status is Status.NOT_RUN and task.target.state() is State.INCOMPLETE:
+            rows[task.name] = Row(task.name, Status.PARTIAL, message="the run was stopped")
+
+
+def _keep_edited_table(path: Path, content: bytes) -> None:
+    copy = path.with_stem(f"{path.stem}.{spare_name()}")
+    write_all([(copy, content)], overwrite=False, inputs=[])
+    logger.info("%s was edited, so it is kept as %s", path.name, copy.name)
 
 
 def _check(arguments: Namespace) -> None:
@@ -95,7 +125,8 @@ def _check(arguments: Namespace) -> None:
         limits.check("--jobs", arguments.jobs, limits.JOBS)
     if "-" in map(str, [*arguments.input, arguments.output]):
         raise InputError("--jobs, --scheduler and --skip-done take files, and not a stream")
-    if arguments.output.is_file() or arguments.output.name.endswith((".h5", ".nii", ".gz")):
+    named_as_file = is_a_files_name(arguments.output, arguments.format)
+    if arguments.output.is_file() or (named_as_file and not arguments.output_is_folder):
         raise InputError(
             f"--jobs, --scheduler and --skip-done need a folder, not {arguments.output}"
         )
@@ -116,7 +147,10 @@ def _run(
         progress(len(tasks), "file") as bar,
     ):
         for count, row in enumerate(results, start=1):
-            rows[row.file] = row
+            if row.status is Status.FAILED and rows[row.file].status is Status.PARTIAL:
+                rows[row.file] = replace(rows[row.file], message=row.message)  # it is still there
+            else:
+                rows[row.file] = row
             tqdm.write(printable(f"{count}/{len(tasks)} {row.file}: {row.status.value}"))
             if row.message:
                 logger.error("%s: %s", row.file, row.message)

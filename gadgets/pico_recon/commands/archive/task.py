@@ -1,7 +1,9 @@
 """One file of an archive, as a worker reconstructs it. Nothing here imports Dask."""
 
+import contextlib
 import copy
 import dataclasses
+import threading
 import time
 from argparse import Namespace
 from dataclasses import dataclass
@@ -11,14 +13,16 @@ import numpy as np
 import torch
 
 from ... import __version__
+from ...base import pacing
 from ...base.errors import InputError, describe
 from ...base.notices import codes
-from ...base.pacing import Work
 from ...pipeline.run import Outcome
 from ...settings import Settings
 from ..replay import Replay
 from ..targets import Target
 from .table import Row, Status
+
+_stops: dict[Path, threading.Event] = {}  # of the tasks that run in this process, by their output
 
 
 @dataclass(frozen=True)
@@ -44,19 +48,32 @@ def with_absolute_paths(arguments: Namespace) -> Namespace:
 
 
 def run_task(task: Task, worker: int = 0) -> Row:
-    """`worker` counts the workers of one host from 0, which then take its GPUs in turn."""
+    """`worker` counts from 0 the workers that see the same list of GPUs, to take them in turn."""
     started = time.perf_counter()
     outcomes: list[Outcome] = []
+    stop = _stops[task.target.destination.path] = threading.Event()
     try:
         if task.version != __version__:
             raise InputError(f"the worker has pico-recon {__version__}, and not {task.version}")
-        with Work():
+        # In the command's own process, its work is the one that the terminal shows.
+        with contextlib.nullcontext() if pacing.current() else pacing.Work(stop):
             replay = Replay.of(task.arguments, on_own_gpu(task.settings, worker))
             replay.write(task.source, task.target, outcomes.append)
+    except pacing.Stopped as stopped:
+        return Row(task.name, Status.NOT_RUN, message=str(stopped))
     except Exception as error:  # the other files are still reconstructed
         causes = [outcome.text for outcome in outcomes if outcome.lost]
         return Row(task.name, Status.FAILED, message="; ".join([describe(error), *causes[:1]]))
+    finally:
+        _stops.pop(task.target.destination.path, None)
     return dataclasses.replace(_row(task.name, outcomes), seconds=time.perf_counter() - started)
+
+
+def stop_tasks(outputs: list[Path]) -> None:
+    """On a worker. Each keeps what it has finished."""
+    for output in outputs:
+        if stop := _stops.get(output):
+            stop.set()
 
 
 def on_own_gpu(settings: Settings, worker: int) -> Settings:
