@@ -22,6 +22,7 @@ class _Terminated(KeyboardInterrupt):
     """A signal that is to end a command in good order, as Ctrl-C does."""
 
     def __init__(self, number: int) -> None:
+        super().__init__()
         self.number = number
 
 
@@ -39,10 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError) as error:
         logger.error("%s", error, exc_info=arguments.verbose)
         return 2
-    except _Terminated as terminated:
-        return _KILLED_BY + terminated.number
-    except KeyboardInterrupt:
-        return _KILLED_BY + signal.SIGINT
+    except KeyboardInterrupt as stop:
+        if str(stop):  # what was kept
+            logger.error("%s", stop)
+        return _KILLED_BY + (stop.number if isinstance(stop, _Terminated) else signal.SIGINT)
 
 
 @contextlib.contextmanager

@@ -64,7 +64,6 @@ class Recording:
             if stop is not None:
                 maps = f"the maps of {self._without_maps} and " if self._without_maps else ""
                 stop.args = (f"stopped: {maps}any later frames are missing; {kept}",)
-                logger.error("%s", stop)
                 raise stop
 
     def _write_until_stopped(
