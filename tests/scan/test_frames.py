@@ -13,7 +13,8 @@ from pico_recon.formats.mrd.wire import Stream
 from pico_recon.formats.readers import open_scan
 from pico_recon.pipeline.run import Pipeline
 from pico_recon.recon import maps_job, with_coil_maps
-from pico_recon.scan.assembly.frames import assemble, readout_counts
+from pico_recon.scan.assembly.frames import assemble
+from pico_recon.scan.assembly.index import index_of
 from pico_recon.scan.readout import NOISE as IS_NOISE
 from pico_recon.scan.scan import Scan
 from pico_recon.settings import Settings
@@ -109,9 +110,9 @@ def faults(scan, door, folder):
     scan.write(path) if door == "file" else path.write_bytes(scan.stream())
     with open_scan(path) as source:
         imaging = [r for r in source.readouts if r is not None and not r.has(IS_NOISE)]
-        counts = readout_counts(source.header, source.contents)
+        index = source.contents and index_of(source.header, source.contents)
         paced = [item for r in imaging for item in (r, None)]
-        frames = sorted(assemble(source.header, paced, counts), key=lambda frame: frame.key)
+        frames = sorted(assemble(source.header, paced, index), key=lambda frame: frame.key)
     return [bool(frame.fault) for frame in frames]
 
 

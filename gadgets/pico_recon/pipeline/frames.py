@@ -11,7 +11,8 @@ from ..calibration.whitening import Whitening
 from ..encoding.frame import Frame
 from ..formats.labels import Labels
 from ..scan.assembly.calibration import Calibration, with_calibration
-from ..scan.assembly.frames import RawFrame, assemble, readout_counts
+from ..scan.assembly.frames import RawFrame, assemble
+from ..scan.assembly.index import index_of
 from ..scan.epi.lines import is_raw, regridded
 from ..scan.epi.multiband import SliceCensus
 from ..scan.epi.shots import with_phase_correction
@@ -72,9 +73,11 @@ class ScanFrames:
         self._faults = FaultsOfScan()
         census = SliceCensus(self.header)
         if scan.contents is None:
-            self._readouts, self._counts = census.checked_readouts(scan.readouts), None
+            self._readouts, self._index = census.checked_readouts(scan.readouts), None
         else:
-            self._counts = readout_counts(self.header, census.checked_contents(scan.contents))
+            self._index = index_of(self.header, census.checked_contents(scan.contents))
+            if scan.reordered:
+                self._readouts = scan.reordered(self._index.order)
         self._settings = settings
         self._needs_calibration = needs_calibration
         prewhitened = settings.input.prewhitened
@@ -87,7 +90,7 @@ class ScanFrames:
     @property
     def count(self) -> int | None:
         """Where it is known ahead."""
-        return len(self._counts) if self._counts else None
+        return (len(self._index.counts) or None) if self._index else None
 
     def __iter__(self) -> Iterator[tuple[RawFrame, Calibration]]:
         """Each frame as soon as it is whole. `prepare` is apart, since it may fail for one."""
@@ -98,7 +101,10 @@ class ScanFrames:
                 "conventions: %s; axes against the stated directions: %s", vendor.name, axes
             )
         readouts = with_phase_correction(self._without_noise(), self.header)
-        frames = assemble(self.header, self._noting_echoes(readouts), self._counts)
+        # Without a second echo, the lines of every first one would be kept for nothing.
+        if self._index is None or any(key.contrast == 1 for key in self._index.counts):
+            readouts = self._noting_echoes(readouts)
+        frames = assemble(self.header, readouts, self._index)
         return with_calibration(frames, self.header, self._needs_calibration)
 
     @own_numerics()

@@ -40,6 +40,10 @@ USER_COUNTERS = tuple(f"user_{index}" for index in range(8))
 OTHER_COUNTERS = ("average", "segment", *USER_COUNTERS)
 
 
+def is_imaging(flags: int) -> bool:
+    return bool(flags & CALIBRATION_AND_IMAGING or not flags & CALIBRATION)
+
+
 class Counters(NamedTuple):
     """Where a readout lies in the loops of its sequence."""
 
@@ -145,4 +149,4 @@ class Readout:
 
     @property
     def is_imaging(self) -> bool:
-        return self.has(CALIBRATION_AND_IMAGING) or not self.has(CALIBRATION)
+        return is_imaging(self.flags)

@@ -1,8 +1,9 @@
 """A scan as every reader hands it over."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from ..base.arrays import Array
 from ..base.notices import Notices
 from .header import Header
 from .readout import Counters, Readout
@@ -19,3 +20,5 @@ class Scan:
     # The whole ISMRMRD header, with whatever patient details it has. It is for writers only.
     document: bytes = b""
     warnings: Notices = ()  # the reader's, which hold for every frame
+    # The same readouts, in the order of these indices into `contents`, where the file can seek.
+    reordered: Callable[[Array], Iterable[Readout]] | None = None

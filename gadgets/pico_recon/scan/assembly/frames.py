@@ -1,15 +1,15 @@
 """Readouts to frames: each readout is used once, and a frame leaves as soon as it is whole."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from ...base.errors import TruncatedInput
 from ...base.notices import Code, Notice, Notices
 from ..header import Header
-from ..readout import NOISE, USER_COUNTERS, Counters, FrameKey, Readout
+from ..readout import USER_COUNTERS, FrameKey, Readout
 from ..repeats import split_by_loop
 from .collection import Collection
+from .index import FileIndex
 
 _FEWEST_READOUTS = 4  # empirical: a frame with fewer stays open when the scan moves on
 
@@ -22,29 +22,15 @@ class RawFrame:
     warnings: Notices = ()
 
 
-def readout_counts(
-    header: Header, contents: Iterable[tuple[int, Counters]] | None
-) -> Counter[FrameKey] | None:
-    """The number of readouts in each frame, if the flags and counters of all are known."""
-    if contents is None:
-        return None
-    unwanted = NOISE | header.passed_over
-    return Counter(
-        FrameKey.of(counters, header.frame_counters)
-        for flags, counters in contents
-        if not flags & unwanted
-    )
-
-
 def assemble(
-    header: Header, readouts: Iterable[Readout | None], counts: Mapping[FrameKey, int] | None = None
+    header: Header, readouts: Iterable[Readout | None], index: FileIndex | None = None
 ) -> Iterator[RawFrame]:
     """Group `readouts`, among which None marks a pause in their arrival.
 
-    A file knows the `counts` of readouts in its frames; a stream has only flags and limits.
+    A file's `index` counts the readouts of its frames; a stream has only flags and limits.
     If the input breaks off, the frames so far are yielded before the error is raised again.
     """
-    for frame in _by_key(header, readouts, counts):
+    for frame in _by_key(header, readouts, index):
         yield from _by_user_loops(frame, _user_loops(header, frame.key))
         del frame  # or it would live until the next one is whole
 
@@ -74,9 +60,9 @@ def _by_user_loops(frame: RawFrame, counters: list[str]) -> Iterator[RawFrame]:
 
 
 def _by_key(
-    header: Header, readouts: Iterable[Readout | None], counts: Mapping[FrameKey, int] | None
+    header: Header, readouts: Iterable[Readout | None], index: FileIndex | None
 ) -> Iterator[RawFrame]:
-    frames = _OpenFrames(header)
+    frames = _OpenFrames(header, index)
     ending: FrameKey | None = None  # a frame that is closed unless the next readout adds to it
     try:
         for readout in readouts:
@@ -89,8 +75,8 @@ def _by_key(
             if readout is None or key is None:
                 continue
             collection = frames.add(key, readout)
-            if counts is not None:
-                if len(collection.readouts) == counts.get(key):
+            if index is not None:
+                if len(collection.readouts) == index.counts.get(key):
                     yield from frames.finish(key)
                 continue
             if readout.is_imaging and collection.imaging == 1:
@@ -114,8 +100,9 @@ def _is_past(key: FrameKey, collection: Collection, repetition: int) -> bool:
 class _OpenFrames:
     """The frames that may still receive readouts."""
 
-    def __init__(self, header: Header) -> None:
+    def __init__(self, header: Header, index: FileIndex | None) -> None:
         self._header = header
+        self._index = index
         self._open: dict[FrameKey, Collection] = {}
         self._closed: set[FrameKey] = set()
         self._usual = 0  # imaging readouts in the largest frame
@@ -177,7 +164,7 @@ class _OpenFrames:
         fault, warnings = "", []
         # A missing LAST flag shows no loss if the scan went on to another frame, or if a whole
         # frame had the same number of readouts.
-        ignore_flags = key not in self._continued or collection.imaging in self._whole_counts
+        ignore_flags = self._has_moved_on_from(key) or collection.imaging in self._whole_counts
         if broken or collection.is_cut_short(self._usual, ignore_flags):
             fault = f"the frame is incomplete: only {collection.imaging} of its readouts came"
         elif collection.stops_short and collection.readouts[-1].trajectory.any():
@@ -195,6 +182,10 @@ class _OpenFrames:
             self._whole_counts.add(collection.imaging)
         self._usual = max(self._usual, collection.imaging)
         return RawFrame(key, collection.readouts, fault, tuple(warnings))
+
+    def _has_moved_on_from(self, key: FrameKey) -> bool:
+        """In the order of acquisition, which is not that in which a file is read."""
+        return key in self._index.moved_on_from if self._index else key not in self._continued
 
     def close_all(self, truncated: bool) -> Iterator[RawFrame]:
         known_whole = self._usual
