@@ -64,10 +64,10 @@ def scan_of(file: BinaryIO, source: InputFile) -> Scan:
         header = dataclasses.replace(header, vendor=vendor)
     dwells = {echo: dwell or echo_dwell(protocol) for echo, dwell in own_dwells.items()}
 
-    def readouts() -> Iterator[Readout]:
+    def readouts(order: Array | slice = slice(None)) -> Iterator[Readout]:
         yield from noise.readouts
         try:
-            yield from _lines(blocks, rows, channels, dwells)
+            yield from _lines(blocks, rows[order], channels, dwells)
         except InputError as error:
             raise TruncatedInput(f"{source.path}: {error}") from None
         if not blocks.is_whole:
@@ -82,7 +82,9 @@ def scan_of(file: BinaryIO, source: InputFile) -> Scan:
         *_warn_of_signs(imaging),
         *_warn_of_stop(blocks, imaging, protocol),
     )
-    return Scan(header, readouts(), contents, document=document, warnings=warnings)
+    return Scan(
+        header, readouts(), contents, document=document, warnings=warnings, reordered=readouts
+    )
 
 
 def _check_is_an_image(
