@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from ismrmrd.hdf5 import acquisition_header_dtype
 
 from ...base import limits
@@ -9,6 +10,9 @@ from ...base.arrays import Array
 from ...scan.readout import Counters, Readout, Stamp
 
 HEAD = acquisition_header_dtype
+# The 48 bytes of a head's 340 that the index of a file keeps.
+_INDEXED = ("flags", "idx", "encoding_space_ref", "active_channels", "number_of_samples")
+BRIEF_HEAD = np.dtype([(name, HEAD[name]) for name in _INDEXED])
 _LONGEST_DWELL = 1e9  # µs; beyond it, and for NaN, the field holds no measurement
 
 

@@ -1,8 +1,9 @@
 """Raw data from an ISMRMRD file, which is only ever opened for reading."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -14,11 +15,12 @@ from ...scan.readout import NOISE, Readout
 from ...scan.scan import Scan
 from ..hdf5_file import DAMAGE_ERRORS, open_what_is_left
 from ..input_file import InputFile, open_hdf5
-from .acquisitions import HEAD, counters_of, readout_of, readout_shape
+from .acquisitions import BRIEF_HEAD, HEAD, counters_of, readout_of, readout_shape
 from .header import parse_header
 
 _BLOCK_BYTES = 16 << 20
 _HEADS_AT_ONCE = 64
+_MOST_ROWS = 256  # in a block: HDF5 is slow to select many rows that lie apart
 
 
 def recognises(source: InputFile) -> bool:
@@ -55,7 +57,9 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
         heads = _heads(table)
         truncated |= len(heads) < table.size
         contents = None if truncated else ((int(h["flags"]), counters_of(h)) for h in heads)
-        yield Scan(header, _readouts(table, heads, truncated, path), contents, document=document)
+        read = _readouts(table, heads, truncated, path)
+        del heads  # or they would outlive `contents`
+        yield Scan(header, read(None), contents, document=document, reordered=read)
 
 
 def _raw_groups(file: h5py.File) -> dict[str, h5py.Group]:
@@ -79,30 +83,35 @@ def _raw_group(file: h5py.File, path: Path) -> h5py.Group:
     return group
 
 
-def _rows(table: h5py.Dataset, start: int, stop: int) -> Array:
-    """As many of the rows as can be read. Some writers store the table as a row or a column."""
+def _rows(table: h5py.Dataset, indices: Array) -> Array:
+    """The rows at the rising `indices`, up to the first that cannot be read.
+
+    Some writers store the table as a row or a column.
+    """
     axis = int(np.argmax(table.shape))
+    start, stop = indices[0], indices[-1] + 1
+    wanted = slice(start, stop) if stop - start == len(indices) else indices  # a slice is quicker
     try:
-        rows = table[(*(0,) * axis, slice(start, stop), ...)]
+        rows = table[(*(0,) * axis, wanted, ...)]
         return np.ravel(rows)
     except DAMAGE_ERRORS:
-        if stop - start == 1:
+        if len(indices) == 1:
             return np.zeros(0, table.dtype)
-    middle = (start + stop) // 2
-    first = _rows(table, start, middle)
-    if len(first) < middle - start:
+    middle = len(indices) // 2
+    first = _rows(table, indices[:middle])
+    if len(first) < middle:
         return first
-    return np.concatenate([first, _rows(table, middle, stop)])
+    return np.concatenate([first, _rows(table, indices[middle:])])
 
 
 def _heads(table: h5py.Dataset) -> Array:
-    """The acquisition headers. They are copied by field name, since some writers pad them."""
-    parts = [np.zeros(0, HEAD)]
+    """The brief heads. They are copied by field name, since some writers pad them."""
+    parts = [np.zeros(0, BRIEF_HEAD)]
     for start in range(0, table.size, _HEADS_AT_ONCE):
         stop = min(table.size, start + _HEADS_AT_ONCE)
         # Asked for this field alone, h5py reads the samples too, and never frees them.
-        stored = _rows(table, start, stop)["head"]
-        parts.append(np.zeros(len(stored), HEAD))
+        stored = _rows(table, np.arange(start, stop))["head"]
+        parts.append(np.zeros(len(stored), BRIEF_HEAD))
         _copy_fields(stored, parts[-1])
         if len(stored) < stop - start:
             break
@@ -117,34 +126,49 @@ def _copy_fields(stored: Array, target: Array) -> None:
             target[name] = stored[name].reshape(target[name].shape)
 
 
-def _readouts(table: h5py.Dataset, heads: Array, truncated: bool, path: Path) -> Iterator[Readout]:
-    """The noise first, wherever it is stored, and then the rest in order."""
+def _readouts(
+    table: h5py.Dataset, heads: Array, truncated: bool, path: Path
+) -> Callable[[Array | None], Iterator[Readout]]:
+    """A reader of the noise, wherever it is stored, and then the rest in a given order or its own.
+
+    It does not keep the `heads`, which grow with the file.
+    """
     sizes = 8 * heads["active_channels"].astype(int) * heads["number_of_samples"]
-    step = max(1, _BLOCK_BYTES // max(1, int(sizes.max(initial=0))))
+    step = min(_MOST_ROWS, max(1, _BLOCK_BYTES // max(1, int(sizes.max(initial=0)))))
     is_noise = (heads["flags"] & np.uint64(NOISE)) != 0
-    for wanted in (is_noise, ~is_noise):
-        for start in range(0, len(heads), step):
-            indices = start + np.flatnonzero(wanted[start : start + step])
-            if not len(indices):
-                continue
-            shapes = [readout_shape(heads[index]) for index in indices]
-            rows = _rows(table, indices[0], indices[-1] + 1)
-            for index, (channels, samples, columns) in zip(indices, shapes, strict=True):
-                row = rows[index - indices[0]] if index - indices[0] < len(rows) else None
-                if (
-                    row is None
-                    or row["data"].size != 2 * channels * samples
-                    or row["traj"].size < samples * columns
-                ):
-                    if wanted is is_noise:
-                        break  # the imaging readouts before the damage can still be read
-                    raise TruncatedInput(f"{path} is truncated or damaged at acquisition {index}")
-                data = row["data"].astype(np.float32, copy=False).view(np.complex64)
-                trajectory = row["traj"][: samples * columns].astype(np.float32, copy=False)
-                yield readout_of(
-                    heads[index],
-                    data.reshape(channels, samples),
-                    trajectory.reshape(samples, columns),
-                )
-    if truncated:
-        raise TruncatedInput(f"{path} is truncated")
+
+    def read(order: Array | None) -> Iterator[Readout]:
+        noise = np.flatnonzero(is_noise)
+        for start in range(0, len(noise), step):
+            # The imaging readouts before any damage can still be read.
+            with contextlib.suppress(TruncatedInput):
+                yield from _block(table, noise[start : start + step], path)
+        rest = np.flatnonzero(~is_noise) if order is None else order[~is_noise[order]]
+        for start in range(0, len(rest), step):
+            yield from _block(table, rest[start : start + step], path)
+        if truncated:
+            raise TruncatedInput(f"{path} is truncated")
+
+    return read
+
+
+def _block(table: h5py.Dataset, indices: Array, path: Path) -> Iterator[Readout]:
+    rising = np.sort(indices)
+    rows = _rows(table, rising)
+    heads = np.zeros(len(rows), HEAD)
+    _copy_fields(rows["head"], heads)
+    for index, place in zip(indices, np.searchsorted(rising, indices), strict=True):
+        readout = _readout(heads[place], rows[place]) if place < len(rows) else None
+        if readout is None:
+            raise TruncatedInput(f"{path} is truncated or damaged at acquisition {index}")
+        yield readout
+
+
+def _readout(head: Any, row: Any) -> Readout | None:
+    """None if the row does not hold what its head says."""
+    channels, samples, columns = readout_shape(head)
+    if row["data"].size != 2 * channels * samples or row["traj"].size < samples * columns:
+        return None
+    data = row["data"].astype(np.float32, copy=False).view(np.complex64)
+    trajectory = row["traj"][: samples * columns].astype(np.float32, copy=False)
+    return readout_of(head, data.reshape(channels, samples), trajectory.reshape(samples, columns))
