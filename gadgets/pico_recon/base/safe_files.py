@@ -110,7 +110,7 @@ def publish(
         else:
             rename_all(_out_of_the_way(moves, earlier) + moves)
     except (InputError, FileExistsError) as error:
-        raise NameTaken(error, _keep(moves)) from None
+        raise NameTaken(error, keep(moves)) from None
 
 
 def _out_of_the_way(moves: Moves, earlier: Sequence[Path]) -> Moves:
@@ -129,7 +129,7 @@ def spare_name() -> str:
     return f"kept-{secrets.token_hex(4)}"
 
 
-def _keep(moves: Moves) -> list[Path]:
+def keep(moves: Moves) -> list[Path]:
     """Several files keep their names in a new folder, since they may refer to each other."""
     if len(moves) == 1:
         ((source, target),) = moves
