@@ -3,6 +3,10 @@
 import enum
 import json
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..scan.placement import Placement
+from ..scan.readout import FrameKey
 
 MARK = "PICO_Completeness"  # its name in every format
 _TEXTS_KEPT = 10  # a scan may lose thousands of frames, and DICOM has the mark in each file
@@ -18,6 +22,13 @@ class State(enum.Enum):
     WHOLE = enum.auto()
 
 
+class FailedFrame(NamedTuple):
+    """A frame that has no image, and where that would lie."""
+
+    key: FrameKey
+    placement: Placement
+
+
 @dataclass
 class Completeness:
     """The caller fills it in while it writes images, and the writer stores it at the end."""
@@ -25,6 +36,7 @@ class Completeness:
     missing: list[str] = field(default_factory=list)  # the first few losses, in words
     losses: int = 0
     stopped: bool = False  # by Ctrl-C or SIGTERM; later frames may be absent as well
+    failed: list[FailedFrame] = field(default_factory=list)  # for which a volume leaves room
 
     @property
     def is_whole(self) -> bool:

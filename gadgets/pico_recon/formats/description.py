@@ -10,6 +10,7 @@ from ..scan.vendors import SIEMENS, vendor_named
 _STRONGEST_FIELD = 30.0  # T
 _HIGHEST_FREQUENCY = 1.3e9  # Hz
 _LARGEST_NUMBER = 1e9  # far above any time in ms, angle or weight
+_LARGEST_COUNTER = 0xFFFF
 
 
 class Description:
@@ -40,6 +41,18 @@ class Description:
         values.discard(None)
         return values.pop() if len(values) == 1 else None
 
+    def count(self, counter: str) -> int:
+        """How many values the limits give a counter such as `slice`. 1 if they do not say."""
+        limit = f"encoding/encodinglimits/{counter}/"
+        first, last = (
+            self.number(limit + end, _LARGEST_COUNTER) or 0 for end in ("minimum", "maximum")
+        )
+        return max(1, round(last - first) + 1)
+
+    @property
+    def is_siemens(self) -> bool:
+        return vendor_named(self.system("systemvendor")) is SIEMENS
+
     @property
     def field_strength(self) -> float | None:
         """In T."""
@@ -59,7 +72,7 @@ class Description:
     @property
     def inversion_time(self) -> float | None:
         """In ms. Siemens headers have one even for a gradient echo without an inversion."""
-        if vendor_named(self.system("systemvendor")) is SIEMENS:
+        if self.is_siemens:
             return None
         return self.number("sequenceparameters/ti")
 

@@ -54,7 +54,11 @@ class FrameLabel:
 
     @property
     def time(self) -> Time:
-        return tuple((name, n) for name, n in self.key.counters.items() if name != "slice")
+        return time_of(self.key)
+
+
+def time_of(key: FrameKey) -> Time:
+    return tuple((name, n) for name, n in key.counters.items() if name != "slice")
 
 
 @dataclass(frozen=True)

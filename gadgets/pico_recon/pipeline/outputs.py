@@ -9,6 +9,7 @@ from .. import __version__
 from ..base.arrays import Array, Shape
 from ..base.notices import Notices
 from ..calibration.whitening import correlation_of
+from ..formats.completeness import FailedFrame
 from ..formats.output import (
     G_FACTOR,
     IMAGE,
@@ -22,8 +23,9 @@ from ..formats.output import (
 )
 from ..formats.scanner import ScannerFormat
 from ..recon.results import ImageResult, MapsResult, in_noise_units
+from ..scan.assembly.frames import RawFrame
 from ..scan.header import Header
-from ..scan.placement import Placement
+from ..scan.placement import Placement, central_stamp
 from ..scan.readout import FRAME_COUNTERS, FrameKey
 from ..settings import Settings
 from ..variance.regions import Regions
@@ -56,6 +58,10 @@ class Outputs:
             placement=Placement.of(prepared.stamp, self._header.vendor),
             stamp=prepared.stamp,
         )
+
+    def failed(self, raw: RawFrame) -> FailedFrame:
+        stamp = central_stamp([readout for readout in raw.readouts if readout.is_imaging])
+        return FailedFrame(raw.key, Placement.of(stamp, self._header.vendor))
 
     def image(
         self, label: FrameLabel, result: ImageResult, covariance: Array | None

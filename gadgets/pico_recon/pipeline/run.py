@@ -13,6 +13,7 @@ from ..base import pacing
 from ..base.arrays import Array
 from ..base.errors import InputError, describe
 from ..base.notices import Notice, Notices, distinct
+from ..formats.completeness import FailedFrame
 from ..formats.labels import Labels
 from ..formats.output import FrameLabel, OutputImage
 from ..recon.maps_job import MapsJob
@@ -44,6 +45,7 @@ class Outcome:
     warnings: Notices = ()  # those that no earlier frame had
     medians: Medians | None = None
     regions: Regions | None = None
+    failed: FailedFrame | None = None
 
     def messages(self) -> list[tuple[int, str]]:
         """Log levels and lines."""
@@ -147,7 +149,8 @@ class Pipeline:
             output = self._outputs.image(label, image, prepared.whitening.covariance)
         except Exception as error:  # one bad frame must not cost the others
             logger.debug("the image failed", exc_info=True)
-            return [self._outcome(f"{raw.key}: no image: {describe(error)}", "image", ())]
+            outcome = self._outcome(f"{raw.key}: no image: {describe(error)}", "image", ())
+            return [dataclasses.replace(outcome, failed=self._outputs.failed(raw))]
         seconds = time.perf_counter() - started
         if job is None:
             text = f"{raw.key}: the image alone, {seconds:.2f} s"
