@@ -27,6 +27,8 @@ def index_of(header: Header, contents: Iterable[tuple[int, Counters]]) -> FileIn
     numbers: dict[FrameKey, int] = {}
     starts: dict[FrameKey, int] = {}  # the place of each frame's first imaging readout
     frames, slices = array("i"), array("i")  # of each readout; a list would take twice the memory
+    # A shot of EPI needs the phase-correction lines just before it.
+    slices_keep_order = any(space.is_epi for space in header.encodings)
     for place, (flags, counters) in enumerate(contents):
         slices.append(counters.slice)
         if flags & unwanted:
@@ -36,17 +38,19 @@ def index_of(header: Header, contents: Iterable[tuple[int, Counters]]) -> FileIn
         frames.append(numbers.setdefault(key, len(numbers)))
         if is_imaging(flags):
             starts.setdefault(key, place)
+        elif counters.contrast == 1:  # it may be of a field map, which the first echo needs too
+            slices_keep_order = True
     frame_of = np.asarray(frames)
     # One more entry, at _NO_FRAME, is for the readouts of no frame.
     counts, ends = np.zeros((2, len(numbers) + 1), np.int32)
     np.add.at(counts, frame_of, 1)
     np.maximum.at(ends, frame_of, np.arange(len(frame_of), dtype=np.int32))
     ends[_NO_FRAME] = len(frame_of)
-    is_epi = any(space.is_epi for space in header.encodings)
+    first_line = min(starts.values(), default=0)
     return FileIndex(
         {key: int(counts[number]) for key, number in numbers.items()},
         _moved_on_from({key: int(ends[n]) for key, n in numbers.items()}, list(starts.values())),
-        _order(ends[frame_of], min(starts.values(), default=0), slices if is_epi else []),
+        _order(ends[frame_of], first_line, slices if slices_keep_order else []),
     )
 
 
@@ -56,16 +60,16 @@ def _moved_on_from(ends: dict[FrameKey, int], starts: list[int]) -> frozenset[Fr
     return frozenset(keys[n] for n in np.flatnonzero(np.diff(begun)))
 
 
-def _order(due: Array, first_line: int, epi_slices: Iterable[int]) -> Array:
+def _order(due: Array, first_line: int, slices: Iterable[int]) -> Array:
     """Frame after frame, in the order in which they end. `due` is each readout's frame's end.
 
     A scan interleaves its slices, echoes and phases, so its own order would keep all in memory.
+    If each readout's slice is given in `slices`, the readouts of a slice keep their order.
     """
     # What comes before the first line may serve every frame, as a field map does.
     due[: first_line + 1] = -1
-    # A slice of EPI keeps its order: a shot needs the phase-correction lines just before it.
-    slices = np.asarray(epi_slices)
-    for number in np.unique(slices):
-        backwards = np.flatnonzero(slices == number)[::-1]
+    slice_of = np.asarray(slices)
+    for number in np.unique(slice_of):
+        backwards = np.flatnonzero(slice_of == number)[::-1]
         due[backwards] = np.minimum.accumulate(due[backwards])
     return np.argsort(due, kind="stable").astype(np.int32)
