@@ -71,7 +71,8 @@ def _stack(drafts: list[Draft]) -> list[Placed]:
         remarks.append(
             "the slices have no positions of their own, so they are stacked without gaps"
         )
-        shifts = {index: n * first.frame.fov[0] * axes[2] for n, index in enumerate(centres)}
+        step = first.frame.fov[0] * axes[2]
+        shifts = {index: n * step for n, index in enumerate(sorted(centres))}
     normal = np.cross(axes[0], axes[1])
     heights = {index: float((centres[index] + shifts[index]) @ normal) for index in centres}
     spacing = first.frame.fov[0] / depth if depth > 1 else _even_step(sorted(heights.values()))

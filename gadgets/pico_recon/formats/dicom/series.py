@@ -10,6 +10,7 @@ from ...base.arrays import Array
 from ...base.notices import Code
 from ..completeness import MARK, Completeness
 from ..description import Description
+from ..timing import TICK_ASSUMED, is_cine, trigger_time
 from . import scaling, uids, values
 from .drafts import DicomSeries, Draft
 from .geometry import Placed, in_order
@@ -40,8 +41,11 @@ def planes_of(
     slopes = scaling.slopes_for([float(peak) for d in drafts for peak in d.peaks], stored)
     white = np.pi if series.is_phase else max(draft.white for draft in drafts) or 1.0
     shared = _series_tags(series) | _window(-white if is_signed else 0, white)
+    has_triggers = is_cine([draft.frame for draft in drafts], scan)
+    doubts = [TICK_ASSUMED] if has_triggers and not scan.is_siemens else []
     for placed in in_order(drafts):
         pixels, meta = placed.draft.take()
+        cine = _cine_tags(placed, scan) if has_triggers else {}
         for z in placed.planes():
             slope = slopes[float(placed.draft.peaks[z])]
             whole = scaling.integers(pixels[z], slope, stored)
@@ -49,9 +53,9 @@ def planes_of(
             is_rounded = not series.is_phase and scaling.is_too_coarse(
                 pixels[z], whole * slope, series.series
             )
-            remarks = [*placed.remarks, _rounded(series)] if is_rounded else list(placed.remarks)
+            remarks = [*placed.remarks, *doubts, *([_rounded(series)] if is_rounded else [])]
             attributes = _attributes(meta, remarks, is_rounded)
-            tags = shared | _frame_tags(placed, z, scan) | _pixel_tags(whole, slope)
+            tags = shared | cine | _frame_tags(placed, z, scan) | _pixel_tags(whole, slope)
             tags["ImageComments"] = _comments(attributes, completeness.is_whole)
             yield Plane(tags, json.dumps(attributes | {MARK: completeness.as_mark()}), remarks)
 
@@ -100,6 +104,13 @@ def _frame_tags(placed: Placed, z: int, scan: Description) -> Tags:
         "SliceThickness": decimal(thickness),
         "SliceLocation": decimal(float(corner @ np.cross(axes[0], axes[1]))),
     } | known({"SpacingBetweenSlices": decimal(placed.spacing)})
+
+
+def _cine_tags(placed: Placed, scan: Description) -> Tags:
+    """DICOM allows a trigger time only with the scan option of cardiac gating."""
+    frame, phases = placed.draft.frame, scan.count("phase")
+    tags: Tags = {"ScanOptions": "CG", "TriggerTime": decimal(trigger_time(frame))}
+    return tags | ({"CardiacNumberOfImages": phases} if phases > 1 else {})
 
 
 def _pixel_tags(whole: Array, slope: float) -> Tags:
