@@ -1,12 +1,16 @@
 """A scan's parameters under the names of BIDS, and in its units."""
 
+from .. import __version__
 from .description import Description
-from .output import OutputImage
 
 
-def bids_fields(scan: Description, first: OutputImage, contrasts: list[int]) -> dict[str, object]:
-    """The fields that are known. `contrasts` has the contrast counter of each volume."""
-    depth = len(first.pixels)
+def bids_fields(
+    scan: Description, depth: int, thickness: float, contrasts: list[int]
+) -> dict[str, object]:
+    """The fields that are known. `contrasts` has the contrast counter of each volume.
+
+    A frame has `depth` planes, which together are `thickness` mm thick.
+    """
     echo_times = [_seconds(scan.echo_time(contrast)) for contrast in contrasts]
     fields = {
         "Modality": "MR",
@@ -18,13 +22,13 @@ def bids_fields(scan: Description, first: OutputImage, contrasts: list[int]) -> 
         "SequenceName": scan.measurement("sequencename"),
         "PulseSequenceType": scan.text("sequenceparameters/sequence_type"),
         "MRAcquisitionType": "3D" if depth > 1 else "2D",
-        "SliceThickness": first.frame.fov[0] / depth,
+        "SliceThickness": thickness / depth,
         "RepetitionTime": _seconds(scan.repetition_time),
         "EchoTime": _one_or_each(echo_times),
         "InversionTime": _seconds(scan.inversion_time),
         "FlipAngle": scan.flip_angle,
         "ConversionSoftware": "pico-recon",
-        "ConversionSoftwareVersion": first.attributes.get("PICO_Version"),
+        "ConversionSoftwareVersion": __version__,
     }
     return {name: value for name, value in fields.items() if value}
 

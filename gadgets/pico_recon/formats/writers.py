@@ -10,7 +10,7 @@ from .dicom.folder import dicom_state
 from .dicom.sink import dicom_sink
 from .mrd.marks import hdf5_state, stream_state
 from .mrd.sinks import hdf5_sink, stream_sink
-from .nifti import nifti_sink
+from .nifti import nifti_sink, nifti_state
 from .output import Destination, Sink
 
 
@@ -24,10 +24,6 @@ class Writer:
     claims: tuple[str, ...] = ()
     true_values_only: bool = False  # `output.format=scanner` does not apply
     makes_folder: bool = False  # each input's output is a folder, not a file
-
-
-def nifti_state(path: Path) -> State:
-    return State.UNMARKED if path.is_file() else State.ABSENT
 
 
 WRITERS = {
