@@ -92,19 +92,25 @@ def cold(case: Case, changes: Mapping[str, object]) -> tuple[float, float]:
     """Seconds and peak host memory in bytes of `pico-recon recon` in a new process."""
     with tempfile.TemporaryDirectory() as name:
         case.scan.write(Path(name) / "raw.h5")
-        command = [sys.executable, "-m", "pico_recon", "recon", "raw.h5", "-o", "out.h5"]
+        command = ["raw.h5", "-o", "out.h5"]
         command += [f"--set={key}={value}" for key, value in {**case.settings, **changes}.items()]
         if case.maps is not None:
             np.save(Path(name) / "maps.npy", case.maps)
             command += ["--coil-maps", "maps.npy"]
-        started, peak = time.perf_counter(), 0
-        with psutil.Popen(command, cwd=name, stdout=subprocess.DEVNULL) as process:
-            while process.poll() is None:
-                peak = max(peak, _high_water_mark(process))
-                time.sleep(0.02)
-        if process.returncode:
-            raise RuntimeError("the command failed")
-        return time.perf_counter() - started, peak
+        return in_new_process(command, Path(name))
+
+
+def in_new_process(arguments: list[str], folder: Path) -> tuple[float, int]:
+    """Seconds and peak host memory in bytes of `pico-recon recon` with these arguments."""
+    command = [sys.executable, "-m", "pico_recon", "recon", *arguments]
+    started, peak = time.perf_counter(), 0
+    with psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            peak = max(peak, _high_water_mark(process))
+            time.sleep(0.02)
+    if process.returncode:
+        raise RuntimeError("the command failed")
+    return time.perf_counter() - started, peak
 
 
 def _high_water_mark(process: psutil.Process) -> int:
