@@ -111,4 +111,6 @@ class Recording:
         self._without_maps = None
         if item.lost:
             self._completeness.lose(item.text)
+        if item.failed:
+            self._completeness.failed.append(item.failed)
         self._tell(item)
