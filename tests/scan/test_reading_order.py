@@ -11,11 +11,12 @@ import pytest
 
 from pico_recon.formats.readers import open_scan
 from pico_recon.pipeline.frames import ScanFrames
+from pico_recon.scan.assembly.index import index_of
 from pico_recon.scan.readout import CALIBRATION, PHASE_CORRECTION, Readout
 from pico_recon.settings import Settings
 from pico_recon.simulate.epi import epi_scan
 from pico_recon.simulate.scans import RawScan, cartesian_scan, copy_of
-from support.cases import coil_images, with_separate_calibration
+from support.cases import cartesian, coil_images, with_separate_calibration
 from support.twix import measurement_of, write_dat
 
 LINES = 16
@@ -115,3 +116,30 @@ def test_interleaved_slices_that_all_break_off_are_all_refused():
     assert not any(a.is_flag_set(ismrmrd.ACQ_LAST_IN_SLICE) for a in scan.acquisitions)
     faults = [fault for _, fault, _ in frames_of(as_ismrmrd(scan), {}, in_file_order=False)]
     assert faults == ["the frame is incomplete: only 12 of its readouts came"] * 3
+
+
+def test_a_field_map_among_the_lines_is_whole_before_the_first_echo_leaves():
+    scan = interleaved(cartesian((LINES, 16)), 2, "contrast")
+    field_map = [copy_of(a) for a in scan.acquisitions]
+    for readout in field_map:
+        readout.data[:] *= 1j**readout.idx.contrast
+        readout.clear_all_flags()
+        readout.set_flag(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+    both = RawScan(scan.header, field_map + scan.acquisitions).repeated(2, "slice")
+    with open_scan(as_ismrmrd(both)) as source:
+        frames = ScanFrames(
+            source,
+            Settings().updated({"field_map.echo_time_difference": 2}),
+            needs_calibration=False,
+        )
+        assert [len(frames.field_maps.dual_echo.slabs()) for _ in frames] == [1, 1, 2, 2]
+
+
+def test_phase_correction_stays_before_its_shot_although_the_header_names_no_epi():
+    scan = shots_of(1, 16).repeated(2)
+    scan.header.encoding[0].trajectory = ismrmrd.xsd.trajectoryType.CARTESIAN
+    scan.header.encoding[0].trajectoryDescription = None
+    with open_scan(as_ismrmrd(scan)) as source:
+        assert not source.header.encoding(0).is_epi
+        order = index_of(source.header, source.contents).order
+    assert order.tolist() == list(range(len(scan.acquisitions)))

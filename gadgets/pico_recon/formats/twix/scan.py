@@ -25,6 +25,8 @@ from .order import absent_frames, reading_order
 from .protocol import Protocol, read_protocol
 from .readouts import counters_of, readout_of
 
+_ROWS_AT_ONCE = 4096  # so that the index is not copied whole
+
 
 def scan_of(file: BinaryIO, source: InputFile) -> Scan:
     measurements = measurements_of(file)
@@ -64,10 +66,13 @@ def scan_of(file: BinaryIO, source: InputFile) -> Scan:
         header = dataclasses.replace(header, vendor=vendor)
     dwells = {echo: dwell or echo_dwell(protocol) for echo, dwell in own_dwells.items()}
 
-    def readouts(order: Array | slice = slice(None)) -> Iterator[Readout]:
+    def readouts(order: Array | None = None) -> Iterator[Readout]:
+        order = np.arange(len(rows)) if order is None else order
         yield from noise.readouts
         try:
-            yield from _lines(blocks, rows[order], channels, dwells)
+            for start in range(0, len(order), _ROWS_AT_ONCE):
+                some = rows[order[start : start + _ROWS_AT_ONCE]]
+                yield from _lines(blocks, some, channels, dwells)
         except InputError as error:
             raise TruncatedInput(f"{source.path}: {error}") from None
         if not blocks.is_whole:

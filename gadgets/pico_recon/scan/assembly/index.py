@@ -8,9 +8,10 @@ import numpy as np
 
 from ...base.arrays import Array
 from ..header import Header
-from ..readout import NOISE, Counters, FrameKey, is_imaging
+from ..readout import NOISE, PHASE_CORRECTION, REVERSED, Counters, FrameKey, is_imaging
 
 _NO_FRAME = -1
+_CORRECTS_A_GHOST = PHASE_CORRECTION | REVERSED  # also in EPI that the header does not name
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ def index_of(header: Header, contents: Iterable[tuple[int, Counters]]) -> FileIn
     slices_keep_order = any(space.is_epi for space in header.encodings)
     for place, (flags, counters) in enumerate(contents):
         slices.append(counters.slice)
+        slices_keep_order |= flags & _CORRECTS_A_GHOST == _CORRECTS_A_GHOST
         if flags & unwanted:
             frames.append(_NO_FRAME)
             continue
