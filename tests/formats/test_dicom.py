@@ -13,76 +13,24 @@ import numpy as np
 import pydicom
 import pytest
 from scipy.ndimage import map_coordinates
-from scipy.spatial.transform import Rotation
 
 from pico_recon.base.errors import InputError
 from pico_recon.base.notices import Code, Notice
 from pico_recon.cli import main
 from pico_recon.commands.targets import plan
-from pico_recon.formats.dicom.sink import dicom_sink
 from pico_recon.formats.nifti import nifti_sink
-from pico_recon.formats.output import G_FACTOR, IMAGE, Destination, FrameLabel, OutputImage, Series
-from pico_recon.scan.placement import Placement
-from pico_recon.scan.readout import FrameKey, Stamp
+from pico_recon.formats.output import G_FACTOR, Series
 from support.cases import COVARIANCE, cartesian
+from support.outputs import CENTRE, HEADER, OBLIQUE, header, image, scan_of, stamped, write
 from support.siemens import as_siemens
 
-OBLIQUE = Rotation.from_rotvec([0.3, -0.5, 0.8]).as_matrix()
 LEFT_HANDED = OBLIQUE * [[1], [-1], [1]]
 SAGITTAL = np.array([[0, 0, -1], [0, 1, 0], [-1.0, 0, 0]])
-CENTRE = np.array([10, -20, 30.0])
-VOXEL = np.array([3, 1.5, 2])  # (z, y, x)
-
-
-def header(**sections):
-    """Each section is a dict of its elements, and a list is a repeated element."""
-    body = ""
-    for section, fields in sections.items():
-        pairs = [(name, one) for name, value in fields.items() for one in np.ravel(value)]
-        body += f"<{section}>{''.join(f'<{n}>{v}</{n}>' for n, v in pairs)}</{section}>"
-    return f"<ismrmrdHeader>{body}</ismrmrdHeader>".encode()
-
-
-HEADER = header(
-    acquisitionSystemInformation={"systemVendor": "SIEMENS", "systemFieldStrength_T": 2.89},
-    sequenceParameters={"TR": 400, "TE": [4.92, 7.38], "TI": 300, "flipAngle_deg": 60},
-)
 
 
 @pytest.fixture(autouse=True)
 def _in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def image(pixels, series=IMAGE, axes=OBLIQUE, height=0.0, warnings=(), offset=0, **counters):
-    key = FrameKey(0, 0, 0, 0, 0)._replace(**counters)
-    placement = Placement(CENTRE + height * axes[2], axes)
-    label = FrameLabel(key, 1, offset, tuple(VOXEL * pixels.shape), placement, Stamp())
-    return OutputImage(series, pixels, label, {"PICO_Method": "sense"}, warnings)
-
-
-def scan_of(shape=(1, 7, 10), axes=OBLIQUE, heights=(0,), echoes=1, repeats=1, unit=1.0):
-    """Random values, at another level in each frame."""
-    random = np.random.default_rng(0)
-    return [
-        image(
-            (unit * random.uniform(1, 3) * random.uniform(0.1, 1, shape)).astype(np.float32),
-            axes=axes,
-            height=height,
-            slice=index,
-            contrast=echo,
-            repetition=repeat,
-        )
-        for repeat in range(repeats)
-        for index, height in enumerate(heights)
-        for echo in range(echoes)
-    ]
-
-
-def write(images, document=HEADER, path="out", sink=dicom_sink, **options):
-    with sink(Destination(Path(path), **options), document) as add:
-        for one in images:
-            add(one)
 
 
 def read(pattern="*", folder="out"):
@@ -255,6 +203,33 @@ def test_sequence_parameters_windows_and_warnings_reach_the_files():
     attributes = json.loads(first[0x0077, 0x1001].value)
     assert attributes["PICO_Method"] == "sense" and "orthonormal" in attributes["PICO_Warning"][1]
     assert_is_valid()
+
+
+def test_a_cine_has_its_trigger_times_and_another_scan_has_none():
+    pixels = np.ones((1, 7, 10), np.float32)
+    frames = [
+        stamped(image(pixels, phase=n), physiology_times=(ticks, 0, 0))
+        for n, ticks in enumerate((0, 14, 29))
+    ]
+    write(frames)
+    assert [(f.TriggerTime, f.ScanOptions) for f in read()] == [(0, "CG"), (35, "CG"), (72.5, "CG")]
+    write([stamped(image(pixels), physiology_times=(14, 0, 0))], path="still")
+    assert "TriggerTime" not in read(folder="still")[0]
+    assert_is_valid()
+
+
+def test_the_trigger_times_of_a_raw_file_reach_every_series():
+    scan = cartesian((16, 16)).repeated(3, "phase").with_noise(COVARIANCE)
+    for a in scan.acquisitions:
+        a.physiology_time_stamp[0] = 4 + 16 * a.idx.phase
+    assert main(["recon", str(scan.write(Path("raw.h5"))), "-o", "out", "--format=dicom"]) == 0
+    files = read()
+    assert [(f.TriggerTime, f.CardiacNumberOfImages) for f in files] == 4 * [
+        (10, 3),
+        (50, 3),
+        (90, 3),
+    ]
+    assert "does not name Siemens" in files[0].ImageComments
 
 
 def test_the_sidecar_has_bids_names_in_bids_units():
