@@ -1,6 +1,5 @@
 """The peak memory for long scans, by the order of the input's lines and the output's format."""
 
-import dataclasses
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -12,7 +11,6 @@ import numpy as np
 from pico_recon.simulate.kspace import on_grid
 from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom
 from pico_recon.simulate.scans import NOISE_LEVEL, RawScan, cartesian_scan
-from tests.support.twix import Line, measurement_of, write_dat
 
 from .measure import in_new_process
 from .speed import Bench, Row
@@ -24,21 +22,19 @@ CASES = {
     "ISMRMRD in slice order, to ISMRMRD": ("ordered.h5", "out.h5"),
     "… interleaved": ("interleaved.h5", "out.h5"),
     "… interleaved, to NIfTI": ("interleaved.h5", "out.nii"),
-    "… interleaved, to DICOM": ("interleaved.h5", "out", "--format=dicom"),
-    "Siemens, interleaved, to ISMRMRD": ("interleaved.dat", "out.h5"),
 }
 
 
 def long_scans(bench: Bench) -> Iterator[Row]:
-    """Each against the first case of the shortest scan. It needs 14 GB in the output folder."""
+    """Each against the first case of the shortest scan. It needs 11 GB in the output folder."""
     usual = 0
     for slices in SLICES:
         with tempfile.TemporaryDirectory(dir=bench.folder) as name:
             raw, out = Path(name).absolute(), Path(name, "out")
             _write_inputs(raw, slices)
-            for case, (source, output, *options) in CASES.items():
+            for case, (source, output) in CASES.items():
                 out.mkdir()
-                options += ["--set=recon.method=rss", f"--set=device={bench.device}"]
+                options = ["--set=recon.method=rss", f"--set=device={bench.device}"]
                 seconds, peak = in_new_process([str(raw / source), "-o", output, *options], out)
                 shutil.rmtree(out)
                 usual = usual or peak
@@ -51,14 +47,6 @@ def _write_inputs(folder: Path, slices: int) -> None:
     scan = cartesian_scan(kspace).with_noise(channel_covariance(COILS, NOISE_LEVEL))
     _write_ismrmrd(folder / "ordered.h5", scan, slices, interleaved=False)
     _write_ismrmrd(folder / "interleaved.h5", scan, slices, interleaved=True)
-    one = measurement_of(scan, vb=True)
-    lines = [Line(a.data, ["NOISEADJSCAN"]) for a in scan.acquisitions[: -SHAPE[0]]]
-    for line in one.lines:
-        lines += [
-            dataclasses.replace(line, counters=line.counters | {"Sli": n}) for n in range(slices)
-        ]
-    whole = one.changed({"sSliceArray.lSize": slices}, lines=lines)
-    write_dat(folder / "interleaved.dat", whole, vb=True)
 
 
 def _write_ismrmrd(path: Path, scan: RawScan, slices: int, interleaved: bool) -> None:

@@ -139,6 +139,7 @@ def test_phase_correction_stays_before_its_shot_although_the_header_names_no_epi
     scan = shots_of(1, 16).repeated(2)
     scan.header.encoding[0].trajectory = ismrmrd.xsd.trajectoryType.CARTESIAN
     scan.header.encoding[0].trajectoryDescription = None
+    scan.header.sequenceParameters = None
     with open_scan(as_ismrmrd(scan)) as source:
         assert not source.header.encoding(0).is_epi
         order = index_of(source.header, source.contents).order
