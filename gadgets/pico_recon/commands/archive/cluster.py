@@ -155,8 +155,9 @@ def _row_of(one: _Running) -> Row | None:
     except _NO_RESULT:
         one.future.cancel()
         return None
-    except Exception as error:  # such as a worker without this package
-        return Row(one.task.name, Status.FAILED, message=describe(error))
+    except Exception as error:  # the task catches its own faults, so it has not begun
+        advice = f"the scheduler and every worker need pico-recon {one.task.version}"
+        return Row(one.task.name, Status.FAILED, message=f"{advice}: {describe(error)}")
     return row
 
 
