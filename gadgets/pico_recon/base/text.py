@@ -1,6 +1,7 @@
 """Text and XML as other programs write them."""
 
 import codecs
+import math
 import re
 from xml.etree import ElementTree
 
@@ -12,6 +13,10 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What XML forbids in text, and converters copy from a protocol's name all the same.
+_BARE_AMPERSAND = re.compile(r"&(?!(amp|lt|gt|quot|apos|#\d+|#x[\da-fA-F]+);)")
+_BARE_LESS_THAN = re.compile(r"<(?=[\s\d=<])")
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 def decode(raw: bytes) -> str:
@@ -43,7 +48,18 @@ def _wide_encoding(raw: bytes) -> str | None:
 
 def xml_body(raw: bytes) -> str:
     """The decoded document without its declaration, which names the encoding of the bytes."""
-    return re.sub(r"^<\?xml[^>]*>", "", decode(raw).lstrip()).strip()
+    text = re.sub(r"^<\?xml[^>]*>", "", decode(raw).lstrip()).strip()
+    # Inside CDATA, & and < are plain text.
+    first, *sections = _CONTROL.sub(" ", text).split("<![CDATA[")
+    parts = [_escaped(first)]
+    for section in sections:
+        literal, end, rest = section.partition("]]>")
+        parts.append(literal + end + _escaped(rest))
+    return "<![CDATA[".join(parts)
+
+
+def _escaped(markup: str) -> str:
+    return _BARE_LESS_THAN.sub("&lt;", _BARE_AMPERSAND.sub("&amp;", markup))
 
 
 def parse_xml(raw: bytes, what: str) -> ElementTree.Element:
@@ -58,6 +74,16 @@ def parse_xml(raw: bytes, what: str) -> ElementTree.Element:
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2].lower()
     return root
+
+
+def quantity(text: str, *units: str) -> float:
+    """The number in `text`, which may end in one of the `units`. NaN if it holds anything else."""
+    text = text.strip().lower()
+    unit = next((unit for unit in units if text.endswith(unit)), "")
+    try:
+        return float(text.removesuffix(unit))
+    except ValueError:
+        return math.nan
 
 
 def printable(text: str) -> str:
