@@ -1,9 +1,8 @@
 """What an ISMRMRD header says that only writers need. A field that makes no sense is unknown."""
 
-import math
 from xml.etree.ElementTree import Element
 
-from ..base.text import parse_xml, xml_body
+from ..base.text import parse_xml, quantity, xml_body
 from ..scan.vendors import SIEMENS, vendor_named
 
 # Some converters write other units. The strongest magnets for imaging have 28 T, or 1.2 GHz.
@@ -35,9 +34,9 @@ class Description:
     def system(self, name: str) -> str:
         return self.text(f"acquisitionsysteminformation/{name}")
 
-    def number(self, path: str, largest: float = _LARGEST_NUMBER) -> float | None:
+    def number(self, path: str, largest: float = _LARGEST_NUMBER, unit: str = "") -> float | None:
         """A positive number. Of several different ones, none is known to be this image's."""
-        values = {_positive(element.text, largest) for element in self._root.iterfind(path)}
+        values = {_positive(element.text, largest, unit) for element in self._root.iterfind(path)}
         values.discard(None)
         return values.pop() if len(values) == 1 else None
 
@@ -56,40 +55,40 @@ class Description:
     @property
     def field_strength(self) -> float | None:
         """In T."""
-        return self.number("acquisitionsysteminformation/systemfieldstrength_t", _STRONGEST_FIELD)
+        path = "acquisitionsysteminformation/systemfieldstrength_t"
+        return self.number(path, _STRONGEST_FIELD, "t")
 
     @property
     def frequency(self) -> float | None:
         """In MHz."""
-        hertz = self.number("experimentalconditions/h1resonancefrequency_hz", _HIGHEST_FREQUENCY)
+        path = "experimentalconditions/h1resonancefrequency_hz"
+        hertz = self.number(path, _HIGHEST_FREQUENCY, "hz")
         return hertz / 1e6 if hertz else None
 
     @property
     def repetition_time(self) -> float | None:
         """In ms."""
-        return self.number("sequenceparameters/tr")
+        return self.number("sequenceparameters/tr", unit="ms")
 
     @property
     def inversion_time(self) -> float | None:
         """In ms. Siemens headers have one even for a gradient echo without an inversion."""
         if self.is_siemens:
             return None
-        return self.number("sequenceparameters/ti")
+        return self.number("sequenceparameters/ti", unit="ms")
 
     @property
     def flip_angle(self) -> float | None:
         """In degrees."""
-        return self.number("sequenceparameters/flipangle_deg")
+        return self.number("sequenceparameters/flipangle_deg", unit="deg")
 
     def echo_time(self, contrast: int) -> float | None:
         """In ms."""
         times = self._root.findall("sequenceparameters/te")
-        return _positive(times[contrast].text, _LARGEST_NUMBER) if contrast < len(times) else None
+        text = times[contrast].text if contrast < len(times) else None
+        return _positive(text, _LARGEST_NUMBER, "ms")
 
 
-def _positive(text: str | None, largest: float) -> float | None:
-    try:
-        value = float(text or "")
-    except ValueError:
-        value = math.nan
+def _positive(text: str | None, largest: float, unit: str) -> float | None:
+    value = quantity(text or "", unit)
     return value if 0 < value <= largest else None

@@ -33,7 +33,10 @@ class FieldMaps:
         earlier: list[Slab] | None,
     ) -> None:
         self.dual_echo = DualEcho(header, settings)
-        self._slices = header.encodings[0].limits.get("slice")
+        space = header.encodings[0]
+        self._slices = space.limits.get("slice")
+        if given is not None and space.is_epi and not (space.epi and space.epi.flat_top):
+            space.require("echo spacing")
         self._settings = settings
         self._given = given
         self._earlier = earlier

@@ -114,6 +114,8 @@ class ScanFrames:
 
         readouts = imaging_readouts(raw, self.header, self._settings)
         space = self.header.encoding(raw.key.encoding)
+        if not any(readout.trajectory.any() for readout in readouts):
+            space.require("ramp times")
         # Gadgetron's chains swallow noise readouts. Any that come stand for the data as they are.
         if is_from_gadgets(readouts, space) and not self._noise.has_noise_readouts:
             readouts = with_gadgets_noise(readouts, space)

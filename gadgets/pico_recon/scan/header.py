@@ -1,12 +1,16 @@
 """What a reconstruction needs to know about a scan. It holds no patient details."""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
+from ..base.errors import InputError
 from ..settings import InputSettings
 from .readout import AUXILIARY, SURFACE_COIL
 from .vendors import Vendor, vendor_named
 
 STEPS = ("kspace_encode_step_2", "kspace_encode_step_1")  # the counters along z and y
+
+Part = Literal["grid", "ramp times", "echo spacing"]  # of a header, which not every scan needs
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,12 @@ class EncodingSpace:
     epi: EpiTiming | None = None
     echo_spacing: float = 0.0  # µs; 0 if it is not known
     echo_time_shifting: bool = True  # the shots of segmented EPI start later by their place along y
+    unreadable: dict[Part, str] = field(default_factory=dict)  # and why
+
+    def require(self, part: Part) -> None:
+        """Refuse the scan if the header states this part in a form that cannot be read."""
+        if part in self.unreadable:
+            raise InputError(self.unreadable[part])
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,10 @@ class Header:
         return [f"{index} ({label})" if label else str(index) for index, label in enumerate(labels)]
 
     def encoding(self, index: int) -> EncodingSpace:
-        return self.encodings[index if index < len(self.encodings) else 0]
+        """The space that a readout names."""
+        space = self.encodings[index if index < len(self.encodings) else 0]
+        space.require("grid")
+        return space
 
 
 def overruled(header: Header, settings: InputSettings) -> Header:

@@ -1,20 +1,36 @@
 """The facts that are needed from an ISMRMRD header. Patient details are never read.
 
-`ismrmrd.xsd` is not used: it rejects many headers that real converters write.
+`ismrmrd.xsd` is not used: it rejects many headers that real converters write. A field that
+cannot be read is unknown. Where no scan could do without it, `EncodingSpace.unreadable` says so.
 """
 
+import dataclasses
 import math
+import re
 from xml.etree.ElementTree import Element
 
 from ...base import limits
 from ...base.errors import InputError
-from ...base.text import parse_xml, printable
-from ...scan.header import EncodingSpace, EpiTiming, Header, Limit, Space
+from ...base.text import parse_xml, printable, quantity
+from ...scan.header import EncodingSpace, EpiTiming, Header, Limit, Part, Space
 from ...scan.readout import OTHER_COUNTERS
 from ...scan.vendors import vendor_named
 
 _COUNTER_VALUES = 1 << 16  # ISMRMRD's counters are uint16
 _LARGEST_NUMBER = 1e30  # far above any real value in a header, and still finite in float32
+_MICROSECONDS = ("us", "µs", "μs")
+_EPI_FIELDS = (
+    "rampuptime",
+    "flattoptime",
+    "rampdowntime",
+    "acqdelaytime",
+    "numsamples",
+    "dwelltime",
+)
+
+
+class _Unreadable(InputError):
+    """Text in the place of a number."""
 
 
 def parse_header(raw: bytes) -> Header:
@@ -26,23 +42,20 @@ def parse_header(raw: bytes) -> Header:
     limits.check(
         "receiverChannels", _number(root, system + "receiverchannels") or 0, limits.CHANNELS
     )
-    bandwidth = _optional(root, system + "relativereceivernoisebandwidth")
+    bandwidth = _number(root, system + "relativereceivernoisebandwidth")
     noise_ids = [
         _text(dependency, "measurementid")
         for dependency in root.iterfind("measurementinformation/measurementdependency")
         if _text(dependency, "dependencytype").lower() == "noise"
     ]
     multiband = any(
-        _text(parameter, "name").lower() == "multibandfactor"
-        and (_number(parameter, "value") or 0) > 1
+        _text(parameter, "name").lower() == "multibandfactor" and _has_bands(parameter, "value")
         for parameter in root.iterfind("userparameters/*")
     )
     is_epi = _text(root, "sequenceparameters/sequence_type").lower() == "epi"
     diffusion = _text(root, "sequenceparameters/diffusiondimension").lower()
-    spacing = 1000 * max(0, _optional(root, "sequenceparameters/echo_spacing") or 0)
-    # In an EPI sequence, further encoding spaces may be those of a gradient-echo reference.
     encodings = tuple(
-        _encoding(element, multiband, is_epi and index == 0, spacing)
+        _with_echo_spacing(_encoding(element, multiband, is_epi, is_first=index == 0), root)
         for index, element in enumerate(root.iterfind("encoding"))
     )
     return Header(
@@ -53,19 +66,32 @@ def parse_header(raw: bytes) -> Header:
         noise_id=noise_ids[0] if noise_ids else "",
         vendor=vendor_named(_text(root, system + "systemvendor")),
         frame_counters=(diffusion,) if diffusion in OTHER_COUNTERS else (),
-        echo_times=tuple(_optional(te, ".") or 0 for te in root.iterfind("sequenceparameters/te")),
+        echo_times=tuple(
+            _number(te, ".", "ms") or 0 for te in root.iterfind("sequenceparameters/te")
+        ),
     )
 
 
-def _encoding(element: Element, multiband: bool, is_epi: bool, spacing: float) -> EncodingSpace:
+def _encoding(element: Element, multiband: bool, is_epi: bool, is_first: bool) -> EncodingSpace:
     factor = "parallelimaging/accelerationfactor/kspace_encoding_step_"
     z, y = (max(1, round(_number(element, factor + step) or 1)) for step in "21")
     trajectory = _text(element, "trajectory").lower() or "cartesian"
     is_described = "epi" in _text(element, "trajectorydescription/identifier").lower()
-    bands = _number(element, "parallelimaging/multiband/multiband_factor") or 1
+    unreadable: dict[Part, str] = {}
+    encoded = recon = timing = None
+    try:
+        encoded, recon = _space(element, "encodedspace"), _space(element, "reconspace")
+    except InputError as error:
+        if is_first and not isinstance(error, _Unreadable):
+            raise  # a size past the limits is refused before any data are read
+        unreadable["grid"] = str(error)
+    try:
+        timing = _epi_timing(element) if is_described else None
+    except _Unreadable as error:
+        unreadable["ramp times"] = str(error)
     return EncodingSpace(
-        encoded=_space(element.find("encodedspace")),
-        recon=_space(element.find("reconspace")),
+        encoded=encoded,
+        recon=recon,
         limits={
             child.tag.replace("encoding", "encode"): limit
             for child in element.iterfind("encodinglimits/*")
@@ -75,18 +101,36 @@ def _encoding(element: Element, multiband: bool, is_epi: bool, spacing: float) -
         acceleration=(z, y),
         calibration_mode=_text(element, "parallelimaging/calibrationmode").lower(),
         interleaved_counter=_text(element, "parallelimaging/interleavingdimension").lower(),
-        multiband=multiband or bands > 1,
-        is_epi=is_epi or is_described or trajectory == "epi",
-        epi=_epi_timing(element) if is_described else None,
-        echo_spacing=spacing,
+        multiband=multiband or _has_bands(element, "parallelimaging/multiband/multiband_factor"),
+        # In an EPI sequence, further encoding spaces may be those of a gradient-echo reference.
+        is_epi=(is_epi and is_first) or is_described or trajectory == "epi",
+        epi=timing,
+        unreadable=unreadable,
     )
+
+
+def _with_echo_spacing(space: EncodingSpace, root: Element) -> EncodingSpace:
+    try:
+        spacing = _needed(root, "sequenceparameters/echo_spacing", "echo_spacing", "ms")
+    except _Unreadable as error:
+        unreadable = space.unreadable | {"echo spacing": str(error)}
+        return dataclasses.replace(space, unreadable=unreadable)
+    return dataclasses.replace(space, echo_spacing=1000 * max(0, spacing or 0))
+
+
+def _has_bands(element: Element, path: str) -> bool:
+    """Whether a multiband factor is above 1. Text without a digit, such as N/A, states none."""
+    if not re.search(r"\d", _text(element, path)):
+        return False
+    return (_needed(element, path, "multiband factor") or 0) > 1
 
 
 def _epi_timing(encoding: Element) -> EpiTiming:
     values = {
-        _text(parameter, "name").lower(): max(0, _optional(parameter, "value") or 0)
+        name.lower(): max(0, _needed(parameter, "value", name, *_MICROSECONDS) or 0)
         for kind in ("long", "double")
         for parameter in encoding.iterfind(f"trajectorydescription/userparameter{kind}")
+        if (name := _text(parameter, "name")).lower() in _EPI_FIELDS
     }
     samples = round(values.get("numsamples", 0))
     limits.check("numSamples", samples, limits.READOUT_SAMPLES)
@@ -100,10 +144,16 @@ def _epi_timing(encoding: Element) -> EpiTiming:
     )
 
 
-def _space(element: Element | None) -> Space | None:
-    if element is None:
-        return None
-    sizes = [_number(element, f"matrixsize/{axis}") or 0 for axis in "zyx"]
+def _space(encoding: Element, name: str) -> Space | None:
+    def size(axis: str) -> float:
+        return _needed(encoding, f"{name}/matrixsize/{axis}", f"matrixSize {axis}") or 0
+
+    def extent(axis: str) -> float:
+        path = f"{name}/fieldofview_mm/{axis}"
+        return max(0, _needed(encoding, path, f"fieldOfView_mm {axis}", "mm") or 0)
+
+    # A slice needs nothing along z. For a volume without its size, the data give one.
+    sizes = [_number(encoding, f"{name}/matrixsize/z") or 0, size("y"), size("x")]
     if max(sizes) < 1:
         return None
     # A readout may be much longer than the image is wide.
@@ -111,9 +161,8 @@ def _space(element: Element | None) -> Space | None:
     limits.check("the matrix size along the readout", sizes[2], limits.READOUT_SAMPLES)
     matrix = tuple(max(1, round(size)) for size in sizes)
     limits.check("the number of voxels", math.prod(matrix), limits.VOXELS)
-    return Space(
-        matrix, tuple(max(0, _optional(element, f"fieldofview_mm/{a}") or 0) for a in "zyx")
-    )
+    thickness = max(0, _number(encoding, f"{name}/fieldofview_mm/z", "mm") or 0)
+    return Space(matrix, (extent("z") if matrix[0] > 1 else thickness, extent("y"), extent("x")))
 
 
 def _limit(element: Element) -> Limit | None:
@@ -128,19 +177,16 @@ def _text(element: Element, path: str) -> str:
     return printable((element.findtext(path) or "").strip())
 
 
-def _optional(element: Element, path: str) -> float | None:
-    """A number that converters write as NaN when they do not know it."""
-    return None if _text(element, path).lower().lstrip("-") == "nan" else _number(element, path)
+def _number(element: Element, path: str, *units: str) -> float | None:
+    """None if it is absent or cannot be read. It may end in the standard's own unit."""
+    value = quantity(_text(element, path), *units)
+    return value if abs(value) < _LARGEST_NUMBER else None  # NaN fails this too
 
 
-def _number(element: Element, path: str) -> float | None:
-    text = _text(element, path)
-    if not text:
-        return None
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not abs(value) < _LARGEST_NUMBER:  # NaN fails this too
-        raise InputError(f"the header's {path} is not a usable number: {text[:40]!r}")
+def _needed(element: Element, path: str, name: str, *units: str) -> float | None:
+    """None only if it is absent or NaN, which converters write for what they do not know."""
+    text, value = _text(element, path), _number(element, path, *units)
+    if value is None and text.lower().lstrip("-") not in ("", "nan"):
+        unit = f" of {units[0]}" if units else ""
+        raise _Unreadable(f"the header's {name} is not a usable number{unit}: {text[:40]!r}")
     return value
