@@ -5,9 +5,15 @@ from .errors import InputError
 CHANNELS = 256
 MATRIX = 4096  # along one axis
 VOXELS = 1 << 29
+SMALL_MATRIX = 1 << 20  # voxels, which are allocated however few samples there are
+VOXELS_PER_SAMPLE = (
+    1000  # beyond that: zero filling and undersampling of 32 on each axis of a slice
+)
 READOUT_SAMPLES = 65_535  # the format's own limit
 TRAJECTORY_COLUMNS = 16
 TEXT_BYTES = 16 << 20  # a header, a configuration or a text message
+SMALL_BYTES = 16 << 20  # of an array, which are allocated however little of it a file holds
+PACKING = 200  # beyond that, its size over what is stored; only constant values compress so well
 MESSAGE_BYTES = 64 << 30  # a bucket or a buffer
 READOUTS = 50_000_000  # in a file or a message
 REGIONS = 128  # each takes a solve, and each pair a figure
@@ -23,3 +29,9 @@ IDLE_SECONDS = 600.0  # of silence on a connection; a scan may wait for contrast
 def check(what: str, value: float, limit: int) -> None:
     if not value <= limit:
         raise InputError(f"{what} is {value:,.0f}, above the limit of {limit:,}")
+
+
+def check_stored(what: str, claimed: int, stored: int) -> None:
+    """Refuse measured values that a file claims, but is far too small to hold. In bytes."""
+    if claimed > max(SMALL_BYTES, PACKING * stored):
+        raise InputError(f"{what} claims {claimed:,} bytes, but the file stores only {stored:,}")

@@ -1,13 +1,20 @@
 """The grid on which a frame is solved."""
 
+import math
 from dataclasses import dataclass
 
+from ...base import limits
 from ...base.arrays import Shape
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
 from ..header import EncodingSpace, Space
 
 _SAME_GRID = 0.95  # voxels; a grid within less than one voxel of the encoded matrix is that matrix
+# Siemens rounds oversampled lines to an even number, and its converter states the field of view
+# from before that rounding, in rounded mm. The scanner, like fastMRI, transforms those lines and
+# crops them. So do we, while that moves the voxel size by less than this share.
+_ROUNDED_LINES = 3
+_SAME_VOXEL = 0.01
 _LARGEST_SIZE = 1e9  # keeps the size from an absurd header finite, so that it can be refused later
 
 
@@ -30,7 +37,21 @@ def geometry_of(
     """`seen` is the matrix that Cartesian data show; `volume` is whether they encode z."""
     encoded, image = _spaces(space, seen, warnings)
     encoded, image = _with_depth(encoded, image, seen, volume, warnings)
-    return _with_grid(encoded, image)
+    geometry = _with_grid(encoded, image, is_cartesian=seen is not None)
+    if seen is not None:
+        check_filled(geometry, math.prod(seen))
+    return geometry
+
+
+def check_filled(geometry: Geometry, samples: int) -> None:
+    """Refuse a large matrix that a frame's `samples` are far too few for."""
+    largest = max(geometry.grid, geometry.image.matrix, key=math.prod)
+    if math.prod(largest) > max(limits.SMALL_MATRIX, limits.VOXELS_PER_SAMPLE * samples):
+        raise InputError(
+            f"the header asks for a matrix of {'×'.join(map(str, largest[::-1]))} from {samples:,} "
+            f"samples, above the limit of {limits.VOXELS_PER_SAMPLE:,} voxels for each; check its "
+            "matrix sizes and fields of view"
+        )
 
 
 def _spaces(
@@ -71,7 +92,7 @@ def _with_depth(
     return encoded, image
 
 
-def _with_grid(encoded: Space, image: Space) -> Geometry:
+def _with_grid(encoded: Space, image: Space, is_cartesian: bool) -> Geometry:
     """Along each axis, grid = image matrix · encoded field of view / image field of view."""
     encoded_fov, image_fov, grid = [], [], []
     for axis in range(3):
@@ -84,7 +105,10 @@ def _with_grid(encoded: Space, image: Space) -> Geometry:
         ideal = wanted * outer / inner
         encoded_fov.append(outer)
         image_fov.append(inner)
-        if abs(ideal - acquired) < _SAME_GRID:
+        tolerance = _SAME_GRID
+        if is_cartesian and axis < 2 and outer > inner and acquired >= wanted:
+            tolerance = max(tolerance, min(_ROUNDED_LINES, _SAME_VOXEL * acquired))
+        if abs(ideal - acquired) < tolerance:
             grid.append(acquired)
         else:
             grid.append(max(1, round(min(ideal, _LARGEST_SIZE))))

@@ -16,7 +16,7 @@ from ...encoding.noncartesian import NonCartesianSampling
 from ..echoes import Echo
 from ..header import STEPS, EncodingSpace
 from ..readout import REVERSED, Readout
-from .geometry import Geometry, geometry_of
+from .geometry import Geometry, check_filled, geometry_of
 from .oversampling import readout_stretch
 from .sample_times import from_the_centre, start_times
 from .trajectory_columns import EDGE, extra_columns, normalised
@@ -50,6 +50,7 @@ def trajectory_kspace(
     is_stack = kz is None and np.ptp(samples.partition) > 0
     geometry = geometry_of(space, None, kz is not None or is_stack, warnings)
     geometry = _without_spoke_count(geometry, columns, space, readouts, warnings)
+    check_filled(geometry, len(columns))
     check_size(geometry.grid, len(samples.data), cartesian=False)
 
     k = np.stack([np.zeros(len(columns)) if kz is None else kz, columns[:, 1], columns[:, 0]], 1)
