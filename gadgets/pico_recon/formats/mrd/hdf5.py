@@ -13,7 +13,7 @@ from ...base.arrays import Array
 from ...base.errors import InputError, TruncatedInput
 from ...scan.readout import NOISE, Readout
 from ...scan.scan import Scan
-from ..hdf5_file import DAMAGE_ERRORS, open_what_is_left
+from ..hdf5_file import DAMAGE_ERRORS, open_what_is_left, read_document
 from ..input_file import InputFile, open_hdf5
 from .acquisitions import BRIEF_HEAD, HEAD, counters_of, readout_of, readout_shape
 from .header import parse_header
@@ -41,9 +41,10 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
         try:
             file, truncated = stack.enter_context(open_what_is_left(path))
             group = _raw_group(file, path)
-            xml = np.ravel(group["xml"][()])[0]
+            document = read_document(group["xml"], path)
             table = group["data"]
             limits.check("the number of acquisitions", table.size, limits.READOUTS)
+            _check_written(table, path)
         except InputError:
             raise
         except (*DAMAGE_ERRORS, IndexError) as error:
@@ -52,7 +53,6 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
             raise InputError(
                 f"{path} is {'truncated' if truncated else 'damaged'} and cannot be read"
             ) from None
-        document = xml.encode("utf-8", "surrogateescape") if isinstance(xml, str) else bytes(xml)
         header = parse_header(document)
         heads = _heads(table)
         truncated |= len(heads) < table.size
@@ -60,6 +60,16 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
         read = _readouts(table, heads, truncated, path)
         del heads  # or they would outlive `contents`
         yield Scan(header, read(None), contents, document=document, reordered=read)
+
+
+def _check_written(table: h5py.Dataset, path: Path) -> None:
+    """Refuse a large table whose rows are mostly blank, judging by a few of them."""
+    if table.size * HEAD.itemsize <= limits.SMALL_BYTES:
+        return
+    places = np.linspace(0, table.size - 1, 32).astype(int)
+    rows = (row for place in places for row in _rows(table, place, place + 1))
+    if sum(not row["head"]["number_of_samples"] for row in rows) > len(places) / 2:
+        raise InputError(f"{path} claims {table.size:,} acquisitions, but most were never written")
 
 
 def _raw_groups(file: h5py.File) -> dict[str, h5py.Group]:
