@@ -14,6 +14,7 @@ from ...base.errors import InputError
 from ...base.text import parse_xml
 from ...scan.readout import FRAME_COUNTERS, FrameKey
 from ..completeness import MARK, what_is_missing
+from ..hdf5_file import check_stored, read_document
 from ..input_file import open_hdf5
 from ..output import SERIES, Series, series_of
 from ..patient_details import without_patient_details
@@ -61,7 +62,7 @@ def read_header(path: Path) -> bytes:
         if "dataset/xml" not in file:
             return b""
         # Earlier releases copied the whole header into their outputs.
-        return without_patient_details(bytes(file["dataset/xml"][0]))
+        return without_patient_details(read_document(file["dataset/xml"], path))
 
 
 def read_missing(path: Path) -> str:
@@ -89,6 +90,8 @@ class _StoredSeries:
 
     def __init__(self, group: h5py.Group) -> None:
         self.data, self.attributes = group["data"], group["attributes"]
+        for name in ("data", "header"):
+            check_stored(group[name], Path(group.file.filename))
         self.heads = group["header"][:]
 
 
@@ -115,6 +118,8 @@ def _our_series(group: h5py.Group) -> Iterator[tuple[int, _StoredSeries]]:
     for name, images in group.items():
         index = name.removeprefix("image_")
         is_series = index.isdecimal() and int(index) > 0 and isinstance(images, h5py.Group)
+        if is_series:
+            check_stored(images["attributes"], Path(group.file.filename))
         if is_series and "PICO_Version" in _meta(images["attributes"][0]):
             yield int(index), _StoredSeries(images)
 
