@@ -191,3 +191,10 @@ def test_a_bad_bart_file_names_its_cause(sizes, options, cause, capsys):
 def test_a_real_undersampled_brain_by_grappa(shared):
     reply = recon(f"{shared}/scans/brain_folded.cfl --set recon.method=grappa")
     assert reply[IMAGE].shape == (168, 320) and "signal_unexplained" not in reply.codes
+
+
+def test_barts_segments_make_one_frame():
+    kspace = noisy_kspace()
+    segments = kspace * (np.arange(SHAPE[0]) % 2 == np.arange(2)[:, None])[:, None, :, None]
+    write_cfl(Path("scan"), segments.reshape(2, *[1] * 8, COILS, 1, *SHAPE))
+    assert_same_maps(recon("scan.cfl"), replay(cartesian_scan(kspace)))

@@ -1,7 +1,7 @@
 """A scan from formats that hold plain arrays of k-space, read one frame at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ..base.arrays import Array
 from ..base.errors import TruncatedInput
 from ..base.notices import Code, Notice
 from ..scan.header import Header
-from ..scan.readout import LAST_IN_SLICE, Counters, Readout, Stamp
+from ..scan.readout import CALIBRATION, LAST_IN_SLICE, Counters, Readout, Stamp
 from ..scan.scan import Scan
 
 _NO_GEOMETRY = Notice(
@@ -24,6 +24,7 @@ _NO_GEOMETRY = Notice(
 class ArrayFrame:
     data: Array  # (coil, z, y, sample); a line of zeros was not acquired
     trajectory: Array | None = None  # (z, y, sample, column) in cycles per voxel
+    calibration: "ArrayFrame | None" = None  # lines that only serve the coil maps
 
     @property
     def lines(self) -> list[list[int]]:
@@ -49,7 +50,8 @@ def array_scan(
     def contents() -> Iterator[tuple[int, Counters]]:
         count = 0
         for index, counters in enumerate(frames):
-            lines = len(load(index).lines)
+            frame = load(index)
+            lines = sum(len(part.lines) for part in (frame, frame.calibration) if part)
             count += lines
             limits.check("the number of readouts", count, limits.READOUTS)
             yield from [(0, counters)] * lines
@@ -57,7 +59,12 @@ def array_scan(
     def readouts() -> Iterator[Readout]:
         for index, counters in enumerate(frames):
             stamp = Stamp(position=(0.0, 0.0, counters.slice * thickness))
-            yield from _readouts(load(index), counters, stamp)
+            frame = load(index)
+            if frame.calibration:
+                for readout in _readouts(frame.calibration, counters, stamp):
+                    yield replace(readout, flags=CALIBRATION)
+            yield from _readouts(frame, counters, stamp)
+            del frame  # or it would live until the next one is loaded
         if loss:
             raise TruncatedInput(loss)
 

@@ -29,8 +29,17 @@ from .mrd.header import parse_header
 
 logger = logging.getLogger(__name__)
 
-# BART's further dimensions by their counters, the slowest first. Averages make one frame together.
-_COUNTERS = {"repetition": 10, "set": 6, "phase": 11, "contrast": 5, "slice": SLICE, "average": 14}
+# BART's further dimensions by their counters, the slowest first. Averages and segments make one
+# frame together.
+_COUNTERS = {
+    "repetition": 10,
+    "set": 6,
+    "phase": 11,
+    "contrast": 5,
+    "slice": SLICE,
+    "average": 14,
+    "segment": 12,
+}
 _MOST_FRAMES = 1 << 16  # ISMRMRD numbers images with 16 bits
 _ALIKE_PEAKS = 0.5  # the median line of a real Cartesian brain peaks at 1% of the central one
 _SAME_REACH = 0.9  # few spokes may stop this short of the edge along one axis of a square image
@@ -123,8 +132,8 @@ def _frames(kspace: CflFile) -> list[Counters]:
     sizes = [kspace.sizes[dimension] for dimension in _COUNTERS.values()]
     limits.check("the number of frames", math.prod(sizes), _MOST_FRAMES)
     return [
-        Counters(repetition=r, set=s, phase=p, contrast=c, slice=z, average=a)
-        for r, s, p, c, z, a in np.ndindex(*sizes)
+        Counters(repetition=r, set=s, phase=p, contrast=c, slice=z, average=a, segment=g)
+        for r, s, p, c, z, a, g in np.ndindex(*sizes)
     ]
 
 
@@ -170,7 +179,7 @@ def _document(shape: Shape, kspace: CflFile, is_cartesian: bool) -> bytes:
     sizes = f"<x>{x}</x><y>{y}</y><z>{z}</z>"
     space = f"<matrixSize>{sizes}</matrixSize><fieldOfView_mm>{sizes}</fieldOfView_mm>"
     counts = {"kspace_encoding_step_1": y, "kspace_encoding_step_2": z} if is_cartesian else {}
-    for name in ("average", "slice", "contrast", "phase", "repetition", "set"):
+    for name in ("average", "slice", "contrast", "phase", "repetition", "set", "segment"):
         counts[name] = kspace.sizes[_COUNTERS[name]]
     ranges = "".join(
         f"<{name}><minimum>0</minimum><maximum>{n - 1}</maximum><center>{n // 2}</center></{name}>"
