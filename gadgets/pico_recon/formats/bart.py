@@ -1,4 +1,4 @@
-"""K-space and coil maps in BART's files.
+"""K-space in BART's files.
 
 Cartesian k-space is (x, y, z, coil, ...), centred at n // 2 and zero where it was not sampled.
 Along a trajectory (3, sample, readout, ...) in cycles per field of view, it is (1, sample, readout,
@@ -7,7 +7,6 @@ coil, ...).
 
 import contextlib
 import dataclasses
-import logging
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base import limits
-from ..base.arrays import Array, Shape
+from ..base.arrays import Shape
 from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
 from ..encoding.frame import check_size
@@ -23,11 +22,9 @@ from ..scan.kspace.trajectory_columns import EDGE
 from ..scan.readout import NOISE, Counters, FrameKey
 from ..scan.scan import Scan
 from .array_scan import ArrayFrame, array_scan
-from .cfl import COIL, DIMENSIONS, MAPS, SLICE, CflFile, grid_of, is_cfl
+from .cfl import COIL, DIMENSIONS, ECHO, MAPS, SLICE, CflFile, grid_of, is_cfl
 from .input_file import InputFile
 from .mrd.header import parse_header
-
-logger = logging.getLogger(__name__)
 
 # BART's further dimensions by their counters, the slowest first. Averages and segments make one
 # frame together.
@@ -35,7 +32,7 @@ _COUNTERS = {
     "repetition": 10,
     "set": 6,
     "phase": 11,
-    "contrast": 5,
+    "contrast": ECHO,
     "slice": SLICE,
     "average": 14,
     "segment": 12,
@@ -88,19 +85,6 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
     yield scan
 
 
-def read_coil_maps(path: Path) -> Array:
-    """(coil, z, y, x), in which z counts the slices of a 2D scan."""
-    file = CflFile.open(path)
-    file.check_whole()
-    _check_dimensions(file, {MAPS, SLICE})
-    shape, slices = grid_of(file.sizes), file.sizes[SLICE]
-    limits.check("the number of voxels in the coil maps", slices * math.prod(shape), limits.VOXELS)
-    if file.sizes[MAPS] > 1:
-        logger.warning("%s holds %d sets of coil maps; the first is used", path, file.sizes[MAPS])
-    blocks = [file.block(_place(Counters(slice=index))) for index in range(slices)]
-    return np.concatenate([block.reshape(-1, *shape) for block in blocks], axis=1)
-
-
 def _check_is_cartesian(kspace: CflFile) -> Notices:
     """Nothing in a file says so. But every spoke or interleave passes the centre of k-space."""
     if kspace.sizes[0] not in (1, 3):
@@ -118,17 +102,8 @@ def _check_is_cartesian(kspace: CflFile) -> Notices:
     return (Notice(Code.TRAJECTORY_MISSING, text),)
 
 
-def _check_dimensions(file: CflFile, allowed: set[int]) -> None:
-    for dimension in sorted(set(range(MAPS, DIMENSIONS)) - allowed):
-        if file.sizes[dimension] > 1:
-            raise InputError(
-                f"{file.path} has a size of {file.sizes[dimension]} in BART's dimension "
-                f"{dimension}, which is not read; beyond the coils, only {sorted(allowed)} are"
-            )
-
-
 def _frames(kspace: CflFile) -> list[Counters]:
-    _check_dimensions(kspace, set(_COUNTERS.values()))
+    kspace.check_dimensions(set(_COUNTERS.values()))
     sizes = [kspace.sizes[dimension] for dimension in _COUNTERS.values()]
     limits.check("the number of frames", math.prod(sizes), _MOST_FRAMES)
     return [

@@ -10,7 +10,7 @@ from ..base.arrays import Array, Shape
 from ..base.errors import InputError
 
 DIMENSIONS = 16
-COIL, MAPS, SLICE = 3, 4, 13
+COIL, MAPS, ECHO, SLICE = 3, 4, 5, 13
 _MARK = b"# Dimensions"
 _HEADER_BYTES = 1 << 16  # the sizes come first; later lines hold the command that made the file
 _SAMPLE_BYTES = 8
@@ -55,6 +55,15 @@ class CflFile:
     def check_whole(self) -> None:
         if self.whole_blocks < math.prod(self.sizes[MAPS:]):
             raise InputError(f"{self.path} is truncated")
+
+    def check_dimensions(self, allowed: set[int]) -> None:
+        """Beyond the coils, only the `allowed` dimensions may have a size above 1."""
+        for dimension in sorted(set(range(MAPS, DIMENSIONS)) - allowed):
+            if self.sizes[dimension] > 1:
+                raise InputError(
+                    f"{self.path} has a size of {self.sizes[dimension]} in BART's dimension "
+                    f"{dimension}, which is not read; beyond the coils, only {sorted(allowed)} are"
+                )
 
     def number(self, place: Shape) -> int:
         """Of the block at `place` in the further dimensions. One of size 1 serves every index."""

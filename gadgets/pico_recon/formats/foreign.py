@@ -1,6 +1,7 @@
 """Advice on a file that no reader takes: what it seems to be, and how to convert it."""
 
 import struct
+from pathlib import Path
 
 import h5py
 
@@ -20,6 +21,35 @@ _SIGNATURES = (
     (0, b"\x93NUMPY", "is a NumPy array; pass such k-space to pico_recon.reconstruct in Python"),
 )
 _SIGNATURE_BYTES = max(offset + len(signature) for offset, signature, _ in _SIGNATURES)
+# The same for files that are given in the place of an array.
+_NAMES = (
+    (0, b"version https://git-lfs", "a pointer of Git LFS"),
+    (0, b"PK\x03\x04", "a zip archive, such as .npz"),
+    (0, b"\x1f\x8b", "a gzip file that holds no NIfTI"),
+    (0, b"\x89HDF", "plain HDF5"),
+    (0, b"NRRD", "NRRD"),
+    (0, b"ObjectType", "MetaImage"),
+    (0, b"\x89PNG", "PNG"),
+    (0, b"\xff\xd8\xff", "JPEG"),
+    (0, b"II*\0", "TIFF"),
+    (0, b"MM\0*", "TIFF"),
+    (128, b"DICM", "DICOM"),
+    (344, b"ni1\0", "the header of a NIfTI pair of .hdr and .img"),
+)
+
+
+def format_name(path: Path) -> str:
+    """What a file is that holds no array that can be read."""
+    with path.open("rb") as file:
+        start = file.read(_SIGNATURE_BYTES)
+    for offset, signature, name in _NAMES:
+        if start[offset:].startswith(signature):
+            return name
+    if not start:
+        return "empty"
+    if path.suffix == ".cfl":
+        return "a .cfl file without its .hdr"
+    return f"a {path.suffix} file of an unknown format" if path.suffix else "of an unknown format"
 
 
 def what_it_is(source: InputFile) -> str:

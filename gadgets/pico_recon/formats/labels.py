@@ -1,58 +1,52 @@
-"""Labels of regions, from a `.npy` or a NIfTI file."""
+"""Labels of regions, from a file of any of the array formats."""
 
-import zlib
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..encoding.frame import checked_labels
+from .arrays.on_grid import GridArray, real_part
+from .arrays.reader import open_array
 
+# ([z,] y, x): whole numbers, and 0 outside every region.
+Labels = GridArray
 
-@dataclass(frozen=True)
-class Labels:
-    values: Array  # ([z,] y, x): whole numbers, and 0 outside every region
-    affine: Array | None = None  # from (x, y, z) to RAS in mm, if the file places them
+_WHOLE = 1e-3  # covers the rounding of float32 in a scale factor, for labels in the thousands
+_LARGEST_LABEL = 2**31
 
 
 def read_labels(path: Path) -> Labels:
-    try:
-        if path.name.lower().endswith((".nii", ".nii.gz")):
-            return _from_nifti(path)
-        values = np.load(path, mmap_mode="r", allow_pickle=False)
-    except InputError:
-        raise
-    except (OSError, ValueError, EOFError, zlib.error) as error:
-        raise InputError(f"cannot read labels from {path}: {error}") from None
-    if not isinstance(values, np.ndarray) or values.ndim not in (2, 3):
-        raise InputError(f"{path} must hold one array of labels, ([z,] y, x)")
-    limits.check("the number of voxels in the labels", values.size, limits.VOXELS)
-    return Labels(checked_labels(values))
+    stored = open_array(path, "the labels")
+    return GridArray.of(stored, lambda values: _checked(values, stored.step))
 
 
-def _from_nifti(path: Path) -> Labels:
-    import nibabel  # slow to import
-    from nibabel.filebasedimages import ImageFileError
-    from nibabel.spatialimages import HeaderDataError
+def _checked(values: Array, step: float) -> Array:
+    """In the smallest type that holds them. A large volume is never copied in a wider one."""
+    planes = values.reshape(-1, *values.shape[-2:])
+    names = np.zeros(0, np.int64)
+    for plane in planes:
+        names = np.union1d(names, _whole(np.unique(plane), step))
+        if names.any():
+            checked_labels(names)  # too many regions end this early
+    labels = np.empty(planes.shape, np.min_scalar_type(checked_labels(names).max()))
+    for index, plane in enumerate(planes):
+        labels[index] = _whole(plane, step)
+    return labels.reshape(values.shape)
 
-    try:
-        volume = nibabel.load(path)
-    except (ImageFileError, HeaderDataError) as error:
-        raise ValueError(error) from None
-    assert isinstance(volume, nibabel.Nifti1Image)
-    shape = (*volume.shape, 1, 1)
-    if max(shape[3:], default=1) > 1:
-        raise InputError(f"{path} has shape {volume.shape}; labels must be one volume")
-    limits.check("the number of voxels in the labels", np.prod(shape, dtype=float), limits.VOXELS)
-    values = np.asarray(volume.dataobj).reshape(shape[:3]).T
-    # Viewers often store labels as floating-point numbers.
-    if values.dtype.kind == "f" and (np.abs(values) < 2**31).all() and not (values % 1).any():
-        values = values.astype(np.int64)
-    has_a_place = volume.header["sform_code"] or volume.header["qform_code"]
-    is_placed = has_a_place and not np.array_equal(volume.affine, np.eye(4))
-    if is_placed and not abs(np.linalg.det(volume.affine)) > 0:
-        raise InputError(f"{path} has an affine that spans no volume")
-    return Labels(checked_labels(values), volume.affine if is_placed else None)
+
+def _whole(values: Array, step: float) -> Array:
+    """As int64, with 0 for NaN. Scaled integers may miss a label by half their `step`."""
+    if values.dtype.kind in "biu":
+        return values.astype(np.int64)
+    numbers = real_part(np.where(np.isnan(values), 0, values), "the labels").astype(float)
+    tolerance = _WHOLE + (step / 2 if step < 1 else 0)
+    rounded = np.rint(np.clip(numbers, -_LARGEST_LABEL, _LARGEST_LABEL))
+    wrong = numbers[np.abs(numbers - rounded) > tolerance]
+    if len(wrong):
+        raise InputError(
+            f"the labels of regions must be whole numbers, not {wrong[0]:g}; if they were "
+            "resampled, do that with the nearest neighbour"
+        )
+    return np.asarray(rounded, np.int64)

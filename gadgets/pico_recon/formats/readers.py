@@ -7,8 +7,6 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import InputError
@@ -21,7 +19,10 @@ from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
 from . import bart, fastmri
-from .cfl import is_cfl
+from .arrays.on_grid import GridArray, real_part
+from .arrays.reader import is_array, open_array, size_of
+from .arrays.stored import StoredArray
+from .cfl import ECHO, CflFile, is_cfl
 from .foreign import what_it_is
 from .input_file import InputFile, ReadOptions
 from .mrd import hdf5, stream
@@ -43,6 +44,8 @@ READERS = (
     Reader((".mrd",), stream.recognises, stream.open_scan),
 )
 RAW_SUFFIXES = tuple(dict.fromkeys(suffix for reader in READERS for suffix in reader.suffixes))
+
+CoilMaps = Array | GridArray  # (coil, [z,] y, x), as a `GridArray` if an affine places them
 
 
 @contextlib.contextmanager
@@ -73,9 +76,10 @@ def read_noise(path: Path) -> NoiseScan:
     return noise
 
 
-def read_field_map(path: Path, settings: Settings) -> Array | list[Slab]:
-    """An array in Hz from a `.npy` file, or the field map of a raw dual-echo scan."""
-    if not _is_npy(path):
+def read_field_map(path: Path, settings: Settings) -> GridArray | list[Slab]:
+    """An array in Hz, or the field map of a raw dual-echo scan."""
+    what = "the field map"
+    if _is_raw_scan(path, what):
         with open_scan(path) as scan:
             marked = settings.updated({"field_map.keep": True}).field_map
             echoes = DualEcho(overruled(scan.header, settings.input), marked)
@@ -85,32 +89,29 @@ def read_field_map(path: Path, settings: Settings) -> Array | list[Slab]:
         if slabs := echoes.slabs():
             return slabs
         raise InputError(f"{path} holds no two Cartesian echoes to make a field map from")
-    try:
-        values = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"cannot read a field map from {path}: {error}") from None
-    if values.ndim not in (2, 3):
-        raise InputError(f"the field map has shape {values.shape}, and must be ([z,] y, x)")
-    limits.check("the number of voxels in the field map", values.size, limits.VOXELS)
-    return checked_field_map(values, values.shape)
+    stored = _measured(open_array(path, what), path)
+    return GridArray.of(stored, lambda hz: checked_field_map(real_part(hz, what), hz.shape))
 
 
-def _is_npy(path: Path) -> bool:
-    magic = np.lib.format.MAGIC_PREFIX
-    try:
-        with path.open("rb") as file:
-            return file.read(len(magic)) == magic
-    except OSError as error:
-        raise InputError(f"cannot read a field map from {path}: {error.strerror}") from None
+def _is_raw_scan(path: Path, what: str) -> bool:
+    if is_array(path, what):
+        return is_cfl(path) and CflFile.open(path).sizes[ECHO] > 1
+    with path.open("rb") as file:
+        source = InputFile(path, file, ReadOptions())
+        return any(reader.recognises(source) for reader in READERS)
 
 
-def read_coil_maps(path: Path) -> Array:
-    if is_cfl(path):
-        return bart.read_coil_maps(path)
-    try:
-        maps = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"cannot read coil maps from {path}: {error}") from None
-    if not isinstance(maps, np.ndarray) or maps.dtype.kind not in "fc" or maps.ndim not in (3, 4):
-        raise InputError(f"{path} must hold one complex array (coil, [z,] y, x)")
-    return maps
+def read_coil_maps(path: Path) -> CoilMaps:
+    stored = _measured(open_array(path, "the coil maps", has_coils=True), path)
+    limits.check("the number of channels in the coil maps", stored.shape[0], limits.CHANNELS)
+    maps = stored.load()
+    if maps.dtype.kind not in "fc":
+        raise InputError(f"{path} must hold complex coil maps, not {maps.dtype}")
+    return maps if stored.affine is None else GridArray(maps, stored.affine)
+
+
+def _measured(stored: StoredArray, path: Path) -> StoredArray:
+    """Unlike labels, measured values cannot be packed into almost nothing."""
+    data = path.with_suffix(".cfl") if is_cfl(path) else path
+    limits.check_stored(str(path), size_of(stored), data.stat().st_size)
+    return stored
