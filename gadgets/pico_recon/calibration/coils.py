@@ -147,19 +147,24 @@ def _estimated(
 
 
 def is_by_slice(given: Array, frame: WhitenedFrame) -> bool:
-    """For a 2D scan, the z axis of the user's maps counts slices."""
+    """For a 2D scan, the z axis of the user's maps counts slices, unless they have a place."""
     is_2d = frame.kspace.sampling.shape[0] == 1
-    return is_2d and given.ndim == 4 and given.shape[1] > 1
+    return frame.coil_maps is not None or (is_2d and given.ndim == 4 and given.shape[1] > 1)
 
 
 def _given(given: Array, frame: WhitenedFrame, compression: Tensor | None) -> Coils:
     transform = compressed(compression, frame.whitening)
     grid, channels = frame.kspace.sampling.shape, transform.shape[1]
-    if is_by_slice(given, frame):
+    if frame.coil_maps is not None:
+        given = frame.coil_maps
+    elif is_by_slice(given, frame):
         if frame.slice >= given.shape[1]:
             raise InputError(f"the coil maps, of shape {given.shape}, have no slice {frame.slice}")
         given = given[:, frame.slice]
     shape = (given.shape[0], 1, *given.shape[1:]) if given.ndim == 3 else given.shape
+    if shape == (channels, *grid[:2], 2 * grid[2]):  # they were made with the readout oversampling
+        start = grid[2] - grid[2] // 2
+        given, shape = given[..., start : start + grid[2]], (channels, *grid)
     if shape not in ((channels, *frame.image_shape), (channels, *grid)):
         is_2d = frame.image_shape[0] == 1
         wanted = (channels, *(frame.image_shape[1:] if is_2d else frame.image_shape))

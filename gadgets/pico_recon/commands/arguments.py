@@ -50,7 +50,7 @@ def parser() -> argparse.ArgumentParser:
         "--no-patient-details", action="store_true", help="leave them out of DICOM too"
     )
     recon.add_argument(
-        "--regions", type=Path, metavar="LABELS", help=".npy or NIfTI: the SNR of each, and CNRs"
+        "--regions", type=Path, metavar="LABELS", help="an array: the SNR of each, and CNRs"
     )
     cluster = recon.add_mutually_exclusive_group()
     cluster.add_argument(
@@ -159,10 +159,16 @@ def _add_settings(command: argparse.ArgumentParser) -> None:
 def _add_calibration(command: argparse.ArgumentParser) -> None:
     command.add_argument("--noise", type=Path, metavar="NOISE.h5", help="a separate noise scan")
     command.add_argument(
-        "--coil-maps", type=Path, metavar="MAPS.npy", help="complex (coil, [z,] y, x), or a .cfl"
+        "--coil-maps",
+        type=Path,
+        metavar="MAPS.npy",
+        help="complex (coil, [z,] y, x); or NIfTI, .cfl, .mat",
     )
     command.add_argument(
-        "--field-map", type=Path, metavar="HZ.npy", help="real ([z,] y, x), or a raw dual-echo scan"
+        "--field-map",
+        type=Path,
+        metavar="HZ.npy",
+        help="real ([z,] y, x); or NIfTI, .cfl, .mat, or a raw dual-echo scan",
     )
     command.add_argument(
         "--measurement", type=int, metavar="N", help="of a Siemens file, from 1; the last if absent"

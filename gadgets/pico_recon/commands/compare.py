@@ -12,6 +12,7 @@ from ..analysis.compare.study import Study, Trial, best
 from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
 from ..formats.readers import open_scan
+from ..pipeline.coil_maps import values_of
 from ..pipeline.frames import ScanFrames
 from .options import input_files
 from .progress import progress
@@ -60,9 +61,10 @@ def run(arguments: Namespace) -> int:
             maps is None or "grappa" in methods,
             replay.noise,
             field_map=replay.field_map,
+            coil_maps=maps,
         )
         full = frames.prepare_one(arguments.frame)
-    study = Study(full, settings, maps, arguments.pattern)
+    study = Study(full, settings, values_of(maps), arguments.pattern)
     trials: list[Trial] = []
     for method, factor, lambda_ in plan:
         try:

@@ -9,11 +9,10 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ..base.arrays import Array
-from ..base.errors import InputError
+from ..base.errors import InputError, TruncatedInput
 from ..formats.input_file import ReadOptions
 from ..formats.labels import Labels, read_labels
-from ..formats.readers import open_scan, read_coil_maps, read_field_map, read_noise
+from ..formats.readers import CoilMaps, open_scan, read_coil_maps, read_field_map, read_noise
 from ..pipeline.field_maps import FieldMap
 from ..pipeline.run import Outcome, Pipeline
 from ..scan.whitening.noise_scan import NoiseScan
@@ -37,7 +36,7 @@ _NO_IMAGING = (
 class Replay:
     settings: Settings
     noise: NoiseScan | None = None
-    coil_maps: Array | None = None
+    coil_maps: CoilMaps | None = None
     field_map: FieldMap | None = None
     options: ReadOptions | None = None
     labels: Labels | None = None

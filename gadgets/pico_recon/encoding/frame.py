@@ -41,6 +41,7 @@ class Frame:
     relative_variance: float = 1.0  # the noise variance, over that which the whitening assumes
     slice: int = 0  # chooses among the user's coil maps
     field_map: Array | None = None  # (z, y, x) in Hz on the grid; `kspace` then has times
+    coil_maps: Array | None = None  # (channel, z, y, x): its part of user's maps that have a place
     labels: Array | None = None  # int64 in `image_shape`: the regions, and 0 outside them
     warnings: Notices = ()
 
@@ -64,6 +65,7 @@ class Frame:
             calibration_id=self.calibration_id,
             slice=self.slice,
             field_map=self.field_map,
+            coil_maps=self.coil_maps,
         )
 
 
@@ -80,6 +82,7 @@ class WhitenedFrame:
     calibration_id: tuple[Hashable, int]
     slice: int
     field_map: Array | None
+    coil_maps: Array | None = None
 
 
 def check_size(shape: Shape, channels: int, cartesian: bool) -> None:

@@ -10,6 +10,7 @@ from ..base.numerics import own_numerics
 from ..calibration.whitening import Whitening
 from ..encoding.frame import Frame
 from ..formats.labels import Labels
+from ..formats.readers import CoilMaps
 from ..scan.assembly.calibration import Calibration, with_calibration
 from ..scan.assembly.frames import RawFrame, assemble
 from ..scan.assembly.index import index_of
@@ -30,6 +31,7 @@ from ..scan.vendors import GENERIC
 from ..scan.whitening.choice import ScanNoise
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
+from .coil_maps import FrameCoilMaps
 from .field_maps import FieldMap, FieldMaps
 from .labels import FrameLabels
 
@@ -63,12 +65,14 @@ class ScanFrames:
         field_map: FieldMap | None = None,
         earlier_field: list[Slab] | None = None,
         labels: Labels | None = None,
+        coil_maps: CoilMaps | None = None,
     ) -> None:
         self.header = overruled(scan.header, settings.input)
         self.readouts_received = 0
         self.field_maps = FieldMaps(self.header, settings.field_map, field_map, earlier_field)
         self._readouts = scan.readouts
         self._labels = None if labels is None else FrameLabels(labels)
+        self._coil_maps = FrameCoilMaps(coil_maps)
         self._warnings = scan.warnings
         self._faults = FaultsOfScan()
         census = SliceCensus(self.header)
@@ -133,7 +137,7 @@ class ScanFrames:
         stamp = central_stamp(readouts)
         placement = Placement.of(stamp, self.header.vendor)
         grid = Grid(placement, frame.kspace.sampling.shape, geometry.voxel)
-        frame = self.field_maps.attached(frame, grid)
+        frame = self._coil_maps.attached(self.field_maps.attached(frame, grid), grid)
         if self._labels is not None:
             image_grid = dataclasses.replace(grid, shape=frame.image_shape)
             frame = self._labels.attached(frame, image_grid, space.limits.get("slice"))

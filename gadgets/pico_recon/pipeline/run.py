@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..base import pacing
-from ..base.arrays import Array
 from ..base.errors import InputError, describe
 from ..base.notices import Notice, Notices, distinct
 from ..formats.completeness import FailedFrame
 from ..formats.labels import Labels
 from ..formats.output import FrameLabel, OutputImage
+from ..formats.readers import CoilMaps
 from ..recon.maps_job import MapsJob
 from ..recon.reconstructor import Reconstructor
 from ..recon.results import ImageResult, MapsResult
@@ -26,6 +26,7 @@ from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
 from ..variance.regions import Regions
+from .coil_maps import values_of
 from .field_maps import FieldMap
 from .figures import Medians
 from .frames import ScanFrames
@@ -75,7 +76,7 @@ class Pipeline:
         scan: Scan,
         settings: Settings,
         noise: NoiseScan | None = None,
-        coil_maps: Array | None = None,
+        coil_maps: CoilMaps | None = None,
         dependency: NoiseScan | None = None,
         field_map: FieldMap | None = None,
         earlier_field: list[Slab] | None = None,
@@ -89,10 +90,18 @@ class Pipeline:
             for name in ("complex", "noise_units"):
                 if getattr(settings.output, name):
                     raise InputError(f"output.{name} needs output.format=float")
-        self._reconstructor = Reconstructor(settings, coil_maps)
+        self._reconstructor = Reconstructor(settings, values_of(coil_maps))
         needs_calibration = self._reconstructor.needs_calibration
         self.frames = ScanFrames(
-            scan, settings, needs_calibration, noise, dependency, field_map, earlier_field, labels
+            scan,
+            settings,
+            needs_calibration,
+            noise,
+            dependency,
+            field_map,
+            earlier_field,
+            labels,
+            coil_maps,
         )
         self._outputs = Outputs(self.frames.header, settings)
         self.makes_maps = settings.noise_map.estimator != "none"
