@@ -11,6 +11,7 @@ from .base.errors import InputError
 from .base.interrupts import TERMINATING
 from .base.log import log_to_standard_error
 from .base.pacing import Work
+from .base.platforms import platform_warning
 from .commands.arguments import parser
 
 logger = logging.getLogger("pico_recon")
@@ -32,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     level = logging.DEBUG if arguments.verbose else logging.INFO
     is_server = arguments.command == "serve"
     log_to_standard_error(level, for_server=is_server)
+    if warning := platform_warning():
+        logger.warning("%s", warning)
     try:
         with _raising_on([signal.SIGTERM] if is_server else TERMINATING), Work():
             module = ".commands." + arguments.command.replace("-", "_")

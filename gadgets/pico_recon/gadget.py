@@ -5,6 +5,7 @@ import contextlib
 from gadgetron.external.connection import Connection
 
 from .base.limits import IDLE_SECONDS
+from .base.platforms import check_can_serve
 from .inline.peer import Peer
 
 __all__ = ["PicoGadget"]
@@ -14,6 +15,7 @@ class PicoGadget:
     """Gadgetron starts one process for each scan, and hands it the connection."""
 
     def handle(self, connection: Connection) -> None:
+        check_can_serve()
         # The package's own reader spins when the peer drops, and crashes on some buckets.
         # The package sends CLOSE once this returns.
         with contextlib.closing(Peer(connection.socket.socket, IDLE_SECONDS)) as peer:

@@ -6,6 +6,7 @@ from argparse import Namespace
 
 from ..base import limits
 from ..base.errors import InputError
+from ..base.platforms import check_can_serve
 from ..inline.server import Handler, Server
 from ..settings import INLINE, Settings
 from .arguments import CHAIN_PORT, CLIENT_PORT
@@ -17,6 +18,7 @@ _SECONDS_IN_A_DAY = 86_400
 
 
 def run(arguments: Namespace) -> int:
+    check_can_serve()
     settings = settings_from(arguments, INLINE)
     if not 1 <= arguments.max_scans <= limits.CONNECTIONS:
         raise InputError(f"--max-scans must be from 1 to {limits.CONNECTIONS}")

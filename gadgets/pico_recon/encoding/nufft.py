@@ -5,11 +5,11 @@
 It takes the place of the paper's Kaiser-Bessel NUFFT. On a GPU, `gridding` does the sums in 2D.
 """
 
-import finufft
 import numpy as np
 
 from ..base import pacing
 from ..base.arrays import Array, Shape
+from ..base.platforms import check_can_load_finufft
 
 # For each voxel along an axis, rounding k to float32 adds an error of 6e-8. This is 16 times that.
 _SINGLE_PRECISION_ERROR = 1e-6
@@ -22,6 +22,9 @@ class Nufft:
     """
 
     def __init__(self, k: Array, shape: Shape, accuracy: float = 1e-5) -> None:
+        check_can_load_finufft()
+        import finufft
+
         self._shape = shape
         axes = [axis for axis in range(3) if shape[axis] > 1]
         self._modes = tuple(shape[axis] for axis in axes)
