@@ -12,6 +12,7 @@ from pico_recon.scan.header import EncodingSpace, Space
 from pico_recon.scan.kspace.geometry import geometry_of
 from pico_recon.simulate.kspace import radial
 from support.cases import COVARIANCE, cartesian, changed, non_cartesian
+from support.replay import IMAGE, read_file
 
 SCAN = cartesian((32, 32)).with_noise(COVARIANCE)
 
@@ -123,3 +124,16 @@ def test_a_saved_output(name, shape, dtype, refusal):
     assert main(["recon", "raw.h5", "-o", "out.h5"]) == 0
     claim("out.h5", f"dataset/{name}", shape, dtype)
     assert "bytes" in refusal("report out.h5")
+
+
+def test_a_cut_file_that_claims_many_rows_gives_its_whole_frames(capsys):
+    with h5py.File("raw.h5") as file:
+        rows = file["dataset/data"][()]
+    claim("raw.h5", "dataset/data", (49_000_000,), chunks=(1024,))
+    with h5py.File("raw.h5", "a") as file:
+        file["dataset/data"][: len(rows)] = rows
+        file["later"] = np.ones(100_000)
+    Path("raw.h5").write_bytes(Path("raw.h5").read_bytes()[:-100_000])
+    assert main(["recon", "raw.h5", "-o", "out.h5"]) == 1
+    assert "truncated" in capsys.readouterr().err
+    assert read_file("out.h5").stack(IMAGE).shape == (1, 32, 32)

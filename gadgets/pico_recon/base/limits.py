@@ -6,9 +6,7 @@ CHANNELS = 256
 MATRIX = 4096  # along one axis
 VOXELS = 1 << 29
 SMALL_MATRIX = 1 << 20  # voxels, which are allocated however few samples there are
-VOXELS_PER_SAMPLE = (
-    1000  # beyond that: zero filling and undersampling of 32 on each axis of a slice
-)
+VOXELS_PER_SAMPLE = 1000  # of a larger one: zero filling of 32 along both axes of a slice
 READOUT_SAMPLES = 65_535  # the format's own limit
 TRAJECTORY_COLUMNS = 16
 TEXT_BYTES = 16 << 20  # a header, a configuration or a text message

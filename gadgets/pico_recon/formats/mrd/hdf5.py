@@ -44,7 +44,8 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
             document = read_document(group["xml"], path)
             table = group["data"]
             limits.check("the number of acquisitions", table.size, limits.READOUTS)
-            _check_written(table, path)
+            if not truncated:  # the rows that were cut off look blank too
+                _check_written(table, path)
         except InputError:
             raise
         except (*DAMAGE_ERRORS, IndexError) as error:
@@ -121,8 +122,11 @@ def _heads(table: h5py.Dataset) -> Array:
         stop = min(table.size, start + _HEADS_AT_ONCE)
         # Asked for this field alone, h5py reads the samples too, and never frees them.
         stored = _rows(table, np.arange(start, stop))["head"]
-        parts.append(np.zeros(len(stored), BRIEF_HEAD))
-        _copy_fields(stored, parts[-1])
+        heads = np.zeros(len(stored), BRIEF_HEAD)
+        _copy_fields(stored, heads)
+        if len(heads) == _HEADS_AT_ONCE and not any(heads.tobytes()):
+            break  # the rows from here on were cut off, or never written
+        parts.append(heads)
         if len(stored) < stop - start:
             break
     return np.concatenate(parts)

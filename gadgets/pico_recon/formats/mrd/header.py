@@ -113,7 +113,7 @@ def _with_echo_spacing(space: EncodingSpace, root: Element) -> EncodingSpace:
     try:
         spacing = _needed(root, "sequenceparameters/echo_spacing", "echo_spacing", "ms")
     except _Unreadable as error:
-        unreadable = space.unreadable | {"echo spacing": str(error)}
+        unreadable: dict[Part, str] = {**space.unreadable, "echo spacing": str(error)}
         return dataclasses.replace(space, unreadable=unreadable)
     return dataclasses.replace(space, echo_spacing=1000 * max(0, spacing or 0))
 
