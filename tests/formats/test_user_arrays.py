@@ -256,3 +256,12 @@ def test_an_array_of_500_cubed_is_refused_before_it_is_read(name):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert status == 2 and peak < 30e6, option
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.cfl", "5.mat"])
+def test_an_array_in_numpys_order_is_refused_with_the_right_order(name, capsys):
+    epi_scan(coil_images(SHAPE)).with_noise(COVARIANCE).write(Path("raw.h5"))
+    for option, values in [("regions", LABELS[0] * 1.0), ("coil-maps", MAPS[:, :1])]:
+        path = save(name, values.swapaxes(-1, -2))
+        assert main(["recon", "raw.h5", "-o", "out.h5", f"--{option}", str(path)]) == 2
+        assert "MATLAB file has these axes in reverse" in capsys.readouterr().err

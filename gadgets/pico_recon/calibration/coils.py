@@ -13,7 +13,7 @@ from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
 from ..base.threads import started
 from ..encoding.compression import principal_coils
-from ..encoding.frame import WhitenedFrame
+from ..encoding.frame import AXIS_ORDER, WhitenedFrame
 from ..encoding.interface import KSpace
 from ..encoding.view import View
 from ..settings import CoilSettings
@@ -168,7 +168,9 @@ def _given(given: Array, frame: WhitenedFrame, compression: Tensor | None) -> Co
     if shape not in ((channels, *frame.image_shape), (channels, *grid)):
         is_2d = frame.image_shape[0] == 1
         wanted = (channels, *(frame.image_shape[1:] if is_2d else frame.image_shape))
-        raise InputError(f"the coil maps have shape {given.shape}; this scan needs {wanted}")
+        raise InputError(
+            f"the coil maps have shape {given.shape}; this scan needs {wanted}, {AXIS_ORDER}"
+        )
     peak = float(np.abs(given).max())
     if not 0 < peak < np.inf:
         raise InputError("the coil maps are all zero, or hold NaN or infinite values")

@@ -26,6 +26,8 @@ from .view import View
 _CHANCE_ZEROS = 0.05
 _LARGEST_FREQUENCY = np.finfo(np.float32).max
 _WORK_IMAGES = 16  # a rough count of the complex64 images that a solve holds
+# For a message that gives the shape of a user's array.
+AXIS_ORDER = "with x, the readout, last; a NIfTI, BART or MATLAB file has these axes in reverse"
 
 
 @dataclass(frozen=True)

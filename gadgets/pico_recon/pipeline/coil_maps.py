@@ -37,6 +37,6 @@ class FrameCoilMaps:
                 return dataclasses.replace(frame, coil_maps=maps)
         raise InputError(
             f"the coil maps, of shape {self._given.shape[::-1]}, do not lie on the image's grid of "
-            f"{frame.image_shape[::-1]} in the patient; save them as (x, y, z, coil) with the affine "
-            "of this scan's NIfTI output"
+            f"{frame.image_shape[::-1]} in the patient; save them as (x, y, z, coil) with the "
+            "affine of this scan's NIfTI output"
         )

@@ -61,13 +61,12 @@ def _header(path: Path) -> Any:
 
     start = _start(path)
     version = _version(start) or 1
-    kind = nibabel.Nifti1Header if version == 1 else nibabel.Nifti2Header
+    kind: Any = nibabel.Nifti1Header if version == 1 else nibabel.Nifti2Header
     try:
         header = kind(start[: _HEADER_BYTES[version]])
-        (
-            header.get_slope_inter(),
-            header.get_best_affine(),
-        )  # these raise on values that are unusable
+        # These raise on values that are unusable.
+        header.get_slope_inter()
+        header.get_best_affine()
     except (HeaderDataError, WrapStructError) as error:
         raise InputError(f"{path} has a damaged NIfTI header: {error}") from None
     return header

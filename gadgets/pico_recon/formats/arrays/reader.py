@@ -65,7 +65,8 @@ def open_array(path: Path, what: str, has_coils: bool = False) -> StoredArray:
     if form is None:
         names = "; ".join(form.name for form in _FORMATS)
         raise InputError(
-            f"cannot read {what} from {path}: it is {format_name(path)}. These formats work: {names}"
+            f"cannot read {what} from {path}: it is {format_name(path)}. "
+            f"These formats work: {names}"
         )
     with _naming_damage(path, what):
         stored = form.open(path)
