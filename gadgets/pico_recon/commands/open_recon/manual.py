@@ -21,6 +21,11 @@ _SERIES = (
 _DEFAULTS = (
     "Choose a preset first. Every other parameter keeps the preset's value until you change it."
 )
+_LICENCES = (
+    "pico-recon is under the MIT licence. The image also holds FFTW, inside finufft and pyFFTW, "
+    "which is under the GNU General Public License, version 2 or later. Whoever hands this package "
+    "on must supply that licence, and the source or a written offer of it."
+)
 
 
 def manual_pdf(description: Json) -> bytes:
@@ -58,6 +63,7 @@ def _sections(title: str, description: Json) -> Iterator[tuple[str, str]]:
         "special_operating_instructions",
     )
     yield "Intended use", " ".join(regulatory[key] for key in cautions)
+    yield "Licences", _LICENCES
     yield "Series", _SERIES
     yield "Parameters", _DEFAULTS
     for parameter in description["parameters"]:
