@@ -146,7 +146,10 @@ def _epi_timing(encoding: Element) -> EpiTiming:
 
 def _space(encoding: Element, name: str) -> Space | None:
     def size(axis: str) -> float:
-        return _needed(encoding, f"{name}/matrixsize/{axis}", f"matrixSize {axis}") or 0
+        path = f"{name}/matrixsize/{axis}"
+        if quantity(_text(encoding, path)) >= _LARGEST_NUMBER:
+            raise InputError(f"the header's matrixSize {axis} is far above the limit")
+        return _needed(encoding, path, f"matrixSize {axis}") or 0
 
     def extent(axis: str) -> float:
         path = f"{name}/fieldofview_mm/{axis}"
