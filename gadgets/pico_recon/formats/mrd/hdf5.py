@@ -68,7 +68,7 @@ def _check_written(table: h5py.Dataset, path: Path) -> None:
     if table.size * HEAD.itemsize <= limits.SMALL_BYTES:
         return
     places = np.linspace(0, table.size - 1, 32).astype(int)
-    rows = (row for place in places for row in _rows(table, place, place + 1))
+    rows = (row for place in places for row in _rows(table, np.array([place])))
     if sum(not row["head"]["number_of_samples"] for row in rows) > len(places) / 2:
         raise InputError(f"{path} claims {table.size:,} acquisitions, but most were never written")
 
