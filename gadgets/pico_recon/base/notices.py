@@ -41,6 +41,7 @@ class Code(enum.Enum):
     GAIN_UNKNOWN = enum.auto()
     RAMP_TIMES_MISSING = enum.auto()
     PHASE_CORRECTION_MISSING = enum.auto()
+    GHOST_UNCERTAIN = enum.auto()
     FIELD_MAP_UNUSED = enum.auto()
     FIELD_MAP_WORSE = enum.auto()
     # Frames
