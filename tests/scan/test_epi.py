@@ -9,7 +9,13 @@ from pico_recon.simulate.objects import loop_coils, phantom
 from pico_recon.simulate.scans import VOXEL, RawScan, copy_of
 from support.cases import COILS, COVARIANCE, assert_matches_repeats, changed, coil_images
 from support.dense import error, scaled_error
-from support.epi import ERRORS, accelerated, through_gadgets, with_default_stylesheet
+from support.epi import (
+    ERRORS,
+    accelerated,
+    through_gadgets,
+    with_default_stylesheet,
+    without_phase_correction,
+)
 from support.replay import IMAGE, NOISE, SNR, assert_same_maps, read_file, replay
 from support.siemens import as_siemens
 
@@ -26,11 +32,6 @@ def ghost(image, truth=TRUTH):
     return image[np.roll(inside, len(inside) // 2, 0) & ~inside].mean() / image[inside].mean()
 
 
-def without_phase_correction(scan):
-    lines = [a for a in scan.acquisitions if not a.is_flag_set(ismrmrd.ACQ_IS_PHASECORR_DATA)]
-    return RawScan(scan.header, lines)
-
-
 @pytest.mark.parametrize("delay", [0, 3, -5])
 def test_regridding_gives_the_object_and_removes_the_ghost(delay):
     images = coil_images((64, 64))
@@ -40,9 +41,9 @@ def test_regridding_gives_the_object_and_removes_the_ghost(delay):
     assert not reply.warnings
     assert ghost(reply[IMAGE], truth) < 0.02
     assert scaled_error(reply[IMAGE], truth) < 0.01
-    uncorrected = replay(without_phase_correction(scan), RSS)
-    assert ghost(uncorrected[IMAGE], truth) > 0.2
-    assert uncorrected.codes == ["phase_correction_missing"]
+    estimated = replay(without_phase_correction(scan), RSS)
+    assert not estimated.warnings
+    assert scaled_error(estimated[IMAGE], truth) < 0.01
 
 
 def test_a_shift_of_whole_lines_is_not_taken_for_a_late_gradient():

@@ -28,6 +28,34 @@ def accelerated(images, reference="epi", repetitions=1, acceleration=2, **option
     return RawScan(scan.header, lines + scan.acquisitions)
 
 
+def without_phase_correction(scan):
+    lines = [a for a in scan.acquisitions if not a.is_flag_set(ismrmrd.ACQ_IS_PHASECORR_DATA)]
+    return RawScan(scan.header, lines)
+
+
+def unnamed_epi(images, acceleration=1, calibration=0):
+    """As from Pulseq: a Cartesian header, no ramps, and three phase-correction lines."""
+    _, ny, nx = images.shape
+    turn = np.exp(0.5j * (0.4 + 2 * np.linspace(-0.5, 0.5, nx, endpoint=False)))
+    kspaces = [on_grid(images * factor, (ny, 2 * nx)) for factor in (turn.conj(), turn)]
+    scan = cartesian_scan(kspaces[0], None, calibration, (ny, nx), (1, acceleration))
+
+    def line(like, is_reversed):
+        data = kspaces[is_reversed][:, like.idx.kspace_encode_step_1]
+        readout = copy_of(like, data[:, ::-1] if is_reversed else data)
+        if is_reversed:
+            readout.set_flag(ismrmrd.ACQ_IS_REVERSE)
+        return readout
+
+    centre = next(a for a in scan.acquisitions if a.idx.kspace_encode_step_1 == ny // 2)
+    centre = copy_of(centre)
+    centre.clear_all_flags()
+    centre.set_flag(ismrmrd.ACQ_IS_PHASECORR_DATA)
+    lines = [line(centre, is_reversed) for is_reversed in (1, 0, 1)]
+    lines += [line(a, echo % 2) for echo, a in enumerate(scan.acquisitions)]
+    return RawScan(scan.header, lines)
+
+
 def with_default_stylesheet(scan):
     """The header says `cartesian`, and counts the oversampling."""
     scan = changed(scan)

@@ -1,6 +1,7 @@
 """A scan's readouts to frames that are ready to be reconstructed."""
 
 import dataclasses
+import functools
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ from ..formats.readers import CoilMaps
 from ..scan.assembly.calibration import Calibration, with_calibration
 from ..scan.assembly.frames import RawFrame, assemble
 from ..scan.assembly.index import index_of
-from ..scan.epi.lines import is_raw, regridded
+from ..scan.epi.estimated_ghost import Ghosts
+from ..scan.epi.lines import is_raw, is_unnamed, regridded
 from ..scan.epi.multiband import SliceCensus
 from ..scan.epi.shots import with_phase_correction
 from ..scan.epi.upstream import is_from_gadgets, with_even_noise, with_gadgets_noise
@@ -75,6 +77,7 @@ class ScanFrames:
         self._coil_maps = FrameCoilMaps(coil_maps)
         self._warnings = scan.warnings
         self._faults = FaultsOfScan()
+        self._ghosts = Ghosts()
         census = SliceCensus(self.header)
         if scan.contents is None:
             self._readouts, self._index = census.checked_readouts(scan.readouts), None
@@ -114,7 +117,7 @@ class ScanFrames:
     @own_numerics()
     def prepare(self, raw: RawFrame, calibration: Calibration) -> PreparedFrame:
         def rebuild(some: list[Readout]) -> Frame:
-            return build_frame(raw, some, calibration, self.header, self._settings)[0]
+            return build_frame(raw, some, calibration, self.header, self._settings, self._ghosts)[0]
 
         readouts = imaging_readouts(raw, self.header, self._settings)
         space = self.header.encoding(raw.key.encoding)
@@ -123,14 +126,18 @@ class ScanFrames:
         # Gadgetron's chains swallow noise readouts. Any that come stand for the data as they are.
         if is_from_gadgets(readouts, space) and not self._noise.has_noise_readouts:
             readouts = with_gadgets_noise(readouts, space)
-        frame, geometry = build_frame(raw, readouts, calibration, self.header, self._settings)
+        frame, geometry = build_frame(
+            raw, readouts, calibration, self.header, self._settings, self._ghosts
+        )
         even = with_even_noise(readouts)
-        whitening, variance = self._noise.for_frame(even)
+        whitening, variance = self._noise.for_frame(self._ghosts.for_noise(raw.key, even))
         names = self.header.channel_names(len(even[0].data))
         faults = data_faults(from_readouts(even, space, names), whitening, variance)
         repeats_lines = len({readout.line for readout in readouts}) < len(readouts)
-        if repeats_lines and is_raw(readouts, space):  # shots differ until they are corrected
-            even = with_even_noise(regridded(readouts, space, self.header.vendor, [])[0])
+        if repeats_lines and (is_raw(readouts, space) or is_unnamed(readouts, space)):
+            # Shots differ until they are corrected.
+            ghost = functools.partial(self._ghosts.of_frame, raw.key, None)
+            even = with_even_noise(regridded(readouts, space, self.header.vendor, [], ghost)[0])
         repeats = differing_repeats(even, whitening, variance)
         warnings = (*self._warnings, *frame.warnings, *self._faults.abridged(faults), *repeats)
         frame = dataclasses.replace(frame, relative_variance=variance, warnings=warnings)

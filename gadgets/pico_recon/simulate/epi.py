@@ -57,17 +57,20 @@ def epi_scan(
     delay: float = 0.0,
     phase_error: float = 0.0,
     field_map: Array | None = None,
+    embedded: int = 0,
 ) -> RawScan:
     """One slice of `coil_images` (coil, y, x). Each shot begins with three phase-correction lines.
 
     The gradient is `delay` µs late, and reversed lines have the extra phase `phase_error`.
     `field_map` (y, x) is in Hz. A `first_line` above 0 is partial Fourier. The shots' echo
-    times are shifted, so that time grows evenly along y.
+    times are shifted, so that time grows evenly along y. `embedded` central lines calibrate.
     """
     _, ny, nx = coil_images.shape
     gradient = Gradient(2 * nx)
     along_x = np.exp(-2j * np.pi * np.outer(centred_range(nx), gradient.kx(delay)))
-    rows = [y for y in range(first_line, ny) if (y - ny // 2) % acceleration == 0]
+    imaging = {y for y in range(first_line, ny) if (y - ny // 2) % acceleration == 0}
+    central = {y for y in range(first_line, ny) if abs(y + 0.5 - ny // 2) < embedded / 2}
+    rows = sorted(imaging | central)
 
     def line(row: int, echo: float, is_reversed: bool) -> ismrmrd.Acquisition:
         images, time = coil_images, echo * gradient.length * 1e-6
@@ -90,8 +93,15 @@ def epi_scan(
             readouts[-1].set_flag(ismrmrd.ACQ_IS_PHASECORR_DATA)
         for echo, row in enumerate(rows[shot::shots]):
             readouts.append(line(row, (row - ny // 2) / (acceleration * shots), echo % 2 == 1))
+            if row in central & imaging:
+                readouts[-1].set_flag(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+            elif row in central:
+                readouts[-1].set_flag(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
     readouts[-1].set_flag(ismrmrd.ACQ_LAST_IN_SLICE)
-    return RawScan(_header(coil_images, gradient, acceleration, first_line), readouts)
+    header = _header(coil_images, gradient, acceleration, first_line)
+    if embedded:
+        header.encoding[0].parallelImaging.calibrationMode = xsd.calibrationModeType.EMBEDDED
+    return RawScan(header, readouts)
 
 
 def as_reference(scan: RawScan, lines: int) -> list[ismrmrd.Acquisition]:

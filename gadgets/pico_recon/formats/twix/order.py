@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ...base.arrays import Array
-from ...scan.readout import AUXILIARY, NOISE, FrameKey
+from ...scan.readout import AUXILIARY, NOISE, PHASE_CORRECTION, REVERSED, FrameKey
 from .encoding import is_epi, planned_loops
 from .flags import flags_of
 from .protocol import Protocol
@@ -22,7 +22,8 @@ def reading_order(rows: Array, protocol: Protocol) -> Array:
     memory. EPI keeps it: a shot needs the phase-correction lines that came just before it.
     """
     flags = flags_of(rows)
-    if is_epi(protocol):
+    corrects_a_ghost = PHASE_CORRECTION | REVERSED  # also in EPI that the protocol does not name
+    if is_epi(protocol) or (flags & corrects_a_ghost == corrects_a_ghost).any():
         return np.asarray(rows[flags != NOISE])
     rows = rows[flags & (NOISE | AUXILIARY) == 0]
     # Where a frame first appears when the rows are read backwards, it ends.

@@ -58,18 +58,32 @@ def measured_correction(line: Readout, gradient: Gradient) -> Correction | None:
     shifted = _correction(data, is_reversed, gradient.to_profiles(0.0))
     if not gradient.has_ramps:
         return shifted
-    # A lag moves the two directions by as many steps of the flat top, in opposite ways.
-    cells = -shifted.slope * gradient.cells / (2 * np.pi)
-    lag = cells / 2 / gradient.trajectories()[0].steps.max()
-    late = _correction(data, is_reversed, gradient.to_profiles(_LAG_STEP * round(lag / _LAG_STEP)))
+    lag = rounded_lag(lag_of(shifted.slope, gradient))
+    late = _correction(data, is_reversed, gradient.to_profiles(lag))
     return min(late, shifted, key=lambda correction: correction.mismatch)
+
+
+def lag_of(slope: float, gradient: Gradient) -> float:
+    """The lag of the gradient, in samples, that would cause this slope b."""
+    # A lag moves the two directions by as many steps of the flat top, in opposite ways.
+    cells = -slope * gradient.cells / (2 * np.pi)
+    return float(cells / 2 / gradient.trajectories()[0].steps.max())
+
+
+def rounded_lag(lag: float) -> float:
+    return _LAG_STEP * round(lag / _LAG_STEP)
+
+
+def turns_of(phase: Array) -> Array:
+    """The factors (direction, 1, x) that remove the extra `phase` (x,) of the reversed lines."""
+    return np.asarray(np.exp(0.5j * np.stack([phase, -phase]))[:, None])
 
 
 def _correction(data: Array, is_reversed: Array, to_profiles: Array) -> Correction:
     directions = is_reversed.astype(int)
     profiles = data @ to_profiles[directions]
     phase = _reversal_phase(profiles, is_reversed)
-    turns = np.exp(0.5j * np.stack([phase, -phase]))[:, None]
+    turns = turns_of(phase)
     profiles *= turns[directions]
     mismatch = np.linalg.norm(profiles[is_reversed].mean(0) - profiles[~is_reversed].mean(0))
     slope = (phase[-1] - phase[0]) / max(1, len(phase) - 1)

@@ -6,6 +6,7 @@ each profile as it is.
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,8 +17,13 @@ from ...base.notices import Code, Notice
 from ..header import EncodingSpace, Space
 from ..readout import REVERSED, Readout
 from ..vendors import Vendor
+from .estimated_ghost import Ghost
 from .ghost import Correction, measured_correction
 from .ramps import Gradient, to_kspace
+
+Estimate = Callable[[list[Readout], Gradient], Ghost | None]
+
+_LONGEST_UNNAMED = 1024  # samples; no echo train has longer readouts
 
 
 def is_raw(readouts: list[Readout], space: EncodingSpace) -> bool:
@@ -35,41 +41,106 @@ def is_raw(readouts: list[Readout], space: EncodingSpace) -> bool:
     return length == timing.samples and (timing.samples_ramps or space.trajectory == "epi")
 
 
+def is_unnamed(readouts: list[Readout], space: EncodingSpace) -> bool:
+    """Whether these are whole, centred echoes in both directions, under a Cartesian header.
+
+    That is how EPI from Pulseq or from a research sequence comes.
+    """
+    if space.is_epi or not _run_both_ways(readouts):
+        return False
+    shape = readouts[0].data.shape
+    return (
+        shape[1] <= _LONGEST_UNNAMED
+        and all(
+            readout.data.shape == readout.data[:, readout.kept].shape == shape
+            and readout.centre_sample in (0, shape[1] // 2)
+            and not readout.trajectory.any()
+            for readout in readouts
+        )
+        and not _is_zero_filled(readouts)
+    )
+
+
 def regridded(
-    readouts: list[Readout], space: EncodingSpace, vendor: Vendor, warnings: list[Notice]
+    readouts: list[Readout],
+    space: EncodingSpace,
+    vendor: Vendor,
+    warnings: list[Notice],
+    estimate: Estimate | None = None,
 ) -> tuple[list[Readout], EncodingSpace]:
-    """The lines of raw EPI in their order, and the space that describes them."""
-    _check(readouts, space, warnings)
+    """The lines of raw EPI in their order, and the space that describes them.
+
+    `estimate` is asked for the ghost if no shot has phase-correction lines.
+    """
+    if space.is_epi:
+        _check(readouts, space)
+    gradient, plain = _gradient(readouts[0], space, vendor)
+    shots = [
+        list(shot) for _, shot in itertools.groupby(readouts, lambda r: id(r.phase_correction))
+    ]
+    matrices = _measured(shots, gradient)
+    lacks_lines = all(matrix is None for matrix in matrices) and _run_both_ways(readouts)
+    if lacks_lines and estimate and (ghost := estimate(readouts, gradient)):
+        shots, matrices = [readouts], [ghost.to_profiles(gradient)]
+        warnings.extend(ghost.warnings)
+    uncorrected = sum(len(shot) for shot, m in zip(shots, matrices, strict=True) if m is None)
+    if not space.is_epi and uncorrected == len(readouts):
+        return readouts, space  # nothing shows that this is EPI
+    if not gradient.has_ramps:
+        text = (
+            "the header has no ramp times for this EPI scan, so its samples are taken as evenly "
+            "spaced; if it sampled on the ramps, the image is blurred and too narrow"
+        )
+        warnings.append(Notice(Code.RAMP_TIMES_MISSING, text))
+    if uncorrected:
+        text = (
+            f"{uncorrected} of {len(readouts)} EPI lines follow no phase-correction lines in both "
+            "directions, and the data do not show the correction, so the image may have a ghost"
+        )
+        warnings.append(Notice(Code.PHASE_CORRECTION_MISSING, text))
+    lines: list[Readout] = []
+    for shot, matrix in zip(shots, matrices, strict=True):
+        lines += _lines(shot, gradient.to_profiles(0.0) if matrix is None else matrix, gradient)
+    return lines, plain
+
+
+def _gradient(
+    first: Readout, space: EncodingSpace, vendor: Vendor
+) -> tuple[Gradient, EncodingSpace]:
+    """The gradient of a frame that begins with this readout, and the space of its lines."""
+    samples = first.data.shape[1]
+    if not space.is_epi:  # the lines keep their samples, and are placed as any Cartesian ones
+        return Gradient(None, samples, first.dwell, samples), space
     plain = without_oversampling(space)
     assert plain.encoded is not None
     off_centre = 0.0
     if vendor.shifts_epi_by_frequency and plain.encoded.fov[2]:
-        stamp = readouts[0].stamp
-        off_centre = float(np.nan_to_num(np.dot(stamp.position, stamp.read_dir)))
+        off_centre = float(np.nan_to_num(np.dot(first.stamp.position, first.stamp.read_dir)))
         off_centre /= plain.encoded.fov[2]
-    first = readouts[0]
-    gradient = Gradient(
-        space.epi, first.data.shape[1], first.dwell, plain.encoded.matrix[2], off_centre
-    )
-    lines: list[Readout] = []
+    return Gradient(space.epi, samples, first.dwell, plain.encoded.matrix[2], off_centre), plain
+
+
+def _measured(shots: list[list[Readout]], gradient: Gradient) -> list[Array | None]:
+    """Each shot's matrices (direction, sample, x), if it has phase-correction lines."""
     first_shots: dict[int, Correction] = {}  # by partition
-    uncorrected = 0
-    for _, group in itertools.groupby(readouts, lambda readout: id(readout.phase_correction)):
-        shot = list(group)
-        correction = measured_correction(shot[0], gradient)
-        if correction is None:
-            uncorrected += len(shot)
-            lines += _lines(shot, gradient.to_profiles(0.0), gradient)
-        else:
+    matrices: list[Array | None] = []
+    for shot in shots:
+        if correction := measured_correction(shot[0], gradient):
             first_shot = first_shots.setdefault(shot[0].line[0], correction)
-            lines += _lines(shot, correction.in_phase_with(first_shot), gradient)
-    if uncorrected:
-        text = (
-            f"{uncorrected} of {len(lines)} EPI lines follow no phase-correction lines in both "
-            "directions, so the image may have a ghost"
-        )
-        warnings.append(Notice(Code.PHASE_CORRECTION_MISSING, text))
-    return lines, plain
+            matrices.append(correction.in_phase_with(first_shot))
+        else:
+            matrices.append(None)
+    return matrices
+
+
+def _run_both_ways(readouts: list[Readout]) -> bool:
+    return len({readout.has(REVERSED) for readout in readouts}) > 1
+
+
+def _is_zero_filled(readouts: list[Readout]) -> bool:
+    """Whether the forward lines all begin, or all end, with an exact zero."""
+    ends = [r.data[:, [0, -1]] for r in readouts if not r.has(REVERSED) and r.data.size]
+    return not (ends and np.any(ends, axis=(0, 1)).all())
 
 
 def without_oversampling(space: EncodingSpace) -> EncodingSpace:
@@ -85,7 +156,7 @@ def without_oversampling(space: EncodingSpace) -> EncodingSpace:
     return dataclasses.replace(space, encoded=plain)
 
 
-def _check(readouts: list[Readout], space: EncodingSpace, warnings: list[Notice]) -> None:
+def _check(readouts: list[Readout], space: EncodingSpace) -> None:
     if space.epi is None and not any(readout.phase_correction for readout in readouts):
         raise InputError(
             "this is an EPI scan with neither a trajectory, nor ramp times in the header's "
@@ -94,12 +165,6 @@ def _check(readouts: list[Readout], space: EncodingSpace, warnings: list[Notice]
         )
     if len({readout.data.shape for readout in readouts}) > 1:
         raise InputError("the EPI readouts of one frame differ in length")
-    if space.epi is None or not space.epi.has_ramp_times:
-        text = (
-            "the header has no ramp times for this EPI scan, so its samples are taken as evenly "
-            "spaced; if it sampled on the ramps, the image is blurred and too narrow"
-        )
-        warnings.append(Notice(Code.RAMP_TIMES_MISSING, text))
 
 
 def _lines(shot: list[Readout], to_profiles: Array, gradient: Gradient) -> list[Readout]:

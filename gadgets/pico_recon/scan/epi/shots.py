@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ..header import STEPS, EncodingSpace, Header
-from ..readout import PHASE_CORRECTION, Readout
+from ..readout import PHASE_CORRECTION, REVERSED, Readout
 
 _MOST_LINES = 256  # of one shot's phase correction; a whole echo train has no more
 
@@ -15,11 +15,14 @@ _MOST_LINES = 256  # of one shot's phase correction; a whole echo train has no m
 def with_phase_correction(
     readouts: Iterable[Readout | None], header: Header
 ) -> Iterator[Readout | None]:
-    """Each EPI line with the latest run of phase-correction lines of its slice."""
+    """Each EPI line with the latest run of phase-correction lines of its slice.
+
+    Under another header, a run with a reversed line shows EPI. A spin-echo train's has none.
+    """
     arriving: dict[int, list[Readout]] = {}
     latest: dict[int, tuple[Readout, ...]] = {}
     for readout in readouts:
-        if readout is None or not header.encoding(readout.counters.encoding).is_epi:
+        if readout is None:
             yield readout
             continue
         number = readout.counters.slice
@@ -29,8 +32,12 @@ def with_phase_correction(
             del run[:-_MOST_LINES]
             continue
         if number in arriving:
-            latest[number] = tuple(arriving.pop(number))
-        yield dataclasses.replace(readout, phase_correction=latest.get(number, ()))
+            run = arriving.pop(number)
+            is_epi = header.encoding(run[0].counters.encoding).is_epi
+            latest[number] = tuple(run) if is_epi or any(r.has(REVERSED) for r in run) else ()
+        if lines := latest.get(number):
+            readout = dataclasses.replace(readout, phase_correction=lines)
+        yield readout
 
 
 def echo_times(readouts: list[Readout], space: EncodingSpace) -> Array | None:

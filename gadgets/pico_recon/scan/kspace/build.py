@@ -14,8 +14,11 @@ from ...settings import Settings
 from ..assembly.calibration import Calibration
 from ..assembly.frames import RawFrame
 from ..echoes import with_exact_filling
-from ..epi.lines import is_raw, regridded
-from ..epi.reference import reference_of_epi
+from ..epi.estimated_ghost import Ghost, Ghosts
+from ..epi.folded import Reference
+from ..epi.lines import is_raw, is_unnamed, regridded
+from ..epi.ramps import Gradient
+from ..epi.reference import reference_of_epi, regridded_once
 from ..epi.shots import echo_times
 from ..grid_check import counts_shots, is_cartesian
 from ..header import EncodingSpace, Header
@@ -39,6 +42,12 @@ class Imaging:
     readouts: list[Readout]  # without stray partitions
     space: EncodingSpace  # with the data's own matrix, where the header's is wrong
     stretch: float = 1.0  # the field of view of the readouts over the header's
+
+    @property
+    def readout_width(self) -> float:
+        """The field of view of the readouts over that of the grid."""
+        grid = self.kspace.sampling.shape[2] * self.geometry.voxel[2]
+        return self.geometry.encoded.fov[2] * self.stretch / grid
 
 
 def imaging_readouts(raw: RawFrame, header: Header, settings: Settings) -> list[Readout]:
@@ -73,6 +82,7 @@ def build_frame(
     calibration: Calibration,
     header: Header,
     settings: Settings,
+    ghosts: Ghosts,
 ) -> tuple[Frame, Geometry]:
     """The frame and its grid. `readouts` are the imaging readouts of `raw`."""
     space = header.encoding(raw.key.encoding)
@@ -84,8 +94,25 @@ def build_frame(
         )
     _warn_of_unknown_gain(readouts, warnings)
     units = settings.input.trajectory_units
-    if is_raw(readouts, space):
-        lines, plain = regridded(readouts, space, header.vendor, warnings)
+
+    def calibration_for(imaging: Imaging, warnings: list[Notice]) -> tuple[KSpace, View]:
+        lines, encoding = calibration.readouts, calibration.readouts[0].counters.encoding
+        own_space = imaging.space if encoding == raw.key.encoding else header.encoding(encoding)
+        if space.is_epi and imaging.stretch == 1 and is_cartesian(lines):
+            lines, own_space = reference_of_epi(calibration, readouts, header, ghosts, warnings)
+        elif is_unnamed(lines, own_space):
+            lines = regridded_once(calibration, own_space, header, ghosts, warnings)[0]
+        return _calibration_lines(lines, own_space, imaging, header, units, warnings)
+
+    def ghost(lines: list[Readout], gradient: Gradient) -> Ghost | None:
+        reference = None
+        if calibration.readouts:  # they are placed against the frame's grid, which needs no ghost
+            rough = cartesian_imaging(*regridded(lines, space, header.vendor, []), header, [])
+            reference = Reference(*calibration_for(rough, []), rough.readout_width)
+        return ghosts.of_frame(raw.key, reference, lines, gradient)
+
+    if is_raw(readouts, space) or is_unnamed(readouts, space):
+        lines, plain = regridded(readouts, space, header.vendor, warnings, ghost)
         imaging = cartesian_imaging(lines, plain, header, warnings)
     elif is_cartesian(readouts) and not counts_shots(readouts, space):
         imaging = cartesian_imaging(readouts, space, header, warnings)
@@ -96,11 +123,7 @@ def build_frame(
         imaging.kspace, imaging.geometry.image.matrix, calibration_id=calibration.identity
     )
     if calibration.readouts:
-        reference, encoding = calibration.readouts, calibration.readouts[0].counters.encoding
-        own_space = imaging.space if encoding == raw.key.encoding else header.encoding(encoding)
-        if space.is_epi and imaging.stretch == 1 and is_cartesian(reference):
-            reference, own_space = reference_of_epi(calibration, readouts, header, warnings)
-        kspace, view = _calibration_lines(reference, own_space, imaging, header, units, warnings)
+        kspace, view = calibration_for(imaging, warnings)
         frame = dataclasses.replace(frame, calibration=kspace, calibration_view=view)
     frame = dataclasses.replace(frame, slice=raw.key.slice, warnings=tuple(warnings))
     return frame, imaging.geometry
