@@ -233,6 +233,14 @@ def test_cartesian_scans_give_the_maps_of_ismrmrd(make):
     assert reply.codes == reference.codes
 
 
+@pytest.mark.parametrize(
+    ("code", "mode"), [(0x02, "embedded"), (0x04, "separate"), (0x80, "embedded")]
+)
+def test_the_mode_of_the_reference_scan_is_read(code, mode):
+    with open_scan(dat(measurement_of(SCAN).changed({"sPat.ucRefScanMode": code}))) as scan:
+        assert scan.header.encoding(0).calibration_mode == mode
+
+
 @pytest.mark.parametrize("reference", ["epi", "gradient echo"])
 def test_accelerated_epi_gives_the_maps_of_ismrmrd(reference):
     scan = as_siemens(accelerated(coil_images((32, 32)), reference).with_noise(COVARIANCE))

@@ -17,8 +17,13 @@ from .protocol import Protocol
 
 # The protocol's codes.
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
-_CALIBRATION_MODES = {2: "embedded", 4: "separate", 8: "separate"}
-_INTERLEAVED_COUNTERS = {16: "average", 32: "repetition", 64: "phase"}
+_CALIBRATION_MODES = {  # ucRefScanMode
+    0x02: "embedded",
+    0x04: "separate",
+    0x08: "separate",  # in an earlier measurement
+    0x80: "embedded",  # in one long echo train with the image
+}
+_INTERLEAVED_COUNTERS = {0x10: "average", 0x20: "repetition", 0x40: "phase"}
 _VOLUME = 4  # ucDimension
 _EPI = 4  # ucSequenceType
 _NO_REGRIDDING, _TRAPEZOID = 1, 2  # alRegridMode
@@ -189,7 +194,7 @@ def _parallel_imaging(protocol: Protocol) -> Children:
         ("kspace_encoding_step_2", protocol.count("sPat.lAccelFact3D", 1)),
     ]
     # Later versions have further kinds of separate reference scan, with higher codes.
-    other = "separate" if mode > max(_INTERLEAVED_COUNTERS) else "other"
+    other = "separate" if mode > max(_CALIBRATION_MODES) else "other"
     return [
         ("accelerationFactor", factors),
         ("calibrationMode", "interleaved" if interleaved else _CALIBRATION_MODES.get(mode, other)),
