@@ -29,6 +29,7 @@ from ..scan.placement import Placement, central_stamp
 from ..scan.readout import NOISE, FrameKey, Readout, Stamp
 from ..scan.repeats import differing_repeats
 from ..scan.scan import Scan
+from ..scan.uncounted_echoes import UncountedEchoes
 from ..scan.vendors import GENERIC
 from ..scan.whitening.choice import ScanNoise
 from ..scan.whitening.noise_scan import NoiseScan
@@ -78,6 +79,8 @@ class ScanFrames:
         self._warnings = scan.warnings
         self._faults = FaultsOfScan()
         self._ghosts = Ghosts()
+        self._echoes = UncountedEchoes(self.header, scan.contents)
+        scan = dataclasses.replace(scan, contents=self._echoes.contents)
         census = SliceCensus(self.header)
         if scan.contents is None:
             self._readouts, self._index = census.checked_readouts(scan.readouts), None
@@ -140,6 +143,7 @@ class ScanFrames:
             even = with_even_noise(regridded(readouts, space, self.header.vendor, [], ghost)[0])
         repeats = differing_repeats(even, whitening, variance)
         warnings = (*self._warnings, *frame.warnings, *self._faults.abridged(faults), *repeats)
+        warnings += self._echoes.warnings
         frame = dataclasses.replace(frame, relative_variance=variance, warnings=warnings)
         stamp = central_stamp(readouts)
         placement = Placement.of(stamp, self.header.vendor)
@@ -161,7 +165,7 @@ class ScanFrames:
         raise InputError(f"there is no frame {index}: the scan has {count}, counted from 0")
 
     def _without_noise(self) -> Iterator[Readout | None]:
-        for readout in self._readouts:
+        for readout in self._echoes.counted(self._readouts):
             if readout is not None:
                 self.readouts_received += 1
                 self._noise.note(readout)

@@ -160,7 +160,9 @@ def _limits(protocol: Protocol, imaging: Array, is_whole: bool) -> Children:
         limits.append((tag, [("minimum", first), ("maximum", last), ("center", centre)]))
     tags = ("average", "slice", "contrast", "phase", "repetition", "set")
     for tag, (name, count) in zip(tags, planned.items(), strict=True):
-        last = max(int(counters[name].max()), 0 if has_ended else count - 1)
+        # Some sequences leave the echo counter at 0, and only the protocol tells of the others.
+        is_counted = has_ended and (name != "Eco" or counters[name].any())
+        last = max(int(counters[name].max()), 0 if is_counted else count - 1)
         limits.append((tag, [("minimum", 0), ("maximum", last), ("center", 0)]))
     return limits
 

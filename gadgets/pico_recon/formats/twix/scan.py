@@ -61,7 +61,8 @@ def scan_of(file: BinaryIO, source: InputFile) -> Scan:
     own_dwells = {
         int(echo): echo_dwell(protocol, echo) for echo in np.unique(rows["Counter"]["Eco"])
     }
-    if all(own_dwells.values()):
+    counts_echoes = len(own_dwells) > 1 or protocol.count("lContrasts", 1) == 1
+    if all(own_dwells.values()) and counts_echoes:
         vendor = dataclasses.replace(header.vendor, repeats_first_dwell_time=False)
         header = dataclasses.replace(header, vendor=vendor)
     dwells = {echo: dwell or echo_dwell(protocol) for echo, dwell in own_dwells.items()}
