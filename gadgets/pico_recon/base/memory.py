@@ -1,6 +1,7 @@
-"""How much host memory this process may still take."""
+"""How much host memory this process may still take, and giving back what it has freed."""
 
 import contextlib
+import ctypes
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +21,12 @@ def host_memory() -> int:
     """Bytes that are free, within a container's limit and those of `ulimit -v` and `-d`."""
     free = int(psutil.virtual_memory().available)
     return max(0, min([free, *_left_by_ulimit(), *_left_by_control_groups()]))
+
+
+def return_memory() -> None:
+    """glibc keeps freed blocks that lie between live ones, so a long run would grow for ever."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _left_by_ulimit() -> Iterator[int]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from ..base.errors import InputError, TruncatedInput
 from ..base.interrupts import HeldSignals
+from ..base.memory import return_memory
 from ..base.pacing import Stopped
 from ..base.safe_files import NameTaken
 from ..formats.completeness import Completeness
@@ -16,6 +17,10 @@ from ..scan.readout import FrameKey
 from .targets import Target
 
 logger = logging.getLogger("pico_recon")
+
+# Each frame strands about one image's worth of freed memory. Pages that are returned must be
+# faulted in again, so that is not done for every frame.
+_FRAMES_BETWEEN_RETURNS = 16
 
 
 class NoImage(Exception):
@@ -35,6 +40,7 @@ class Recording:
         self._is_pipe = target.destination.is_pipe
         self._signals = HeldSignals()
         self._has_images = False
+        self._frames = 0
         self._without_maps: FrameKey | None = None
 
     def run(self, document: bytes, start: Callable[[], Pipeline]) -> None:
@@ -114,3 +120,6 @@ class Recording:
         if item.failed:
             self._completeness.failed.append(item.failed)
         self._tell(item)
+        self._frames += 1
+        if self._frames % _FRAMES_BETWEEN_RETURNS == 0:
+            return_memory()

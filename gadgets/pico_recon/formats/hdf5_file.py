@@ -29,7 +29,12 @@ def open_what_is_left(path: Path) -> Iterator[tuple[h5py.File, bool]]:
             if "truncated" not in str(error):
                 raise
             file, is_cut = h5py.File(stack.enter_context(_ZeroPaddedFile(path)), "r"), True
-        yield stack.enter_context(file), is_cut
+        stack.enter_context(file)
+        # HDF5 caches ISMRMRD's samples as metadata. Each is read once, so the cache need not grow.
+        cache = file.id.get_mdc_config()
+        cache.max_size = cache.initial_size
+        file.id.set_mdc_config(cache)
+        yield file, is_cut
 
 
 def read_document(dataset: h5py.Dataset, path: Path) -> bytes:

@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import ctypes
 import functools
 import itertools
 import logging
@@ -14,6 +13,7 @@ from collections.abc import Callable
 
 from ..base import limits, log
 from ..base.errors import InputError, describe
+from ..base.memory import return_memory
 from ..formats.mrd.messages import Message, pack
 from .peer import Peer
 
@@ -110,7 +110,7 @@ class Server:
                         peer.write(pack(Message.CLOSE))
         except Exception as error:
             logger.warning("the connection was lost: %s", describe(error))
-        _return_memory()
+        return_memory()
 
     def _speaks(self, peer: Peer) -> bool:
         deadline = time.monotonic() + min(self._idle, limits.OPENING_SECONDS)
@@ -118,9 +118,3 @@ class Server:
             if time.monotonic() > deadline:
                 return False
         return not peer.spool.exhausted
-
-
-def _return_memory() -> None:
-    """glibc keeps what each thread has freed, and a server would seem to grow for ever."""
-    with contextlib.suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
