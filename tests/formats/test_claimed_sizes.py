@@ -127,6 +127,8 @@ def test_a_saved_output(name, shape, dtype, refusal):
 
 
 def test_a_cut_file_that_claims_many_rows_gives_its_whole_frames(capsys):
+    # The rows end within a block that is read at once.
+    cartesian((32, 32)).repeated(2).with_noise(COVARIANCE, noise_readouts=9).write(Path("raw.h5"))
     with h5py.File("raw.h5") as file:
         rows = file["dataset/data"][()]
     claim("raw.h5", "dataset/data", (49_000_000,), chunks=(1024,))
@@ -135,5 +137,6 @@ def test_a_cut_file_that_claims_many_rows_gives_its_whole_frames(capsys):
         file["later"] = np.ones(100_000)
     Path("raw.h5").write_bytes(Path("raw.h5").read_bytes()[:-100_000])
     assert main(["recon", "raw.h5", "-o", "out.h5"]) == 1
-    assert "truncated" in capsys.readouterr().err
-    assert read_file("out.h5").stack(IMAGE).shape == (1, 32, 32)
+    errors = capsys.readouterr().err
+    assert "truncated" in errors and "no image" not in errors
+    assert read_file("out.h5").stack(IMAGE).shape == (2, 32, 32)

@@ -54,6 +54,16 @@ def test_averages_under_a_protocol_with_more_echoes_stay_averages(tmp_path):
     assert all(code.startswith("noise") for code in reply.codes)
 
 
+def test_a_stopped_scan_is_not_said_to_lack_its_uncounted_echoes(tmp_path):
+    scan = as_siemens(uncounted(echoes()))
+    protocol = {"lContrasts": 3, "alTE[0]": 2000, "alTE[1]": 4000, "alTE[2]": 6000}
+    measurement = measurement_of(scan).changed(protocol)
+    for line in measurement.lines:
+        line.flags[:] = [flag for flag in line.flags if flag != "LASTSCANINMEAS"]
+    reply = recon(write_dat(tmp_path / "raw.dat", measurement))
+    assert len(reply.series(IMAGE)) == 3 and "no line" not in reply.warnings
+
+
 def test_a_siemens_file_gives_each_echo_of_each_repetition(shared, tmp_path):
     (tmp_path / "raw.dat").symlink_to(shared / "faults/files/uncounted_echoes.dat")
     truth = np.load(shared / "faults/files/truth.npz")["uncounted_echoes"]

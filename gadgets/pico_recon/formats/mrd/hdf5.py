@@ -57,6 +57,8 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
         header = parse_header(document)
         heads = _heads(table)
         truncated |= len(heads) < table.size
+        if truncated:  # blank rows would pass for readouts of the first frame
+            heads = heads[: np.flatnonzero(heads["number_of_samples"]).max(initial=-1) + 1]
         contents = None if truncated else ((int(h["flags"]), counters_of(h)) for h in heads)
         read = _readouts(table, heads, truncated, path)
         del heads  # or they would outlive `contents`

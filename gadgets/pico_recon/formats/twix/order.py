@@ -36,6 +36,8 @@ def reading_order(rows: Array, protocol: Protocol) -> Array:
 def absent_frames(imaging: Array, protocol: Protocol) -> str:
     """The names of the frames that the protocol plans and that have no line. Maybe none."""
     loops = planned_loops(protocol)
+    if not imaging["Counter"]["Eco"].any():  # a line's echoes follow each other, counted or not
+        loops = loops | {"Eco": 1}
     sizes = [loops[name] for name in _FRAME_LOOPS]
     counters = np.unique(_frame_counters(imaging), axis=0)
     begun = set(map(tuple, counters[(counters < sizes).all(axis=1)].tolist()))
