@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from gadgetron.__main__ import main as gadgetron_main
 
-from support.replay import read_reply
+from .replay import read_reply
 
 
 def configuration(**properties):
