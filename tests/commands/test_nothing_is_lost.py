@@ -10,6 +10,7 @@ import threading
 from pathlib import Path
 
 import h5py
+import nibabel
 import numpy as np
 import pydicom
 import pytest
@@ -22,6 +23,7 @@ from pico_recon.commands.archive.table import Row, Status, TableFile
 from pico_recon.commands.targets import plan
 from pico_recon.formats.completeness import State
 from pico_recon.formats.mrd import sinks
+from pico_recon.formats.mrd.marks import STREAM_PROMISE
 from pico_recon.formats.writers import WRITERS
 from pico_recon.recon.maps_job import MapsJob
 from support.cases import COVARIANCE, cartesian
@@ -29,6 +31,7 @@ from support.replay import IMAGE, SNR, read_file, read_reply
 
 SCAN = cartesian((24, 24)).repeated(2).with_noise(COVARIANCE)
 OUTPUTS = {"h5": "out.h5", "stream": "out.mrd", "dicom": "out"}
+FORMS = [*OUTPUTS, "nifti"]
 
 
 @pytest.fixture(autouse=True)
@@ -146,7 +149,7 @@ def test_a_signal_waits_until_the_maps_at_hand_are_all_written(monkeypatch):
     assert sorted(i.image_series_index for i in read_file("out.h5").images) == [1, 20, 300, 3000]
 
 
-@pytest.mark.parametrize("form", OUTPUTS)
+@pytest.mark.parametrize("form", FORMS)
 def test_resuming_needs_no_table_to_know_what_is_whole(form, during_maps):
     command = ["recon", "raw.h5", "-o", "maps", "--format", form, "--skip-done"]
     for loses_maps, status, word in ((1, 1, "partial"), (1, 1, "partial"), (0, 0, "done")):
@@ -173,6 +176,42 @@ def test_an_earlier_releases_output_is_skipped_and_a_damaged_one_is_not(version,
     assert "earlier release" in capsys.readouterr().err
     os.truncate("maps/raw.h5", 1000)
     assert main(command) == 2 and statuses() == ["failed"]
+
+
+@pytest.mark.parametrize(("form", "name"), [("nifti", "raw.nii.gz"), ("stream", "raw.mrd")])
+def test_another_programs_file_does_not_pass_for_an_output(form, name):
+    theirs = Path("maps", name)
+    theirs.parent.mkdir()
+    if form == "nifti":
+        nibabel.save(nibabel.Nifti1Image(np.ones((4, 4, 1)), np.eye(4)), theirs)
+    else:
+        theirs.write_bytes(SCAN.stream())
+    content = theirs.read_bytes()
+    assert main(["recon", "raw.h5", "-o", "maps", "--format", form, "--skip-done"]) == 2
+    assert statuses() == ["failed"] and theirs.read_bytes() == content
+
+
+def test_a_stream_of_an_earlier_release_is_known_as_ours():
+    assert recon("stream") == 0
+    path = Path("out.mrd")
+    path.write_bytes(path.read_bytes().replace(STREAM_PROMISE, b" " * len(STREAM_PROMISE)))
+    assert WRITERS["stream"].state(path) is State.UNMARKED
+
+
+def test_a_stopped_run_keeps_its_nifti_volume_and_says_which_map_is_missing(during_maps):
+    during_maps(2, ctrl_c)
+    assert main(["recon", "raw.h5", "-o", "out.nii"]) == 130
+    image, snr = (nibabel.load(name).get_fdata() for name in ("out.nii", "out_snr.nii"))
+    assert image.any(axis=(0, 1, 2)).all() and list(snr.any(axis=(0, 1, 2))) == [True, False]
+    (missing,) = json.loads(Path("out.json").read_text())["missing"]
+    assert missing == {"z": 0, "volume": 1, "series": ["g", "snr", "noise"]}
+
+
+def test_a_long_run_gives_freed_memory_back(monkeypatch):
+    calls = []
+    monkeypatch.setattr("pico_recon.commands.recording.return_memory", lambda: calls.append(None))
+    cartesian((16, 16)).repeated(16).with_noise(COVARIANCE).write(Path("raw.h5"))
+    assert recon("h5", "--set", "noise_map.estimator=none") == 0 and calls
 
 
 ROW = Row("é.h5", Status.DONE, 2, 80.107, 1.25, 3.5)

@@ -18,6 +18,7 @@ from pico_recon.base.errors import InputError
 from pico_recon.base.notices import Code, Notice
 from pico_recon.cli import main
 from pico_recon.commands.targets import plan
+from pico_recon.formats.completeness import State
 from pico_recon.formats.nifti import nifti_sink
 from pico_recon.formats.output import G_FACTOR, Series
 from support.cases import COVARIANCE, cartesian
@@ -358,10 +359,10 @@ def test_several_inputs_get_a_folder_each_and_know_when_they_are_done():
     assert (first.destination.path, second.destination.path) == (Path("o/a"), Path("o/b.1"))
     with first.writer.open(first.destination, HEADER) as add:
         add(scan_of()[0])
-        assert not first.is_done()
-    assert first.is_done() and not second.is_done()
+        assert first.state() is State.ABSENT
+    assert (first.state(), second.state()) == (State.WHOLE, State.ABSENT)
     for output in ("-", "out.h5", "out.nii.gz"):
         with pytest.raises(InputError, match="needs a folder"):
             plan(sources[:1], Path(output), "dicom", True, [])
     sources[0].touch()
-    assert not plan(sources, Path(), "h5", True, [])[0][1].is_done()  # it is the input
+    assert plan(sources, Path(), "h5", True, [])[0][1].state() is State.ABSENT  # it is the input

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ..base.errors import InputError, TruncatedInput
+from ..base.errors import InputError
 from ..formats.input_file import ReadOptions
 from ..formats.labels import Labels, read_labels
 from ..formats.readers import CoilMaps, open_scan, read_coil_maps, read_field_map, read_noise

@@ -31,10 +31,6 @@ class Target:
             return State.ABSENT
         return self.writer.state(path)
 
-    def is_done(self) -> bool:
-        """Whether an earlier run has left this output, which does not say that it lacks a part."""
-        return self.state() in (State.WHOLE, State.UNMARKED)
-
 
 def plan(
     given: list[Path],

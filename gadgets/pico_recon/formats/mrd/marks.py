@@ -12,6 +12,7 @@ from .messages import Message, Source, pack
 
 # After a stream's header. It tells a whole stream from one of a release that never said.
 STREAM_PROMISE = f"<!-- {MARK}: whole, unless a TEXT message before CLOSE says not -->".encode()
+_START = 1 << 20  # bytes; above the first image's meta attributes, which come before its pixels
 _TAIL = 1 << 16  # bytes; above the longest mark
 _TEXT_START = f'{{"{MARK}": '.encode()
 
@@ -47,7 +48,7 @@ def stream_state(path: Path) -> State:
             source = Source(file.read)
             if source.number("H") != Message.HEADER:
                 return State.ABSENT
-            header = source.text()
+            header, start = source.text(), file.read(_START)
             file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL))
             tail = file.read()
     except (OSError, InputError):
@@ -55,5 +56,5 @@ def stream_state(path: Path) -> State:
     if not tail.endswith(pack(Message.CLOSE)):
         return State.ABSENT
     if not header.endswith(STREAM_PROMISE):
-        return State.UNMARKED
+        return State.UNMARKED if b"PICO_Version" in start else State.ABSENT
     return State.INCOMPLETE if _TEXT_START in tail else State.WHOLE

@@ -15,11 +15,11 @@ from .unmarked import unmarked_files
 def nifti_state(path: Path) -> State:
     """The first image is the first file to arrive, and its sidecar the last."""
     names, found = Names.of(path), description_in(path)
-    if found == b"":
+    first = read_sidecar(names.sidecar())
+    if found == b"" and first and PART not in first:
         return State.UNMARKED
     if found != description(1, IMAGE):
         return State.ABSENT
-    first = read_sidecar(names.sidecar())
     if PART not in first:
         return State.INCOMPLETE
     for stack in range(1, first[PART]["stacks"] + 1):
