@@ -21,7 +21,9 @@ from pico_recon.commands.replay import Replay
 from pico_recon.commands.targets import Target
 from pico_recon.formats.output import Destination
 from pico_recon.recon import maps_job
+from pico_recon.recon.coil_fit import CoilFitter, Fit
 from pico_recon.recon.sense import Sense
+from pico_recon.recon.solver import Solver
 from pico_recon.settings import Settings
 from pico_recon.variance.assessment import Assessment, RawAssessment, SmoothedAssessment
 from pico_recon.variance.interface import Propagation
@@ -39,6 +41,7 @@ class Run:
     seconds: float  # from the raw file to the file of four series
     map_seconds: float  # of those, in the estimator
     model: Propagation
+    solver: Solver | None  # of a method with coil maps
     estimate: Estimate
     steps: list[tuple[float, Array]]  # seconds in the estimator, and the variance by then
 
@@ -53,8 +56,15 @@ def timed(
     settings = Settings().updated({**case.settings, **changes})
     runs: list[Run] = []
     seen: list = []
-    estimate_variance = maps_job.estimate_variance
+    solver = None
+    estimate_variance, fit = maps_job.estimate_variance, CoilFitter.fit
     assess = {kind: kind.__call__ for kind in (RawAssessment, SmoothedAssessment)}
+
+    def fitted(*arguments: object) -> Fit:
+        nonlocal solver
+        found = fit(*arguments)
+        solver = found.model.solver
+        return found
 
     def watched(model: Propagation, *arguments: object) -> Estimate:
         started, steps = time.perf_counter(), []
@@ -69,12 +79,13 @@ def timed(
             mock.patch.object(SmoothedAssessment, "__call__", recorded),
         ):
             estimate = estimate_variance(model, *arguments)
-        seen[:] = time.perf_counter() - started, model, estimate, steps
+        seen[:] = time.perf_counter() - started, model, solver, estimate, steps
         return estimate
 
     with (
         tempfile.TemporaryDirectory() as folder,
         mock.patch.object(maps_job, "estimate_variance", watched),
+        mock.patch.object(CoilFitter, "fit", fitted),
         contextlib.redirect_stdout(io.StringIO()),
     ):
         raw = case.scan.write(Path(folder) / "raw.h5")
@@ -143,21 +154,21 @@ def relative_error(estimate: Array, truth: Array) -> float:
 
 
 @single_threaded()
-def exact_variances(model: Propagation, cache: Path, count: int = VOXELS) -> Truth:
+def exact_variances(run: Run, cache: Path, count: int = VOXELS) -> Truth:
     """Σ_kk from Σ applied to unit vectors, at random voxels. `cache` keeps them between runs."""
-    encoding = model.encoding
+    encoding = run.solver.encoding
     support = encoding.support.numpy(force=True)
     voxels = np.random.default_rng(0).choice(np.flatnonzero(support), count, replace=False)
 
     def variance(voxel: int) -> float:
         unit = torch.zeros_like(encoding.maps[:1])
         unit.view(-1)[voxel] = 1
-        if isinstance(model, Sense):
-            column = model.solve(unit, 5e-4).images
+        if isinstance(run.solver, Sense):
+            column = run.solver.solve(unit, 5e-4).images
             return float(inner(column, encoding.noise_normal(column)))
         # A real-linear Jacobian treats the real and the imaginary part differently.
-        rows = model.jacobian.transposed(torch.cat([unit, 1j * unit])) / encoding.norm
-        return float(inner(rows, encoding.noise_normal(rows)).mean())
+        both = torch.cat([unit[0], 1j * unit[0]])
+        return float(inner(both, run.model.covariance(both, 0)).mean())
 
     # The variances of a few voxels stand for the problem, in the name of the file.
     some = np.float16([variance(voxel) for voxel in voxels[:_NAMING_VOXELS]])

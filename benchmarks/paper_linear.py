@@ -91,8 +91,8 @@ def shrinkage(folder: Path) -> Iterator[str]:
     for weight in weights:
         case = cases.cartesian((128, 128), 8, (1, 3), {"recon.lambda": weight, "coils.crop": 0})
         run = timed(case, {})
-        encoding = run.model.encoding
-        reference = encoding.sampling.reference / encoding.sensitivity
+        encoding = run.solver.encoding
+        reference = encoding.sampling.reference / encoding.sensitivity[0]
         maps[f"λ = {weight}"] = _noise(run) / reference.sqrt().numpy()
     yield heading("`recon.lambda`", *weights)
     yield row("Median g", *(f"{np.median(g):.2f}" for g in maps.values()))
@@ -120,10 +120,10 @@ def _sampled(step: int, estimator: str) -> Run:
 @functools.cache
 def _covariance(step: int) -> torch.Tensor:
     """Σ as a dense matrix, by a direct float64 solve."""
-    model = timed(_spiral(step), {"noise_map.samples": 1}).model
+    model = timed(_spiral(step), {"noise_map.samples": 1}).solver
     assert isinstance(model, Sense)
     encoding = model.encoding
-    units = torch.eye(_SIZE**2, dtype=torch.complex64).view(-1, 1, _SIZE, _SIZE)
+    units = torch.eye(_SIZE**2, dtype=torch.complex64).view(-1, 1, 1, _SIZE, _SIZE)
     normal, noise = (
         torch.cat([operator(part) for part in units.split(16)]).flatten(1).T.cdouble()
         for operator in (encoding.normal, encoding.noise_normal)

@@ -9,7 +9,7 @@ import torch
 
 from pico_recon.base.compute import select
 from pico_recon.base.threads import single_threaded
-from pico_recon.encoding.coil_encoding import CoilEncoding
+from pico_recon.encoding.coil_encoding import Encoding
 from pico_recon.encoding.noncartesian import NonCartesianSampling
 from pico_recon.encoding.off_resonance import OffResonance, OffResonantEncoding
 from pico_recon.formats.readers import open_scan
@@ -67,10 +67,10 @@ def off_resonance(bench: Bench) -> Iterator[Row]:
     shape, k = (1, 160, 160), spiral(160, 12, 3750)
     sampling = NonCartesianSampling(shape, np.pad(k.reshape(-1, 2)[:, ::-1], [(0, 0), (1, 0)]))
     field = OffResonance(field_map(shape, 250), np.tile(np.arange(3750) * 4e-6, len(k)), 1e-3)
-    maps, compute = torch.from_numpy(loop_coils(8, shape)), select(bench.device)
+    maps, compute = torch.from_numpy(loop_coils(8, shape))[:, None], select(bench.device)
     corrected = OffResonantEncoding(maps, sampling, field, compute)
-    plain = CoilEncoding(maps, sampling, compute)
-    image = torch.from_numpy(phantom(shape))[None].to(compute.device)
+    plain = Encoding(maps, sampling, compute)
+    image = torch.from_numpy(phantom(shape))[None, None].to(compute.device)
     seconds = [
         [_seconds(lambda e=e: e.normal(image).cpu()) for e in (corrected, plain)]
         for _ in range(4 * _REPEATS)

@@ -64,7 +64,7 @@ class Bench:
         return replace(run, seconds=float(np.median([*ours, run.seconds]))), float(np.median(bart))
 
     def truth(self, run: Run) -> Truth:
-        return exact_variances(run.model, self.folder / "exact")
+        return exact_variances(run, self.folder / "exact")
 
 
 def cartesian(bench: Bench) -> Iterator[Row]:
@@ -157,7 +157,7 @@ def stack_of_stars(bench: Bench) -> Iterator[Row]:
 
 def volume(bench: Bench) -> Iterator[Row]:
     case = cases.cartesian((128, 256, 256), 16, (2, 2))
-    run = dataclasses.replace(bench.run(case), model=None)  # BART needs the memory
+    run = dataclasses.replace(bench.run(case), model=None, solver=None)  # BART needs the memory
     name = "Cartesian 256×256×128, 16 coils, 2×2"
     yield _against_bart(name, run, "exact", bart_seconds(case, 1), 1)
     peak, kspace = cold(case, {"device": bench.device})[1], case.data.nbytes

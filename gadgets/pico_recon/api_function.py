@@ -105,12 +105,12 @@ def noise_map(
         _check_differentiable(model, noise)
     support = _support(model, noise, options.estimator)
     compute = Compute(data.device, select(str(data.device)).memory, parallel=False)
-    model.domain = Domain(sampled.float().expand(data.shape), support.float(), None, shape, compute)
-    estimate = estimate_variance(model, shape, options, chosen.seed, deadline)
+    domain = Domain(sampled.float().expand(data.shape), support.float(), None, shape, compute)
+    estimate = estimate_variance(model.propagation(domain), shape, options, chosen.seed, deadline)
     warnings += estimate.warnings
     # `noise_maps` halves the variance, to that of the real part. A real image has all of it there.
     factor = 1.0 if image.is_complex() else 2.0
-    maps = noise_maps(model.image, estimate.variance, model.domain.reference, factor)
+    maps = noise_maps(model.image, estimate.variance, domain.reference, factor)
     return NoiseResult(
         image=image.numpy(force=True),
         snr=maps.snr.reshape(image.shape).numpy(force=True),

@@ -9,7 +9,7 @@ import pytest
 
 from pico_recon.cli import main
 from pico_recon.pipeline.figures import object_mask
-from pico_recon.recon import with_coil_maps
+from pico_recon.recon import coil_fit, models
 from pico_recon.simulate.kspace import on_grid, spiral
 from pico_recon.simulate.objects import loop_coils
 from pico_recon.simulate.scans import cartesian_scan
@@ -103,12 +103,10 @@ def test_an_accelerated_scan_keeps_its_own_r(capsys):
 
 @pytest.mark.parametrize("method", ["sense", "tv"])
 def test_trials_share_the_coil_maps_and_each_samplings_operator(method, monkeypatch):
-    spies = {
-        name: mock.Mock(wraps=getattr(with_coil_maps, name))
-        for name in ("calibrate", "encoding_for")
-    }
-    for name, spy in spies.items():
-        monkeypatch.setattr(with_coil_maps, name, spy)
+    spies = {}
+    for module, name in ((coil_fit, "calibrate"), (models, "encoding_for")):
+        spies[name] = mock.Mock(wraps=getattr(module, name))
+        monkeypatch.setattr(module, name, spies[name])
     settings = f"--set recon.method={method} --set noise_map.samples=4"
     rows = compare(
         cartesian(SHAPE, (1, 1)), f"--accelerate 2 3 --lambdas 0.002 0.01 0.05 {settings}"

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pico_recon.base.compute import select
 from pico_recon.encoding import convolution
 from pico_recon.encoding.cartesian import CartesianSampling
-from pico_recon.encoding.coil_encoding import CoilEncoding
+from pico_recon.encoding.coil_encoding import Encoding
 from pico_recon.encoding.density import density_weights
 from pico_recon.encoding.noncartesian import NonCartesianSampling
 from pico_recon.simulate.kspace import radial, spiral
@@ -19,6 +19,7 @@ from pico_recon.solvers.cg import conjugate_gradients
 from pico_recon.solvers.gram import gram_matrix
 from pico_recon.solvers.inverse_cholesky import inverse_cholesky
 from pico_recon.solvers.lanczos import lanczos
+from pico_recon.variance.low_order import LowOrderTerms
 from support.dense import complex_noise, error, fourier_matrix, grid_points
 from support.encodings import assert_is_an_encoding
 from support.fake_cuda import fake_cuda
@@ -31,14 +32,16 @@ def tensor(values):
 
 
 def check_operator(sampling, k, seed):
-    maps = complex_noise(seed, 3, *sampling.shape)
+    components = 1 + seed // 2 % 2
+    maps = complex_noise(seed, 3, components, *sampling.shape)
     maps[..., 0] = 0
     # With an odd seed, the product is made in pieces, as that of a large image is.
     with mock.patch.object(convolution, "_SMALL", 0 if seed % 2 else convolution._SMALL):
-        encoding = CoilEncoding(tensor(maps), sampling, select("cpu"))
-    a = (fourier_matrix(k, sampling.shape) * maps.reshape(3, 1, -1)).reshape(3 * len(k), -1)
+        encoding = Encoding(tensor(maps), sampling, select("cpu"))
+    fourier = np.tile(fourier_matrix(k, sampling.shape), components)
+    a = (fourier * maps.reshape(3, 1, -1)).reshape(3 * len(k), -1)
     weights = np.tile(sampling.weights, 3)
-    x, y = complex_noise(1, *sampling.shape), complex_noise(2, 3, len(k))
+    x, y = complex_noise(1, *maps.shape[1:]), complex_noise(2, 3, len(k))
     assert error(encoding.forward(tensor(x)).numpy().ravel(), a @ x.ravel()) < 1e-4
     assert_is_an_encoding(encoding)
     assert (
@@ -100,8 +103,8 @@ def test_the_low_order_terms_have_the_diagonals_that_they_state(name, coils):
         sampling = CartesianSampling(shape, mask, np.tile([0, 0, 1, 1, 1, 1], 4))
     maps = complex_noise(0, coils, *shape)
     maps[..., 0] = 0
-    encoding = CoilEncoding(tensor(maps), sampling, select("cpu"))
-    terms = encoding.low_order_terms(encoding.support / (encoding.diagonal + 0.1))
+    encoding = Encoding(tensor(maps[:, None]), sampling, select("cpu"))
+    terms = LowOrderTerms(encoding, (encoding.support / (encoding.diagonal + 0.1))[0])
     columns = terms.products(tensor(np.eye(42).reshape(42, *shape))).flatten(2)
     for stated, matrix in zip(terms.diagonals, columns, strict=True):
         assert error(stated.numpy().ravel(), matrix.diagonal().real.numpy()) < 1e-4

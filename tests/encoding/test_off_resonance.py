@@ -56,9 +56,9 @@ def test_forward_agrees_with_a_direct_sum(kind):
         points = np.pad(k.reshape(-1, 2)[:, ::-1], [(0, 0), (1, 0)])
         sampling = NonCartesianSampling((1, *SHAPE), points)
     off_resonance = OffResonance(field[None], times.ravel(), 1e-3)
-    maps = torch.from_numpy(MAPS[:, None])
+    maps = torch.from_numpy(MAPS[:, None, None])
     encoding = OffResonantEncoding(maps, sampling, off_resonance, select("cpu"))
-    image = complex_noise(0, 1, *SHAPE)
+    image = complex_noise(0, 1, 1, *SHAPE)
     forward = encoding.forward(torch.from_numpy(image).cfloat()).numpy()
     assert error(forward.ravel(), dense_encoding(k, times, field) @ image.ravel()) < 1e-3
     assert_is_an_encoding(encoding, 1e-3)

@@ -9,9 +9,12 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
 from pico_recon import reconstruct
-from pico_recon.encoding.cartesian import IRREGULAR_LAMBDA, CartesianSampling
+from pico_recon.base.compute import select
+from pico_recon.encoding.cartesian import CartesianSampling
+from pico_recon.encoding.coil_encoding import Encoding
 from pico_recon.encoding.lattice_g import can_unfold
 from pico_recon.encoding.outline import outline
+from pico_recon.recon.default_lambda import IRREGULAR_LAMBDA, default_lambda
 from pico_recon.simulate.kspace import on_grid
 from pico_recon.simulate.objects import loop_coils, phantom
 from pico_recon.simulate.scans import cartesian_scan
@@ -118,6 +121,13 @@ def test_central_lines_do_not_hide_partial_fourier():
     assert sampling.acceleration == 120 / lines.sum()
 
 
+def default_lambda_of(lines):
+    """With random coils, which can unfold any lattice."""
+    shape = (*lines.shape[:2], 4)
+    maps = torch.from_numpy(complex_noise(0, 16, 1, *shape)).cfloat()
+    return default_lambda(Encoding(maps, CartesianSampling(shape, lines), select("cpu")))
+
+
 @given(st.integers(2, 8), st.integers(40, 70), st.booleans(), st.integers(0, 999))
 def test_more_data_never_raise_the_default_lambda(step, size, is_volume, seed):
     random = np.random.default_rng(seed)
@@ -125,12 +135,12 @@ def test_more_data_never_raise_the_default_lambda(step, size, is_volume, seed):
     mask = (y + z * random.integers(step)) % step == random.integers(step)
     for share in (0, 1 / mask.size, 0.02, 0.1, 0.5):
         mask = mask | (random.random(mask.shape) < share)
-        assert CartesianSampling((*mask.shape, 4), mask[..., None]).default_lambda(1) == 0
+        assert default_lambda_of(mask[..., None]) == 0
 
 
 def test_random_lines_keep_their_default_lambda():
     lines = np.random.default_rng(0).random((1, 256, 1)) < 0.35
-    assert CartesianSampling((1, 256, 4), lines).default_lambda(1) == IRREGULAR_LAMBDA
+    assert default_lambda_of(lines) == IRREGULAR_LAMBDA
 
 
 def test_one_more_line_on_a_lattice_lowers_the_noise_a_little():

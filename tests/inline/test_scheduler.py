@@ -12,7 +12,7 @@ import torch
 from pico_recon.base import pacing
 from pico_recon.base.compute import select
 from pico_recon.base.threads import in_background
-from pico_recon.encoding.coil_encoding import CoilEncoding
+from pico_recon.encoding.coil_encoding import Encoding
 from pico_recon.encoding.noncartesian import NonCartesianSampling
 from pico_recon.formats.output import IMAGE, OutputImage
 from pico_recon.inline import scheduler
@@ -89,7 +89,7 @@ def test_a_map_that_pauses_while_it_finds_a_norm_blocks_no_image():
         (1, 8, 8), np.pad(radial(9, 16).reshape(-1, 2), [(0, 0), (1, 0)])
     )
     paused, urgent = (
-        CoilEncoding(torch.ones(1, 1, 8, 8).cfloat(), sampling, select("cpu")) for _ in "ab"
+        Encoding(torch.ones(1, 1, 1, 8, 8).cfloat(), sampling, select("cpu")) for _ in "ab"
     )
     waits, wait = threading.Event(), way.wait
     way.wait = lambda seconds: waits.set() or wait(seconds)

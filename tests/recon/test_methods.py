@@ -1,14 +1,12 @@
 """A reconstruction needs no more than its protocol: this one has no coil maps."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import torch
 
 from pico_recon.recon.interface import Reconstructed, SharedVariance
 from pico_recon.recon.methods import METHODS
 from pico_recon.settings import ReconSettings
-from pico_recon.variance.interface import Domain
+from pico_recon.variance.interface import Domain, Propagation
 from support.cases import COVARIANCE, cartesian
 from support.replay import IMAGE, NOISE, G, replay
 
@@ -24,26 +22,11 @@ class FirstCoil:
     def reconstruct(self, frame, compute):
         sampling = frame.kspace.sampling
         image = sampling.adjoint(frame.kspace.data[:1])[0]
-        return Reconstructed(image, FlatNoise(sampling, compute, SharedVariance(0)))
-
-
-@dataclass
-class FlatNoise:
-    sampling: object
-    compute: object
-    shared: SharedVariance
-    has_closed_form = linear = True
-
-    def propagation(self, compute):
-        return self
-
-    @property
-    def domain(self):
-        reference = torch.full(self.sampling.shape, self.sampling.reference)
-        return Domain(torch.ones(1), reference, None, self.sampling.shape, self.compute)
-
-    def exact_variance(self):
-        return torch.full(self.sampling.shape, len(self.sampling.variance) / (40 * 36))
+        reference = torch.full(sampling.shape, sampling.reference)
+        domain = Domain(torch.ones(1), reference, None, sampling.shape, compute)
+        variance = torch.full(sampling.shape, len(sampling.variance) / (40 * 36))
+        flat = Propagation(domain, linear=True, exact_variance=lambda: variance)
+        return Reconstructed(image, lambda compute: flat, SharedVariance(0))
 
 
 def test_a_new_reconstruction_gets_all_four_series(monkeypatch):

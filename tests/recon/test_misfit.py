@@ -6,9 +6,9 @@ import torch
 
 from pico_recon.base.compute import select
 from pico_recon.encoding.cartesian import CartesianSampling
-from pico_recon.encoding.coil_encoding import CoilEncoding
+from pico_recon.encoding.coil_encoding import Encoding
 from pico_recon.encoding.noncartesian import NonCartesianSampling
-from pico_recon.recon.misfit import unexplained_signal
+from pico_recon.recon.misfit import unexplained_signal, usual_misfit
 from pico_recon.recon.sense import sense
 from pico_recon.recon.tv import total_variation
 from pico_recon.settings import Settings
@@ -36,13 +36,13 @@ def test_regularisation_neither_causes_nor_hides_a_misfit(lambda_, delay):
     sampling = NonCartesianSampling(
         (1, *shape), np.pad(k.reshape(-1, 2)[:, ::-1], ((0, 0), (1, 0))), weights.ravel()
     )
-    encoding = CoilEncoding(tensor(maps[:, None]), sampling, select("cpu"))
+    encoding = Encoding(tensor(maps[:, None, None]), sampling, select("cpu"))
     solver, _ = sense(encoding, Settings().updated({"recon.lambda": lambda_}).recon)
     data = tensor(data.reshape(4, -1))
-    rhs = encoding.adjoint(data)
-    found = unexplained_signal(solver, data, rhs, solver.solve(rhs[None]), 1.0)
+    rhs = encoding.adjoint(data)[None]
+    found = unexplained_signal(solver, data, rhs, solver.solve(rhs), 1.0)
     assert found == pytest.approx(least, abs=0.02)
-    assert (found > sampling.usual_misfit) == (delay > 0)
+    assert (found > usual_misfit(sampling)) == (delay > 0)
 
 
 @pytest.mark.parametrize("build", [sense, total_variation])
@@ -50,11 +50,11 @@ def test_regularisation_neither_causes_nor_hides_a_misfit(lambda_, delay):
 def test_the_gradient_that_the_misfit_check_starts_from(build, separates):
     shape = (1, 36, 32)
     mask = np.random.default_rng(0).random((1, 36, 1 if separates else 32)) < 0.5
-    maps = tensor(loop_coils(4, shape[1:])[:, None])
-    encoding = CoilEncoding(maps, CartesianSampling(shape, mask), select("cpu"))
+    maps = tensor(loop_coils(4, shape[1:])[:, None, None])
+    encoding = Encoding(maps, CartesianSampling(shape, mask), select("cpu"))
     rough = Settings().updated({"recon.lambda": 0.05, "recon.max_iterations": 3})
     solver, _ = build(encoding, rough.recon)
-    rhs = tensor(complex_noise(0, 1, *shape))
+    rhs = tensor(complex_noise(0, 1, 1, *shape))
     solution = solver.solve(rhs)
     expected = rhs - encoding.normal(solution.images)
     assert error(solver.data_gradient(rhs, solution).numpy(), expected.numpy()) < 1e-4

@@ -12,7 +12,7 @@ from benchmarks.bart import read_cfl, run_bart, write_cfl
 from pico_recon import InputError, reconstruct
 from pico_recon.base.compute import select
 from pico_recon.encoding.cartesian import CartesianSampling
-from pico_recon.encoding.coil_encoding import CoilEncoding
+from pico_recon.encoding.coil_encoding import Encoding
 from pico_recon.recon import tv_noise
 from pico_recon.recon.tv import TotalVariation
 from pico_recon.simulate.kspace import along, on_grid, poisson_disc, radial
@@ -39,8 +39,10 @@ def small(flat=False):
         settings = {"recon": recon, "noise_map": noise_map}
         return reconstruct(data, maps, noise_covariance=variance, settings=settings)
 
-    encoding = CoilEncoding(
-        torch.from_numpy(maps[:, None]), CartesianSampling((1, *SHAPE), mask[None]), select("cpu")
+    encoding = Encoding(
+        torch.from_numpy(maps[:, None, None]),
+        CartesianSampling((1, *SHAPE), mask[None]),
+        select("cpu"),
     )
     a = (fourier_matrix(grid_points(mask), SHAPE) * maps.reshape(3, 1, -1)).reshape(-1, mask.size)
     return SimpleNamespace(run=run, kspace=kspace, mask=mask, encoding=encoding, a=a)
@@ -79,22 +81,22 @@ def test_the_image_is_the_minimiser():
 
 def test_a_fully_sampled_image_takes_few_iterations():
     """With M = I, a step above 1 and full momentum would oscillate for dozens."""
-    encoding = CoilEncoding(
-        torch.ones((1, 1, 24, 24), dtype=torch.complex64),
+    encoding = Encoding(
+        torch.ones((1, 1, 1, 24, 24), dtype=torch.complex64),
         CartesianSampling((1, 24, 24), np.ones((1, 24, 1), bool)),
         select("cpu"),
     )
-    rhs = torch.from_numpy(textured_phantom((24, 24))).cfloat()[None, None]
+    rhs = torch.from_numpy(textured_phantom((24, 24))).cfloat()[None, None, None]
     solution = TotalVariation(encoding, 0.002, 1e-5, 500).solve(rhs)
     assert solution.converged and solution.iterations < 20
 
 
 def test_the_jacobian_equals_a_dense_one_from_finite_differences():
     case = small()
-    rhs = case.encoding.adjoint(torch.from_numpy(case.kspace[:, case.mask]))
+    rhs = case.encoding.adjoint(torch.from_numpy(case.kspace[:, case.mask]))[None]
     # One edge is within 1e-4 of being flat, and the Jacobian settles long after the image.
     method = TotalVariation(case.encoding, WEIGHT, 0, 400)
-    model = method.propagation(rhs, method.solve(rhs[None]), 1)
+    model = method.propagation(rhs, method.solve(rhs), 1)
     jacobian = dense()[1]
     change = complex_noise(0, 1, 3, int(case.mask.sum())).astype(np.complex64)
     expected = jacobian @ np.concatenate([change.real.ravel(), change.imag.ravel()])

@@ -12,9 +12,9 @@ from pico_recon.formats.mrd.messages import Source
 from pico_recon.formats.mrd.wire import Stream
 from pico_recon.formats.readers import open_scan
 from pico_recon.pipeline.run import Pipeline
-from pico_recon.recon import maps_job, with_coil_maps
 from pico_recon.scan.assembly.frames import assemble
 from pico_recon.scan.assembly.index import index_of
+from pico_recon.recon import coil_fit, maps_job
 from pico_recon.scan.readout import NOISE as IS_NOISE
 from pico_recon.scan.scan import Scan
 from pico_recon.settings import Settings
@@ -206,10 +206,8 @@ def test_coil_maps_are_reused_until_signal_appears_outside_them(appears, monkeyp
     later[62:64, 50:52] = 0.3 * appears
     scans = [cartesian_scan(on_grid(x * loop_coils(COILS, image.shape))) for x in (image, later)]
     readouts = [copy_of(a, repetition=n) for n, scan in enumerate(scans) for a in scan.imaging]
-    calibrations, calibrate = [], with_coil_maps.calibrate
-    monkeypatch.setattr(
-        with_coil_maps, "calibrate", lambda *a: calibrations.append(1) or calibrate(*a)
-    )
+    calibrations, calibrate = [], coil_fit.calibrate
+    monkeypatch.setattr(coil_fit, "calibrate", lambda *a: calibrations.append(1) or calibrate(*a))
     reply = replay(RawScan(scans[0].header, readouts).with_noise(COVARIANCE / 25))
     assert len(calibrations) == 1 + appears and (reply.stack(SNR)[1, 62, 50] > 10) == appears
 

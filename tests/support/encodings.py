@@ -11,11 +11,13 @@ def assert_is_an_encoding(encoding, tolerance=1e-4):
 
     A Cartesian M also counts zero filling, so the sampling must cover its grid.
     """
-    weights, variance = encoding.weights, torch.from_numpy(encoding.sampling.variance)
+    weights, variance = map(
+        torch.from_numpy, (encoding.sampling.weights, encoding.sampling.variance)
+    )
     x, other = (
         torch.from_numpy(complex_noise(n, *encoding.support.shape)).cfloat() for n in (1, 2)
     )
-    y = torch.from_numpy(complex_noise(3, encoding.coils, len(weights))).cfloat()
+    y = torch.from_numpy(complex_noise(3, len(encoding.maps), len(weights))).cfloat()
     ax = encoding.forward(x)
     there, back = (ax.conj() * weights * y).sum(), (x.conj() * encoding.adjoint(y)).sum()
     assert abs(there - back) < tolerance * ax.norm() * (weights * y).norm() / np.sqrt(len(y))

@@ -8,9 +8,10 @@ import torch
 
 from pico_recon import InputError, reconstruct
 from pico_recon.base.compute import select
-from pico_recon.encoding.coil_encoding import CoilEncoding
+from pico_recon.encoding.coil_encoding import Encoding
 from pico_recon.encoding.noncartesian import NonCartesianSampling
 from pico_recon.recon.sense import Sense
+from pico_recon.recon.sense_noise import sense_noise
 from pico_recon.simulate.kspace import radial, radial_3d, spiral
 from pico_recon.simulate.objects import loop_coils, phantom
 from support.dense import DenseSense, complex_noise, error, grid_points
@@ -141,11 +142,11 @@ def test_inexact_solves_bias_the_map_by_less_than_their_allowance(weight, outlin
     k = np.pad(spiral(40, 12, 300)[::2].reshape(-1, 2), [(0, 0), (1, 0)])
     maps = maps / np.linalg.norm(maps, axis=0) * (phantom((40, 40)) != 0 if outline else 1)
     sampling = NonCartesianSampling((1, 40, 40), k)
-    encoding = CoilEncoding(torch.from_numpy(maps), sampling, select("cpu"))
-    model = Sense(encoding, weight, 1e-5, 500)
+    encoding = Encoding(torch.from_numpy(maps[:, None]), sampling, select("cpu"))
+    model = sense_noise(Sense(encoding, weight, 1e-5, 500))
     v = torch.from_numpy(complex_noise(0, 2, 1, 40, 40)).cfloat() * encoding.support
     loose, tight = (float((v.conj() * model.covariance(v, a)).real.sum()) for a in (0.0025, 1e-6))
     assert abs((loose / tight) ** 0.5 - 1) < 0.0025
-    products, correction = model.rough_covariance(v, 0.0025)
+    products, correction = model.shortcuts.rough_covariance(v, 0.0025)
     rough = float(((v.conj() * products).real + correction).sum())
     assert abs((rough / tight) ** 0.5 - 1) < 0.0025

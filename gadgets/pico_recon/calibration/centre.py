@@ -20,11 +20,10 @@ from ..base.arrays import SPACE, Array, Shape, centred_range, resize, summed_pow
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..encoding.cartesian import CartesianSampling
-from ..encoding.coil_encoding import CoilEncoding
 from ..encoding.density import NYQUIST_GAP
 from ..encoding.interface import KSpace
 from ..encoding.noncartesian import NonCartesianSampling
-from ..encoding.off_resonance import MOST_CYCLES, OffResonance, OffResonantEncoding
+from ..encoding.off_resonance import MOST_CYCLES, OffResonance, encoding_for
 from ..encoding.view import View
 from ..solvers.cg import conjugate_gradients
 from .joint import joint_fit
@@ -194,17 +193,23 @@ def _fit_coil_images(
 ) -> Tensor:
     """The coil images x (coil, z, y, x) of the module's formula."""
     sampling = kspace.sampling
-    ones = torch.ones((1, *sampling.shape), dtype=torch.complex64, device=compute.device)
-    if field is None or field.cycles(np.ones(sampling.shape, bool)) > MOST_CYCLES:
-        encoding = CoilEncoding(ones, sampling, compute)
-        rhs = sampling.adjoint(kspace.data.to(compute.device) * encoding.weights)
+    if field is not None and field.cycles(np.ones(sampling.shape, bool)) > MOST_CYCLES:
+        field = None
+    ones = torch.ones((1, 1, *sampling.shape), dtype=torch.complex64, device=compute.device)
+    encoding = encoding_for(ones, sampling, field, compute)
+
+    def normal(images: Tensor) -> Tensor:
+        return encoding.normal(images[:, None])[:, 0]
+
+    if field is None:
+        weights = sampling.weights_on(compute.device)
+        rhs = sampling.adjoint(kspace.data.to(compute.device) * weights)
     else:
-        encoding = OffResonantEncoding(ones, sampling, field, compute)
-        rhs = torch.stack([encoding.adjoint(coil[None]) for coil in kspace.data])
-    images = joint_fit(encoding.normal, rhs) if is_below_nyquist else torch.zeros_like(rhs)
+        rhs = torch.cat([encoding.adjoint(coil[None]) for coil in kspace.data])
+    images = joint_fit(normal, rhs) if is_below_nyquist else torch.zeros_like(rhs)
     images += conjugate_gradients(
-        lambda x: encoding.normal(x) + _FIT_LAMBDA * x,
-        rhs - encoding.normal(images),
+        lambda x: normal(x) + _FIT_LAMBDA * x,
+        rhs - normal(images),
         encoding.sensitivity,
         _FIT_TOLERANCE,
         _FIT_ITERATIONS,

@@ -152,6 +152,12 @@ def is_by_slice(given: Array, frame: WhitenedFrame) -> bool:
     return frame.coil_maps is not None or (is_2d and given.ndim == 4 and given.shape[1] > 1)
 
 
+def shared_maps_warnings(given: Array | None, frame: WhitenedFrame) -> Notices:
+    if not frame.slice or given is None or is_by_slice(given, frame):
+        return ()
+    return (Notice(Code.COIL_MAPS_SHARED, "one set of given coil maps serves every slice"),)
+
+
 def _given(given: Array, frame: WhitenedFrame, compression: Tensor | None) -> Coils:
     transform = compressed(compression, frame.whitening)
     grid, channels = frame.kspace.sampling.shape, transform.shape[1]

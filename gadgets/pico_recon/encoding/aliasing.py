@@ -49,7 +49,6 @@ class AliasSets:
 class AliasBlocks:
     """`Blocks` on the alias sets, which all have the same coupling."""
 
-    maps: Tensor  # S, (coil, z, y, x)
     sets: AliasSets
     spectrum: Tensor
     noise_spectrum: Tensor

@@ -17,12 +17,6 @@ from ..base.arrays import SPACE, Array, Shape, fingerprint
 from ..base.lazy import lazy_property
 from .coverage import Coverage, Limits, coverage
 
-# Random gaps leave some eigenvalues m of M near 0. The noise gain √m / (m + λ) is at most
-# 1 / (2√λ), which is 5 for this λ.
-IRREGULAR_LAMBDA = 0.01
-# Empirical: this many samples on each side of k = 0 hold most of an object's energy.
-_CENTRE = 2
-
 
 class CartesianSampling:
     """The centred unitary FFT at the points of a mask, in row-major order.
@@ -30,9 +24,6 @@ class CartesianSampling:
     `mask` is boolean (z, y, 1) if no readout has a gap inside the outline, and else (z, y, x).
     The zeros that fill a readout beyond the outline have `variance` 0.
     """
-
-    # Empirical: good public scans leave less, and a head larger than the field of view leaves more.
-    usual_misfit = 0.07
 
     def __init__(
         self,
@@ -89,16 +80,6 @@ class CartesianSampling:
     @lazy_property
     def identity(self) -> bytes:
         return fingerprint(self.shape, self.mask, self.variance, self.coverage.weights)
-
-    @property
-    def has_central_gap(self) -> bool:
-        centre = [slice(max(0, n // 2 - _CENTRE), n // 2 + _CENTRE + 1) for n in self.mask.shape]
-        lattice = self.coverage.lattice
-        return not ((lattice and lattice.by_design) or self.mask[tuple(centre)].all())
-
-    def default_lambda(self, evenness: float) -> float:
-        """0 for a lattice, which is classical SENSE. Further samples only lower the noise."""
-        return 0.0 if self.coverage.lattice else IRREGULAR_LAMBDA
 
     def forward(self, images: Tensor) -> Tensor:
         index, phase = (part.to(images.device) for part in self._points)

@@ -1,6 +1,6 @@
 """The product with a normal operator, which is nearly all of the run time.
 
-    M x = Σ_c conj(S_c) · IFFT(spectrum · FFT(S_c x))
+    (M x)[q] = Σ_c conj(S[c, q]) · IFFT(spectrum · FFT(Σ_p S[c, p] x[p]))
 
 This is AᴴA of the paper's Eq. 6, with density weights. For a trajectory the FFTs are zero-padded,
 which is the Toeplitz embedding that the paper uses too.
@@ -25,9 +25,9 @@ _TASKS = 4  # pieces of one product, which may run side by side
 
 
 class CoilConvolution:
-    """x ↦ Σ_c conj(S_c) · IFFT(spectrum · FFT(S_c x)) on images (batch, z, y, x).
+    """The module's formula, on images (batch, component, z, y, x).
 
-    `maps` (coil, z, y, x) are the coil maps inside `box`, outside which they are zero.
+    `maps` (coil, component, z, y, x) are the coil maps inside `box`, outside which they are zero.
 
     Zero padding is mostly wasted work, which a CPU avoids in two ways. The last axis to be
     transformed is padded only after the others are, so their FFTs skip its zeros. Along those
@@ -42,7 +42,7 @@ class CoilConvolution:
         self.maps = maps
         self.box = box
         self._compute = compute
-        self._extent = maps.shape[1:]
+        self._extent = maps.shape[-3:]
         self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
         grid = list(map(max, spectrum.shape, self._extent))
         points = math.prod(grid)
@@ -73,7 +73,7 @@ class CoilConvolution:
         self._multipliers: dict[tuple[int, ...], Tensor] = {}
 
     def __call__(self, images: Tensor) -> Tensor:
-        inside = images[(slice(None), *self.box)]
+        inside = images[(slice(None), slice(None), *self.box)]
         parts = self._compute.map(
             lambda task: self._part(inside, *task),
             itertools.product(self._ramps, self._coil_groups),
@@ -81,7 +81,7 @@ class CoilConvolution:
         )
         result = torch.zeros_like(images)
         for part in parts:
-            result[(slice(None), *self.box)] += part
+            result[(slice(None), slice(None), *self.box)] += part
         return result
 
     def _part(self, images: Tensor, parity: tuple[int, ...], maps: Tensor) -> Tensor:
@@ -91,7 +91,6 @@ class CoilConvolution:
         images = images if ramp is None else images * ramp
         points = math.prod(map(max, spectrum.shape, self._extent))
         step = self._compute.batch(8 * points * len(images), in_cache=True)
-        images = images[:, None]  # (batch, coil, z, y, x)
         total = torch.zeros_like(images)
         for count, groups in itertools.groupby(maps.split(step), len):
             shape = (len(images), count, *self._extent)
@@ -99,9 +98,9 @@ class CoilConvolution:
             convolve = PaddedFilter(shape, padded, self._axes, self._last_axis, spectrum)
             for coils in groups:
                 pacing.checkpoint()
-                torch.mul(coils, images, out=convolve.images)
+                coil_images(coils, images, out=convolve.images)
                 add_combined_coils(total, convolve(), coils)
-        return (total if ramp is None else total.mul_(ramp)).conj_physical_()[:, 0]
+        return (total if ramp is None else total.mul_(ramp)).conj_physical_()
 
     def _multiplier(self, parity: tuple[int, ...]) -> Tensor:
         """The spectrum of this parity, scaled for the FFTs. A volume's is too large to keep."""
@@ -132,13 +131,22 @@ def _contiguous_along(values: Tensor, axis: int) -> Tensor:
     return values.movedim(axis, -1).contiguous().movedim(-1, axis)
 
 
+def coil_images(maps: Tensor, image: Tensor, out: Tensor | None = None) -> Tensor:
+    """Σ_p S[c, p] x[p], (..., coil, z, y, x), of an `image` (..., component, z, y, x)."""
+    first, *others = image.split(1, dim=-4)
+    result = torch.mul(maps[:, 0], first, out=out)
+    for component, other in enumerate(others, start=1):
+        result.addcmul_(maps[:, component], other)
+    return result
+
+
 def add_combined_coils(total: Tensor, images: Tensor, maps: Tensor) -> None:
-    """Add the complex conjugate of Σ_c conj(S_c) · images_c to `total` (..., 1, z, y, x).
+    """Add the conjugate of Σ_c conj(S[c, q]) · images[c] to `total` (..., component, z, y, x).
 
     It overwrites `images` (..., coil, z, y, x). Conjugating those saves a copy of the maps.
     """
     images.conj_physical_()
     if len(maps) == 1:
-        total.addcmul_(images, maps)
+        total.addcmul_(images, maps[0])
     else:
-        total += images.mul_(maps).sum(-4, keepdim=True)
+        total += (images.unsqueeze(-4) * maps).sum(-5)

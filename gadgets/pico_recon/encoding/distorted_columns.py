@@ -21,7 +21,6 @@ from .cartesian import CartesianSampling
 class DistortedColumns:
     """`Blocks`. Lines and voxels are both counted over (z, y)."""
 
-    maps: Tensor
     field_map: Tensor  # (voxel of the image,) in Hz
     sampling: CartesianSampling
     times: Array  # (sample,)
@@ -36,7 +35,7 @@ class DistortedColumns:
     @property
     def voxels(self) -> Tensor:
         shape = self.sampling.shape
-        return torch.arange(math.prod(shape), device=self.maps.device).view(-1, shape[2]).T
+        return torch.arange(math.prod(shape), device=self.field_map.device).view(-1, shape[2]).T
 
     def coupling(self) -> Coupling:
         return self._coupling(self.sampling.coverage.weights.ravel())
@@ -60,7 +59,7 @@ class DistortedColumns:
         used = weights > 0
         times = self.times[self.sampling.nearest_sample[..., 0]].ravel()[used]
         fourier, times_there, roots = (
-            torch.from_numpy(values.astype(np.float64)).to(self.maps.device)
+            torch.from_numpy(values.astype(np.float64)).to(self.field_map.device)
             for values in (
                 places[used] / shape @ places.T,
                 times,

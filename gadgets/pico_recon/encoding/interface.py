@@ -1,9 +1,4 @@
-"""What every kind of Fourier sampling, and every encoding operator, offers.
-
-    b = A x + noise,    A = F S    (the paper's Eqs. 1 and 3)
-
-S multiplies the image by each coil map, and F takes its Fourier transform at the sampled points.
-"""
+"""Fourier sampling F, and the samples that were measured with it (the paper's Eq. 1)."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -12,9 +7,6 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import Array, Shape
-from ..base.compute import Compute
-from ..solvers.blocks import Coupling
-from .low_order import LowOrderTerms
 
 
 class Sampling(Protocol):
@@ -53,17 +45,6 @@ class Sampling(Protocol):
     def is_fully_sampled(self) -> bool:
         """Whether the image of each coil is free of aliases."""
 
-    @property
-    def has_central_gap(self) -> bool:
-        """Whether the pattern is irregular and lacks samples next to k = 0."""
-
-    @property
-    def usual_misfit(self) -> float:
-        """The share of the signal that a good scan of this kind may leave unexplained."""
-
-    def default_lambda(self, evenness: float) -> float:
-        """The default λ of SENSE. `evenness` is the median sensitivity over the largest."""
-
     def forward(self, images: Tensor) -> Tensor:
         """F: (batch, z, y, x) to (batch, sample)."""
 
@@ -76,87 +57,6 @@ class Sampling(Protocol):
         They hold for images that fit in `extent`, are in FFT order, and have length 1 along
         an axis that they do not couple. A real `factor` (sample,) scales each sample's part.
         """
-
-
-class Blocks(Protocol):
-    """On each set of `voxels`, M = (SᴴS) ∘ `coupling` and M₂ = (SᴴS) ∘ `noise_coupling`."""
-
-    @property
-    def maps(self) -> Tensor:
-        """S, (coil, z, y, x)."""
-
-    @property
-    def voxels(self) -> Tensor:
-        """(set, member): flat indices into the image."""
-
-    def coupling(self) -> Coupling: ...
-
-    def noise_coupling(self) -> Coupling: ...
-
-    def signal_coupling(self) -> Coupling:
-        """That of AᴴWA over the acquired samples alone, without the zero filling that M counts."""
-
-
-class Encoding(Protocol):
-    """A: an image (z, y, x) to its samples (coil, sample), on one device.
-
-    W are the density weights. M = AᴴWA, and M₂ is the covariance of AᴴW · noise for σ² = 1.
-    """
-
-    sampling: Sampling  # its `identity` tells the cache whether this encoding can serve again
-    compute: Compute
-    coils: int
-    weights: Tensor  # W, (sample,)
-    sensitivity: Tensor  # s = Σ_c |S_c|², (z, y, x)
-    support: Tensor  # where s > 0
-    extent: Shape  # the size of the support's bounding box
-    coupled_axes: list[int]  # those along which M mixes voxels
-    rank: int  # the plain products that one product with M takes
-
-    def default_lambda(self) -> float:
-        """The default λ of SENSE. Raises `SingularSystem` for a lattice that needs more."""
-
-    def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
-        """A · image, (coil, sample). Taking a few `coils` at a time saves memory."""
-
-    def adjoint(self, data: Tensor) -> Tensor:
-        """AᴴW, of data on any device."""
-
-    def normal(self, images: Tensor) -> Tensor:
-        """M, on a batch (batch, z, y, x)."""
-
-    def noise_normal(self, images: Tensor) -> Tensor:
-        """M₂, on a batch."""
-
-    def zero_filling(self, images: Tensor) -> Tensor:
-        """M less AᴴWA over the acquired samples alone, on a batch."""
-
-    @property
-    def diagonal(self) -> Tensor:
-        """diag M, (z, y, x)."""
-
-    @property
-    def norm(self) -> float:
-        """1.01 × the largest eigenvalue of M."""
-
-    def known_mean_height(self, shift: float, tolerance: float) -> float | None:
-        """The mean diagonal of (M + shift · I)⁻¹ AᴴWA over the support, if it takes no product.
-
-        It is as good as that from one probe, solved to a residual of `tolerance`.
-        """
-
-    @property
-    def reference(self) -> Tensor:
-        """R σ_ref² of the g-factor for σ² = 1, (z, y, x); 0 outside the support."""
-
-    def noise_point_spread(self) -> Array:
-        """The point-spread function of M₂ without the coils, in FFT order."""
-
-    def low_order_terms(self, scale: Tensor) -> LowOrderTerms:
-        """Cheap operators like Σ, for `scale` = 1 / diag(M + λ'I). Any model may give them."""
-
-    def alias_blocks(self, largest: int) -> Blocks | None:
-        """M and M₂ as independent blocks of at most `largest` voxels, or None if there are none."""
 
 
 @dataclass(frozen=True)

@@ -24,18 +24,6 @@ from .gridding import Gridding, uses_gridding
 from .nufft import Nufft
 from .stack import Plane, StackNufft, for_each_plane, planes_of
 
-# The default λ keeps the median g of a fully sampled spiral, radial or 3D radial scan near 1.
-_USUAL_LAMBDA = 0.03
-_LEAST_LAMBDA = 0.02  # an empirical floor, for very uneven coil maps
-# The coils extrapolate, noisily, into a shell about a disc or a ball of samples. The shell's share
-# of k-space grows as the matrix shrinks, so λ = min(SHELL / matrix size, MAX_LAMBDA). The four
-# values are empirical.
-_DISC_SHELL, _DISC_MAX_LAMBDA = 6, 0.1
-_BALL_SHELL, _BALL_MAX_LAMBDA = 8, 0.3
-# Shares of the grid's k-space that tell the shape of the covered region.
-_BALL_AREA = 0.65  # between a ball's π/6 and a cylinder's π/4
-_BOX_AREA = 0.9  # between a disc's π/4 and the whole grid
-
 # Of the covered k-space. Radial scans with π/2 spokes a voxel have none of it in gaps, and those
 # with one spoke a voxel have 0.3%. At R = 2, spirals have a quarter.
 _STRAY_GAPS = 0.02
@@ -48,8 +36,6 @@ class NonCartesianSampling:
     """Samples at `k` (sample, 3): (kz, ky, kx) in cycles per voxel, so within ±0.5."""
 
     acceleration = None
-    has_central_gap = False
-    usual_misfit = 0.15  # gradient errors and off-resonance leave about 10% in good public scans
 
     def __init__(
         self, shape: Shape, k: Array, weights: Array | None = None, variance: Array | None = None
@@ -91,17 +77,6 @@ class NonCartesianSampling:
     def identity(self) -> bytes:
         weights = () if self.given_weights is None else self.given_weights
         return fingerprint(self.shape, self.k, self.variance, weights)
-
-    def default_lambda(self, evenness: float) -> float:
-        side = math.sqrt(math.prod(self.shape[1:]))
-        shell = 0.0
-        if self.shape[0] > 1 and self.area < _BALL_AREA:
-            shell = min(_BALL_SHELL / side, _BALL_MAX_LAMBDA)
-        elif self.area < _BOX_AREA:
-            shell = min(_DISC_SHELL / side, _DISC_MAX_LAMBDA)
-        # λ' scales with the largest sensitivity. Without `evenness` it would be too strong for
-        # the voxels of median sensitivity.
-        return round(max(_LEAST_LAMBDA, max(_USUAL_LAMBDA, shell) * evenness), 3)
 
     def forward(self, images: Tensor) -> Tensor:
         if uses_gridding(self.shape, images.device):

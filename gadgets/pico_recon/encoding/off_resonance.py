@@ -14,20 +14,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import SPACE, Array, fingerprint
+from ..base.arrays import Array, fingerprint
 from ..base.compute import Compute
-from .cartesian import IRREGULAR_LAMBDA, CartesianSampling
-from .coil_encoding import CoilEncoding
+from ..solvers.blocks import Blocks
+from .cartesian import CartesianSampling
+from .coil_encoding import Encoding
 from .distorted_columns import DistortedColumns
-from .interface import Blocks, Sampling
+from .interface import Sampling
 from .time_segments import time_segments
 
 # The range of the field map times the length of the readout. It needs a rank of about 140. EPI of
 # 60 ms with 600 Hz has 36.
 MOST_CYCLES = 64
-# For direct solves, which a small λ does not slow down. It limits the noise gain to 1 / (2√λ) = 16.
-# At R = 2, ten times as much left visible aliases.
-_LEAST_LAMBDA = 0.001
 
 
 @dataclass(frozen=True)
@@ -45,14 +43,15 @@ class OffResonance:
         return float(np.ptp(self.field_map[support]) * np.ptp(self.times))
 
 
-class OffResonantEncoding(CoilEncoding):
-    """An `Encoding`. The diagonal of M, and the g-factor's reference, are those without a field."""
+class OffResonantEncoding(Encoding):
+    """The diagonal of M, and the g-factor's reference, are those without a field."""
 
     def __init__(
         self, maps: Tensor, sampling: Sampling, field: OffResonance, compute: Compute
     ) -> None:
         super().__init__(maps, sampling, compute)
-        inside = field.field_map[self.support.numpy(force=True)].astype(np.float64)
+        self.field = field
+        inside = field.field_map[self.support.any(0).numpy(force=True)].astype(np.float64)
         middle = (inside.min() + inside.max()) / 2
         segments = time_segments(field.times, float(np.ptp(inside)), field.accuracy)
         self.rank = len(segments.times)
@@ -65,32 +64,22 @@ class OffResonantEncoding(CoilEncoding):
         self._coefficients = on_device(
             segments.coefficients * np.exp(-2j * np.pi * middle * field.times)
         )
-        spectra = compute.map(lambda b: sampling.spectra(self.extent, b), segments.coefficients)
-        self._convolutions = [[self._convolution(one) for one in pair] for pair in spectra]
+        spectra = compute.map(lambda b: sampling.spectra(self._extent, b), segments.coefficients)
+        self._segments = [self._convolutions_for(pair) for pair in spectra]
         self._columns = None
         if isinstance(sampling, CartesianSampling) and DistortedColumns.fits(sampling, field.times):
             frequencies = torch.from_numpy(field.field_map.ravel()).to(compute.device)
-            self._columns = DistortedColumns(self.maps, frequencies, sampling, field.times)
-        self.coupled_axes = [
-            axis
-            for axis in SPACE
-            if any(normal.spectrum.shape[axis] > 1 for normal, _ in self._convolutions)
-        ]
-
-    def default_lambda(self) -> float:
-        """Where the field piles voxels up, even a lattice cannot tell them apart."""
-        is_direct = self._columns is not None and self.sampling.shape[0] == 1
-        return max(super().default_lambda(), _LEAST_LAMBDA if is_direct else IRREGULAR_LAMBDA)
+            self._columns = DistortedColumns(frequencies, sampling, field.times)
 
     def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
-        data = self._coefficients.new_zeros((len(self.maps[coils]), len(self.weights)))
+        data = self._coefficients.new_zeros((len(self.maps[coils]), len(self._weights)))
         for phase, coefficients in zip(self._phases, self._coefficients, strict=True):
             data += coefficients * super().forward(phase * image, coils)
         return data
 
     def adjoint(self, data: Tensor) -> Tensor:
         data = data.to(self.compute.device)
-        image = torch.zeros_like(self._phases[0])
+        image = torch.zeros_like(self.maps[0])
         for phase, coefficients in zip(self._phases, self._coefficients, strict=True):
             image += phase.conj() * super().adjoint(data * coefficients.conj())
         return image
@@ -102,11 +91,21 @@ class OffResonantEncoding(CoilEncoding):
         return self._segmented(images, noise=True)
 
     def alias_blocks(self, largest: int) -> Blocks | None:
-        return self._columns if math.prod(self.sampling.shape[:2]) <= largest else None
+        fits = len(self.support) == 1 and math.prod(self.sampling.shape[:2]) <= largest
+        return self._columns if fits else None
 
     def _segmented(self, images: Tensor, noise: bool) -> Tensor:
         total = torch.zeros_like(images)
-        for phase, (normal, noise_normal) in zip(self._phases, self._convolutions, strict=True):
+        for phase, (normal, noise_normal) in zip(self._phases, self._segments, strict=True):
             product = (noise_normal if noise else normal)(images * phase)
             total += product.mul_(phase.conj())
         return total
+
+
+def encoding_for(
+    maps: Tensor, sampling: Sampling, field: OffResonance | None, compute: Compute
+) -> Encoding:
+    """The one place where a signal model is chosen."""
+    if field is None:
+        return Encoding(maps, sampling, compute)
+    return OffResonantEncoding(maps, sampling, field, compute)

@@ -2,79 +2,45 @@
 
 import threading
 from collections import OrderedDict, defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
-from ..base.arrays import Array
-from ..base.notices import Notices
-from ..calibration.coils import Coils
 from ..calibration.phase import PhaseReference
 from ..encoding.frame import WhitenedFrame
-from ..encoding.interface import Encoding
-from ..encoding.off_resonance import OffResonance
-from ..settings import Settings
-from .interface import SharedVariance
-from .solver import Solver
 
 _MAX_BYTES = 2 << 30  # about 100 slices of 256² with 32 coils
 _SHARE_OF_FREE = 0.25  # the rest is for the frame at hand
 _SAMPLINGS = 4  # interleaved patterns repeat after R frames
 
 
-class Entry(Protocol):
-    """What a reconstruction keeps of one calibration."""
-
-    key: Hashable  # what it was made for
-
+class Sized(Protocol):
     @property
     def nbytes(self) -> int: ...
 
 
-Kept = TypeVar("Kept", bound=Entry)
-Key = TypeVar("Key")
-Value = TypeVar("Value")
-
-
-@dataclass(frozen=True)
-class Model:
-    """A solver for one sampling."""
-
-    solver: Solver
-    warnings: Notices
-    shared: SharedVariance
-    field: OffResonance | None
+Calibration = TypeVar("Calibration", bound=Sized)
+Model = TypeVar("Model", bound=Sized)
 
 
 @dataclass
-class Calibrated:
-    """Coil maps, and the models built on them, by their sampling's identity and settings."""
+class Entry(Generic[Calibration, Model]):
+    """What a method makes of one calibration, and of that with each of the latest samplings."""
 
-    key: Hashable
-    coils: Coils
-    models: dict[tuple[bytes, Settings], Model] = field(default_factory=dict)
-    # The misfit in the frame that the maps were made for.
-    unexplained: float = 0.0
-    stray: Array | None = None
-    field_map_warnings: Notices = ()
+    key: Hashable  # what the calibration was made for
+    calibration: Calibration
+    models: dict[Hashable, Model] = field(default_factory=dict)
 
-    def encoding(self, identity: bytes) -> Encoding | None:
-        """That of an earlier model with this sampling, whatever its settings."""
-        for (sampling, _), model in self.models.items():
-            if sampling == identity:
-                return model.solver.encoding
-        return None
+    def model(self, key: Hashable, build: Callable[[], Model]) -> Model:
+        if key not in self.models:
+            self.models[key] = build()
+            if len(self.models) > _SAMPLINGS:
+                del self.models[next(iter(self.models))]
+        return self.models[key]
 
     @property
     def nbytes(self) -> int:
-        return self.coils.maps.nbytes + sum(model.solver.nbytes for model in self.models.values())
-
-
-def remember(models: dict[Key, Value], key: Key, model: Value) -> None:
-    """Add the model for one sampling, and forget the oldest if there are too many."""
-    models[key] = model
-    if len(models) > _SAMPLINGS:
-        del models[next(iter(models))]
+        return self.calibration.nbytes + sum(model.nbytes for model in self.models.values())
 
 
 class Cache:
@@ -84,20 +50,20 @@ class Cache:
     """
 
     def __init__(self) -> None:
-        self._entries: OrderedDict[Hashable, Entry] = OrderedDict()
+        self._entries: OrderedDict[Hashable, Entry[Any, Any]] = OrderedDict()
         self._lock = threading.Lock()  # the thread of the maps may clear it
         self._phases: defaultdict[Hashable, PhaseReference] = defaultdict(PhaseReference)
 
     def phase_of(self, frame: WhitenedFrame) -> PhaseReference:
         return self._phases[frame.slice, frame.kspace.sampling.shape, frame.whitening.shape[1]]
 
-    def take(self, slot: Hashable, key: Hashable, kind: type[Kept]) -> Kept | None:
+    def take(self, slot: Hashable, key: Hashable) -> Entry[Any, Any] | None:
         """Empty the `slot`, and return its entry if that was made for `key`."""
         with self._lock:
             entry = self._entries.pop(slot, None)
-        return entry if isinstance(entry, kind) and entry.key == key else None
+        return entry if entry and entry.key == key else None
 
-    def put(self, slot: Hashable, entry: Entry, free_memory: int) -> None:
+    def put(self, slot: Hashable, entry: Entry[Any, Any], free_memory: int) -> None:
         budget = min(_MAX_BYTES, _SHARE_OF_FREE * free_memory)
         with self._lock:
             self._entries[slot] = entry

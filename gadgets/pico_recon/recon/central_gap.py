@@ -9,10 +9,13 @@ is the default for irregular sampling whatever the method. This check is an addi
 import torch
 
 from ..base.notices import Code, Notice
-from ..encoding.cartesian import IRREGULAR_LAMBDA
-from ..encoding.interface import Encoding
+from ..encoding.cartesian import CartesianSampling
+from ..encoding.coil_encoding import Encoding
+from ..encoding.interface import Sampling
 from ..solvers.cg import conjugate_gradients
+from .default_lambda import IRREGULAR_LAMBDA
 
+_CENTRE = 2  # empirical: this many samples on each side of k = 0 hold most of an object's energy
 _POOR = 0.1  # empirical: the images of clean scans have relative errors of 0.02 to 0.08
 # The loss is only compared with _POOR, so a rough solve is enough.
 _TOLERANCE = 1e-3
@@ -20,7 +23,7 @@ _MAX_ITERATIONS = 50
 
 
 def central_gap_warnings(encoding: Encoding) -> list[Notice]:
-    if not encoding.sampling.has_central_gap:
+    if not _has_central_gap(encoding.sampling):
         return []
     # Given coil maps may be uneven; this object has the same signal everywhere.
     amplitude = torch.where(encoding.support, encoding.sensitivity.rsqrt(), 0)
@@ -42,3 +45,11 @@ def central_gap_warnings(encoding: Encoding) -> list[Notice]:
         f"that the maps do not show; a uniform object would have an error of {loss:.0%}"
     )
     return [Notice(Code.CENTRAL_GAP, text)]
+
+
+def _has_central_gap(sampling: Sampling) -> bool:
+    if not isinstance(sampling, CartesianSampling):
+        return False
+    mask, lattice = sampling.mask, sampling.coverage.lattice
+    centre = tuple(slice(max(0, n // 2 - _CENTRE), n // 2 + _CENTRE + 1) for n in mask.shape)
+    return not ((lattice and lattice.by_design) or mask[centre].all())

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..base.arrays import Array
 from ..base.compute import Compute
 from ..encoding.interface import Sampling
-from ..variance.interface import Domain
+from ..variance.interface import Domain, Propagation, Response
 
 _COLUMN_STEP = 8  # the mean response needs only some of the columns
 
@@ -28,37 +28,31 @@ class DirectOperator(Protocol):
         """The image's magnitude where the object is a unit point, for every `step`-th x."""
 
 
-class DirectNoise:
-    """A `Responsive` `Propagation`. Its products are exact, whatever accuracy is asked for."""
+def direct_noise(operator: DirectOperator, domain: Domain, covered_share: float) -> Propagation:
+    """Its products are exact, whatever accuracy is asked for."""
 
-    linear = True
-
-    def __init__(self, operator: DirectOperator, domain: Domain, covered_share: float) -> None:
-        self.operator = operator
-        self.domain = domain
-        self.covered_share = covered_share
-
-    def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
-        variance, operator = self.domain.deviation.square(), self.operator
+    def covariance(probes: Tensor, accuracy: float) -> Tensor:
+        variance = domain.deviation.square()
         return torch.stack([operator.image(operator.adjoint(v) * variance) for v in probes])
 
-    def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
-        return torch.stack([self.operator.image(data) for data in noise])
+    def tangents(noise: Tensor, accuracy: float) -> Tensor:
+        return torch.stack([operator.image(data) for data in noise])
 
-    def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
-        return self.tangents(noise, accuracy)
-
-    def exact_variance(self) -> Tensor:
-        return self.operator.variance()
-
-    def point_heights(self) -> Tensor:
-        return self.operator.point_heights()
-
-    def mean_height(self, image: Tensor) -> float:
+    def mean_height(image: Tensor) -> float:
         """Weighted by the magnitude, since a kernel restores nothing outside the object."""
         weights = image[..., ::_COLUMN_STEP].abs().double()
-        heights = self.operator.point_heights(_COLUMN_STEP).cpu()
+        heights = operator.point_heights(_COLUMN_STEP).cpu()
         return float((heights * weights).sum() / weights.sum())
+
+    return Propagation(
+        domain,
+        linear=True,
+        replicas=tangents,
+        tangents=tangents,
+        covariance=covariance,
+        exact_variance=operator.variance,
+        response=Response(covered_share, operator.point_heights, mean_height),
+    )
 
 
 def combined_domain(sampling: Sampling, coils: int, gain: Tensor, compute: Compute) -> Domain:

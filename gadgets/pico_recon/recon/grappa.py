@@ -3,8 +3,7 @@
 The kernel and the combination are held fixed in the maps, as coil maps are for SENSE.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,7 +14,13 @@ from ..base.compute import Compute
 from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
 from ..calibration.centre import cartesian_block
-from ..calibration.coils import calibrate, centres_of, compressed, compression_of, is_by_slice
+from ..calibration.coils import (
+    calibrate,
+    centres_of,
+    compressed,
+    compression_of,
+    shared_maps_warnings,
+)
 from ..calibration.combination import walsh_maps
 from ..calibration.grappa_kernel import Kernel, fitted_kernels
 from ..calibration.phase import coil_signals
@@ -24,8 +29,8 @@ from ..encoding.frame import WhitenedFrame
 from ..encoding.skipped_lines import SkippedLines, skipped_lines
 from ..settings import Settings
 from ..variance.interface import Propagation
-from .cache import Cache, remember
-from .direct_noise import DirectNoise, combined_domain
+from .cache import Cache, Entry
+from .direct_noise import combined_domain, direct_noise
 from .grappa_check import calibration_mismatch
 from .grappa_operator import GrappaOperator
 from .interface import Reconstructed, SharedVariance
@@ -40,14 +45,17 @@ _USUAL_MISFIT = 0.1
 
 @dataclass(frozen=True)
 class _Model:
-    """A `PendingNoise`: GRAPPA for one sampling, on the host."""
+    """GRAPPA for one sampling, on the host."""
 
     sampling: CartesianSampling
     lines: SkippedLines
     kernels: list[Kernel]
     combination: Tensor
     shared: SharedVariance
-    has_closed_form = True
+
+    @property
+    def nbytes(self) -> int:
+        return sum(kernel.nbytes for kernel in self.kernels)
 
     def operator(self, compute: Compute) -> GrappaOperator:
         return GrappaOperator(self.sampling, self.lines, self.kernels, self.combination, compute)
@@ -55,23 +63,20 @@ class _Model:
     def propagation(self, compute: Compute) -> Propagation:
         coils, gain = len(self.combination), summed_power(self.combination)
         domain = combined_domain(self.sampling, coils, gain, compute)
-        return DirectNoise(self.operator(compute), domain, self.sampling.covered_share)
+        return direct_noise(self.operator(compute), domain, self.sampling.covered_share)
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Calibrated:
     """What the calibration lines of a slice give, on the host."""
 
-    key: Hashable
     compression: Tensor | None
     combination: Tensor
     unit: float
-    models: dict[Hashable, _Model] = field(default_factory=dict)  # by sampling and settings
 
     @property
     def nbytes(self) -> int:
-        kernels = [kernel for model in self.models.values() for kernel in model.kernels]
-        return self.combination.nbytes + sum(kernel.nbytes for kernel in kernels)
+        return self.combination.nbytes
 
 
 class Grappa:
@@ -92,16 +97,16 @@ class Grappa:
         series, version = frame.calibration_id
         slot = ("grappa", series, frame.slice)
         key = (version, sampling.shape, frame.calibration_view)
-        calibrated = self._cache.take(slot, key, _Calibrated)
+        entry: Entry[_Calibrated, _Model] | None = self._cache.take(slot, key)
         # A frame that is its own calibration follows the patient's motion.
-        if calibrated is None or frame.calibration is None:
+        if entry is None or frame.calibration is None:
             skipped_lines(sampling)  # other sampling is refused for that, and not for its centre
-            calibrated = self._calibrate(frame, key, compute)
-        model = calibrated.models.get((sampling.identity, self._settings))
-        if model is None:
-            model = self._model(frame, calibrated, compute)
-            remember(calibrated.models, (sampling.identity, self._settings), model)
-        self._cache.put(slot, calibrated, compute.memory)
+            entry = Entry(key, self._calibrate(frame, compute))
+        calibrated = entry.calibration
+        model = entry.model(
+            (sampling.identity, self._settings), lambda: self._model(frame, calibrated, compute)
+        )
+        self._cache.put(slot, entry, compute.memory)
 
         pacing.show("image")
         data = compressed(calibrated.compression, frame.kspace.data)
@@ -113,15 +118,17 @@ class Grappa:
             mismatch = calibration_mismatch(data, model.sampling, model.kernels[0], frame.variance)
             unexplained = max(unexplained, mismatch)
         return Reconstructed(
-            image=image,
-            noise=model,
+            image,
+            model.propagation,
+            model.shared,
+            has_closed_form=True,
             unit=calibrated.unit,
             lambda_=self._lambda,
             unexplained=unexplained,
             warnings=self._warnings(frame, model, unexplained),
         )
 
-    def _calibrate(self, frame: WhitenedFrame, key: Hashable, compute: Compute) -> _Calibrated:
+    def _calibrate(self, frame: WhitenedFrame, compute: Compute) -> _Calibrated:
         pacing.show("coil maps")
         settings, phase = self._settings.coils, self._cache.phase_of(frame)
         compression = compression_of((frame.calibration or frame.kspace).data, settings.virtual)
@@ -132,11 +139,11 @@ class Grappa:
             maps = walsh_maps(block.to(compute.device), shape, compute).cpu()
             centres = centres_of(frame, None, settings.calibration_size, compute)
             phase.turn(maps, transform, coil_signals(centres, frame, compute))
-            return _Calibrated(key, compression, maps.conj_physical_(), 1.0)
+            return _Calibrated(compression, maps.conj_physical_(), 1.0)
         given = calibrate(frame, self._given, settings, phase, compute)
         sensitivity = summed_power(given.maps)
         weights = given.maps.conj() * torch.where(sensitivity > 0, 1 / sensitivity, 0)
-        return _Calibrated(key, compression, weights, given.unit)
+        return _Calibrated(compression, weights, given.unit)
 
     def _model(self, frame: WhitenedFrame, calibrated: _Calibrated, compute: Compute) -> _Model:
         sampling = frame.kspace.sampling
@@ -152,10 +159,7 @@ class Grappa:
         return _Model(sampling, lines, kernels, calibrated.combination, shared)
 
     def _warnings(self, frame: WhitenedFrame, model: _Model, unexplained: float) -> Notices:
-        warnings = []
-        if frame.slice and self._given is not None and not is_by_slice(self._given, frame):
-            text = "one set of given coil maps serves every slice"
-            warnings.append(Notice(Code.COIL_MAPS_SHARED, text))
+        warnings = list(shared_maps_warnings(self._given, frame))
         if model.lines.holes:
             text = (
                 f"{model.lines.holes} lines of GRAPPA's pattern are missing, whole or in part, and "

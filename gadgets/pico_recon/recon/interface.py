@@ -1,5 +1,6 @@
 """What every reconstruction offers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,13 +14,14 @@ from ..variance.stopping import Estimate
 
 
 @dataclass(frozen=True)
-class Found:
-    """What does not depend on the data of a linear reconstruction, on the host."""
+class UnitMaps:
+    """The maps for σ² = 1, on the host."""
 
     estimate: Estimate
     reference: Tensor  # the g-factor's
     response: Estimate | None
     warnings: Notices
+    noise_model: str  # linear, first-order, or nonlinear for replicas
 
 
 @dataclass(eq=False)
@@ -27,27 +29,18 @@ class SharedVariance:
     """Frames with the same linear reconstruction have one variance, which the first one finds."""
 
     nbytes: int  # of the host memory that those frames share while they wait
-    found: Found | None = None
-
-
-class PendingNoise(Protocol):
-    """What is needed to find the noise of one image later. It holds nothing on a GPU."""
-
-    @property
-    def shared(self) -> SharedVariance: ...
-
-    @property
-    def has_closed_form(self) -> bool:
-        """The variance is exact and quick."""
-
-    def propagation(self, compute: Compute) -> Propagation:
-        """On that device, which need not be the one that made the image."""
+    maps: UnitMaps | None = None
 
 
 @dataclass(frozen=True)
 class Reconstructed:
-    image: Tensor  # complex64 (z, y, x) on the frame's grid, on the host
-    noise: PendingNoise
+    """An image, and what finds its noise later. It holds nothing on a GPU."""
+
+    image: Tensor  # complex64 (z, y, x) on the frame's grid
+    # For a device, which need not be the one that made the image.
+    propagation: Callable[[Compute], Propagation]
+    shared: SharedVariance
+    has_closed_form: bool = False  # the variance is exact and quick
     unit: float = 1.0  # the delivered image is `image` × `unit`, and so is its noise
     lambda_: float = 0.0  # recon.lambda as used
     converged: bool = True

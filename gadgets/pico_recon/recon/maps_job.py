@@ -17,10 +17,12 @@ from ..base.numerics import own_numerics
 from ..base.threads import single_threaded
 from ..settings import Settings
 from ..variance.estimators import estimate_variance
+from ..variance.interface import Propagation
 from ..variance.maps import noise_maps
 from ..variance.regions import Regions, faint_region_warnings, region_figures
-from ..variance.response import Responsive, low_response_warnings, response_map
-from .interface import Found, Reconstructed, SharedVariance
+from ..variance.response import low_response_warnings, response_map
+from ..variance.stopping import Estimate
+from .interface import Reconstructed, SharedVariance, UnitMaps
 from .results import MapsResult, ResponseResult
 from .unfolding import unfolding_warnings
 
@@ -40,7 +42,7 @@ class MapsJob:
 
     @property
     def shared(self) -> SharedVariance:
-        return self.made.noise.shared
+        return self.made.shared
 
     @property
     def own_bytes(self) -> int:
@@ -50,7 +52,7 @@ class MapsJob:
     def is_quick(self) -> bool:
         """It takes no samples."""
         wants_exact = self.settings.noise_map.estimator in ("auto", "exact")
-        return (wants_exact and self.made.noise.has_closed_form) or self.shared.found is not None
+        return (wants_exact and self.made.has_closed_form) or self.shared.maps is not None
 
     @single_threaded()
     @own_numerics()
@@ -58,16 +60,10 @@ class MapsJob:
         """The time budget starts here, and covers setting up as well as sampling."""
         pacing.show("maps")
         deadline = pacing.clock() + (self.settings.noise_map.time_budget or math.inf)
-        found = self.shared.found or self.fallback.run(lambda on: self._find(on, deadline))
+        found = self.shared.maps or self.fallback.run(lambda on: self._find(on, deadline))
         estimate, made = found.estimate, self.made
         signal = made.image if made.signal is None else made.signal
         maps = noise_maps(signal, estimate.variance, found.reference, self.variance)
-        if self.shared.found:
-            noise_model = "linear"
-        elif estimate.estimator in ("pmr", "repeats"):
-            noise_model = "nonlinear"
-        else:
-            noise_model = "first-order"
         response = None
         if own := found.response:
             values = delivered(own.variance, self.image_shape)
@@ -84,35 +80,48 @@ class MapsJob:
             error=estimate.error,
             stop=estimate.stop,
             smoothed=estimate.smoothed,
-            noise_model=noise_model,
+            noise_model=found.noise_model,
             response=response,
             regions=regions,
             warnings=(*self.fallback.warnings, *warnings),
         )
 
-    def _find(self, compute: Compute, deadline: float) -> Found:
-        model, settings = self.made.noise.propagation(compute), self.settings
-        arguments = self.image_shape, settings.noise_map, settings.seed, deadline
-        warnings: Notices = ()
-        if isinstance(model, Responsive):
-            warnings = low_response_warnings(model, self.made.image)
-        estimate = estimate_variance(model, *arguments)
+    def _find(self, compute: Compute, deadline: float) -> UnitMaps:
+        model, settings = self.made.propagation(compute), self.settings
+        warnings = model.warnings
+        if model.response:
+            warnings += low_response_warnings(model.response, self.made.image)
+        estimate = estimate_variance(
+            model, self.image_shape, settings.noise_map, settings.seed, deadline
+        )
         estimate = dataclasses.replace(estimate, variance=estimate.variance.cpu())
-        response = None
-        if settings.output.response and isinstance(model, Responsive):
-            pacing.show("response")
-            try:
-                response = response_map(model, *arguments)
-                warnings += tuple(Notice(w.code, f"response: {w.text}") for w in response.warnings)
-            except ArithmeticError as error:  # the other maps are sound
-                warnings += (Notice(Code.NO_RESPONSE, f"there is no response map: {error}"),)
-        elif settings.output.response:
-            text = f"recon.method={settings.recon.method} is not linear, so it has no response map"
-            warnings += (Notice(Code.NO_RESPONSE, text),)
-        found = Found(estimate, model.domain.reference.cpu(), response, warnings)
+        response, of_response = self._response(model, deadline)
         if model.linear:
-            self.shared.found = found
+            noise_model = "linear"
+        elif estimate.estimator in ("pmr", "repeats"):
+            noise_model = "nonlinear"
+        else:
+            noise_model = "first-order"
+        reference = model.domain.reference.cpu()
+        found = UnitMaps(estimate, reference, response, warnings + of_response, noise_model)
+        if model.linear:
+            self.shared.maps = found
         return found
+
+    def _response(self, model: Propagation, deadline: float) -> tuple[Estimate | None, Notices]:
+        settings = self.settings
+        if not settings.output.response:
+            return None, ()
+        if model.response is None:
+            text = f"recon.method={settings.recon.method} has no response map"
+            return None, (Notice(Code.NO_RESPONSE, text),)
+        pacing.show("response")
+        options = self.image_shape, settings.noise_map, settings.seed, deadline
+        try:
+            response = response_map(model.response, model.domain, *options)
+        except ArithmeticError as error:  # the other maps are sound
+            return None, (Notice(Code.NO_RESPONSE, f"there is no response map: {error}"),)
+        return response, tuple(Notice(w.code, f"response: {w.text}") for w in response.warnings)
 
     def _regions(self, snr: Tensor) -> tuple[Regions | None, Notices]:
         """A fault here must not cost the maps."""
@@ -123,7 +132,7 @@ class MapsJob:
         labels = resize(torch.from_numpy(self.labels), made.image.shape)
 
         def figures(compute: Compute) -> Regions:
-            model = made.noise.propagation(compute)
+            model = made.propagation(compute)
             return region_figures(made.image, labels, model, self.variance, made.unit)
 
         try:

@@ -17,13 +17,18 @@ from ..base.arrays import Array, inner, power, summed_power
 from ..base.notices import Code, Notice
 from ..calibration.signal import noise_threshold
 from ..calibration.whitening import STRONG
-from ..encoding.interface import Encoding, Sampling
+from ..encoding.coil_encoding import Encoding
+from ..encoding.interface import Sampling
+from ..encoding.zero_filling import zero_filling
 from ..solvers.cg import conjugate_gradients
 from ..solvers.solution import Operator, Solution
 from .solver import Solver
 
 # All the values below are empirical.
 NEGLIGIBLE = 0.03  # an unexplained share of the signal below this is not examined further
+# Good public scans leave less. On a grid, a head larger than the field of view leaves more. Along a
+# trajectory, gradient errors and off-resonance leave about 10%.
+_USUAL_ON_A_GRID, _USUAL_ALONG_A_TRAJECTORY = 0.07, 0.15
 # The unregularised CG steps that remove the residual due to regularisation, and their tolerance.
 # With a usual λ, the first few settle the share to 0.001. A warning rests on all of them.
 _FIRST_REFINEMENTS, _REFINEMENTS = 3, 15
@@ -34,6 +39,11 @@ _NOISE_ALLOWANCE = 1.5
 # power is over _NEW_SIGNAL times the earlier peak in a window of 1 / _NEARBY of the field of view.
 _NEARBY = 6
 _NEW_SIGNAL = 3.0
+
+
+def usual_misfit(sampling: Sampling) -> float:
+    """The share of the signal that a good scan of this kind may leave unexplained."""
+    return _USUAL_ALONG_A_TRAJECTORY if sampling.acceleration is None else _USUAL_ON_A_GRID
 
 
 def unexplained_signal(
@@ -60,7 +70,7 @@ def unexplained_signal(
         residual = weights * _residual_power(encoding, x, data).cpu()
         return share_of(float(residual.sum(dtype=torch.float64)))
 
-    gradient = solver.data_gradient(rhs[None], solution)
+    gradient = solver.data_gradient(rhs, solution)
     if solver.lambda_ == 0:
         found = share(image)
     else:
@@ -71,28 +81,29 @@ def unexplained_signal(
             return found
         step = _refinement(encoding, encoding.normal, gradient, _FIRST_REFINEMENTS)
         found = min(found, share(image + step))
-    if found < encoding.sampling.usual_misfit:
+    if found < usual_misfit(encoding.sampling):
         return found
 
     # Zero filling pulls the image away from the samples beside it, which is no fault of the data.
     def acquired_normal(images: Tensor) -> Tensor:
-        return encoding.normal(images) - encoding.zero_filling(images)
+        return encoding.normal(images) - zero_filling(encoding, images)
 
-    gradient = gradient + encoding.zero_filling(solution.images)
+    gradient = gradient + zero_filling(encoding, solution.images)
     return min(found, share(image + _refinement(encoding, acquired_normal, gradient, _REFINEMENTS)))
 
 
 def least_residual(solver: Solver, data: Tensor, rhs: Tensor, solution: Solution) -> float:
     """‖W^½(Ax - b)‖² / ‖W^½ b‖², without the part that regularisation leaves in the `solution`."""
-    encoding, gradient = solver.encoding, solver.data_gradient(rhs[None], solution)
+    encoding, gradient = solver.encoding, solver.data_gradient(rhs, solution)
     step = _refinement(encoding, encoding.normal, gradient, _REFINEMENTS)
     residual = _residual_power(encoding, solution.images[0] + step, data)
-    signal = torch.from_numpy(encoding.sampling.weights) * summed_power(data)
-    return float((encoding.weights * residual).sum(dtype=torch.float64)) / float(signal.sum())
+    weights = torch.from_numpy(encoding.sampling.weights)
+    signal = weights * summed_power(data)
+    return float((weights * residual.cpu()).sum(dtype=torch.float64)) / float(signal.sum())
 
 
 def _refinement(encoding: Encoding, normal: Operator, gradient: Tensor, steps: int) -> Tensor:
-    """The change (z, y, x) that unregularised CG makes to an image with that `gradient`."""
+    """The change that unregularised CG makes to an image with that `gradient`."""
     preconditioner = torch.where(encoding.support, 1 / encoding.sensitivity, 0)
     step = conjugate_gradients(normal, gradient, preconditioner, _REFINEMENT_TOLERANCE, steps)
     return step.images[0]
@@ -103,11 +114,12 @@ def stray_signal(encoding: Encoding, data: Tensor, image: Tensor, variance: floa
 
     None if the coil maps cover everything.
     """
-    if encoding.support.all():
+    support = encoding.support.any(0)
+    if support.all():
         return None
-    sampling, voxels = encoding.sampling, encoding.support.numel()
+    sampling, voxels = encoding.sampling, support.numel()
     noise = variance * float(np.sum(sampling.weights**2 * sampling.variance)) / voxels
-    stray = _residual_image(encoding, image, data) * ~encoding.support
+    stray = _residual_image(encoding, image, data) * ~support
     return (stray / (noise * noise_threshold(len(data), voxels))).numpy(force=True)
 
 
@@ -129,12 +141,9 @@ def _residual_power(encoding: Encoding, image: Tensor, data: Tensor) -> Tensor:
 
 def _residual_image(encoding: Encoding, image: Tensor, data: Tensor) -> Tensor:
     """Σ_c |FᴴW (A · image - data)|², (z, y, x)."""
-    return _summed_over_coils(
-        encoding,
-        image,
-        data,
-        lambda residual: encoding.sampling.adjoint(residual * encoding.weights),
-    )
+    sampling = encoding.sampling
+    weights = sampling.weights_on(encoding.compute.device)
+    return _summed_over_coils(encoding, image, data, lambda r: sampling.adjoint(r * weights))
 
 
 def _summed_over_coils(
@@ -147,13 +156,11 @@ def _summed_over_coils(
         residual = encoding.forward(image, coils).sub_(data[coils].to(compute.device))
         return power(transform(residual)).sum(0)
 
-    return functools.reduce(
-        torch.add, compute.map(part, compute.groups(encoding.coils, image.nbytes))
-    )
+    return functools.reduce(torch.add, compute.map(part, compute.groups(len(data), image.nbytes)))
 
 
 def misfit_warnings(unexplained: float, sampling: Sampling) -> list[Notice]:
-    if unexplained < sampling.usual_misfit:
+    if unexplained < usual_misfit(sampling):
         return []
     text = (
         f"the residual shows that the model does not explain {unexplained:.0%} of the signal, so "

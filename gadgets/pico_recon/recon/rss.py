@@ -7,8 +7,9 @@ same everywhere. In a faint one, noise raises the mean of x² by 2 × coils × n
 et al., 1997), which `noise_map.correct_rss_bias` takes out of the SNR map.
 """
 
+import dataclasses
+import functools
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -22,9 +23,9 @@ from ..calibration.coils import compressed, compression_of
 from ..encoding.frame import WhitenedFrame
 from ..encoding.interface import KSpace
 from ..settings import Settings
-from ..variance.interface import Domain, Propagation
+from ..variance.interface import Propagation
 from .cache import Cache
-from .direct_noise import DirectNoise, combined_domain
+from .direct_noise import combined_domain, direct_noise
 from .interface import Reconstructed, SharedVariance
 
 
@@ -55,8 +56,13 @@ class RootSumOfSquares:
             # One of the 2 × coils components of the noise is along the signal, and biases nothing.
             bias = (2 * len(kspace.data) - 1) * frame.variance * sampling.reference / 2
             signal = (image.square() - bias).clamp_min(0).sqrt()
-        noise = _PendingNoise(kspace, frame.variance**0.5, SharedVariance(kspace.data.nbytes))
-        return Reconstructed(image.to(torch.complex64), noise, signal=signal)
+        return Reconstructed(
+            image.to(torch.complex64),
+            functools.partial(_propagation, kspace, frame.variance**0.5),
+            SharedVariance(kspace.data.nbytes),
+            has_closed_form=True,
+            signal=signal,
+        )
 
 
 def _coil_images(kspace: KSpace, compute: Compute, coils: slice = slice(None)) -> Tensor:
@@ -73,18 +79,22 @@ def _magnitude(kspace: KSpace, compute: Compute) -> Tensor:
     return total.sqrt()
 
 
-@dataclass(frozen=True)
-class _PendingNoise:
-    kspace: KSpace
-    deviation: float  # the true σ
-    shared: SharedVariance
-    has_closed_form = True
+def _propagation(kspace: KSpace, deviation: float, compute: Compute) -> Propagation:
+    """`deviation` is the true σ."""
+    sampling = kspace.sampling
 
-    def propagation(self, compute: Compute) -> Propagation:
-        sampling = self.kspace.sampling
-        everywhere = torch.ones(sampling.shape, device=compute.device)
-        domain = combined_domain(sampling, len(self.kspace.data), everywhere, compute)
-        return _RssNoise(self.kspace, self.deviation, domain)
+    def replicas(noise: Tensor, accuracy: float) -> Tensor:
+        """Through the whole root sum of squares, so they hold for faint voxels."""
+        noisy = kspace.data.to(compute.device) + deviation * noise
+        images = torch.stack([_magnitude(KSpace(data, sampling), compute) for data in noisy])
+        change = (images - _magnitude(kspace, compute)) / deviation
+        # The estimators take the variance of a complex image, which is twice that of a real part.
+        return (math.sqrt(2) * change).to(torch.complex64)
+
+    everywhere = torch.ones(sampling.shape, device=compute.device)
+    domain = combined_domain(sampling, len(kspace.data), everywhere, compute)
+    first_order = direct_noise(_Linearised(kspace, compute), domain, sampling.covered_share)
+    return dataclasses.replace(first_order, linear=False, replicas=replicas)
 
 
 class _Linearised:
@@ -117,22 +127,3 @@ class _Linearised:
         sampling = self._kspace.sampling
         heights = torch.full(sampling.shape, sampling.covered_share, device=self._compute.device)
         return heights[..., ::step]
-
-
-class _RssNoise(DirectNoise):
-    """Its replicas pass through the whole root sum of squares, so they hold for faint voxels."""
-
-    linear = False
-
-    def __init__(self, kspace: KSpace, deviation: float, domain: Domain) -> None:
-        super().__init__(_Linearised(kspace, domain.compute), domain, kspace.sampling.covered_share)
-        self._kspace = kspace
-        self._deviation = deviation
-
-    def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
-        sampling, compute = self._kspace.sampling, self.domain.compute
-        noisy = self._kspace.data.to(compute.device) + self._deviation * noise
-        images = torch.stack([_magnitude(KSpace(data, sampling), compute) for data in noisy])
-        change = (images - _magnitude(self._kspace, compute)) / self._deviation
-        # The estimators take the variance of a complex image, which is twice that of a real part.
-        return (math.sqrt(2) * change).to(torch.complex64)

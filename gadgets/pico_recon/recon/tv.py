@@ -10,7 +10,7 @@ import math
 from torch import Tensor
 
 from ..base.notices import Notices
-from ..encoding.interface import Encoding
+from ..encoding.coil_encoding import Encoding
 from ..settings import ReconSettings
 from ..solvers.fista import Fista
 from ..solvers.solution import Solution
@@ -34,7 +34,6 @@ def total_variation(
 class TotalVariation:
     """A `Solver`. λ' = `lambda_` × a robust peak of the adjoint image."""
 
-    linear = False
     has_closed_form = False
 
     def __init__(
@@ -47,14 +46,13 @@ class TotalVariation:
         self._max_iterations = max_iterations
 
     def solve(self, rhs: Tensor) -> Solution:
-        """For one adjoint image (1, z, y, x)."""
         return self._problem(rhs).solve()
 
     def data_gradient(self, rhs: Tensor, solution: Solution) -> Tensor:
         return rhs - self.encoding.normal(solution.images)
 
     def propagation(self, rhs: Tensor, solution: Solution, deviation: float) -> Propagation:
-        return TvNoise(self._problem(rhs[None]), solution, deviation, self.solve)
+        return TvNoise(self._problem(rhs), solution, deviation, self.solve).propagation()
 
     def _problem(self, rhs: Tensor) -> TvProblem:
         encoding, norm = self.encoding, self.encoding.norm

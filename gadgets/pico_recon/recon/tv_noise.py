@@ -15,18 +15,16 @@ from torch import Tensor
 from ..base.errors import InputError
 from ..solvers.fista_jacobian import FistaJacobian, jacobian_bytes
 from ..solvers.solution import Solution
-from ..variance.interface import Domain, Repeats
+from ..variance.interface import Domain, Propagation, Repeats
 from .tv_problem import TvProblem
 from .tv_repeats import tv_repeats
 
 
 class TvNoise:
-    """A `Propagation` about the `solution` of `problem`, which is `Repeatable`.
+    """About the `solution` of `problem`, whose encoding has one component.
 
     `deviation` is the true σ. `solve` is the whole reconstruction, from an adjoint image.
     """
-
-    linear = False
 
     def __init__(
         self,
@@ -36,7 +34,6 @@ class TvNoise:
         solve: Callable[[Tensor], Solution],
     ) -> None:
         self.encoding = problem.encoding
-        self.domain = Domain.of(self.encoding)
         self._problem = problem
         self._solution = solution
         self._deviation = deviation
@@ -60,21 +57,28 @@ class TvNoise:
             return self._jacobian
 
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
-        middle = self.encoding.noise_normal(self.jacobian.transposed(probes))
-        return self.jacobian.forward(middle) / self.encoding.norm**2
+        middle = self.encoding.noise_normal(self.jacobian.transposed(probes[:, None]))
+        return self.jacobian.forward(middle)[:, 0] / self.encoding.norm**2
 
     def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
         changes = torch.stack([self.encoding.adjoint(data) for data in noise])
-        return self.jacobian.forward(changes) / self.encoding.norm
+        return self.jacobian.forward(changes)[:, 0] / self.encoding.norm
 
     def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
         rhs = self._problem.rhs * self._problem.peak
         noisy = (rhs + self._deviation * self.encoding.adjoint(data) for data in noise)
         images = torch.cat([self._solve(item).images for item in noisy])
-        return (images - self._solution.images) / self._deviation
+        return (images - self._solution.images)[:, 0] / self._deviation
 
     def repeats(self, pilot: Tensor) -> Repeats:
         return tv_repeats(self._problem, self._solution, self._deviation, pilot)
 
-    def exact_variance(self) -> None:
-        return None
+    def propagation(self) -> Propagation:
+        return Propagation(
+            Domain.of(self.encoding),
+            linear=False,
+            replicas=self.replicas,
+            tangents=self.tangents,
+            covariance=self.covariance,
+            repeats=self.repeats,
+        )

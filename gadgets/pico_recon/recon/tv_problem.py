@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..encoding.interface import Encoding
+from ..encoding.coil_encoding import Encoding
 from ..solvers.fista import Fista
 from ..solvers.solution import Solution
 
@@ -14,7 +14,7 @@ from ..solvers.solution import Solution
 class TvProblem:
     encoding: Encoding
     fista: Fista
-    rhs: Tensor  # AᴴWb / peak, (1, z, y, x)
+    rhs: Tensor  # AᴴWb / peak, (1, component, z, y, x)
     peak: float
     tolerance: float
     max_iterations: int

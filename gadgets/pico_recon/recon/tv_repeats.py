@@ -64,7 +64,7 @@ class TvRepeats:
 
     def magnitudes(self, noise: Tensor) -> Tensor:
         images = self.solver(self._with(noise))
-        return images.abs() / (self.deviation * self.solver.problem.encoding.norm)
+        return images[:, 0].abs() / (self.deviation * self.solver.problem.encoding.norm)
 
     def of_replica(self, noise: Tensor) -> "TvRepeats":
         rhs = self._with(noise)

@@ -9,6 +9,7 @@ directly. With λ' = 0 it is Eq. 9, the noise of classical SENSE.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -28,6 +29,21 @@ _ROWS_AT_ONCE = 64  # of a triangular matrix: few enough to stay in cache, and t
 Coupling = Tensor | Callable[[Tensor, Tensor], Tensor]
 
 
+class Blocks(Protocol):
+    """On each set of `voxels`, M = (SᴴS) ∘ `coupling` and M₂ = (SᴴS) ∘ `noise_coupling`."""
+
+    @property
+    def voxels(self) -> Tensor:
+        """(block, member): flat indices into the image."""
+
+    def coupling(self) -> Coupling: ...
+
+    def noise_coupling(self) -> Coupling: ...
+
+    def signal_coupling(self) -> Coupling:
+        """That of AᴴWA over the acquired samples alone, without the zero filling that M counts."""
+
+
 class SingularSystem(InputError):
     """The coils cannot unfold this sampling without regularisation."""
 
@@ -43,23 +59,22 @@ class _Factors:
 
 
 class BlockSolver:
-    """B = (SᴴS) ∘ T + λ'I on each row of `voxels` (block, member), by Cholesky.
+    """B = (SᴴS) ∘ T + λ'I on each of the `blocks`, by Cholesky.
 
-    `maps` S is (coil, z, y, x), `coupling` is T, and `shift` is λ'.
+    `maps` S holds an image for each coil, and `shift` is λ'.
     """
 
-    def __init__(
-        self, maps: Tensor, voxels: Tensor, coupling: Coupling, shift: float, compute: Compute
-    ) -> None:
+    def __init__(self, maps: Tensor, blocks: Blocks, shift: float, compute: Compute) -> None:
         self._shape = maps.shape[1:]
         self._maps = maps.flatten(1)
-        self._coupling = coupling
+        self._blocks = blocks
+        self._coupling = blocks.coupling()
         self._shift = shift
         self._compute = compute
         self._support = torch.zeros_like(self._maps[0], dtype=torch.bool)
         for coil in self._maps:
             self._support |= coil != 0
-        voxels = voxels[self._support[voxels].any(1)]
+        voxels = blocks.voxels[self._support[blocks.voxels].any(1)]
         size = voxels.shape[1]
         # A batch holds its blocks, and its coil maps twice, in the room of two temporary arrays.
         self._batches = voxels.split(compute.batch(4 * size * (size + 2 * len(maps))))
@@ -72,7 +87,7 @@ class BlockSolver:
         return sum(f.root.nbytes + f.voxels.nbytes + f.inverse_diagonal.nbytes for f in self._kept)
 
     def solve(self, rhs: Tensor) -> Tensor:
-        """B⁻¹ rhs for images (batch, z, y, x)."""
+        """B⁻¹ rhs for a batch of images."""
         flat = rhs.flatten(1).T
 
         def solve(factors: _Factors) -> Tensor:
@@ -83,8 +98,9 @@ class BlockSolver:
 
         return self._fill(torch.zeros_like(flat), solve).T.reshape(rhs.shape)
 
-    def variance(self, noise_coupling: Coupling) -> Tensor:
-        """diag(B⁻¹ ((SᴴS) ∘ noise_coupling) B⁻¹), (z, y, x)."""
+    def variance(self) -> Tensor:
+        """diag(B⁻¹ ((SᴴS) ∘ noise_coupling) B⁻¹), as an image."""
+        noise_coupling = self._blocks.noise_coupling()
         # Unregularised, with the same noise on every line, the product is a multiple of B⁻¹.
         ratio = _ratio(noise_coupling, self._coupling) if self._shift == 0 else None
 
@@ -97,8 +113,9 @@ class BlockSolver:
 
         return self._fill(torch.zeros_like(self._maps[0].real), diagonal).reshape(self._shape)
 
-    def point_heights(self, signal_coupling: Coupling) -> Tensor:
-        """|diag(B⁻¹ ((SᴴS) ∘ signal_coupling))|, (z, y, x)."""
+    def point_heights(self) -> Tensor:
+        """|diag(B⁻¹ ((SᴴS) ∘ signal_coupling))|, as an image."""
+        signal_coupling = self._blocks.signal_coupling()
 
         def diagonal(factors: _Factors) -> Tensor:
             inverse = factors.root.mH @ factors.root

@@ -30,9 +30,9 @@ def conjugate_gradients(
     max_iterations: int,
     relaxation: Relaxation | None = None,
 ) -> Solution:
-    """Solve operator(x) = rhs for a batch (batch, z, y, x) of Hermitian positive systems.
+    """Solve operator(x) = rhs for a batch of Hermitian positive systems.
 
-    `preconditioner` (z, y, x) approximates 1 / diag B. Each system has its own step sizes. It
+    `preconditioner`, an image, approximates 1 / diag B. Each system has its own step sizes. It
     stands still once its preconditioned residual is below `tolerance` × the first one, and leaves
     the batch at the next check.
     """

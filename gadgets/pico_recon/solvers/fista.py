@@ -21,7 +21,7 @@ STEP = 1.3  # with full momentum, the iteration is stable below 4 / 3
 
 @dataclass
 class Iterate:
-    """Images (batch, z, y, x), and the duals of the prox. `Fista.solve` moves it on."""
+    """A batch of images, and the duals of the prox. `Fista.solve` moves it on."""
 
     images: Tensor
     duals: Tensor
@@ -29,7 +29,7 @@ class Iterate:
 
     def copies(self, count: int) -> "Iterate":
         """A batch of `count` copies of this iterate, which holds one image."""
-        return Iterate(self.images.repeat(count, 1, 1, 1), self.duals.repeat_interleave(count, 1))
+        return Iterate(torch.cat([self.images] * count), self.duals.repeat_interleave(count, 1))
 
 
 class Fista:
@@ -55,7 +55,7 @@ class Fista:
         max_iterations: int,
         project: Projection | None = None,
     ) -> Solution:
-        """For a batch (batch, z, y, x), starting from `iterate`.
+        """For a batch, starting from `iterate`.
 
         Each image is taken at the first step that is shorter than `tolerance` × its distance from
         the start. `project` replaces the prox's projection, so that a caller can record its inputs.

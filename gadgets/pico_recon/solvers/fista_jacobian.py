@@ -16,12 +16,12 @@ from .total_variation import DUAL_STEPS, Projection
 
 def jacobian_bytes(support: Tensor, iterations: int) -> int:
     """One complex value for each voxel, axis and projection."""
-    axes = sum(size > 1 for size in support.shape)
+    axes = sum(size > 1 for size in support.shape[-3:])
     return 8 * support.numel() * axes * DUAL_STEPS * iterations
 
 
 class FistaJacobian:
-    """G at `rhs` (1, z, y, x). Its products take and give batches (batch, z, y, x)."""
+    """G at `rhs`, a batch of one image. Its products take and give batches."""
 
     def __init__(self, fista: Fista, rhs: Tensor, iterations: int) -> None:
         self._fista = fista

@@ -44,7 +44,7 @@ class Tridiagonal:
 
 
 def lanczos(operator: Operator, start: Tensor) -> Tridiagonal:
-    """From `start` (1, z, y, x), until the largest eigenvalue is known to about 0.1%.
+    """From `start`, a batch of one image, until the largest eigenvalue is known to about 0.1%.
 
     The power method would need hundreds of steps here, since the top of the spectrum is dense.
     """

@@ -10,7 +10,7 @@ Operator = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Solution:
-    """Images (batch, z, y, x), and whether every one of them met its tolerance."""
+    """A batch of images, and whether every one of them met its tolerance."""
 
     images: Tensor
     converged: bool = True

@@ -19,13 +19,13 @@ Projection = Callable[[Tensor], object]  # it changes the duals in place
 
 
 class TotalVariationProx:
-    """z ↦ argmin ½‖x - z‖² + λ‖∇x‖₁, for images (batch, z, y, x).
+    """z ↦ argmin ½‖x - z‖² + λ‖∇x‖₁, for images (batch, component, z, y, x).
 
     ∇ takes circular differences between neighbours that both lie in `support`, and ‖·‖₁ sums
     their moduli. Each call takes a few projected gradient steps on the dual problem, from where
     the last call stopped, so it becomes exact as the outer iteration settles.
 
-    Duals are real, (axis, batch, 2, z, y, x).
+    Duals are real, (axis, batch, 2, component, z, y, x).
     """
 
     def __init__(self, support: Tensor, lambda_: float) -> None:
@@ -35,7 +35,7 @@ class TotalVariationProx:
         self._step = 0.45 / len(self._axes)  # stable below 2 / ‖∇‖² = 0.5 / axes
 
     def zero_duals(self, batch: int) -> Tensor:
-        return self._bounds.new_zeros((len(self._axes), batch, 2, *self._bounds.shape[-3:]))
+        return self._bounds.new_zeros((len(self._axes), batch, 2, *self._bounds.shape[3:]))
 
     def __call__(self, target: Tensor, duals: Tensor, project: Projection) -> Tensor:
         """It updates the `duals`. `project` is `self.project`, or its derivative for a Jacobian."""

@@ -8,7 +8,7 @@ subtracted without changing the mean. This is an addition to the paper.
 import torch
 from torch import Tensor
 
-from ..encoding.low_order import LowOrderTerms
+from .low_order import LowOrderTerms
 
 # Errors below this share of the reference variance are float32 rounding, and are not fitted.
 _ROUNDING = 1e-4

@@ -17,13 +17,13 @@ from torch import Tensor
 from ..base.arrays import Shape, power, resize
 from ..base.errors import InputError
 from ..base.threads import Value
-from ..encoding.low_order import LowOrderTerms
 from ..settings import NoiseMapSettings
 from . import lattices, stopping
 from .assessment import Assessment, RawAssessment, SmoothedAssessment
 from .controls import ControlVariates
 from .guides import guides_for, trend_of
-from .interface import Domain, Propagation, Repeatable, Shortcuts
+from .interface import Domain, Product, Propagation
+from .low_order import LowOrderTerms
 from .probes import Probes
 from .quiet_parts import nested_parts, quietest_level, whole_map
 from .repeats import RepeatsSampler
@@ -46,19 +46,18 @@ def estimate_variance(
     domain = model.domain
     name: str = settings.estimator
     support, compute = domain.support, domain.compute
-    if name in ("auto", "exact"):
-        variance = model.exact_variance()
-        if variance is not None:
-            return Estimate(variance * support, "exact")
-        if name == "exact":
-            raise InputError(
-                "noise_map.estimator=exact needs SENSE with Cartesian sampling that separates "
-                "into lines or a lattice; use noise_map.estimator=auto"
-            )
-        name = "repeats" if isinstance(model, Repeatable) else "coloured"
+    if name in ("auto", "exact") and model.exact_variance:
+        return Estimate(model.exact_variance() * support, "exact")
+    if name == "exact":
+        raise InputError(
+            "noise_map.estimator=exact needs SENSE with Cartesian sampling that separates into "
+            "lines or a lattice; use noise_map.estimator=auto"
+        )
+    if name == "auto":
+        name = "repeats" if model.repeats else "coloured" if model.covariance else "pmr"
 
     accuracy = stopping.solver_accuracy(settings)
-    terms = model.low_order_terms() if name == "coloured" and isinstance(model, Shortcuts) else None
+    terms = model.shortcuts.low_order_terms() if name == "coloured" and model.shortcuts else None
     delivered = resize(resize(support, image_shape), support.shape)
     # Rough solves leave a bias on the scale of the whole map, which its quietest part must bear.
     level = quietest_level(trend_of(domain.reference, terms), delivered) if terms else 1
@@ -73,9 +72,10 @@ def estimate_variance(
 
     # TV flattens the background, so its noise lies in the object. Its quiet parts are only the
     # patches that are flat in this one scan, and they would take several times as many samples.
-    parts = whole_map if isinstance(model, Repeatable) else nested_parts
+    parts = whole_map if model.repeats else nested_parts
     assess: Assessment
-    if settings.smoothing == "auto" or (settings.smoothing is None and name not in ("pico", "pmr")):
+    usual_smoothing = "off" if settings.estimator in ("pico", "pmr") else "auto"
+    if (settings.smoothing or usual_smoothing) == "auto":
         assess = SmoothedAssessment(guides_for(domain.reference, terms), delivered, parts, compute)
     else:
         assess = RawAssessment(domain.reference, delivered, parts)
@@ -113,10 +113,8 @@ class _SamplerFactory:
 
     def _covariance(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Σv, and the correction of `Shortcuts`."""
-        if isinstance(self.model, Shortcuts):
-            products, corrections = zip(
-                *self._in_parts(self.model.rough_covariance, v), strict=True
-            )
+        if shortcuts := self.model.shortcuts:
+            products, corrections = zip(*self._in_parts(shortcuts.rough_covariance, v), strict=True)
             return torch.cat(products), torch.cat(corrections)
         return self._apply(self.model.covariance, v), torch.zeros_like(v.real)
 
@@ -172,7 +170,7 @@ class _SamplerFactory:
         return IndependentSampler(lambda count: deviations(replicas(count)), support, limit)
 
     def repeats(self) -> Sampler:
-        assert isinstance(self.model, Repeatable)
+        assert self.model.repeats
         noise = functools.partial(self._noise, "gaussian")
 
         def apply(function: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
@@ -184,7 +182,12 @@ class _SamplerFactory:
     def _noise(self, kind: str, count: int) -> Tensor:
         return self.probes.draw(kind, count, self.domain.deviation.shape) * self.domain.deviation
 
-    def _apply(self, operator: Callable[[Tensor, float], Tensor], batch: Tensor) -> Tensor:
+    def _apply(self, operator: Product | None, batch: Tensor) -> Tensor:
+        if operator is None:
+            raise InputError(
+                f"noise_map.estimator={self.settings.estimator} needs the method's gradient, and "
+                "torch finds none that is true; use noise_map.estimator=auto"
+            )
         return torch.cat(self._in_parts(operator, batch))
 
     def _in_parts(self, operator: Callable[[Tensor, float], Value], batch: Tensor) -> list[Value]:

@@ -11,18 +11,15 @@ from torch import Tensor
 
 from ..base.lazy import lazy_property
 from ..solvers.solution import Operator
-from .interface import Domain
+from .interface import Domain, Propagation
 from .jacobian import Jacobian
 
 
 class FunctionNoise:
-    """A `Propagation` through `function`.
+    """The passage of noise through `function`.
 
     That takes noise of variance 1, shaped like `point`, to a complex64 image (z, y, x).
     """
-
-    linear = False
-    domain: Domain  # set by the caller, which finds the support with this object
 
     def __init__(self, function: Operator, point: Tensor) -> None:
         self._function = function
@@ -40,8 +37,8 @@ class FunctionNoise:
     def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
         return torch.stack([self._function(self._point + item) - self.image for item in noise])
 
-    def exact_variance(self) -> None:
-        return None
+    def propagation(self, domain: Domain) -> Propagation:
+        return Propagation(domain, False, self.replicas, self.tangents, self.covariance)
 
     @lazy_property
     def jacobian(self) -> Jacobian:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..encoding.low_order import LowOrderTerms
 from .local_fit import gaussian_blur
+from .low_order import LowOrderTerms
 
 _RIM_WIDTHS = (0.7, 2.0)  # voxels; empirical: the outermost layer, and the next few
 _CONSTANT = 1e-3  # a guide whose spread is below this share of its size is not magnified further

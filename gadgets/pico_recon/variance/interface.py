@@ -6,7 +6,7 @@ For x = R b and white noise of variance 1, the image's covariance is Σ = R Rᴴ
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -14,60 +14,13 @@ from torch import Tensor
 
 from ..base.arrays import Array, Shape
 from ..base.compute import Compute
-from ..encoding.interface import Encoding
-from ..encoding.low_order import LowOrderTerms
+from ..base.notices import Notices
+from ..encoding.coil_encoding import Encoding
+from .low_order import LowOrderTerms
 
-
-class Propagation(Protocol):
-    """How noise of variance σ² = 1 passes into the image. Images are (batch, z, y, x)."""
-
-    @property
-    def domain(self) -> "Domain": ...
-
-    @property
-    def linear(self) -> bool:
-        """Whether the image is linear in the data, so that Σ does not depend on them."""
-
-    def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
-        """Σ · probes, with a bias on the noise map of at most `accuracy`, a fraction."""
-
-    def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
-        """J · noise: the first-order change in the image for each of a batch of changes in data."""
-
-    def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
-        """The change in the image when the whole reconstruction is run with that noise added."""
-
-    def exact_variance(self) -> Tensor | None:
-        """diag Σ, (z, y, x), or None where there is no closed form."""
-
-
-@runtime_checkable
-class Shortcuts(Protocol):
-    """What a linear `Propagation` may offer besides, so that coloured probes cost less."""
-
-    def rough_covariance(self, probes: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
-        """u ≈ Σv, and a real c such that conj(v) ⊙ u + c has the mean diag Σ within `accuracy`."""
-
-    def low_order_terms(self) -> LowOrderTerms:
-        """Cheap operators that resemble Σ."""
-
-
-class Repeats(Protocol):
-    """Replicas of a nonlinear image that stand for true repeats of its scan."""
-
-    def magnitudes(self, noise: Tensor) -> Tensor:
-        """|image| / σ, for each of a batch of k-space noise with σ² = 1."""
-
-    def of_replica(self, noise: Tensor) -> "Repeats":
-        """What this would be if the scan had been the replica with that one draw of noise."""
-
-
-@runtime_checkable
-class Repeatable(Protocol):
-    """What a nonlinear `Propagation` may offer besides, as its default map."""
-
-    def repeats(self, pilot: Tensor) -> Repeats:
-        """`pilot` is one draw of k-space noise with σ² = 1, for whatever must be measured first."""
+# Each takes a batch, and the bias that inexact solves may add to the noise map, as a fraction.
+Product = Callable[[Tensor, float], Tensor]
+ProductPair = Callable[[Tensor, float], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -82,16 +35,79 @@ class Domain:
 
     @classmethod
     def of(cls, encoding: Encoding) -> "Domain":
-        sampling, compute = encoding.sampling, encoding.compute
+        """For the image of an encoding with one component."""
+        sampling, compute, noise = encoding.sampling, encoding.compute, encoding.convolutions[1]
+        (sensitivity,) = encoding.sensitivity
         deviation = torch.from_numpy(np.sqrt(sampling.variance)).to(compute.device)
         return cls(
-            deviation.expand(encoding.coils, -1),
-            encoding.reference,
-            encoding.noise_point_spread,
-            encoding.extent,
+            deviation.expand(len(encoding.maps), -1),
+            torch.where(sensitivity > 0, sampling.reference / sensitivity, 0),
+            lambda: np.fft.ifftn(noise.spectrum.numpy(force=True)),
+            tuple(noise.maps.shape[-3:]),
             compute,
         )
 
     @property
     def support(self) -> Tensor:
         return self.reference > 0
+
+
+@dataclass(frozen=True)
+class Shortcuts:
+    """What makes coloured probes of a linear reconstruction cost less."""
+
+    # u ≈ Σv, and a real c such that conj(v) ⊙ u + c has the mean diag Σ within the accuracy.
+    rough_covariance: ProductPair
+    low_order_terms: Callable[[], LowOrderTerms]  # cheap operators that resemble Σ
+
+
+class Repeats(Protocol):
+    """Replicas of a nonlinear image that stand for true repeats of its scan."""
+
+    def magnitudes(self, noise: Tensor) -> Tensor:
+        """|image| / σ, for each of a batch of k-space noise with σ² = 1."""
+
+    def of_replica(self, noise: Tensor) -> "Repeats":
+        """What this would be if the scan had been the replica with that one draw of noise."""
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """A resolution matrix whose diagonal must be probed."""
+
+    product: Product  # of a batch of images, to a tolerance of CG
+    trend: Tensor  # (z, y, x): its diagonal if nothing aliased
+    terms: Callable[[], LowOrderTerms]
+
+
+@dataclass(frozen=True)
+class Response:
+    """What a linear reconstruction makes of a unit point."""
+
+    covered_share: float  # the point's height in the g-factor's reference
+    # The diagonal (z, y, x) of the resolution matrix, or the means to probe it.
+    heights: Callable[[], Tensor | Resolution]
+    # The mean of that diagonal, roughly and cheaply. It takes the image, which shows the object.
+    mean_height: Callable[[Tensor], float]
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """How noise of variance σ² = 1 passes into one image. Batches are (batch, z, y, x).
+
+    Any reconstruction has replicas. Each further field makes the maps quicker or truer.
+    """
+
+    domain: Domain
+    linear: bool  # then Σ does not depend on the data
+    # The change in the image when it is made again with that k-space noise added.
+    replicas: Product | None = None
+    tangents: Product | None = None  # J · noise: the same to first order
+    covariance: Product | None = None  # Σ · probes
+    exact_variance: Callable[[], Tensor] | None = None  # diag Σ, (z, y, x)
+    shortcuts: Shortcuts | None = None
+    factors: ProductPair | None = None  # u = B⁻¹w and M₂u, where Σ = B⁻¹ M₂ B⁻¹
+    # The default map of a nonlinear image. It takes one draw of noise, for a pilot replica.
+    repeats: Callable[[Tensor], Repeats] | None = None
+    response: Response | None = None
+    warnings: Notices = ()

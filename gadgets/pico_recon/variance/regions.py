@@ -8,7 +8,6 @@ That is the standard deviation of the mean over repeated scans, where the voxels
 
 import itertools
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -37,14 +36,6 @@ class Region:
 class Regions:
     by_label: dict[int, Region]
     cnr: dict[tuple[int, int], float]  # for each pair of labels, the lower first
-
-
-@runtime_checkable
-class Factored(Protocol):
-    """A `Propagation` whose Σ is B⁻¹ M₂ B⁻¹, so that wᴴΣw takes one solve in place of two."""
-
-    def halves(self, images: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
-        """u = B⁻¹w and M₂u, for a batch of w."""
 
 
 def region_figures(
@@ -99,11 +90,13 @@ def _covariance(image: Tensor, labels: Tensor, names: list[int], model: Propagat
         return (torch.view_as_real(a) * torch.view_as_real(b)).sum(dtype=torch.float64)
 
     fits = 2 * len(names) * phase.nbytes < compute.memory // 4
-    if isinstance(model, Factored) and fits:
-        halves = list(compute.map(lambda name: model.halves(weights(name), _ACCURACY), names))
-        rows = [torch.stack([real_product(u, other) for u, _ in halves]) for _, other in halves]
+    factors, covariance = model.factors, model.covariance
+    if factors and fits:  # one solve in place of two
+        pairs = list(compute.map(lambda name: factors(weights(name), _ACCURACY), names))
+        rows = [torch.stack([real_product(u, other) for u, _ in pairs]) for _, other in pairs]
     else:
-        products = compute.map(lambda name: model.covariance(weights(name), _ACCURACY), names)
+        assert covariance
+        products = compute.map(lambda name: covariance(weights(name), _ACCURACY), names)
         rows = [torch.stack([real_product(weights(n), p) for n in names]) for p in products]
     matrix = torch.stack(rows).numpy(force=True)
     symmetric: Array = (matrix + matrix.T) / 2

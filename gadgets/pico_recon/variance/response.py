@@ -7,19 +7,15 @@ probed just as that of Σ is.
 """
 
 import dataclasses
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from ..base.arrays import Shape, inner
 from ..base.notices import Code, Notice, Notices
-from ..encoding.low_order import LowOrderTerms
 from ..settings import NoiseMapSettings
 from .estimators import estimate_variance
-from .interface import Domain
+from .interface import Domain, Propagation, Resolution, Response, Shortcuts
 from .probes import Probes
 from .stopping import Estimate
 
@@ -33,47 +29,26 @@ MEAN_TOLERANCE = 0.1  # which gives the mean within 0.02
 _LOW = 0.8
 
 
-@dataclass(frozen=True)
-class Resolution:
-    """A resolution matrix whose diagonal must be probed."""
-
-    product: Callable[[Tensor, float], Tensor]  # of a batch of images, to a tolerance of CG
-    trend: Tensor  # (z, y, x): its diagonal if nothing aliased
-    terms: Callable[[], LowOrderTerms]
-
-
-@runtime_checkable
-class Responsive(Protocol):
-    """What the `Propagation` of a linear reconstruction offers besides."""
-
-    @property
-    def domain(self) -> Domain: ...
-
-    @property
-    def covered_share(self) -> float:
-        """The height of a unit point in the reference."""
-
-    def point_heights(self) -> Tensor | Resolution:
-        """The diagonal (z, y, x) of the resolution matrix, or the means to probe it."""
-
-    def mean_height(self, image: Tensor) -> float:
-        """The mean of that diagonal, roughly and cheaply. `image` shows where the object is."""
-
-
 def response_map(
-    model: Responsive, image_shape: Shape, settings: NoiseMapSettings, seed: int, deadline: float
+    response: Response,
+    domain: Domain,
+    image_shape: Shape,
+    settings: NoiseMapSettings,
+    seed: int,
+    deadline: float,
 ) -> Estimate:
     """Its `variance` is the response, and its `error` that of the response."""
-    heights = model.point_heights()
+    heights = response.heights()
     if isinstance(heights, Tensor):
-        return Estimate((heights * model.domain.support / model.covered_share).cpu(), "exact")
+        return Estimate((heights * domain.support / response.covered_share).cpu(), "exact")
     target = _SHARE_OF_TARGET * settings.target_error
     probing = settings.model_copy(
         update={"estimator": "coloured", "smoothing": "auto", "target_error": target}
     )
-    found = estimate_variance(_Probed(heights, model.domain), image_shape, probing, seed, deadline)
-    response = (found.variance / model.covered_share).cpu()
-    return dataclasses.replace(found, variance=response, error=2 * found.error)
+    model = _in_place_of_covariance(heights, domain)
+    found = estimate_variance(model, image_shape, probing, seed, deadline)
+    values = (found.variance / response.covered_share).cpu()
+    return dataclasses.replace(found, variance=values, error=2 * found.error)
 
 
 def probed_mean(resolution: Resolution, domain: Domain) -> float:
@@ -83,8 +58,8 @@ def probed_mean(resolution: Resolution, domain: Domain) -> float:
     return float(trace / domain.support.sum())
 
 
-def low_response_warnings(model: Responsive, image: Tensor) -> Notices:
-    mean = model.mean_height(image) / model.covered_share
+def low_response_warnings(response: Response, image: Tensor) -> Notices:
+    mean = response.mean_height(image) / response.covered_share
     if not mean < _LOW:
         return ()
     text = (
@@ -95,30 +70,18 @@ def low_response_warnings(model: Responsive, image: Tensor) -> Notices:
     return (Notice(Code.RESPONSE_LOW, text),)
 
 
-class _Probed:
-    """The resolution matrix in the place of Σ, as a `Propagation` with `Shortcuts`."""
+def _in_place_of_covariance(resolution: Resolution, domain: Domain) -> Propagation:
+    def product(probes: Tensor, accuracy: float) -> Tensor:
+        return resolution.product(probes, _MAP_TOLERANCE)
 
-    linear = True
+    def uncorrected(probes: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        return product(probes, accuracy), torch.zeros_like(probes.real)
 
-    def __init__(self, resolution: Resolution, domain: Domain) -> None:
-        self._resolution = resolution
-        # The smoother multiplies the reference by the square of this trend.
-        reference = torch.where(domain.support, 1 / resolution.trend, 0)
-        self.domain = dataclasses.replace(domain, reference=reference)
-
-    def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
-        return self._resolution.product(probes, _MAP_TOLERANCE)
-
-    def rough_covariance(self, probes: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
-        return self.covariance(probes, accuracy), torch.zeros_like(probes.real)
-
-    def low_order_terms(self) -> LowOrderTerms:
-        return self._resolution.terms()
-
-    def exact_variance(self) -> None:
-        return None
-
-    def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
-        raise TypeError("a resolution matrix takes images, and no k-space noise")
-
-    replicas = tangents
+    # The smoother multiplies the reference by the square of this trend.
+    reference = torch.where(domain.support, 1 / resolution.trend, 0)
+    return Propagation(
+        dataclasses.replace(domain, reference=reference),
+        linear=True,
+        covariance=product,
+        shortcuts=Shortcuts(uncorrected, resolution.terms),
+    )

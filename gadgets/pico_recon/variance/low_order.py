@@ -19,8 +19,9 @@ from torch import Tensor
 
 from ..base.arrays import Shape, power, summed_power
 from ..base.compute import Compute
-from .compression import principal_coils
-from .convolution import CoilConvolution
+from ..encoding.coil_encoding import Encoding
+from ..encoding.compression import principal_coils
+from ..encoding.convolution import CoilConvolution
 
 # With 5 virtual coils in place of 13 or 16, the benchmark's probes lose 0 to 20% of their gain.
 _VIRTUAL_COILS = 5
@@ -28,19 +29,14 @@ _VOXELS_FOR_COMPRESSION = 20_000  # any choice of virtual coils is valid, so a s
 
 
 class LowOrderTerms:
-    """The three operators of the module's formula, for the `normal` M and the `noise_normal` M₂.
+    """The three operators of the module's formula, for an `encoding` with one component.
 
     `scale` is P (z, y, x), and 0 outside the support.
     """
 
-    def __init__(
-        self,
-        normal: CoilConvolution,
-        noise_normal: CoilConvolution,
-        scale: Tensor,
-        compute: Compute,
-    ) -> None:
-        box, maps = normal.box, normal.maps
+    def __init__(self, encoding: Encoding, scale: Tensor) -> None:
+        normal, noise_normal = encoding.convolutions
+        box, maps, compute = normal.box, normal.maps[:, 0], encoding.compute
         sensitivity = torch.zeros_like(scale)
         sensitivity[box] = summed_power(maps)
         if len(maps) > _VIRTUAL_COILS:
@@ -49,8 +45,8 @@ class LowOrderTerms:
             maps = torch.tensordot(principal_coils(some, _VIRTUAL_COILS), maps, 1)
         self.slices_are_independent = len(scale) > 1 and len(normal.spectrum) == 1
         self._scale = scale
-        self._normal = CoilConvolution(maps, box, normal.spectrum, compute)
-        self._noise_normal = CoilConvolution(maps, box, noise_normal.spectrum, compute)
+        self._normal = CoilConvolution(maps[:, None], box, normal.spectrum, compute)
+        self._noise_normal = CoilConvolution(maps[:, None], box, noise_normal.spectrum, compute)
         # One of the two may couple an axis along which the other is constant, and has length 1.
         spectra = torch.broadcast_tensors(normal.spectrum, noise_normal.spectrum)
         spread, noise_spread = (torch.fft.ifftn(spectrum) for spectrum in spectra)
@@ -70,9 +66,9 @@ class LowOrderTerms:
 
     def products(self, images: Tensor) -> Tensor:
         """(term, batch, z, y, x), for images (batch, z, y, x)."""
-        first = self._normal(images * self._scale).mul_(self._scale)
+        first = self._normal(images[:, None] * self._scale).mul_(self._scale)
         second = [self._normal(first), self._noise_normal(first)]
-        return torch.stack([first, *(term.mul_(self._scale) for term in second)])
+        return torch.stack([first, *(term.mul_(self._scale) for term in second)])[:, :, 0]
 
 
 def _sum_over_aliases(
@@ -83,12 +79,12 @@ def _sum_over_aliases(
     This is a normal operator whose coil maps are the products S_i conj(S_j), applied to `scale`.
     """
     spectrum = torch.fft.fftn(kernel).real
-    image = scale[None].to(maps.dtype)
+    image = scale[None, None].to(maps.dtype)
     total = torch.zeros_like(scale)
     for index, coil in enumerate(maps):
         pairs = maps[: index + 1] * coil.conj()
         pairs[:index] *= math.sqrt(2)  # each stands for (i, j) and (j, i)
-        total += CoilConvolution(pairs, box, spectrum, compute)(image)[0].real
+        total += CoilConvolution(pairs[:, None], box, spectrum, compute)(image)[0, 0].real
     return total
 
 
