@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,6 +27,7 @@ from .encoding.frame import (
 )
 from .encoding.interface import KSpace
 from .encoding.noncartesian import NonCartesianSampling
+from .recon.own.method import OwnMethod
 from .recon.reconstructor import Reconstructor
 from .recon.results import ImageResult, MapsResult, in_noise_units
 from .scan.faults.check import data_faults
@@ -84,6 +85,7 @@ def reconstruct(
     field_map: npt.ArrayLike | None = None,
     sample_times: npt.ArrayLike | None = None,
     regions: npt.ArrayLike | None = None,
+    method: str | Callable[[Any, Any], Any] | None = None,
     preset: str | None = None,
     settings: Mapping[str, object] | None = None,
 ) -> Result:
@@ -106,6 +108,8 @@ def reconstruct(
         sample_times: t in seconds, which a `field_map` needs. They are broadcast to the shape of
             one coil's `kspace`: (sample,) serves a spiral, and (y, 1) EPI.
         regions: Integer labels ([z,] y, x), and 0 outside every region.
+        method: Your own function of (kspace, encoding), which returns an image ([z,] y, x) such
+            that `encoding.forward(image)` fits `kspace`; or a value of `recon.method`.
         preset: The name of a preset, which `settings` override.
         settings: Nested or with dotted keys, such as {"recon.lambda": 0.01}.
 
@@ -113,6 +117,7 @@ def reconstruct(
         InputError: For data or settings that cannot be used.
     """
     chosen = (with_preset(Settings(), preset) if preset else Settings()).updated(settings or {})
+    chosen, own = _with_method(chosen, method)
     data = _array(kspace).astype(np.complex64)
     maps = None if coil_maps is None else _array(coil_maps)
     check_samples(data)
@@ -141,8 +146,18 @@ def reconstruct(
     whitened = _whitening(data, trajectory is None, noise_covariance, chosen.input.check_noise)
     raw = from_arrays(data, None if trajectory is None else _array(trajectory))
     frame = dataclasses.replace(frame, warnings=(*frame.warnings, *data_faults(raw, whitened)))
-    image, job = Reconstructor(chosen, maps).image(frame, whitened)
+    image, job = Reconstructor(chosen, maps, own).image(frame, whitened)
     return _result(image, job.run() if job else None, shape)
+
+
+def _with_method(settings: Settings, method: object) -> tuple[Settings, OwnMethod | None]:
+    if method is None:
+        return settings, None
+    if not callable(method):
+        return settings.updated({"recon.method": method}), None
+    name = getattr(method, "__name__", type(method).__name__)
+    own = OwnMethod(f"{name}()", method)  # the brackets tell it from a built-in one of that name
+    return settings.with_method(own.name), own
 
 
 def _result(image: ImageResult, maps: MapsResult | None, shape: Shape) -> Result:

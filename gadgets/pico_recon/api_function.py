@@ -11,22 +11,21 @@ from torch import Tensor
 
 from .api import Map, covariance_matrix
 from .base import pacing
-from .base.arrays import Array, inner
+from .base.arrays import Array
 from .base.compute import Compute, select
 from .base.errors import InputError
 from .base.notices import Code, Notice, Notices, codes, texts
 from .base.numerics import own_numerics
 from .settings import NoiseMapSettings, Settings
 from .variance.estimators import estimate_variance
-from .variance.function import FunctionNoise
+from .variance.function import FunctionNoise, check_differentiable
 from .variance.gradient_check import gradient_is_wrong
 from .variance.interface import Domain
 from .variance.maps import noise_maps
 from .variance.probes import Probes
 
-# Both limits are empirical: above float32 rounding, and below what the fault itself gives.
+# Empirical: above float32 rounding, and below what the fault itself gives.
 _REPEAT_TOLERANCE = 0.01  # the change between two equal calls, over the change that noise makes
-_ADJOINT_TOLERANCE = 1e-2  # the relative difference between ⟨J Jᵀv, v⟩ and ⟨Jᵀv, Jᵀv⟩
 _GRADIENT_WRONG = Notice(
     Code.GRADIENT_WRONG,
     "torch's gradient of the function disagrees with a finite difference, so the map comes from "
@@ -102,7 +101,7 @@ def noise_map(
         data_over_noise = float(data.norm() / root.norm() / sampled.sum().sqrt())
         if gradient_is_wrong(from_noise, data, data_over_noise):
             options, warnings = _by_replicas(options), (_GRADIENT_WRONG,)
-        _check_differentiable(model, noise)
+        check_differentiable(model, noise)
     support = _support(model, noise, options.estimator)
     compute = Compute(data.device, select(str(data.device)).memory, parallel=False)
     domain = Domain(sampled.float().expand(data.shape), support.float(), None, shape, compute)
@@ -135,20 +134,6 @@ def _check_repeatable(model: FunctionNoise, noise: Tensor) -> None:
     change = model.replicas(noise, 0)
     if model.replicas(torch.zeros_like(noise), 0).norm() > _REPEAT_TOLERANCE * change.norm():
         raise InputError("the function gives another image each time; is a network in train mode?")
-
-
-def _check_differentiable(model: FunctionNoise, noise: Tensor) -> None:
-    tangent = model.tangents(noise, 0)
-    if not tangent.isfinite().all():
-        raise InputError("the function's Jacobian is not finite; try the estimator pmr")
-    # If torch can differentiate a step only once, that step is missing from J but present in Jᵀ.
-    # The two are then not each other's transpose, which this tests.
-    probe = Probes(1, noise.device).draw("gaussian", 1, tangent.shape[1:])
-    probe /= float(tangent.abs().max()) or 1
-    transposed = model.jacobian.transposed(probe)
-    found, expected = inner(model.tangents(transposed, 0), probe), inner(transposed, transposed)
-    if not abs(found - expected) <= _ADJOINT_TOLERANCE * expected:
-        raise InputError("torch cannot differentiate the function twice; try the estimator pmr")
 
 
 def _by_replicas(options: NoiseMapSettings) -> NoiseMapSettings:

@@ -3,9 +3,10 @@
 import difflib
 import functools
 from collections.abc import Iterator, Mapping
+from importlib.metadata import EntryPoint, entry_points
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter
 from pydantic.fields import FieldInfo
 
 from .base.errors import InputError
@@ -13,17 +14,35 @@ from .base.errors import InputError
 _SHOWN = 80  # characters of a user's key or value in a message
 _UNSET = ("none", "null", "~", "")
 
+BUILT_IN_METHODS = ("sense", "tv", "grappa", "rss")
+
+
+def installed_methods() -> dict[str, EntryPoint]:
+    """By their names. Nothing is imported for this."""
+    return {entry.name.lower(): entry for entry in entry_points(group="pico_recon.methods")}
+
+
+def _known_method(name: str) -> str:
+    if name not in BUILT_IN_METHODS and name not in installed_methods():
+        raise ValueError(name)
+    return name
+
 
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
 
 class ReconSettings(Section):
-    method: Literal["sense", "tv", "grappa", "rss"] = "sense"
+    method: Annotated[str, AfterValidator(_known_method)] = Field(
+        default="sense",
+        description=f"one of {', '.join(BUILT_IN_METHODS)}, or the name of an installed method",
+        json_schema_extra={"enum": [*BUILT_IN_METHODS]},
+    )
     lambda_: float | None = Field(default=None, ge=0, le=1000)
     tolerance: float = Field(default=1e-5, ge=1e-7, le=0.1)
     max_iterations: int = Field(default=500, ge=1, le=10_000)
     use_calibration_lines: bool = False
+    timeout: float = Field(default=600.0, ge=0.001, le=86_400)
 
 
 class NoiseMapSettings(Section):
@@ -111,6 +130,10 @@ class Settings(Section):
             settings = settings.model_copy(update={path[0]: value})
         return settings
 
+    def with_method(self, name: str) -> "Settings":
+        """Unchecked, for a method that Python or the command line gives. No text can choose one."""
+        return self.model_copy(update={"recon": self.recon.model_copy(update={"method": name})})
+
     def flat(self) -> dict[str, object]:
         """Every setting by its dotted key."""
         return {key: functools.reduce(getattr, path, self) for key, (path, _) in _FIELDS.items()}
@@ -130,7 +153,7 @@ _FIELDS = {".".join(path).rstrip("_"): (path, field) for path, field in _fields(
 KEYS = tuple(_FIELDS)
 SECTIONS = tuple(dict.fromkeys(key.partition(".")[0] for key in KEYS if "." in key))
 # The defaults at the scanner, where the maps of a hard frame must still come in time.
-INLINE = Settings(noise_map=NoiseMapSettings(time_budget=20.0))
+INLINE = Settings(recon=ReconSettings(timeout=60.0), noise_map=NoiseMapSettings(time_budget=20.0))
 
 
 def flatten(tree: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:

@@ -26,7 +26,7 @@ class FirstCoil:
         domain = Domain(torch.ones(1), reference, None, sampling.shape, compute)
         variance = torch.full(sampling.shape, len(sampling.variance) / (40 * 36))
         flat = Propagation(domain, linear=True, exact_variance=lambda: variance)
-        return Reconstructed(image, lambda compute: flat, SharedVariance(0))
+        return Reconstructed(image, lambda compute, deadline: flat, SharedVariance(0))
 
 
 def test_a_new_reconstruction_gets_all_four_series(monkeypatch):

@@ -12,9 +12,9 @@ from pico_recon.formats.mrd.messages import Source
 from pico_recon.formats.mrd.wire import Stream
 from pico_recon.formats.readers import open_scan
 from pico_recon.pipeline.run import Pipeline
+from pico_recon.recon import coil_fit, maps_job
 from pico_recon.scan.assembly.frames import assemble
 from pico_recon.scan.assembly.index import index_of
-from pico_recon.recon import coil_fit, maps_job
 from pico_recon.scan.readout import NOISE as IS_NOISE
 from pico_recon.scan.scan import Scan
 from pico_recon.settings import Settings

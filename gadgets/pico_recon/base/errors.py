@@ -13,7 +13,7 @@ class TruncatedInput(InputError):
     """A file or stream that ends, or stops making sense, after a readable start."""
 
 
-def describe(error: Exception) -> str:
+def describe(error: BaseException) -> str:
     """The message, after the error's type unless it was written for users."""
     text, kind = str(error), type(error).__name__
     if isinstance(error, InputError):

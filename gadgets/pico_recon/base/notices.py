@@ -67,6 +67,8 @@ class Code(enum.Enum):
     NO_REGIONS = enum.auto()
     REGION_FAINT = enum.auto()
     GRADIENT_WRONG = enum.auto()
+    METHOD_SCALE = enum.auto()
+    METHOD_RANDOM = enum.auto()
     TIME_BUDGET = enum.auto()
     SAMPLE_BUDGET = enum.auto()
     GPU_OUT_OF_MEMORY = enum.auto()

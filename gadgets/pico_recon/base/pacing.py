@@ -93,12 +93,17 @@ def current() -> Work | None:
     return _current.get()
 
 
+def raise_if_stopped() -> None:
+    work = current()
+    if work and (work.stop.is_set() or work.ended):
+        raise Stopped
+
+
 def checkpoint() -> None:
     """Wait while urgent work runs. Raises `Stopped` if this work is no longer wanted."""
     work = current()
     while work is not None:
-        if work.stop.is_set() or work.ended:
-            raise Stopped
+        raise_if_stopped()
         if work.yields_to is None or work.yields_to.wait(_POLL):
             return
 

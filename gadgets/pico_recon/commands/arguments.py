@@ -62,6 +62,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_overwrite(recon)
     _add_settings(recon)
+    _add_method(recon)
     _add_calibration(recon)
 
     report = add("report", "write an HTML page of an output's maps and figures")
@@ -86,9 +87,8 @@ def parser() -> argparse.ArgumentParser:
     compare.add_argument(
         "--methods",
         nargs="+",
-        choices=("sense", "tv", "grappa", "rss"),
         metavar="METHOD",
-        help="values of recon.method",
+        help="values of recon.method, beside any --method",
     )
     compare.add_argument(
         "--snr-floor",
@@ -109,6 +109,7 @@ def parser() -> argparse.ArgumentParser:
     compare.add_argument("--frame", type=int, default=0, metavar="N", help="counted from 0")
     _add_overwrite(compare)
     _add_settings(compare)
+    _add_method(compare)
     _add_calibration(compare)
 
     serve = add("serve", "answer Gadgetron's <connect>, or MRD clients, and stay warm")
@@ -128,6 +129,7 @@ def parser() -> argparse.ArgumentParser:
         help="of silence before a connection is ended (%(default)s)",
     )
     _add_settings(serve)
+    _add_method(serve)
 
     health = add("health", "ask a server whether it is ready")
     health.add_argument("--host", default=_LOOPBACK)
@@ -154,6 +156,21 @@ def _add_settings(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="then apply this setting"
     )
+
+
+def _add_method(command: argparse.ArgumentParser) -> None:
+    method = command.add_mutually_exclusive_group()
+    method.add_argument(
+        "--method",
+        metavar="FILE.py:FUNCTION",
+        help="your function of (kspace, encoding); or MODULE:FUNCTION, or a value of recon.method",
+    )
+    method.add_argument(
+        "--method-command",
+        metavar="COMMAND",
+        help='your program, such as "bart pics -S {kspace} {maps} {image}"',
+    )
+    command.set_defaults(working_folder=Path())  # an archive's workers get it as an absolute path
 
 
 def _add_calibration(command: argparse.ArgumentParser) -> None:

@@ -1,5 +1,7 @@
 """`pico-recon compare`: g, SNR and image error for other accelerations, λ and methods."""
 
+import csv
+import io
 import itertools
 import logging
 import math
@@ -14,6 +16,8 @@ from ..base.safe_files import check_target, write_all
 from ..formats.readers import open_scan
 from ..pipeline.coil_maps import values_of
 from ..pipeline.frames import ScanFrames
+from ..settings import BUILT_IN_METHODS
+from .archive.table import cell
 from .options import input_files
 from .progress import progress
 from .replay import Replay
@@ -36,12 +40,17 @@ def run(arguments: Namespace) -> int:
     lambdas = sorted(set(arguments.lambdas)) if arguments.lambdas else [settings.recon.lambda_]
     for lambda_ in lambdas:
         settings.updated({"recon.lambda": lambda_})  # raises for a bad value before any work
-    methods = list(dict.fromkeys(arguments.methods or [settings.recon.method]))
+    for method in arguments.methods or ():
+        settings.updated({"recon.method": method})
+    is_chosen = arguments.method or arguments.method_command or not arguments.methods
+    chosen = [settings.recon.method] if is_chosen else []
+    methods = list(dict.fromkeys([*map(str.lower, arguments.methods or ()), *chosen]))
     plan = [
         (method, factor, lambda_)
         for factor, method, lambda_ in itertools.product(factors, methods, lambdas)
         # Beside other methods, rss stands for the full scan.
         if method != "rss" or len(methods) == 1 or (factor, lambda_) == (factors[0], lambdas[0])
+        if method in BUILT_IN_METHODS or lambda_ == lambdas[0]  # a user's method takes no λ
     ]
     planned, names_methods = len(plan), bool(arguments.methods)
     if factors[0] < 1 or planned > _MAX_TRIALS:
@@ -64,7 +73,7 @@ def run(arguments: Namespace) -> int:
             coil_maps=maps,
         )
         full = frames.prepare_one(arguments.frame)
-    study = Study(full, settings, values_of(maps), arguments.pattern)
+    study = Study(full, settings, values_of(maps), arguments.pattern, replay.own_method)
     trials: list[Trial] = []
     for method, factor, lambda_ in plan:
         try:
@@ -86,10 +95,11 @@ def run(arguments: Namespace) -> int:
 
     heading = list(_cells(trials[0], names_methods))
     rows = [heading, *(list(_cells(trial, names_methods).values()) for trial in trials)]
-    csv = "".join(",".join(row) + "\n" for row in rows).encode()
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
     folder.mkdir(parents=True, exist_ok=True)
     png = comparison_png(trials, arguments.snr_floor)
-    write_all([(table, csv), (picture, png)], arguments.overwrite, inputs)
+    write_all([(table, text.getvalue().encode()), (picture, png)], arguments.overwrite, inputs)
     logger.info("wrote %s and %s", table, picture)
     limits_kept = True
     wants_advice = arguments.snr_floor is not None or arguments.error_ceiling is not None
@@ -116,7 +126,7 @@ def _cells(trial: Trial, with_method: bool) -> dict[str, str]:
         "map_error": trial.map_error,
     }
     cells = {name: f"{value:.4g}" for name, value in figures.items()}
-    return {"method": trial.method, **cells} if with_method else cells
+    return {"method": cell(trial.method), **cells} if with_method else cells
 
 
 def _print_row(cells: Iterable[str]) -> None:

@@ -1,7 +1,13 @@
 """`pico-recon recon`: replay raw data through the pipeline."""
 
+import contextlib
 import logging
+import os
+import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import BinaryIO
 
 from ..base.errors import describe
 from ..base.text import printable
@@ -25,6 +31,11 @@ def run(arguments: Namespace) -> int:
         patient_details=not arguments.no_patient_details,
         is_folder=arguments.output_is_folder,
     )
+    if str(arguments.output) == "-":
+        ((source, target),) = jobs
+        with _standard_output_alone() as stream:
+            destination = replace(target.destination, standard_output=stream)
+            return Replay.of(arguments).run(source, replace(target, destination=destination))
     replay = Replay.of(arguments)
     if len(jobs) == 1:
         return replay.run(*jobs[0])
@@ -41,3 +52,19 @@ def run(arguments: Namespace) -> int:
     if all(status == 2 for status in statuses):  # nothing was written for any input
         return 2
     return 1 if any(statuses) else 0
+
+
+@contextlib.contextmanager
+def _standard_output_alone() -> Iterator[BinaryIO | None]:
+    """Whatever else prints meanwhile, as a user's method may, goes to standard error."""
+    if sys.stdout is not sys.__stdout__:  # a program that calls us has its own
+        yield None
+        return
+    sys.stdout.flush()
+    with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as stream:
+        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+        try:
+            yield stream
+        finally:
+            sys.stdout.flush()
+            os.dup2(stream.fileno(), sys.stdout.fileno())

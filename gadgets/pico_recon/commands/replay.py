@@ -15,10 +15,12 @@ from ..formats.labels import Labels, read_labels
 from ..formats.readers import CoilMaps, open_scan, read_coil_maps, read_field_map, read_noise
 from ..pipeline.field_maps import FieldMap
 from ..pipeline.run import Outcome, Pipeline
+from ..recon.own.method import OwnMethod
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
 from ..variance.regions import Regions
 from .options import settings_from
+from .own_method import with_own_method
 from .progress import progress
 from .recording import NoImage, Recording
 from .targets import Target
@@ -40,11 +42,12 @@ class Replay:
     field_map: FieldMap | None = None
     options: ReadOptions | None = None
     labels: Labels | None = None
+    own_method: OwnMethod | None = None
 
     @classmethod
     def of(cls, arguments: Namespace, settings: Settings | None = None) -> "Replay":
         """From the options that name further inputs, and from those for `settings` if absent."""
-        settings = settings or settings_from(arguments)
+        settings, own_method = with_own_method(settings or settings_from(arguments), arguments)
         maps = read_coil_maps(arguments.coil_maps) if arguments.coil_maps else None
         map_shape = None if maps is None else (1, *maps.shape[1:])[-3:]
         return cls(
@@ -54,6 +57,7 @@ class Replay:
             read_field_map(arguments.field_map, settings) if arguments.field_map else None,
             ReadOptions(arguments.measurement, arguments.trajectory, map_shape),
             read_labels(arguments.regions) if arguments.regions else None,
+            own_method,
         )
 
     def run(self, source: Path, target: Target) -> int:
@@ -97,6 +101,7 @@ class Replay:
                     self.coil_maps,
                     field_map=self.field_map,
                     labels=self.labels,
+                    own_method=self.own_method,
                 )
                 expect(pipeline.frames.count)
                 return pipeline

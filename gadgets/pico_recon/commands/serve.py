@@ -41,11 +41,15 @@ def run(arguments: Namespace) -> int:
 
 def _load(settings: Settings, arguments: Namespace) -> Handler:
     from ..inline.handlers import Handlers
+    from ..recon.methods import method_named
+    from .own_method import with_own_method
     from .self_check import warm_up
 
+    settings, own_method = with_own_method(settings, arguments)
+    method_named(settings.recon.method, own_method)  # an installed one loads now, not at a scan
     device, failures = warm_up(settings)
     for failure in failures:
         logger.warning("%s", failure)
     logger.info("ready on %s", device)
-    handlers = Handlers(settings, arguments.max_scans)
+    handlers = Handlers(settings, arguments.max_scans, own_method)
     return handlers.client if arguments.standalone else handlers.chain

@@ -77,6 +77,13 @@ class CflFile:
         return np.fromfile(self.path, "<c8", count, offset=offset).reshape(self.sizes[COIL::-1])
 
 
+def write_cfl(path: Path, array: Array) -> None:
+    """`array` has its axes in the reverse of BART's order."""
+    sizes = " ".join(map(str, array.shape[::-1]))
+    path.with_suffix(".hdr").write_bytes(_MARK + f"\n{sizes}\n".encode())
+    np.asarray(array, "<c8").tofile(path.with_suffix(".cfl"))
+
+
 def grid_of(sizes: Shape) -> Shape:
     """(z, y, x). A plane that BART holds in any two of its first dimensions is a 2D image."""
     x, y, z = sizes[:COIL]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import BinaryIO
 
 from ..base.arrays import Array
 from ..base.notices import Notices, codes, distinct, texts
@@ -92,6 +93,7 @@ class Destination:
     patient_details: bool = True  # whether DICOM has them; no other format ever does
     neighbours: frozenset[str] = frozenset()  # all the inputs' outputs in its folder, case-folded
     completeness: Completeness = field(default_factory=Completeness)  # final once the images end
+    standard_output: BinaryIO | None = None  # in place of sys.stdout
 
     @property
     def is_pipe(self) -> bool:

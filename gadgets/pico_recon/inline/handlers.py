@@ -9,6 +9,7 @@ from ..base.errors import InputError
 from ..formats.mrd.header import parse_header
 from ..formats.mrd.wire import Stream
 from ..pipeline.run import Pipeline
+from ..recon.own.method import OwnMethod
 from ..scan.readout import AUXILIARY, NOISE, Readout
 from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
@@ -38,8 +39,11 @@ def execute(peer: Peer, config: bytes, header: bytes) -> None:
 class Handlers:
     """The two kinds of server, whose connections share one scheduler."""
 
-    def __init__(self, settings: Settings, max_scans: int) -> None:
+    def __init__(
+        self, settings: Settings, max_scans: int, own_method: OwnMethod | None = None
+    ) -> None:
         self._settings = settings
+        self._own_method = own_method
         self._scheduler = Scheduler(max_scans)
         self._noise = NoiseMemory()
         self._field_maps = FieldMapMemory()
@@ -116,7 +120,9 @@ class Handlers:
         noise: NoiseScan | None,
     ) -> None:
         earlier = self._field_maps.recall(scan.header)
-        pipeline = Pipeline(scan, settings, dependency=noise, earlier_field=earlier)
+        pipeline = Pipeline(
+            scan, settings, dependency=noise, earlier_field=earlier, own_method=self._own_method
+        )
         session.answer(pipeline, warnings)
         if not (settings.field_map.keep and pipeline.frames_begun):
             return

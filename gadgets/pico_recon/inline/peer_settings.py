@@ -96,6 +96,7 @@ def _within_limits(settings: Settings, server: Settings, warnings: list[str]) ->
     ceilings = {
         "noise_map.time_budget": max(limits.PEER_SECONDS, server.noise_map.time_budget or math.inf),
         "recon.max_iterations": max(limits.PEER_ITERATIONS, server.recon.max_iterations),
+        "recon.timeout": max(limits.PEER_SECONDS, server.recon.timeout),
     }
     for key, ceiling in ceilings.items():
         value = settings.flat()[key]

@@ -17,6 +17,7 @@ from ..formats.labels import Labels
 from ..formats.output import FrameLabel, OutputImage
 from ..formats.readers import CoilMaps
 from ..recon.maps_job import MapsJob
+from ..recon.own.method import OwnMethod
 from ..recon.reconstructor import Reconstructor
 from ..recon.results import ImageResult, MapsResult
 from ..scan.assembly.calibration import Calibration
@@ -81,8 +82,9 @@ class Pipeline:
         field_map: FieldMap | None = None,
         earlier_field: list[Slab] | None = None,
         labels: Labels | None = None,
+        own_method: OwnMethod | None = None,
     ) -> None:
-        """`noise`, `coil_maps`, `field_map` and `labels` are the user's.
+        """`noise`, `coil_maps`, `field_map`, `labels` and `own_method` are the user's.
 
         `dependency` is the noise scan that the header names, and `earlier_field` a server's.
         """
@@ -90,7 +92,7 @@ class Pipeline:
             for name in ("complex", "noise_units"):
                 if getattr(settings.output, name):
                     raise InputError(f"output.{name} needs output.format=float")
-        self._reconstructor = Reconstructor(settings, values_of(coil_maps))
+        self._reconstructor = Reconstructor(settings, values_of(coil_maps), own_method)
         needs_calibration = self._reconstructor.needs_calibration
         self.frames = ScanFrames(
             scan,

@@ -60,7 +60,7 @@ class _Model:
     def operator(self, compute: Compute) -> GrappaOperator:
         return GrappaOperator(self.sampling, self.lines, self.kernels, self.combination, compute)
 
-    def propagation(self, compute: Compute) -> Propagation:
+    def propagation(self, compute: Compute, deadline: float) -> Propagation:
         coils, gain = len(self.combination), summed_power(self.combination)
         domain = combined_domain(self.sampling, coils, gain, compute)
         return direct_noise(self.operator(compute), domain, self.sampling.covered_share)

@@ -37,10 +37,12 @@ class Reconstructed:
     """An image, and what finds its noise later. It holds nothing on a GPU."""
 
     image: Tensor  # complex64 (z, y, x) on the frame's grid
-    # For a device, which need not be the one that made the image.
-    propagation: Callable[[Compute], Propagation]
+    # For a device, which need not be the one that made the image, and a deadline of `pacing.clock`.
+    propagation: Callable[[Compute, float], Propagation]
     shared: SharedVariance
     has_closed_form: bool = False  # the variance is exact and quick
+    is_black_box: bool = False  # only its propagation shows whether it may use `shared`
+    own_bytes: int = 0  # what it holds besides a few images, and shares with no other frame
     unit: float = 1.0  # the delivered image is `image` × `unit`, and so is its noise
     lambda_: float = 0.0  # recon.lambda as used
     converged: bool = True

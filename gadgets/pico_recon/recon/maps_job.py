@@ -46,13 +46,17 @@ class MapsJob:
 
     @property
     def own_bytes(self) -> int:
-        return _IMAGES_IN_A_JOB * self.made.image.nbytes
+        return _IMAGES_IN_A_JOB * self.made.image.nbytes + self.made.own_bytes
 
     @property
     def is_quick(self) -> bool:
         """It takes no samples."""
         wants_exact = self.settings.noise_map.estimator in ("auto", "exact")
-        return (wants_exact and self.made.has_closed_form) or self.shared.maps is not None
+        return (wants_exact and self.made.has_closed_form) or self._known_maps is not None
+
+    @property
+    def _known_maps(self) -> UnitMaps | None:
+        return None if self.made.is_black_box else self.shared.maps
 
     @single_threaded()
     @own_numerics()
@@ -60,7 +64,7 @@ class MapsJob:
         """The time budget starts here, and covers setting up as well as sampling."""
         pacing.show("maps")
         deadline = pacing.clock() + (self.settings.noise_map.time_budget or math.inf)
-        found = self.shared.maps or self.fallback.run(lambda on: self._find(on, deadline))
+        found = self._known_maps or self.fallback.run(lambda on: self._find(on, deadline))
         estimate, made = found.estimate, self.made
         signal = made.image if made.signal is None else made.signal
         maps = noise_maps(signal, estimate.variance, found.reference, self.variance)
@@ -68,7 +72,7 @@ class MapsJob:
         if own := found.response:
             values = delivered(own.variance, self.image_shape)
             response = ResponseResult(values, own.estimator, own.samples, own.error, own.stop)
-        regions, of_regions = self._regions(maps.snr)
+        regions, of_regions = self._regions(maps.snr, deadline)
         g = delivered(maps.g, self.image_shape)
         warnings = (*estimate.warnings, *found.warnings, *unfolding_warnings(g), *of_regions)
         return MapsResult(
@@ -87,7 +91,11 @@ class MapsJob:
         )
 
     def _find(self, compute: Compute, deadline: float) -> UnitMaps:
-        model, settings = self.made.propagation(compute), self.settings
+        model, settings = self.made.propagation(compute, deadline), self.settings
+        if model.linear and self.shared.maps:
+            return self.shared.maps
+        if self.labels is not None and model.covariance is None:  # regions need replicas too
+            deadline = (pacing.clock() + deadline) / 2
         warnings = model.warnings
         if model.response:
             warnings += low_response_warnings(model.response, self.made.image)
@@ -123,7 +131,7 @@ class MapsJob:
             return None, (Notice(Code.NO_RESPONSE, f"there is no response map: {error}"),)
         return response, tuple(Notice(w.code, f"response: {w.text}") for w in response.warnings)
 
-    def _regions(self, snr: Tensor) -> tuple[Regions | None, Notices]:
+    def _regions(self, snr: Tensor, deadline: float) -> tuple[Regions | None, Notices]:
         """A fault here must not cost the maps."""
         if self.labels is None:
             return None, ()
@@ -132,11 +140,14 @@ class MapsJob:
         labels = resize(torch.from_numpy(self.labels), made.image.shape)
 
         def figures(compute: Compute) -> Regions:
-            model = made.propagation(compute)
-            return region_figures(made.image, labels, model, self.variance, made.unit)
+            model, seed = made.propagation(compute, deadline), self.settings.seed
+            return region_figures(
+                made.image, labels, model, self.variance, made.unit, seed, deadline
+            )
 
         try:
-            return self.fallback.run(figures), faint_region_warnings(snr, labels)
+            regions = self.fallback.run(figures)
+            return regions, regions.warnings + faint_region_warnings(snr, labels)
         except (InputError, ArithmeticError) as error:
             return None, (Notice(Code.NO_REGIONS, f"the regions have no figures: {error}"),)
 

@@ -16,14 +16,17 @@ from ..settings import Settings
 from .cache import Cache
 from .interface import Reconstructed
 from .maps_job import MapsJob, delivered
-from .methods import METHODS
+from .methods import method_named
+from .own.method import OwnMethod
 from .results import ImageResult
 
 
 class Reconstructor:
     """Runs the chosen reconstruction for the frames of one scan, on a device that works."""
 
-    def __init__(self, settings: Settings, coil_maps: Array | None = None) -> None:
+    def __init__(
+        self, settings: Settings, coil_maps: Array | None = None, own: OwnMethod | None = None
+    ) -> None:
         output = settings.output
         if settings.noise_map.estimator == "none" and (output.response or output.noise_units):
             raise InputError(
@@ -33,7 +36,8 @@ class Reconstructor:
         self._settings = settings
         self._coil_maps = coil_maps
         self._cache = Cache()
-        self._method = METHODS[settings.recon.method](settings, coil_maps, self._cache)
+        self._own = own
+        self._method = method_named(settings.recon.method, own)(settings, coil_maps, self._cache)
         self._fallback = Fallback(settings.device, self._cache.clear)
 
     def with_settings(self, settings: Settings) -> "Reconstructor":
@@ -41,7 +45,8 @@ class Reconstructor:
         assert settings.coils == self._settings.coils
         other = copy.copy(self)
         other._settings = settings
-        other._method = METHODS[settings.recon.method](settings, self._coil_maps, self._cache)
+        method = method_named(settings.recon.method, self._own)
+        other._method = method(settings, self._coil_maps, self._cache)
         return other
 
     @property

@@ -79,7 +79,9 @@ def _magnitude(kspace: KSpace, compute: Compute) -> Tensor:
     return total.sqrt()
 
 
-def _propagation(kspace: KSpace, deviation: float, compute: Compute) -> Propagation:
+def _propagation(
+    kspace: KSpace, deviation: float, compute: Compute, deadline: float
+) -> Propagation:
     """`deviation` is the true σ."""
     sampling = kspace.sampling
 

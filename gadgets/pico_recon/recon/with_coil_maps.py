@@ -36,7 +36,7 @@ class WithCoilMaps:
         )
         rhs, solver_on, deviation = fit.rhs.cpu(), self._solver_for_later(fit), frame.variance**0.5
 
-        def propagation(on: Compute) -> Propagation:
+        def propagation(on: Compute, deadline: float) -> Propagation:
             there = dataclasses.replace(solution, images=solution.images.to(on.device))
             return solver_on(on).propagation(rhs.to(on.device), there, deviation)
 

@@ -7,6 +7,7 @@ pmr         the variance over pseudo replicas, with which the paper compares PIC
 repeats     the same for the magnitude, over replicas that stand for true repeats (an addition)
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -80,7 +81,12 @@ def estimate_variance(
     else:
         assess = RawAssessment(domain.reference, delivered, parts)
     batch = compute.batch(factory.sample_bytes) * compute.workers
-    return stopping.run(name, sampler, assess, settings, batch, accuracy, deadline)
+    found = stopping.run(
+        name, sampler, assess, settings, batch, accuracy, deadline, model.least_error
+    )
+    if model.is_real and name != "repeats":  # the noise map takes half, for one of two parts
+        return dataclasses.replace(found, variance=2 * found.variance)
+    return found
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,16 @@ This is the first-order covariance of the paper's section 2.2.5. It is exact if 
 import torch
 from torch import Tensor
 
+from ..base.arrays import inner
+from ..base.errors import InputError
 from ..base.lazy import lazy_property
 from ..solvers.solution import Operator
 from .interface import Domain, Propagation
 from .jacobian import Jacobian
+from .probes import Probes
+
+# Between ⟨J Jᵀv, v⟩ and ⟨Jᵀv, Jᵀv⟩: above float32 rounding, and below what the fault gives.
+_ADJOINT_TOLERANCE = 1e-2
 
 
 class FunctionNoise:
@@ -43,3 +49,17 @@ class FunctionNoise:
     @lazy_property
     def jacobian(self) -> Jacobian:
         return Jacobian(self._function, self._point)
+
+
+def check_differentiable(model: FunctionNoise, noise: Tensor) -> None:
+    tangent = model.tangents(noise, 0)
+    if not tangent.isfinite().all():
+        raise InputError("the function's Jacobian is not finite; try the estimator pmr")
+    # If torch can differentiate a step only once, that step is missing from J but present in Jᵀ.
+    # The two are then not each other's transpose, which this tests.
+    probe = Probes(1, noise.device).draw("gaussian", 1, tangent.shape[1:])
+    probe /= float(tangent.abs().max()) or 1
+    transposed = model.jacobian.transposed(probe)
+    found, expected = inner(model.tangents(transposed, 0), probe), inner(transposed, transposed)
+    if not abs(found - expected) <= _ADJOINT_TOLERANCE * expected:
+        raise InputError("torch cannot differentiate the function twice; try the estimator pmr")

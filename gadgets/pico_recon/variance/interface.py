@@ -22,6 +22,10 @@ from .low_order import LowOrderTerms
 Product = Callable[[Tensor, float], Tensor]
 ProductPair = Callable[[Tensor, float], tuple[Tensor, Tensor]]
 
+# `repeats` stops at this sampling error, which takes up to 200 replicas. Halving it takes four
+# times as many.
+LEAST_ERROR_OF_REPEATS = 0.05
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -65,7 +69,7 @@ class Repeats(Protocol):
     """Replicas of a nonlinear image that stand for true repeats of its scan."""
 
     def magnitudes(self, noise: Tensor) -> Tensor:
-        """|image| / σ, for each of a batch of k-space noise with σ² = 1."""
+        """|image| / σ or the like, for each of a batch of k-space noise with σ² = 1."""
 
     def of_replica(self, noise: Tensor) -> "Repeats":
         """What this would be if the scan had been the replica with that one draw of noise."""
@@ -109,5 +113,7 @@ class Propagation:
     factors: ProductPair | None = None  # u = B⁻¹w and M₂u, where Σ = B⁻¹ M₂ B⁻¹
     # The default map of a nonlinear image. It takes one draw of noise, for a pilot replica.
     repeats: Callable[[Tensor], Repeats] | None = None
+    least_error: float = LEAST_ERROR_OF_REPEATS
     response: Response | None = None
+    is_real: bool = False  # the image has no imaginary part
     warnings: Notices = ()

@@ -13,11 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..base import pacing
 from ..base.arrays import Array
+from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
 from .interface import Propagation
+from .probes import Probes
 
 _ACCURACY = 0.002  # the bias that inexact solves may add
+# N replicas give a region's noise within 1 / √(2N), so within 3.5% and 16% for these.
+_REPLICAS, _FEWEST_REPLICAS = 400, 20
 _BRIGHT = 3.0  # at this SNR, the magnitude varies 4% less than the formula says
 _MOST_FAINT = 0.25  # of a region's voxels; if those are pure noise, its noise is 7% too high
 
@@ -36,10 +41,17 @@ class Region:
 class Regions:
     by_label: dict[int, Region]
     cnr: dict[tuple[int, int], float]  # for each pair of labels, the lower first
+    warnings: Notices = ()
 
 
 def region_figures(
-    image: Tensor, labels: Tensor, model: Propagation, variance: float, unit: float
+    image: Tensor,
+    labels: Tensor,
+    model: Propagation,
+    variance: float,
+    unit: float,
+    seed: int,
+    deadline: float,
 ) -> Regions:
     """`image` and `labels` are (z, y, x), on the host. `variance` is σ², and `unit` the image's."""
     names = [int(name) for name in labels.unique() if name]
@@ -48,7 +60,12 @@ def region_figures(
     counts = [int((labels == name).sum()) for name in names]
     magnitude = image.abs().double()
     means = [unit * float(magnitude[labels == name].mean()) for name in names]
-    covariance = _covariance(image, labels, names, model) / np.outer(counts, counts)
+    warnings: Notices = ()
+    if model.covariance:
+        covariance = _covariance(image, labels, names, model)
+    else:
+        covariance, warnings = _by_replicas(image, labels, names, model, seed, deadline)
+    covariance /= np.outer(counts, counts)
     covariance *= unit**2 * variance / 2
     if not np.isfinite(covariance).all():
         raise ArithmeticError("the variance of a region is not finite")
@@ -62,7 +79,7 @@ def region_figures(
         of_difference = max(0.0, covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]) ** 0.5
         contrast = abs(means[i] - means[j]) if noise[i] and noise[j] else 0.0
         cnr[names[i], names[j]] = _ratio(contrast, float(of_difference))
-    return Regions(by_label, cnr)
+    return Regions(by_label, cnr, warnings)
 
 
 def faint_region_warnings(snr: Tensor, labels: Tensor) -> Notices:
@@ -101,6 +118,28 @@ def _covariance(image: Tensor, labels: Tensor, names: list[int], model: Propagat
     matrix = torch.stack(rows).numpy(force=True)
     symmetric: Array = (matrix + matrix.T) / 2
     return symmetric
+
+
+def _by_replicas(
+    image: Tensor, labels: Tensor, names: list[int], model: Propagation, seed: int, deadline: float
+) -> tuple[Array, Notices]:
+    """As `_covariance`, where Σ has no products: twice the covariance of Re(wᴴ · replica)."""
+    assert model.replicas
+    probes, spread = Probes(seed, model.domain.compute.device), model.domain.deviation
+    places = np.searchsorted([0, *names], labels.numpy().ravel())
+    sums: list[Array] = []
+    while len(sums) < _REPLICAS and pacing.clock() < deadline:
+        pacing.show(f"regions: {len(sums)} of {_REPLICAS} replicas")
+        change = model.replicas(probes.draw("gaussian", 1, spread.shape) * spread, _ACCURACY)
+        along_phase = (torch.sgn(image).conj() * change.cpu()).real
+        sums.append(np.bincount(places, along_phase.numpy().ravel())[1:])
+    if len(sums) < _FEWEST_REPLICAS:
+        raise InputError("noise_map.time_budget leaves too few replicas for them")
+    covariance = 2 * np.atleast_2d(np.cov(sums, rowvar=False))
+    if len(sums) == _REPLICAS:
+        return covariance, ()
+    text = f"the time budget left the regions' noise with an error of {(2 * len(sums)) ** -0.5:.0%}"
+    return covariance, (Notice(Code.TIME_BUDGET, text),)
 
 
 def _ratio(signal: float, noise: float) -> float:

@@ -32,8 +32,6 @@ _SAMPLES_OFFSET = 1000
 # `repeats` stops once its sampling error is this share of its model error. Any number of further
 # replicas would then lower the error by a seventh at most.
 _SHARE_OF_MODEL_ERROR = 0.6
-# Or at this sampling error, which takes up to 200 replicas. Halving it takes four times as many.
-_LEAST_ERROR_OF_REPEATS = 0.05
 _BUDGETS = {
     "sample_budget": ("sample budget", Code.SAMPLE_BUDGET),
     "time_budget": ("time budget", Code.TIME_BUDGET),
@@ -76,6 +74,7 @@ def run(
     batch: int,
     bias: float,
     deadline: float,
+    least_error: float,
 ) -> Estimate:
     """Advance `sampler`, `batch` samples at a time. `deadline` is in `pacing.clock` seconds."""
 
@@ -89,7 +88,7 @@ def run(
         if draw.model_change:
             model = model_error(draw.model_change, variance, assess.delivered)
             error = math.hypot(error, model)
-            enough = max(_SHARE_OF_MODEL_ERROR * model, _LEAST_ERROR_OF_REPEATS)
+            enough = max(_SHARE_OF_MODEL_ERROR * model, least_error)
             if stop == "target" and sampling <= enough and error > settings.target_error:
                 stop = "method_limit"
         forecast.saw(sampler.count, sampling, max(enough, settings.target_error))

@@ -1,5 +1,7 @@
 """The picture of a comparison."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
@@ -27,16 +29,21 @@ def comparison_png(trials: list[Trial], snr_floor: float | None) -> bytes:
         bottom.colorbar(picture, ax=row, label=series.title)
     for axes, trial in zip(grid[0], trials, strict=True):
         axes.set_title(
-            f"{trial.method}\nR = {trial.acceleration:g}, λ = {trial.lambda_:g}", fontsize=9
+            f"{_name(trial)}\nR = {trial.acceleration:g}, λ = {trial.lambda_:g}", fontsize=9
         )
     return png(figure)
+
+
+def _name(trial: Trial) -> str:
+    """A user's method may have a long name, with dollar signs that matplotlib takes for TeX."""
+    return textwrap.fill(trial.method, width=24).replace("$", r"\$")
 
 
 def _curves(figure: SubFigure, trials: list[Trial], snr_floor: float | None) -> None:
     by_lambda = len({(trial.method, trial.acceleration) for trial in trials}) < len(trials)
     lines: dict[str, list[Trial]] = {}
     for trial in trials:
-        name = f"{trial.method}, R = {trial.acceleration:g}" if by_lambda else trial.method
+        name = f"{_name(trial)}, R = {trial.acceleration:g}" if by_lambda else _name(trial)
         lines.setdefault(name, []).append(trial)
     panels = figure.subplots(1, 4)
     for name, line in lines.items():

@@ -14,6 +14,7 @@ from ...encoding.frame import Frame
 from ...formats.output import G_FACTOR, IMAGE, RESPONSE, SNR, Series
 from ...pipeline.figures import object_mask
 from ...pipeline.frames import PreparedFrame
+from ...recon.own.method import OwnMethod
 from ...recon.reconstructor import Reconstructor
 from ...recon.results import ImageResult, MapsResult
 from ...settings import Settings
@@ -38,7 +39,7 @@ class Trial:
     acceleration: float
     lambda_: float
     g: Summary
-    response: Summary | None  # None for TV
+    response: Summary | None  # None for a method that has none
     snr: Summary
     image_error: float  # ‖|image| - |full|‖ / ‖full‖, in the full image's object; or NaN
     map_error: float
@@ -58,12 +59,17 @@ class Study:
     """
 
     def __init__(
-        self, full: PreparedFrame, settings: Settings, coil_maps: Array | None, pattern: str
+        self,
+        full: PreparedFrame,
+        settings: Settings,
+        coil_maps: Array | None,
+        pattern: str,
+        own_method: OwnMethod | None = None,
     ) -> None:
         self._full = full
         settings = settings.updated({"output.response": False, "output.noise_units": False})
         self._settings = settings
-        self._reconstructor = Reconstructor(settings, coil_maps)
+        self._reconstructor = Reconstructor(settings, coil_maps, own_method)
         self._pattern = pattern
         self._scan_acceleration = round(full.frame.kspace.sampling.acceleration or 1, 1)
         self._undersampled_cached = functools.lru_cache(maxsize=1)(self._undersampled)
@@ -80,9 +86,8 @@ class Study:
     def trial(
         self, method: str, factor: float, lambda_: float | None, probe_reference: bool
     ) -> Trial:
-        settings = self._settings.updated(
-            {"recon.method": method, "recon.lambda": lambda_, "output.response": method != "tv"}
-        )
+        settings = self._settings.with_method(method)
+        settings = settings.updated({"recon.lambda": lambda_, "output.response": True})
         image, maps, share = self._reconstruct(factor, settings)
         inside, magnitude = self._inside, np.abs(image.image)
         own = object_mask(magnitude, maps.noise)
@@ -100,8 +105,8 @@ class Study:
             probed = Summary.of(scaled_noise[mapped] / full_noise[mapped])
         difference = np.linalg.norm((magnitude - self._full_image)[inside])
         image_error = float(difference / np.linalg.norm(self._full_image[inside]))
-        # The table shows the response of every trial.
-        warnings = tuple(w for w in image.warnings + maps.warnings if w.code != Code.RESPONSE_LOW)
+        in_the_table = Code.RESPONSE_LOW, Code.NO_RESPONSE
+        warnings = tuple(w for w in image.warnings + maps.warnings if w.code not in in_the_table)
         if self._scan_acceleration > 1:
             caveat = (
                 f"the scan was acquired at R = {self._scan_acceleration:g}, which R here includes; "

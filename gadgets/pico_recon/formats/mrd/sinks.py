@@ -82,7 +82,7 @@ def stream_sink(destination: Destination, document: bytes) -> Iterator[Sink]:
     path = destination.path
     with contextlib.ExitStack() as stack:
         if str(path) == "-":
-            file = sys.stdout.buffer
+            file = destination.standard_output or sys.stdout.buffer
         else:
             place = path if path.is_fifo() else stack.enter_context(_replacing(destination))
             file = stack.enter_context(place.open("wb"))

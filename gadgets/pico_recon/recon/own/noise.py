@@ -1,0 +1,185 @@
+"""The noise of a user's method, by the best estimator that its tests allow.
+
+linear, with a true gradient    probes of Σ = R Rᴴ, where Rᴴ is the gradient
+linear, without one             replicas of noise alone
+any other                       replicas that stand for true repeats
+too slow for the tests          replicas about the measured data
+"""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...base import pacing
+from ...base.compute import Compute
+from ...base.errors import InputError
+from ...base.lazy import lazy_property
+from ...base.notices import Code, Notice
+from ...base.threads import Value
+from ...encoding.coil_encoding import Encoding
+from ...settings import Settings
+from ...solvers.solution import Operator
+from ...variance.function import FunctionNoise, check_differentiable
+from ...variance.gradient_check import gradient_is_wrong
+from ...variance.interface import LEAST_ERROR_OF_REPEATS, Domain, Propagation
+from ...variance.probes import Probes
+from .encoding import on_samples
+from .method import OwnMethod
+from .repeats import OwnRepeats
+from .traits import is_adjoint, noise_level, tolerating_failure, traits_of
+
+# Calls that the time budget must hold: for the least of maps, and for the tests and the first
+# samples of any estimator.
+_FEWEST_CALLS, _CALLS_WITH_TESTS = 3, 20
+# A call hangs once it is past the time budget by this many times the image's call, plus seconds.
+# A gradient takes about three times as long as its function.
+_OVERRUN, _OVERRUN_SECONDS = 5, 2.0
+# Of noise and of probes. Their 16 products find a gradient's error within a quarter.
+_TEST_DRAWS = 4
+# Below this nonlinearity, the two parts of a voxel have the same noise within about 5%.
+_CIRCULAR = 0.1
+
+
+@dataclass(frozen=True)
+class OwnNoise:
+    """It holds host memory only. `deviation` is the true σ, and `seconds` what the image took."""
+
+    method: OwnMethod
+    settings: Settings
+    encoding_on: Callable[[Compute], Encoding]
+    data: Tensor  # (coil, sample)
+    image: Tensor  # (z, y, x)
+    deviation: float
+    seconds: float
+
+    def propagation(self, compute: Compute, deadline: float) -> Propagation:
+        return _OnDevice(self, compute, deadline).propagation()
+
+
+class _OnDevice:
+    def __init__(self, noise: OwnNoise, compute: Compute, deadline: float) -> None:
+        self._of, self._deadline = noise, deadline
+        self._encoding = noise.encoding_on(compute)
+        self._function = on_samples(noise.method.function, self._encoding)
+        self._data, self._image = noise.data.to(compute.device), noise.image.to(compute.device)
+        one_at_a_time = dataclasses.replace(compute, parallel=False)
+        self._domain = dataclasses.replace(Domain.of(self._encoding), compute=one_at_a_time)
+
+    def propagation(self) -> Propagation:
+        name, deviation = self._of.method.name, self._of.deviation
+        again, calls_left = self._second_call()
+        plain = Propagation(self._domain, False, self._replicas, is_real=not again.imag.any())
+        if calls_left < _CALLS_WITH_TESTS:
+            return plain
+        images = self._image, again
+        traits = traits_of(self._call, self._data, images, self._noise[0], deviation)
+        if traits.is_linear:
+            return self._linear()
+        if traits.is_random:
+            text = (
+                f"the method {name} gives another image each time, so the maps hold its own "
+                "randomness and g is meaningless; fix its seed, or put its network in eval mode"
+            )
+            plain = dataclasses.replace(plain, warnings=(Notice(Code.METHOD_RANDOM, text),))
+        elif self._of.settings.noise_map.estimator in ("coloured", "pico"):
+            return self._first_order(plain)
+        is_circular = traits.nonlinearity < _CIRCULAR
+        about_data = OwnRepeats(self._call, self._encoding, deviation, is_circular, self._data)
+        return dataclasses.replace(
+            plain,
+            repeats=lambda pilot: about_data.recentred(self._image, pilot),
+            least_error=0.0 if is_circular else LEAST_ERROR_OF_REPEATS,
+        )
+
+    def _second_call(self) -> tuple[Tensor, float]:
+        """The image once more, and how many calls then fit. The first may have warmed it up."""
+        started = time.monotonic()
+        again = self._run(lambda: self._function(self._data), may_overrun=False)
+        seconds = time.monotonic() - started
+        calls_left = (self._deadline - pacing.clock()) / seconds
+        if calls_left < _FEWEST_CALLS:
+            raise InputError(
+                f"the method {self._of.method.name} takes {seconds:.3g} s, and a map needs "
+                f"{1 + _FEWEST_CALLS} calls or more; raise noise_map.time_budget"
+            )
+        return again.detach(), calls_left
+
+    def _replicas(self, noise: Tensor, accuracy: float) -> Tensor:
+        deviation = self._of.deviation
+        images = torch.stack([self._call(self._data + deviation * one) for one in noise])
+        return (images - self._image) / deviation
+
+    def _linear(self) -> Propagation:
+        level = noise_level(self._data, self._noise[0], self._of.deviation)
+        tested_norm = level * self._noise[0].norm()
+
+        def images_of(batch: Tensor, accuracy: float) -> Tensor:
+            """R of each, taken at the size at which the method was tested."""
+            factors = [tested_norm / (one.norm() or 1) for one in batch]
+            return torch.stack([self._call(f * b) / f for f, b in zip(factors, batch, strict=True)])
+
+        found = Propagation(self._domain, True, images_of, images_of)
+        with tolerating_failure():
+            transposed = self._gradient(level * self._noise[0])
+            probes = self._draws(self._image.shape) * self._domain.support
+            if is_adjoint(transposed, self._noise, images_of(self._noise, 0), probes):
+                variance = self._domain.deviation.square()
+
+                def covariance(probes: Tensor, accuracy: float) -> Tensor:
+                    return images_of(torch.stack([transposed(v) * variance for v in probes]), 0)
+
+                return dataclasses.replace(found, covariance=covariance)
+        return found
+
+    def _gradient(self, point: Tensor) -> Operator:
+        """Rᴴ, from the graph of one call."""
+        point = point.detach().requires_grad_()
+        image = self._run(torch.enable_grad()(lambda: self._function(point)))
+        return lambda probe: self._run(
+            lambda: torch.autograd.grad(image, point, probe, retain_graph=True)[0]
+        )
+
+    def _first_order(self, plain: Propagation) -> Propagation:
+        """With the products of the method's Jacobian, if torch finds a true one."""
+        deviation, spread = self._of.deviation, self._domain.deviation
+
+        def from_noise(noise: Tensor) -> Tensor:
+            return self._function(self._data + deviation * noise * spread) / deviation
+
+        def checked() -> FunctionNoise | None:
+            data_over_noise = float(self._data.norm() / spread.norm()) / deviation
+            if gradient_is_wrong(from_noise, self._data, data_over_noise):
+                return None
+            model = FunctionNoise(from_noise, torch.zeros_like(self._data))
+            check_differentiable(model, self._noise[:1])
+            return model
+
+        with tolerating_failure():
+            if model := self._run(checked):
+                inverse = torch.where(spread > 0, 1 / spread, 0)
+                return dataclasses.replace(
+                    plain,
+                    tangents=lambda noise, a: self._run(lambda: model.tangents(noise * inverse, a)),
+                    covariance=lambda probes, a: self._run(lambda: model.covariance(probes, a)),
+                )
+        return plain
+
+    @lazy_property
+    def _noise(self) -> Tensor:
+        """For the tests, (draw, coil, sample) with σ² = 1."""
+        return self._draws(self._data.shape) * self._domain.deviation
+
+    def _draws(self, shape: tuple[int, ...]) -> Tensor:
+        return Probes(len(shape), self._data.device).draw("gaussian", _TEST_DRAWS, shape)
+
+    def _call(self, data: Tensor) -> Tensor:
+        return self._run(lambda: self._function(data)).detach()
+
+    def _run(self, work: Callable[[], Value], may_overrun: bool = True) -> Value:
+        overrun = _OVERRUN * self._of.seconds + _OVERRUN_SECONDS if may_overrun else 0
+        left = max(0.0, self._deadline - pacing.clock())
+        return self._of.method.run(work, min(self._of.settings.recon.timeout, left + overrun))

@@ -1,0 +1,69 @@
+"""A frame's image by the user's own method."""
+
+import time
+
+from ...base import pacing
+from ...base.arrays import Array
+from ...base.compute import Compute
+from ...base.notices import Notices
+from ...encoding.coil_encoding import Encoding
+from ...encoding.frame import WhitenedFrame
+from ...encoding.off_resonance import encoding_for
+from ...settings import ReconSettings, Settings
+from ..cache import Cache
+from ..coil_fit import CoilFitter
+from ..default_lambda import IRREGULAR_LAMBDA
+from ..interface import Reconstructed
+from ..sense import Sense
+from .encoding import on_samples
+from .method import OwnMethod
+from .noise import OwnNoise
+from .scale import scale_warnings
+
+_ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-3, 50  # the misfit is only compared with a few per cent
+
+
+def _rough_sense(encoding: Encoding, settings: ReconSettings) -> tuple[Sense, Notices]:
+    return Sense(encoding, IRREGULAR_LAMBDA, _ROUGH_TOLERANCE, _ROUGH_ITERATIONS), ()
+
+
+class OwnReconstruction:
+    """A `Reconstruction`. A rough SENSE image first shows whether the coil maps fit the data."""
+
+    def __init__(
+        self, method: OwnMethod, settings: Settings, given: Array | None, cache: Cache
+    ) -> None:
+        self.needs_calibration = given is None
+        self.corrects_off_resonance = method.corrects_off_resonance
+        self._method = method
+        self._settings = settings
+        self._fitter = CoilFitter(_rough_sense, settings, given, cache)
+
+    def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed:
+        fit = self._fitter.fit(frame, compute)
+        encoding, method = fit.model.solver.encoding, self._method
+        pacing.show(f"image by {method.name}")
+        function, data = on_samples(method.function, encoding), fit.data.to(compute.device)
+        started = time.monotonic()
+        image = method.run(lambda: function(data), self._settings.recon.timeout).detach()
+        maps, sampling, field = fit.coils.maps[:, None], encoding.sampling, encoding.field
+        noise = OwnNoise(
+            method,
+            self._settings,
+            lambda on: encoding_for(maps, sampling, field, on),
+            data=fit.data,
+            image=image.cpu(),
+            deviation=frame.variance**0.5,
+            seconds=time.monotonic() - started,
+        )
+        return Reconstructed(
+            noise.image,
+            noise.propagation,
+            fit.model.shared,
+            is_black_box=True,
+            own_bytes=fit.data.nbytes,
+            unit=fit.coils.unit,
+            unexplained=fit.unexplained,
+            time_segments=encoding.rank if field else 0,
+            warnings=(*fit.warnings, *scale_warnings(method.name, image, fit)),
+        )
