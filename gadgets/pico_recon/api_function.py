@@ -18,7 +18,7 @@ from .base.notices import Code, Notice, Notices, codes, texts
 from .base.numerics import own_numerics
 from .settings import NoiseMapSettings, Settings
 from .variance.estimators import estimate_variance
-from .variance.function import FunctionNoise, check_differentiable
+from .variance.function import NEARLY_LINEAR, FunctionNoise, check_differentiable
 from .variance.gradient_check import gradient_is_wrong
 from .variance.interface import Domain
 from .variance.maps import noise_maps
@@ -26,6 +26,7 @@ from .variance.probes import Probes
 
 # Empirical: above float32 rounding, and below what the fault itself gives.
 _REPEAT_TOLERANCE = 0.01  # the change between two equal calls, over the change that noise makes
+_TEST_DRAWS = 4  # they give each voxel's noise to a quarter
 _GRADIENT_WRONG = Notice(
     Code.GRADIENT_WRONG,
     "torch's gradient of the function disagrees with a finite difference, so the map comes from "
@@ -58,7 +59,7 @@ def noise_map(
     noise_covariance: npt.ArrayLike,
     settings: Mapping[str, object] | None = None,
 ) -> NoiseResult:
-    """The noise in `function(kspace)`, to first order unless the estimator is `pmr`.
+    """The noise in `function(kspace)`, by probes if it is nearly linear, and else by replicas.
 
     If torch's gradient disagrees with the function's values, as after a `detach`, the map comes
     from replicas (`pmr`) instead, with the warning `gradient_wrong`.
@@ -94,7 +95,8 @@ def noise_map(
         return function(noisy).reshape(shape).to(torch.complex64)
 
     model = FunctionNoise(from_noise, torch.zeros_like(data, dtype=torch.complex64))
-    noise = Probes(0, data.device).draw("gaussian", 1, data.shape)
+    draws = Probes(0, data.device).draw("gaussian", _TEST_DRAWS, data.shape)
+    noise = draws[:1]
     _check_repeatable(model, noise)
     options, warnings = chosen.noise_map, Notices()
     if options.estimator != "pmr":
@@ -102,10 +104,12 @@ def noise_map(
         if gradient_is_wrong(from_noise, data, data_over_noise):
             options, warnings = _by_replicas(options), (_GRADIENT_WRONG,)
         check_differentiable(model, noise)
-    support = _support(model, noise, options.estimator)
+    by_repeats = options.estimator == "auto" and model.nonlinearity(draws) > NEARLY_LINEAR
+    support = _support(model, noise, by_repeats or options.estimator == "pmr")
     compute = Compute(data.device, select(str(data.device)).memory, parallel=False)
     domain = Domain(sampled.float().expand(data.shape), support.float(), None, shape, compute)
-    estimate = estimate_variance(model.propagation(domain), shape, options, chosen.seed, deadline)
+    propagation = model.by_repeats(domain) if by_repeats else model.propagation(domain)
+    estimate = estimate_variance(propagation, shape, options, chosen.seed, deadline)
     warnings += estimate.warnings
     # `noise_maps` halves the variance, to that of the real part. A real image has all of it there.
     factor = 1.0 if image.is_complex() else 2.0
@@ -142,9 +146,9 @@ def _by_replicas(options: NoiseMapSettings) -> NoiseMapSettings:
     return options.model_copy(update={"estimator": "pmr", "smoothing": smoothing})
 
 
-def _support(model: FunctionNoise, noise: Tensor, estimator: str) -> Tensor:
+def _support(model: FunctionNoise, noise: Tensor, by_replicas: bool) -> Tensor:
     """The voxels (z, y, x) that noise can reach."""
-    if estimator == "pmr":
+    if by_replicas:
         return torch.ones_like(model.image, dtype=torch.bool)
     support = model.tangents(noise, 0)[0] != 0
     if not support.any():

@@ -73,7 +73,7 @@ def estimate_variance(
 
     # TV flattens the background, so its noise lies in the object. Its quiet parts are only the
     # patches that are flat in this one scan, and they would take several times as many samples.
-    parts = whole_map if model.repeats else nested_parts
+    parts = whole_map if model.repeats and not model.may_be_phase else nested_parts
     assess: Assessment
     usual_smoothing = "off" if settings.estimator in ("pico", "pmr") else "auto"
     if (settings.smoothing or usual_smoothing) == "auto":

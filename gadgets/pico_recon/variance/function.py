@@ -3,13 +3,16 @@
     Σ = J Jᵀ,    with J the Jacobian of f with respect to the noise, at a given point
 
 This is the first-order covariance of the paper's section 2.2.5. It is exact if f is linear
-(Eq. 21).
+(Eq. 21). Where it does not hold, replicas of f take its place.
 """
+
+import dataclasses
+import math
 
 import torch
 from torch import Tensor
 
-from ..base.arrays import inner
+from ..base.arrays import inner, power
 from ..base.errors import InputError
 from ..base.lazy import lazy_property
 from ..solvers.solution import Operator
@@ -19,6 +22,8 @@ from .probes import Probes
 
 # Between ⟨J Jᵀv, v⟩ and ⟨Jᵀv, Jᵀv⟩: above float32 rounding, and below what the fault gives.
 _ADJOINT_TOLERANCE = 1e-2
+# Of the change that noise makes. The terms of higher order then change the map by about 1%.
+NEARLY_LINEAR = 0.1
 
 
 class FunctionNoise:
@@ -46,9 +51,48 @@ class FunctionNoise:
     def propagation(self, domain: Domain) -> Propagation:
         return Propagation(domain, False, self.replicas, self.tangents, self.covariance)
 
+    def by_repeats(self, domain: Domain) -> Propagation:
+        """Its default map comes from replicas, whose error counts that the data hold noise too."""
+        about_data = _AboutPoint(self._function, self._point)
+        return Propagation(
+            domain, False, self.replicas, repeats=lambda pilot: about_data, may_be_phase=True
+        )
+
+    def nonlinearity(self, noise: Tensor) -> float:
+        """‖replicas - tangents‖ / ‖tangents‖ for a few draws, with each voxel weighted by its SNR.
+
+        Without the weights, the background of any magnitude or phase image would decide.
+        """
+        tangents = self.tangents(noise, 0)
+        excess, variance = (
+            power(change).double().mean(0)
+            for change in (self.replicas(noise, 0) - tangents, tangents)
+        )
+        weights = torch.where(variance > 0, power(self.image).double() / variance, 0)
+        relative = torch.where(variance > 0, excess / variance, 0).flatten()
+        # The median, since a voxel beside a threshold has any excess.
+        order = relative.argsort()
+        shares = weights.flatten()[order].cumsum(0)
+        return math.sqrt(relative[order[torch.searchsorted(shares, shares[-1] / 2)]])
+
     @lazy_property
     def jacobian(self) -> Jacobian:
         return Jacobian(self._function, self._point)
+
+
+@dataclasses.dataclass(frozen=True)
+class _AboutPoint:
+    """`Repeats` whose variance is E|δx|². With no encoding, the centre is the measured data."""
+
+    function: Operator
+    point: Tensor
+
+    @torch.no_grad()
+    def magnitudes(self, noise: Tensor) -> Tensor:
+        return torch.stack([self.function(self.point + item) for item in noise]) / math.sqrt(2)
+
+    def of_replica(self, noise: Tensor) -> "_AboutPoint":
+        return _AboutPoint(self.function, self.point + noise[0])
 
 
 def check_differentiable(model: FunctionNoise, noise: Tensor) -> None:

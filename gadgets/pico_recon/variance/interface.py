@@ -116,4 +116,5 @@ class Propagation:
     least_error: float = LEAST_ERROR_OF_REPEATS
     response: Response | None = None
     is_real: bool = False  # the image has no imaginary part
+    may_be_phase: bool = False  # then the object is the quietest part of the map
     warnings: Notices = ()

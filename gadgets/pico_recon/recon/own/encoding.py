@@ -107,7 +107,7 @@ class MethodEncoding:
         if values.shape[-len(shape) :] != shape:
             raise ValueError(f"the encoding needs the shape {shape}, not {tuple(values.shape)}")
         items = values.to(self._device, torch.complex64).reshape(-1, *shape)
-        results = torch.stack([_Linear.apply(item, operator, adjoint) for item in items])
+        results = torch.stack([_differentiable(item, operator, adjoint) for item in items])
         results = results.reshape(*values.shape[: -len(shape)], *results.shape[1:])
         return results.to(values.device, torch.promote_types(values.dtype, torch.complex64))
 
@@ -123,7 +123,10 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _Linear.apply(gradient, *ctx.operators), None, None
+        return _differentiable(gradient, *ctx.operators), None, None
+
+
+_differentiable: Callable[..., Tensor] = _Linear.apply
 
 
 def on_samples(function: Callable[[Any, Any], object], encoding: Encoding) -> Operator:

@@ -23,7 +23,7 @@ from ...base.threads import Value
 from ...encoding.coil_encoding import Encoding
 from ...settings import Settings
 from ...solvers.solution import Operator
-from ...variance.function import FunctionNoise, check_differentiable
+from ...variance.function import NEARLY_LINEAR, FunctionNoise, check_differentiable
 from ...variance.gradient_check import gradient_is_wrong
 from ...variance.interface import LEAST_ERROR_OF_REPEATS, Domain, Propagation
 from ...variance.probes import Probes
@@ -40,8 +40,8 @@ _FEWEST_CALLS, _CALLS_WITH_TESTS = 3, 20
 _OVERRUN, _OVERRUN_SECONDS = 5, 2.0
 # Of noise and of probes. Their 16 products find a gradient's error within a quarter.
 _TEST_DRAWS = 4
-# Below this nonlinearity, the two parts of a voxel have the same noise within about 5%.
-_CIRCULAR = 0.1
+# A nearly linear method, such as CG that stops early, is mapped within 3% as a linear one is.
+_LEAST_ERROR_IF_CIRCULAR = 0.02
 
 
 @dataclass(frozen=True)
@@ -87,12 +87,12 @@ class _OnDevice:
             plain = dataclasses.replace(plain, warnings=(Notice(Code.METHOD_RANDOM, text),))
         elif self._of.settings.noise_map.estimator in ("coloured", "pico"):
             return self._first_order(plain)
-        is_circular = traits.nonlinearity < _CIRCULAR
+        is_circular = traits.nonlinearity < NEARLY_LINEAR  # both parts of a voxel have one noise
         about_data = OwnRepeats(self._call, self._encoding, deviation, is_circular, self._data)
         return dataclasses.replace(
             plain,
             repeats=lambda pilot: about_data.recentred(self._image, pilot),
-            least_error=0.0 if is_circular else LEAST_ERROR_OF_REPEATS,
+            least_error=_LEAST_ERROR_IF_CIRCULAR if is_circular else LEAST_ERROR_OF_REPEATS,
         )
 
     def _second_call(self) -> tuple[Tensor, float]:

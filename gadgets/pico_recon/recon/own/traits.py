@@ -60,9 +60,13 @@ def traits_of(
 def is_adjoint(transposed: Operator, noise: Tensor, images: Tensor, probes: Tensor) -> bool:
     """Whether ⟨R n, v⟩ = ⟨n, `transposed`(v)⟩ for every pair, where `images` are R n."""
     pulled_back = torch.stack([transposed(probe) for probe in probes])
-    expected = images.flatten(1).cdouble() @ probes.flatten(1).cdouble().mH
-    found = noise.flatten(1).cdouble() @ pulled_back.flatten(1).cdouble().mH
+    expected, found = _products(images, probes), _products(noise, pulled_back)
     return bool((found - expected).norm() < NEGLIGIBLE * expected.norm())
+
+
+def _products(first: Tensor, second: Tensor) -> Tensor:
+    """The inner product of every pair from two batches."""
+    return first.flatten(1).to(torch.complex128) @ second.flatten(1).to(torch.complex128).mH
 
 
 @contextlib.contextmanager
