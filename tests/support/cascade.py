@@ -31,7 +31,9 @@ def single_coil_brain(shared, size):
     """K-space (1, size, size) of an image that peaks at 1, and a mask of about every third line."""
     full = read_cfl(shared / "scans/brain_full.cfl").squeeze()
     centre = tuple(slice(n // 2 - size // 2, n // 2 + size // 2) for n in full.shape[1:])
-    coils = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(full[:, centre[0], centre[1]], (1, 2))), (1, 2))
+    coils = np.fft.fftshift(
+        np.fft.ifft2(np.fft.ifftshift(full[:, centre[0], centre[1]], (1, 2))), (1, 2)
+    )
     image = np.linalg.norm(coils, axis=0)
     lines = np.random.default_rng(0).random(size) < 0.25
     lines[size // 2 - 4 : size // 2 + 4] = True

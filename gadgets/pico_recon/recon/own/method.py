@@ -63,7 +63,9 @@ class OwnMethod:
                 stop.set()
                 _interrupt(thread)
                 raise
-        if error := result.exception():
+        error = result.exception()
+        # For want of GPU memory, the frame is tried again, and at last on the CPU.
+        if error and not isinstance(error, torch.cuda.OutOfMemoryError):
             raise InputError(f"the method {self.name} failed: {describe(error)}") from error
         return result.result()
 
