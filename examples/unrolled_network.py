@@ -11,7 +11,7 @@ import functools
 import torch
 from torch import nn
 
-SIZE, STEPS = 24, 200  # of the training
+SIZE, STEPS = 24, 100  # of the training
 
 
 class Unrolled(nn.Module):
@@ -37,9 +37,11 @@ class Unrolled(nn.Module):
 def trained():
     y, x = torch.meshgrid(*[torch.linspace(-1, 1, SIZE)] * 2, indexing="ij")
     lines = (torch.arange(SIZE) % 2 == 0) | (torch.fft.fftfreq(SIZE).abs() < 0.1)
+    coils = torch.stack([torch.cos(y + 0.8), torch.sin(y + 0.8)])
 
     def normal(image):
-        return torch.fft.ifft2(torch.fft.fft2(image) * lines[:, None])
+        aliased = torch.fft.ifft2(torch.fft.fft2(coils * image) * lines[:, None])
+        return (coils.conj() * aliased).sum(0)
 
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(0)
@@ -50,7 +52,7 @@ def trained():
                 (x - a + 0.5) ** 2 + (y - b + 0.5) ** 2 < r / 4 for a, b, r in torch.rand(3, 3)
             ]
             truth = sum(discs) / 3 * torch.exp(6.3j * torch.rand(1))
-            noisy = truth + 0.03 * torch.randn_like(truth)
+            noisy = truth + 0.01 * torch.randn_like(truth)
             optimiser.zero_grad()
             (network(normal(noisy), normal) - truth).abs().square().mean().backward()
             optimiser.step()

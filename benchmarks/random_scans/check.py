@@ -9,7 +9,7 @@ from tests.support.replay import IMAGE, NOISE, SNR, G, Reply
 
 from pico_recon import InputError
 
-from . import doors
+from . import doors, own_method
 from .model import Dense, Reference, whitened, zero_filled
 from .sampling import Pattern
 from .scans import Scan, random_scan
@@ -63,6 +63,8 @@ def findings(scan: Scan) -> Findings:
         yield from _reference(scan, reply)
     if is_dense:
         yield from _against_the_dense_model(scan, frames, reply)
+        if scan.seed % 3 == 0:
+            yield from _with_a_users_method(scan, frames, raw)
     else:
         yield from _against_the_object(scan, frames, reply)
         if scan.method != "tv" and scan.seed % 2:  # half of them, since repeats take long
@@ -167,6 +169,18 @@ def _against_the_dense_model(scan: Scan, frames: list[np.ndarray], reply: Reply)
         yield f"the error of the {name}", error(ours, truth), limit
         inside = magnitude > 0.2 * magnitude.max()
         yield f"the error of the {name} in the object", error(ours[inside], truth[inside]), limit
+
+
+def _with_a_users_method(scan: Scan, frames: list[np.ndarray], raw) -> Findings:
+    """Its scale is of no account in the SNR."""
+    method = f"--method={own_method.__name__}:gridded_twice"
+    scan = dataclasses.replace(scan, settings={"noise_map.target_error": 0.03})
+    reply = doors.by_command(scan, raw, method)
+    yield f"a refusal of a user's method ({reply.errors})", len(reply.errors), 0
+    if not reply.errors:
+        truth = scan.cropped(Dense(scan, 1).snr_of_gridding_twice(scan.averaged(frames[-1])))
+        limit = _EXACT + _OVER_REPORTED * float(reply.meta()["PICO_EstimatedError"])
+        yield "the error of a user's SNR", error(_volumes(reply, SNR)[-1], truth), limit
 
 
 def _against_the_object(scan: Scan, frames: list[np.ndarray], reply: Reply) -> Findings:

@@ -38,14 +38,14 @@ def as_raw(scan: Scan, frames: list[np.ndarray], repeats: bool = False) -> RawSc
     return RawScan(header, [*_noise_scan(scan), *(one for some in readouts for one in some)])
 
 
-def by_command(scan: Scan, raw: RawScan) -> Reply:
+def by_command(scan: Scan, raw: RawScan, *options: str) -> Reply:
     with tempfile.TemporaryDirectory() as name:
         source, output, maps = (Path(name) / file for file in ("raw", "out.h5", "maps.npy"))
         if scan.seed % 4:
             source.write_bytes(raw.stream())  # quicker to write
         else:
             raw.write(source)
-        words = ["recon", str(source), "-o", str(output)]
+        words = ["recon", str(source), "-o", str(output), *options]
         words += [f"--set={key}={value}" for key, value in scan.settings.items()]
         if scan.gives_maps:
             np.save(maps, _without_flat_z(scan.cropped(scan.maps)))

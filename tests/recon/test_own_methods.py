@@ -163,9 +163,9 @@ def test_the_method_works_on_the_chosen_device(monkeypatch):
 
     def spy(kspace, encoding):
         places.append(on_gpu(kspace) and on_gpu(encoding.coil_maps))
-        return steps(kspace, encoding)
+        return thresholded(kspace, encoding)
 
-    on_cpu = run(steps, noise_map__samples=4)
+    on_cpu = run(thresholded, noise_map__samples=4)
     with fake_cuda():
         result = run(spy, device="cuda", noise_map__samples=4)
     assert places and all(places) and result.warnings == ()
