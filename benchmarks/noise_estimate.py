@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pico_recon.base.arrays import Array
-from pico_recon.calibration.whitening import WHITE_VARIANCE, Whitening
+from pico_recon.encoding.noise import WHITE_VARIANCE, Whitening
 from pico_recon.formats.mrd.header import parse_header
 from pico_recon.formats.mrd.messages import Source
 from pico_recon.formats.mrd.wire import Stream
@@ -64,7 +64,7 @@ def noise_estimate(_: Bench) -> Iterator[Row]:
 def _whitening(scan: RawScan) -> Whitening:
     stream = Stream(Source(io.BytesIO(scan.stream()).read))
     source = Scan(parse_header(stream.opening().header), stream.readouts())
-    return Pipeline(source, Settings()).frames.prepare_one(0).whitening
+    return Pipeline(source, Settings()).frames.prepare_one(0)[0].noise
 
 
 def _warned(whitening: Whitening) -> str:

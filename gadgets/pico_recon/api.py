@@ -15,7 +15,7 @@ from .base.errors import InputError
 from .base.notices import codes, distinct, texts
 from .base.numerics import own_numerics
 from .calibration.noise_check import ImagingData, settled_whitening
-from .calibration.whitening import Whitening, check_covariance, whitening
+from .calibration.whitening import check_covariance, whitening
 from .encoding.frame import (
     Frame,
     cartesian_kspace,
@@ -26,6 +26,7 @@ from .encoding.frame import (
     without_chance_zeros,
 )
 from .encoding.interface import KSpace
+from .encoding.noise import Whitening
 from .encoding.noncartesian import NonCartesianSampling
 from .recon.own.method import OwnMethod
 from .recon.reconstructor import Reconstructor
@@ -129,12 +130,15 @@ def reconstruct(
     if trajectory is None:
         if weights is not None or shape is not None:
             raise InputError("weights and shape go with a trajectory")
-        frame, shape = _cartesian(data, mask, times), data.shape[1:]
+        (samples, calibration), shape = _cartesian(data, mask, times), data.shape[1:]
     else:
         if mask is not None:
             raise InputError("mask is for Cartesian data; leave the samples out instead")
         shape = shape or (() if maps is None else maps.shape[1:])
-        frame = _along_trajectory(data, _array(trajectory), weights, tuple(shape), times)
+        samples = _along_trajectory(data, _array(trajectory), weights, tuple(shape), times)
+        calibration = None
+    whitened = _whitening(data, trajectory is None, noise_covariance, chosen.input.check_noise)
+    frame = Frame(samples, samples.sampling.shape, whitened, calibration=calibration)
     if field_map is not None:
         frequencies = checked_field_map(_array(field_map), tuple(shape))
         frame = dataclasses.replace(frame, field_map=frequencies.reshape(frame.image_shape))
@@ -143,10 +147,9 @@ def reconstruct(
         if labels.shape != tuple(shape):
             raise InputError(f"regions has shape {labels.shape}; the image has {tuple(shape)}")
         frame = dataclasses.replace(frame, labels=labels.reshape(frame.image_shape))
-    whitened = _whitening(data, trajectory is None, noise_covariance, chosen.input.check_noise)
     raw = from_arrays(data, None if trajectory is None else _array(trajectory))
     frame = dataclasses.replace(frame, warnings=(*frame.warnings, *data_faults(raw, whitened)))
-    image, job = Reconstructor(chosen, maps, own).image(frame, whitened)
+    image, job = Reconstructor(chosen, maps, own).image(frame)
     return _result(image, job.run() if job else None, shape)
 
 
@@ -194,7 +197,10 @@ def _times(times: Array, shape: Shape) -> Array:
         raise InputError(f"sample_times do not broadcast to {shape}") from None
 
 
-def _cartesian(data: Array, mask: npt.ArrayLike | None, times: Array | None) -> Frame:
+def _cartesian(
+    data: Array, mask: npt.ArrayLike | None, times: Array | None
+) -> tuple[KSpace, KSpace | None]:
+    """The samples for the image, and those for the coil maps if they are more."""
     if data.ndim not in (3, 4):
         raise InputError(f"Cartesian kspace must be (coil, [z,] y, x), not {data.shape}")
     shape = (1, *data.shape[1:])[-3:]
@@ -211,19 +217,19 @@ def _cartesian(data: Array, mask: npt.ArrayLike | None, times: Array | None) -> 
     present = without_chance_zeros(np.asarray(lines.any(axis=0)), lines.swapaxes(0, 1))
     everything = select(present)
     if mask is None:
-        return Frame(everything, shape)
+        return everything, None
     try:
         chosen = np.broadcast_to(_array(mask).astype(bool), data.shape[1:])
     except ValueError:
         raise InputError(f"mask does not broadcast to {data.shape[1:]}") from None
     if not (chosen & data.any(axis=0)).any():
         raise InputError("mask selects no data")
-    return Frame(select(chosen.reshape(present.shape) & present), shape, calibration=everything)
+    return select(chosen.reshape(present.shape) & present), everything
 
 
 def _along_trajectory(
     data: Array, trajectory: Array, weights: npt.ArrayLike | None, shape: Shape, times: Array | None
-) -> Frame:
+) -> KSpace:
     if len(shape) not in (2, 3):
         raise InputError("a trajectory needs coil_maps, or shape=([z,] y, x)")
     if trajectory.shape != (*data.shape[1:], len(shape)):
@@ -245,7 +251,7 @@ def _along_trajectory(
     kept = np.repeat(data.any(axis=(0, -1)), data.shape[-1])
     sampling = NonCartesianSampling(grid, k[kept], None if weights is None else weights[kept])
     samples = torch.from_numpy(data.reshape(len(data), -1)[:, kept])
-    return Frame(KSpace(samples, sampling, None if times is None else times.ravel()[kept]), grid)
+    return KSpace(samples, sampling, None if times is None else times.ravel()[kept])
 
 
 @own_numerics()

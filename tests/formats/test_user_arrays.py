@@ -155,7 +155,7 @@ def oblique(scan):
 def prepared(**given):
     with open_scan(Path("raw.h5")) as scan:
         frames = ScanFrames(scan, Settings(), needs_calibration=False, **given)
-        return [frames.prepare(*frame).frame for frame in frames]
+        return [frames.prepare(*frame)[1] for frame in frames]
 
 
 def reordered(values, affine, axes, signs):

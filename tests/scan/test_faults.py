@@ -129,8 +129,8 @@ def with_fault(scan, fault, repetition=0):
 
 
 def faults_by_frame(frames):
-    prepared = (frames.prepare(*frame) for frame in frames)
-    warnings = ((*p.whitening.warnings, *p.frame.warnings) for p in prepared)
+    prepared = (frames.prepare(*frame)[1] for frame in frames)
+    warnings = ((*p.noise.warnings, *p.warnings) for p in prepared)
     return [[w for w in some if w.code.published in FAULTS] for some in warnings]
 
 
@@ -289,7 +289,7 @@ def test_a_burst_in_the_noise_scan_is_named_and_left_out(where, factor):
 def test_a_burst_in_a_part_of_the_only_noise_readout_is_left_out():
     scan = cartesian(SHAPE).with_noise(COVARIANCE, noise_readouts=1)
     scan.acquisitions[0].data[:, 40:44] += 1
-    noise = pipeline_of(scan).frames.prepare_one(0).whitening
+    noise = pipeline_of(scan).frames.prepare_one(0)[0].noise
     assert codes(noise.warnings) == ("noise_burst",)
     assert np.trace(noise.covariance).real == pytest.approx(np.trace(COVARIANCE).real, rel=0.1)
 

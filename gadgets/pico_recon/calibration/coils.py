@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Array, resize, summed_power
+from ..base.arrays import Array, Shape, resize, summed_power
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
 from ..base.threads import started
 from ..encoding.compression import principal_coils
-from ..encoding.frame import AXIS_ORDER, WhitenedFrame
+from ..encoding.frame import AXIS_ORDER, Frame
 from ..encoding.interface import KSpace
+from ..encoding.noise import Whitening
 from ..encoding.view import View
 from ..settings import CoilSettings
 from .centre import Centre, calibration_centre
@@ -43,13 +44,21 @@ class Coils:
     def compressed(self, data: Tensor) -> Tensor:
         return compressed(self.compression, data)
 
+    def for_channels(self, noise: Whitening, image_shape: Shape) -> Array:
+        """S (channel, z, y, x) in the file's data = F · S · image. Given back, it gives these."""
+        inverse = np.linalg.pinv(noise.matrix) / self.unit
+        if self.compression is not None:
+            inverse = inverse @ self.compression.mH.numpy(force=True)
+        matrix = torch.from_numpy(inverse.astype(np.complex64))
+        return torch.tensordot(matrix, resize(self.maps, image_shape), 1).numpy()
+
 
 def compressed(compression: Tensor | None, data: Tensor) -> Tensor:
     return data if compression is None else compression @ data
 
 
 def calibrate(
-    frame: WhitenedFrame,
+    frame: Frame,
     given: Array | None,
     settings: CoilSettings,
     phase: PhaseReference,
@@ -97,7 +106,7 @@ def compression_of(data: Tensor, virtual_coils: int | None) -> Tensor | None:
 
 
 def centres_of(
-    frame: WhitenedFrame, compression: Tensor | None, size: int, compute: Compute
+    frame: Frame, compression: Tensor | None, size: int, compute: Compute
 ) -> list[Centre]:
     """The centre that gives the coil maps, on the image's axes, with blocks of at most `size`.
 
@@ -118,7 +127,7 @@ def centres_of(
 
 
 def _estimated(
-    centres: list[Centre], frame: WhitenedFrame, settings: CoilSettings, compute: Compute
+    centres: list[Centre], frame: Frame, settings: CoilSettings, compute: Compute
 ) -> tuple[Tensor, Notices]:
     """Maps by ESPIRiT or JSENSE from the first of the `centres`."""
     shape, (centre, *others) = frame.kspace.sampling.shape, centres
@@ -146,19 +155,19 @@ def _estimated(
     return maps.mul_(support), tuple(warnings)
 
 
-def is_by_slice(given: Array, frame: WhitenedFrame) -> bool:
+def is_by_slice(given: Array, frame: Frame) -> bool:
     """For a 2D scan, the z axis of the user's maps counts slices, unless they have a place."""
     is_2d = frame.kspace.sampling.shape[0] == 1
     return frame.coil_maps is not None or (is_2d and given.ndim == 4 and given.shape[1] > 1)
 
 
-def shared_maps_warnings(given: Array | None, frame: WhitenedFrame) -> Notices:
+def shared_maps_warnings(given: Array | None, frame: Frame) -> Notices:
     if not frame.slice or given is None or is_by_slice(given, frame):
         return ()
     return (Notice(Code.COIL_MAPS_SHARED, "one set of given coil maps serves every slice"),)
 
 
-def _given(given: Array, frame: WhitenedFrame, compression: Tensor | None) -> Coils:
+def _given(given: Array, frame: Frame, compression: Tensor | None) -> Coils:
     transform = compressed(compression, frame.whitening)
     grid, channels = frame.kspace.sampling.shape, transform.shape[1]
     if frame.coil_maps is not None:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.notices import Code, Notice
-from .whitening import Whitening, whitening
+from ..encoding.noise import Whitening
+from .whitening import whitening
 
 _STANDARD_ERRORS = 3
 DROOP = 1.05  # Siemens' filters lower the noise by up to this factor at the end of the passband

@@ -13,10 +13,11 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.lazy import lazy_property
 from ..base.notices import Code, Notice
+from ..encoding.noise import Whitening
 from .estimated_noise import NoiseEstimate
 from .noise_estimate import estimate_noise
 from .noise_patches import shows_about
-from .whitening import Whitening, channel_faults, correlation_of, whitening
+from .whitening import channel_faults, correlation_of, whitening
 
 # Ratios of standard deviations beyond which the data contradict the noise scan. The first lies
 # below √2, the commonest fault of converters. The others are empirical, for a rough estimate.

@@ -13,10 +13,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.arrays import Array
+from ..encoding.noise import WHITE_VARIANCE
 from .estimated_noise import DROOP, NoiseEstimate
 from .noise_patches import noise_from_patches
 from .noise_spectra import noise_from_spectra
-from .whitening import STRONG, WHITE_VARIANCE, correlation_of
+from .whitening import STRONG, correlation_of
 
 _STRONGEST = 0.02  # the share of the samples that stand for the signal
 # Only patches can overrule a noise scan. So they are kept for its check unless they are higher by

@@ -19,8 +19,9 @@ from scipy.ndimage import uniform_filter1d
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.threads import parallel_map
+from ..encoding.noise import WHITE_VARIANCE
 from .estimated_noise import NoiseEstimate
-from .whitening import PASSBAND, WHITE_VARIANCE, whitening
+from .whitening import PASSBAND, whitening
 
 _STANDARD_ERRORS = 3
 

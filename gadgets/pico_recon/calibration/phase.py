@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ..base.arrays import SPACE, Shape, centred_range, power
 from ..base.compute import HOST, Compute
-from ..encoding.frame import WhitenedFrame
+from ..encoding.frame import Frame
 from .centre import Centre
 from .combination import OVERSAMPLING, leading_vectors, windowed_echo
 from .waves import on_image_grid, vector_length
@@ -47,7 +47,7 @@ class CoilSignals:
         return CoilSignals(vectors, torch.where(taken, other.strength, self.strength)), taken
 
 
-def coil_signals(centres: list[Centre], frame: WhitenedFrame, compute: Compute) -> CoilSignals:
+def coil_signals(centres: list[Centre], frame: Frame, compute: Compute) -> CoilSignals:
     """From the `centres` of the frame's whitened channels, without compression."""
     sides = zip(frame.kspace.sampling.shape, _LARGEST_SIDE, strict=True)
     cells = tuple(min(n, OVERSAMPLING * side) for n, side in sides)

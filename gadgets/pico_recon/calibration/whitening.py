@@ -5,15 +5,14 @@ noise has variance 1 in its real and in its imaginary part, as after Gadgetron's
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from ..base.notices import Code, Notice, Notices
+from ..base.notices import Code, Notice
+from ..encoding.noise import WHITE_VARIANCE, Whitening
 
-WHITE_VARIANCE = 2.0  # per complex sample, as after Gadgetron's NoiseAdjustGadget
 PASSBAND = 0.33  # cycles per sample, within which a receiver's filter is flat
 # A sample is strong above this many times the noise power. In one coil, noise alone exceeds that
 # with the probability exp(-10), or about 1 in 20,000.
@@ -27,23 +26,6 @@ DUPLICATE = 0.995  # the correlation between two channels
 _DEPENDENT = (
     1e-6  # a smaller eigenvalue of the correlation matrix means linearly dependent channels
 )
-
-
-@dataclass(frozen=True)
-class Whitening:
-    """`matrix` (whitened channel, channel) makes the noise white, of variance 2."""
-
-    matrix: Array
-    source: str  # scan, upstream or estimated
-    covariance: Array | None = None  # (channel, channel) before whitening, where known
-    warnings: Notices = ()
-
-    def assumed_covariance(self) -> Array:
-        """`covariance`; or for data that were whitened upstream, the one that `matrix` implies."""
-        if self.covariance is not None:
-            return self.covariance
-        implied: Array = WHITE_VARIANCE * np.linalg.pinv(self.matrix.conj().T @ self.matrix)
-        return implied
 
 
 def sample_covariance(noise: Array) -> Array:

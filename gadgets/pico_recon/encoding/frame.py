@@ -1,11 +1,8 @@
-"""A frame as the numerical code takes it: k-space b, its sampling, and its calibration data.
-
-Whitening gives b_w = L⁻¹ b, where L Lᴴ is the channels' noise covariance (the paper's Eq. 3).
-"""
+"""A frame as the numerical code takes it: k-space b, its sampling, noise and calibration data."""
 
 import math
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -19,6 +16,7 @@ from ..base.notices import Notices
 from .cartesian import CartesianSampling
 from .coverage import Limits
 from .interface import KSpace
+from .noise import WHITE_VARIANCE, Whitening
 from .outline import lines_with_gaps, spans
 from .view import View
 
@@ -32,59 +30,49 @@ AXIS_ORDER = "with x, the readout, last; a NIfTI, BART or MATLAB file has these 
 
 @dataclass(frozen=True)
 class Frame:
-    """Unwhitened k-space on a grid with the image's voxel size and the encoded field of view."""
+    """K-space on a grid with the image's voxel size and the encoded field of view.
+
+    It has the file's channels until it is `whitened`, which it is for every reconstruction.
+    """
 
     kspace: KSpace
     image_shape: Shape  # (z, y, x), the centre of the grid
+    noise: Whitening  # of the file's channels
+    relative_variance: float = 1.0  # the noise variance, over that which `noise` was made for
     calibration: KSpace | None = None  # None: calibrate from the centre of `kspace`
     calibration_view: View = field(default_factory=View)
     # Frames with equal (series, version) may share coil maps; a new version replaces the old.
     calibration_id: tuple[Hashable, int] = (None, 0)
-    relative_variance: float = 1.0  # the noise variance, over that which the whitening assumes
     slice: int = 0  # chooses among the user's coil maps
     field_map: Array | None = None  # (z, y, x) in Hz on the grid; `kspace` then has times
     coil_maps: Array | None = None  # (channel, z, y, x): its part of user's maps that have a place
     labels: Array | None = None  # int64 in `image_shape`: the regions, and 0 outside them
     warnings: Notices = ()
+    is_whitened: bool = False
 
-    def whitened(self, matrix: Array, variance: float) -> "WhitenedFrame":
-        """The frame with `matrix` (whitened channel, channel) applied to its data.
+    @property
+    def variance(self) -> float:
+        """σ² of a whitened complex sample whose variance in its sampling is 1."""
+        return WHITE_VARIANCE * self.relative_variance
 
-        `variance` is what the matrix leaves of the noise from which it was computed.
-        """
-        whitening = torch.from_numpy(matrix.astype(np.complex64))
+    @property
+    def whitening(self) -> Tensor:
+        """(coil, channel), which the user's coil maps need too."""
+        return torch.from_numpy(self.noise.matrix.astype(np.complex64))
+
+    def whitened(self) -> "Frame":
+        """With noise that is white across the coils."""
+        if self.is_whitened:
+            return self
+        of_noise, channels = self.noise.matrix.shape[1], len(self.kspace.data)
+        if of_noise != channels:
+            raise InputError(f"the noise has {of_noise} channels, but the data have {channels}")
 
         def apply(kspace: KSpace) -> KSpace:
-            return KSpace(whitening @ kspace.data, kspace.sampling, kspace.times)
+            return replace(kspace, data=self.whitening @ kspace.data)
 
-        return WhitenedFrame(
-            kspace=apply(self.kspace),
-            variance=variance * self.relative_variance,
-            whitening=whitening,
-            image_shape=self.image_shape,
-            calibration=None if self.calibration is None else apply(self.calibration),
-            calibration_view=self.calibration_view,
-            calibration_id=self.calibration_id,
-            slice=self.slice,
-            field_map=self.field_map,
-            coil_maps=self.coil_maps,
-        )
-
-
-@dataclass(frozen=True)
-class WhitenedFrame:
-    """A `Frame` whose noise is white across the coils."""
-
-    kspace: KSpace
-    variance: float  # σ² of a complex sample whose variance in its sampling is 1
-    whitening: Tensor  # (coil, channel), which the user's coil maps need too
-    image_shape: Shape
-    calibration: KSpace | None
-    calibration_view: View
-    calibration_id: tuple[Hashable, int]
-    slice: int
-    field_map: Array | None
-    coil_maps: Array | None = None
+        calibration = None if self.calibration is None else apply(self.calibration)
+        return replace(self, kspace=apply(self.kspace), calibration=calibration, is_whitened=True)
 
 
 def check_size(shape: Shape, channels: int, cartesian: bool) -> None:

@@ -4,13 +4,17 @@ import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 
 from ..base.errors import InputError
+from ..base.notices import Notice
 from ..base.numerics import own_numerics
-from ..calibration.whitening import Whitening
 from ..encoding.frame import Frame
+from ..encoding.interface import KSpace
+from ..encoding.noise import Whitening
+from ..encoding.view import View
+from ..formats.completeness import FailedFrame
 from ..formats.labels import Labels
+from ..formats.output import FrameLabel
 from ..formats.readers import CoilMaps
 from ..scan.assembly.calibration import Calibration, with_calibration
 from ..scan.assembly.frames import RawFrame, assemble
@@ -24,9 +28,9 @@ from ..scan.faults.check import FaultsOfScan, data_faults
 from ..scan.faults.raw import from_readouts
 from ..scan.field_map.slabs import Grid, Slab
 from ..scan.header import overruled
-from ..scan.kspace.build import build_frame, imaging_readouts
+from ..scan.kspace.build import Builder, imaging_readouts
 from ..scan.placement import Placement, central_stamp
-from ..scan.readout import NOISE, FrameKey, Readout, Stamp
+from ..scan.readout import NOISE, FrameKey, Readout
 from ..scan.repeats import differing_repeats
 from ..scan.scan import Scan
 from ..scan.uncounted_echoes import UncountedEchoes
@@ -37,19 +41,13 @@ from ..settings import Settings
 from .coil_maps import FrameCoilMaps
 from .field_maps import FieldMap, FieldMaps
 from .labels import FrameLabels
+from .numbering import Numbering
 
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class PreparedFrame:
-    key: FrameKey
-    frame: Frame
-    whitening: Whitening
-    fov: tuple[float, ...]  # of the image, (z, y, x) in mm
-    stamp: Stamp
-    readouts: list[Readout]
-    rebuild: Callable[[list[Readout]], Frame]  # the same frame from some of its readouts
+# From a choice among a frame's readouts to the k-space of those alone.
+Subset = Callable[[Callable[[list[Readout]], list[Readout]]], KSpace]
 
 
 class ScanFrames:
@@ -77,6 +75,7 @@ class ScanFrames:
         self._labels = None if labels is None else FrameLabels(labels)
         self._coil_maps = FrameCoilMaps(coil_maps)
         self._warnings = scan.warnings
+        self._numbering = Numbering(self.header)
         self._faults = FaultsOfScan()
         self._ghosts = Ghosts()
         self._echoes = UncountedEchoes(self.header, scan.contents)
@@ -118,51 +117,94 @@ class ScanFrames:
         return with_calibration(frames, self.header, self._needs_calibration)
 
     @own_numerics()
-    def prepare(self, raw: RawFrame, calibration: Calibration) -> PreparedFrame:
-        def rebuild(some: list[Readout]) -> Frame:
-            return build_frame(raw, some, calibration, self.header, self._settings, self._ghosts)[0]
+    def prepare(self, raw: RawFrame, calibration: Calibration) -> tuple[FrameLabel, Frame]:
+        """The frame, and the label of its images."""
+        readouts, builder = self._imaging_readouts(raw), self._builder(raw, calibration)
+        warnings = [*self._warnings, *raw.warnings, *calibration.warnings]
+        imaging = builder.imaging(readouts, warnings)
+        lines, view = None, View()
+        if calibration.readouts:
+            lines, view = builder.reference(readouts, imaging, warnings)
+        noise, variance = self._checked_noise(raw.key, readouts, warnings)
+        frame = Frame(
+            imaging.kspace,
+            imaging.geometry.image.matrix,
+            noise,
+            relative_variance=variance,
+            calibration=lines,
+            calibration_view=view,
+            calibration_id=calibration.identity,
+            slice=raw.key.slice,
+            warnings=(*warnings, *self._echoes.warnings),
+        )
+        stamp = central_stamp(readouts)
+        placement = Placement.of(stamp, self.header.vendor)
+        grid = Grid(placement, frame.kspace.sampling.shape, imaging.geometry.voxel)
+        frame = self._coil_maps.attached(self.field_maps.attached(frame, grid), grid)
+        if self._labels is not None:
+            slices = self.header.encoding(raw.key.encoding).limits.get("slice")
+            frame = self._labels.attached(frame, grid, slices)
+        label = FrameLabel(
+            key=raw.key,
+            number=self._numbering.number(raw.key),
+            series_offset=self._numbering.series_offset(frame.image_shape),
+            fov=imaging.geometry.image.fov,
+            placement=placement,
+            stamp=stamp,
+        )
+        return label, frame
 
+    def failed(self, raw: RawFrame) -> FailedFrame:
+        stamp = central_stamp([readout for readout in raw.readouts if readout.is_imaging])
+        return FailedFrame(raw.key, Placement.of(stamp, self.header.vendor))
+
+    def prepare_one(self, index: int) -> tuple[Frame, Subset]:
+        """Counted from 0."""
+        count = 0
+        for count, (raw, calibration) in enumerate(self, start=1):
+            if count == index + 1:
+                subset = functools.partial(self._subset, raw, calibration)
+                return self.prepare(raw, calibration)[1], subset
+        raise InputError(f"there is no frame {index}: the scan has {count}, counted from 0")
+
+    def _subset(
+        self,
+        raw: RawFrame,
+        calibration: Calibration,
+        choose: Callable[[list[Readout]], list[Readout]],
+    ) -> KSpace:
+        readouts = choose(self._imaging_readouts(raw))
+        return self._builder(raw, calibration).imaging(readouts, []).kspace
+
+    def _builder(self, raw: RawFrame, calibration: Calibration) -> Builder:
+        units = self._settings.input.trajectory_units
+        return Builder(raw.key, calibration, self.header, units, self._ghosts)
+
+    def _imaging_readouts(self, raw: RawFrame) -> list[Readout]:
         readouts = imaging_readouts(raw, self.header, self._settings)
         space = self.header.encoding(raw.key.encoding)
         if not any(readout.trajectory.any() for readout in readouts):
             space.require("ramp times")
         # Gadgetron's chains swallow noise readouts. Any that come stand for the data as they are.
         if is_from_gadgets(readouts, space) and not self._noise.has_noise_readouts:
-            readouts = with_gadgets_noise(readouts, space)
-        frame, geometry = build_frame(
-            raw, readouts, calibration, self.header, self._settings, self._ghosts
-        )
-        even = with_even_noise(readouts)
-        whitening, variance = self._noise.for_frame(self._ghosts.for_noise(raw.key, even))
+            return with_gadgets_noise(readouts, space)
+        return readouts
+
+    def _checked_noise(
+        self, key: FrameKey, readouts: list[Readout], warnings: list[Notice]
+    ) -> tuple[Whitening, float]:
+        """As `ScanNoise.for_frame`. The faults that show against that noise go to `warnings`."""
+        space, even = self.header.encoding(key.encoding), with_even_noise(readouts)
+        noise, variance = self._noise.for_frame(self._ghosts.for_noise(key, even))
         names = self.header.channel_names(len(even[0].data))
-        faults = data_faults(from_readouts(even, space, names), whitening, variance)
+        faults = data_faults(from_readouts(even, space, names), noise, variance)
         repeats_lines = len({readout.line for readout in readouts}) < len(readouts)
         if repeats_lines and (is_raw(readouts, space) or is_unnamed(readouts, space)):
             # Shots differ until they are corrected.
-            ghost = functools.partial(self._ghosts.of_frame, raw.key, None)
+            ghost = functools.partial(self._ghosts.of_frame, key, None)
             even = with_even_noise(regridded(readouts, space, self.header.vendor, [], ghost)[0])
-        repeats = differing_repeats(even, whitening, variance)
-        warnings = (*self._warnings, *frame.warnings, *self._faults.abridged(faults), *repeats)
-        warnings += self._echoes.warnings
-        frame = dataclasses.replace(frame, relative_variance=variance, warnings=warnings)
-        stamp = central_stamp(readouts)
-        placement = Placement.of(stamp, self.header.vendor)
-        grid = Grid(placement, frame.kspace.sampling.shape, geometry.voxel)
-        frame = self._coil_maps.attached(self.field_maps.attached(frame, grid), grid)
-        if self._labels is not None:
-            image_grid = dataclasses.replace(grid, shape=frame.image_shape)
-            frame = self._labels.attached(frame, image_grid, space.limits.get("slice"))
-        return PreparedFrame(
-            raw.key, frame, whitening, geometry.image.fov, stamp, readouts, rebuild
-        )
-
-    def prepare_one(self, index: int) -> PreparedFrame:
-        """Counted from 0."""
-        count = 0
-        for count, (raw, calibration) in enumerate(self, start=1):
-            if count == index + 1:
-                return self.prepare(raw, calibration)
-        raise InputError(f"there is no frame {index}: the scan has {count}, counted from 0")
+        warnings += (*self._faults.abridged(faults), *differing_repeats(even, noise, variance))
+        return noise, variance
 
     def _without_noise(self) -> Iterator[Readout | None]:
         for readout in self._echoes.counted(self._readouts):

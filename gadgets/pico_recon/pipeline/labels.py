@@ -24,10 +24,10 @@ class FrameLabels:
         self._places = SlicePlaces()
 
     def attached(self, frame: Frame, grid: Grid, slices: Limit | None) -> Frame:
-        """`grid` is that of the frame's image, and `slices` the header's limit."""
+        """`grid` is that on which the frame is solved, and `slices` the header's limit."""
         given = self._given
         if given.affine is not None:
-            return self._by_place(frame, grid)
+            return self._by_place(frame, dataclasses.replace(grid, shape=frame.image_shape))
         planes = math.prod(given.shape[:-2])
         if (1, *given.shape[-2:]) == frame.image_shape and frame.slice >= planes:
             return _without(frame, f"the labels have no slice {frame.slice}")

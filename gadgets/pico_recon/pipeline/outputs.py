@@ -1,4 +1,4 @@
-"""A frame's results as output images, with their numbers, geometry and meta attributes."""
+"""A frame's results as output images, with their meta attributes."""
 
 import dataclasses
 import json
@@ -6,10 +6,10 @@ import json
 import numpy as np
 
 from .. import __version__
-from ..base.arrays import Array, Shape
+from ..base.arrays import Array
+from ..base.errors import InputError
 from ..base.notices import Notices
 from ..calibration.whitening import correlation_of
-from ..formats.completeness import FailedFrame
 from ..formats.output import (
     G_FACTOR,
     IMAGE,
@@ -23,51 +23,27 @@ from ..formats.output import (
 )
 from ..formats.scanner import ScannerFormat
 from ..recon.results import ImageResult, MapsResult, in_noise_units
-from ..scan.assembly.frames import RawFrame
 from ..scan.header import Header
-from ..scan.placement import Placement, central_stamp
-from ..scan.readout import FRAME_COUNTERS, FrameKey
 from ..settings import Settings
 from ..variance.regions import Regions
-from .frames import PreparedFrame
-
-_LARGEST_NUMBER = 0xFFFF  # of an image, in ISMRMRD's header
 
 
 class Outputs:
     """Makes the output images of one scan."""
 
     def __init__(self, header: Header, settings: Settings) -> None:
+        if settings.output.format == "scanner":
+            for name in ("complex", "noise_units"):
+                if getattr(settings.output, name):
+                    raise InputError(f"output.{name} needs output.format=float")
         self._header = header
         self._settings = settings
         self._scanner = ScannerFormat() if settings.output.format == "scanner" else None
-        self._shapes: list[Shape] = []
-        self._numbers: set[int] = set()
         self._channels_described = False
 
-    def label(self, prepared: PreparedFrame) -> FrameLabel:
-        # Images of another size go to the next series: a file cannot hold both in one.
-        shape = prepared.frame.image_shape
-        if shape not in self._shapes:
-            self._shapes.append(shape)
-        return FrameLabel(
-            key=prepared.key,
-            number=self._number(prepared.key),
-            series_offset=self._shapes.index(shape),
-            fov=prepared.fov,
-            placement=Placement.of(prepared.stamp, self._header.vendor),
-            stamp=prepared.stamp,
-        )
-
-    def failed(self, raw: RawFrame) -> FailedFrame:
-        stamp = central_stamp([readout for readout in raw.readouts if readout.is_imaging])
-        return FailedFrame(raw.key, Placement.of(stamp, self._header.vendor))
-
-    def image(
-        self, label: FrameLabel, result: ImageResult, covariance: Array | None
-    ) -> OutputImage:
-        """The scan's first image describes the channels, if their `covariance` is known."""
-        attributes = self._attributes(result)
+    def image(self, label: FrameLabel, result: ImageResult) -> OutputImage:
+        """The first image describes the channels, if their covariance is known."""
+        attributes, covariance = self._attributes(result), result.noise.covariance
         if covariance is not None and not self._channels_described:
             attributes |= self._channel_attributes(covariance)
         self._channels_described = True
@@ -121,18 +97,6 @@ class Outputs:
             return output
         return self._scanner.for_console(output, result.image, self._header.vendor.reversed_axes)
 
-    def _number(self, key: FrameKey) -> int:
-        """From the counters, so that workers that each see some slices agree."""
-        limits = self._header.encoding(key.encoding).limits
-        number = key.repetition
-        for name in (*dict(key.others), *FRAME_COUNTERS[1:]):
-            count = limits[name].last + 1 if name in limits else 1
-            number = number * count + key.counters[name]
-        if number in self._numbers:
-            number = max(self._numbers) + 1
-        self._numbers.add(number)
-        return number % _LARGEST_NUMBER + 1
-
     def _attributes(self, result: ImageResult) -> dict[str, object]:
         acceleration = result.acceleration
         return {
@@ -145,7 +109,7 @@ class Outputs:
             "PICO_Iterations": result.iterations,
             "PICO_UnexplainedSignal": f"{result.unexplained:.3g}",
             "PICO_TimeSegments": result.time_segments,
-            "PICO_NoiseSource": result.noise_source,
+            "PICO_NoiseSource": result.noise.source,
             "PICO_Device": result.device,
             "PICO_Vendor": self._header.vendor.name,
         }

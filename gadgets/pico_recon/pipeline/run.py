@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..base import pacing
-from ..base.errors import InputError, describe
+from ..base.errors import describe
 from ..base.notices import Notice, Notices, distinct
 from ..formats.completeness import FailedFrame
 from ..formats.labels import Labels
@@ -88,10 +88,6 @@ class Pipeline:
 
         `dependency` is the noise scan that the header names, and `earlier_field` a server's.
         """
-        if settings.output.format == "scanner":
-            for name in ("complex", "noise_units"):
-                if getattr(settings.output, name):
-                    raise InputError(f"output.{name} needs output.format=float")
         self._reconstructor = Reconstructor(settings, values_of(coil_maps), own_method)
         needs_calibration = self._reconstructor.needs_calibration
         self.frames = ScanFrames(
@@ -154,14 +150,13 @@ class Pipeline:
         started = time.perf_counter()
         try:
             pacing.show("k-space and its noise")
-            prepared = self.frames.prepare(raw, calibration)
-            label = self._outputs.label(prepared)
-            image, job = self._reconstructor.image(prepared.frame, prepared.whitening)
-            output = self._outputs.image(label, image, prepared.whitening.covariance)
+            label, frame = self.frames.prepare(raw, calibration)
+            image, job = self._reconstructor.image(frame)
+            output = self._outputs.image(label, image)
         except Exception as error:  # one bad frame must not cost the others
             logger.debug("the image failed", exc_info=True)
             outcome = self._outcome(f"{raw.key}: no image: {describe(error)}", "image", ())
-            return [dataclasses.replace(outcome, failed=self._outputs.failed(raw))]
+            return [dataclasses.replace(outcome, failed=self.frames.failed(raw))]
         seconds = time.perf_counter() - started
         if job is None:
             text = f"{raw.key}: the image alone, {seconds:.2f} s"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 
 from ..calibration.phase import PhaseReference
-from ..encoding.frame import WhitenedFrame
+from ..encoding.frame import Frame
 
 _MAX_BYTES = 2 << 30  # about 100 slices of 256² with 32 coils
 _SHARE_OF_FREE = 0.25  # the rest is for the frame at hand
@@ -54,7 +54,7 @@ class Cache:
         self._lock = threading.Lock()  # the thread of the maps may clear it
         self._phases: defaultdict[Hashable, PhaseReference] = defaultdict(PhaseReference)
 
-    def phase_of(self, frame: WhitenedFrame) -> PhaseReference:
+    def phase_of(self, frame: Frame) -> PhaseReference:
         return self._phases[frame.slice, frame.kspace.sampling.shape, frame.whitening.shape[1]]
 
     def take(self, slot: Hashable, key: Hashable) -> Entry[Any, Any] | None:

@@ -12,7 +12,7 @@ from ..base.arrays import Array, fingerprint
 from ..base.compute import Compute
 from ..base.notices import Notices
 from ..calibration.coils import Coils, calibrate, is_by_slice, shared_maps_warnings
-from ..encoding.frame import WhitenedFrame
+from ..encoding.frame import Frame
 from ..settings import Settings
 from ..solvers.solution import Solution
 from . import misfit
@@ -47,7 +47,7 @@ class CoilFitter:
     given: Array | None
     cache: Cache
 
-    def fit(self, frame: WhitenedFrame, compute: Compute) -> Fit:
+    def fit(self, frame: Frame, compute: Compute) -> Fit:
         slot, key = self._place_in_cache(frame)
         entry: CoilEntry | None = self.cache.take(slot, key)
         fit = self._with_earlier_maps(frame, entry, compute) if entry else None
@@ -68,7 +68,7 @@ class CoilFitter:
         )
         return dataclasses.replace(fit, warnings=warnings)
 
-    def _place_in_cache(self, frame: WhitenedFrame) -> tuple[Hashable, Hashable]:
+    def _place_in_cache(self, frame: Frame) -> tuple[Hashable, Hashable]:
         slot, version = frame.calibration_id
         if self.given is not None and is_by_slice(self.given, frame):
             slot = frame.slice
@@ -78,9 +78,7 @@ class CoilFitter:
         key = (version, frame.kspace.sampling.shape, frame.calibration_view, field)
         return ("coil maps", slot), key
 
-    def _with_earlier_maps(
-        self, frame: WhitenedFrame, entry: CoilEntry, compute: Compute
-    ) -> Fit | None:
+    def _with_earlier_maps(self, frame: Frame, entry: CoilEntry, compute: Compute) -> Fit | None:
         """They fail once the patient moves, or signal appears outside them."""
         if self._calibrates_itself(frame) and not self.settings.coils.reuse:
             return None
@@ -90,16 +88,16 @@ class CoilFitter:
             return None
         return None if misfit.shows_new_signal(fit.stray, first.stray) else fit
 
-    def _calibrates_itself(self, frame: WhitenedFrame) -> bool:
+    def _calibrates_itself(self, frame: Frame) -> bool:
         return frame.calibration is None and self.given is None
 
-    def _calibrate(self, frame: WhitenedFrame, key: Hashable, compute: Compute) -> CoilEntry:
+    def _calibrate(self, frame: Frame, key: Hashable, compute: Compute) -> CoilEntry:
         pacing.show("coil maps")
         phase = self.cache.phase_of(frame)
         coils = calibrate(frame, self.given, self.settings.coils, phase, compute)
         return Entry(key, CoilCalibration(coils))
 
-    def _solve(self, frame: WhitenedFrame, entry: CoilEntry, compute: Compute) -> Fit:
+    def _solve(self, frame: Frame, entry: CoilEntry, compute: Compute) -> Fit:
         pacing.show("image")
         coils = entry.calibration.coils
         model = model_for(frame, entry, self.build, self.settings, compute)
@@ -116,7 +114,7 @@ class CoilFitter:
             stray = misfit.stray_signal(solver.encoding, data, solution.images[0], frame.variance)
         return Fit(coils, model, data, rhs, solution, unexplained, stray)
 
-    def _judge_field_map(self, frame: WhitenedFrame, fit: Fit, compute: Compute) -> Notices:
+    def _judge_field_map(self, frame: Frame, fit: Fit, compute: Compute) -> Notices:
         """Against the fit without it, which has coil maps of its own."""
         frame = dataclasses.replace(frame, field_map=None)
         plain = self._solve(frame, self._calibrate(frame, None, compute), compute)

@@ -25,7 +25,7 @@ from ..calibration.combination import walsh_maps
 from ..calibration.grappa_kernel import Kernel, fitted_kernels
 from ..calibration.phase import coil_signals
 from ..encoding.cartesian import CartesianSampling
-from ..encoding.frame import WhitenedFrame
+from ..encoding.frame import Frame
 from ..encoding.skipped_lines import SkippedLines, skipped_lines
 from ..settings import Settings
 from ..variance.interface import Propagation
@@ -92,7 +92,7 @@ class Grappa:
         chosen = settings.recon.lambda_
         self._lambda = _DEFAULT_LAMBDA if chosen is None else chosen
 
-    def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed:
+    def reconstruct(self, frame: Frame, compute: Compute) -> Reconstructed:
         sampling = frame.kspace.sampling
         series, version = frame.calibration_id
         slot = ("grappa", series, frame.slice)
@@ -128,7 +128,7 @@ class Grappa:
             warnings=self._warnings(frame, model, unexplained),
         )
 
-    def _calibrate(self, frame: WhitenedFrame, compute: Compute) -> _Calibrated:
+    def _calibrate(self, frame: Frame, compute: Compute) -> _Calibrated:
         pacing.show("coil maps")
         settings, phase = self._settings.coils, self._cache.phase_of(frame)
         compression = compression_of((frame.calibration or frame.kspace).data, settings.virtual)
@@ -145,7 +145,7 @@ class Grappa:
         weights = given.maps.conj() * torch.where(sensitivity > 0, 1 / sensitivity, 0)
         return _Calibrated(compression, weights, given.unit)
 
-    def _model(self, frame: WhitenedFrame, calibrated: _Calibrated, compute: Compute) -> _Model:
+    def _model(self, frame: Frame, calibrated: _Calibrated, compute: Compute) -> _Model:
         sampling = frame.kspace.sampling
         lines, kernels = skipped_lines(sampling), []
         assert isinstance(sampling, CartesianSampling)
@@ -158,7 +158,7 @@ class Grappa:
         shared = SharedVariance(calibrated.combination.nbytes)
         return _Model(sampling, lines, kernels, calibrated.combination, shared)
 
-    def _warnings(self, frame: WhitenedFrame, model: _Model, unexplained: float) -> Notices:
+    def _warnings(self, frame: Frame, model: _Model, unexplained: float) -> Notices:
         warnings = list(shared_maps_warnings(self._given, frame))
         if model.lines.holes:
             text = (
@@ -176,7 +176,7 @@ class Grappa:
         return tuple(warnings)
 
 
-def _calibration_block(frame: WhitenedFrame, compression: Tensor | None) -> tuple[Tensor, float]:
+def _calibration_block(frame: Frame, compression: Tensor | None) -> tuple[Tensor, float]:
     """Fully sampled k-space with the frame's axes and spacing, and its noise variance."""
     source, view = frame.calibration or frame.kspace, frame.calibration_view
     largest = _LARGEST_BLOCK_3D if frame.kspace.sampling.shape[0] > 1 else _LARGEST_BLOCK_2D

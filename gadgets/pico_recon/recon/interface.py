@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..base.compute import Compute
 from ..base.notices import Notices
-from ..encoding.frame import WhitenedFrame
+from ..calibration.coils import Coils
+from ..encoding.frame import Frame
 from ..variance.interface import Propagation
 from ..variance.stopping import Estimate
 
@@ -50,6 +51,7 @@ class Reconstructed:
     unexplained: float = 0.0  # the share of the signal's norm that the model does not explain
     time_segments: int = 0  # of the correction of off-resonance; 0 without one
     warnings: Notices = ()
+    coils: Coils | None = None  # of a method that has coil maps
     signal: Tensor | None = None  # what the SNR map shows over the noise, if not `image`
 
 
@@ -67,4 +69,5 @@ class Reconstruction(Protocol):
     def corrects_off_resonance(self) -> bool:
         """It uses a frame's field map."""
 
-    def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed: ...
+    def reconstruct(self, frame: Frame, compute: Compute) -> Reconstructed:
+        """`frame` is whitened."""

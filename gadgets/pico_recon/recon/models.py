@@ -6,7 +6,7 @@ from ..base.arrays import Array, summed_power
 from ..base.compute import Compute
 from ..base.notices import Notices
 from ..calibration.coils import Coils
-from ..encoding.frame import WhitenedFrame
+from ..encoding.frame import Frame
 from ..encoding.off_resonance import OffResonance, encoding_for
 from ..settings import Settings
 from .cache import Entry
@@ -48,7 +48,7 @@ CoilEntry = Entry[CoilCalibration, Model]
 
 
 def model_for(
-    frame: WhitenedFrame, entry: CoilEntry, build: BuildSolver, settings: Settings, compute: Compute
+    frame: Frame, entry: CoilEntry, build: BuildSolver, settings: Settings, compute: Compute
 ) -> Model:
     """An earlier frame's if there is one. Models with other settings share their encoding."""
     sampling, maps = frame.kspace.sampling, entry.calibration.coils.maps

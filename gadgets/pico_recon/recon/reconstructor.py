@@ -10,7 +10,6 @@ from ..base.fallback import Fallback
 from ..base.notices import Code, Notice
 from ..base.numerics import own_numerics
 from ..base.threads import single_threaded
-from ..calibration.whitening import WHITE_VARIANCE, Whitening
 from ..encoding.frame import Frame
 from ..settings import Settings
 from .cache import Cache
@@ -55,15 +54,10 @@ class Reconstructor:
 
     @single_threaded()
     @own_numerics()
-    def image(self, frame: Frame, noise: Whitening) -> tuple[ImageResult, MapsJob | None]:
+    def image(self, frame: Frame) -> tuple[ImageResult, MapsJob | None]:
         """There is no job if `noise_map.estimator` is `none`."""
         if frame.labels is not None and self._settings.noise_map.estimator == "none":
             raise InputError("regions come with the maps, so noise_map.estimator cannot be none")
-        channels = len(frame.kspace.data)
-        if noise.matrix.shape[1] != channels:
-            raise InputError(
-                f"the noise has {noise.matrix.shape[1]} channels, but the data have {channels}"
-            )
         if frame.field_map is not None and not self._method.corrects_off_resonance:
             text = (
                 f"recon.method={self._settings.recon.method} does not correct off-resonance, so "
@@ -71,10 +65,10 @@ class Reconstructor:
             )
             warnings = (*frame.warnings, Notice(Code.FIELD_MAP_UNUSED, text))
             frame = dataclasses.replace(frame, field_map=None, warnings=warnings)
-        whitened = frame.whitened(noise.matrix, WHITE_VARIANCE)
+        frame, noise = frame.whitened(), frame.noise
 
         def reconstruct(compute: Compute) -> tuple[Reconstructed, str]:
-            return self._method.reconstruct(whitened, compute), str(compute.device)
+            return self._method.reconstruct(frame, compute), str(compute.device)
 
         made, device = self._fallback.run(reconstruct)
         image = ImageResult(
@@ -84,7 +78,8 @@ class Reconstructor:
             converged=made.converged,
             iterations=made.iterations,
             unexplained=made.unexplained,
-            noise_source=noise.source,
+            noise=noise,
+            coils=made.coils,
             device=device,
             acceleration=frame.kspace.sampling.acceleration,
             time_segments=made.time_segments,
@@ -93,6 +88,6 @@ class Reconstructor:
         if self._settings.noise_map.estimator == "none":
             return image, None
         job = MapsJob(
-            made, frame.image_shape, whitened.variance, frame.labels, self._settings, self._fallback
+            made, frame.image_shape, frame.variance, frame.labels, self._settings, self._fallback
         )
         return image, job

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.notices import Notices
+from ..calibration.coils import Coils
+from ..encoding.noise import Whitening
 from ..variance.regions import Regions
 
 
@@ -17,7 +19,8 @@ class ImageResult:
     converged: bool
     iterations: int  # 0 for a direct solve
     unexplained: float  # share of the signal's norm that the model does not explain
-    noise_source: str
+    noise: Whitening
+    coils: Coils | None
     device: str
     acceleration: float | None  # R, where the samples lie on a grid
     time_segments: int  # of the correction of off-resonance; 0 without one

@@ -20,7 +20,7 @@ from ..base.compute import Compute
 from ..base.errors import InputError
 from ..base.lazy import lazy_property
 from ..calibration.coils import compressed, compression_of
-from ..encoding.frame import WhitenedFrame
+from ..encoding.frame import Frame
 from ..encoding.interface import KSpace
 from ..settings import Settings
 from ..variance.interface import Propagation
@@ -38,7 +38,7 @@ class RootSumOfSquares:
     def __init__(self, settings: Settings, given: Array | None, cache: Cache) -> None:
         self._settings = settings
 
-    def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed:
+    def reconstruct(self, frame: Frame, compute: Compute) -> Reconstructed:
         sampling = frame.kspace.sampling
         if not sampling.is_fully_sampled:
             raise InputError(

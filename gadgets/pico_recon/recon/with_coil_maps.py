@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ..base.arrays import Array
 from ..base.compute import Compute
 from ..base.notices import Code, Notice
-from ..encoding.frame import WhitenedFrame
+from ..encoding.frame import Frame
 from ..encoding.off_resonance import encoding_for
 from ..settings import Settings
 from ..variance.interface import Propagation
@@ -28,7 +28,7 @@ class WithCoilMaps:
         self.needs_calibration = given is None
         self._fitter = CoilFitter(build, settings, given, cache)
 
-    def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed:
+    def reconstruct(self, frame: Frame, compute: Compute) -> Reconstructed:
         fit = self._fitter.fit(frame, compute)
         solver, warnings = fit.model.solver, fit.warnings
         solution = dataclasses.replace(
@@ -51,6 +51,7 @@ class WithCoilMaps:
             propagation,
             fit.model.shared,
             has_closed_form=solver.has_closed_form,
+            coils=fit.coils,
             unit=fit.coils.unit,
             lambda_=solver.lambda_,
             converged=solution.converged,

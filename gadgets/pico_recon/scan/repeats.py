@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.notices import Code, Notice
-from ..calibration.whitening import WHITE_VARIANCE, Whitening
+from ..encoding.noise import WHITE_VARIANCE, Whitening
 from .echoes import Echo
 from .readout import USER_COUNTERS, Readout
 

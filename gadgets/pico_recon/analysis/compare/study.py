@@ -13,7 +13,7 @@ from ...encoding.cartesian import CartesianSampling
 from ...encoding.frame import Frame
 from ...formats.output import G_FACTOR, IMAGE, RESPONSE, SNR, Series
 from ...pipeline.figures import object_mask
-from ...pipeline.frames import PreparedFrame
+from ...pipeline.frames import Subset
 from ...recon.own.method import OwnMethod
 from ...recon.reconstructor import Reconstructor
 from ...recon.results import ImageResult, MapsResult
@@ -60,18 +60,18 @@ class Study:
 
     def __init__(
         self,
-        full: PreparedFrame,
+        full: tuple[Frame, Subset],
         settings: Settings,
         coil_maps: Array | None,
         pattern: str,
         own_method: OwnMethod | None = None,
     ) -> None:
-        self._full = full
+        self._full, self._subset = full
         settings = settings.updated({"output.response": False, "output.noise_units": False})
         self._settings = settings
         self._reconstructor = Reconstructor(settings, coil_maps, own_method)
         self._pattern = pattern
-        self._scan_acceleration = round(full.frame.kspace.sampling.acceleration or 1, 1)
+        self._scan_acceleration = round(self._full.kspace.sampling.acceleration or 1, 1)
         self._undersampled_cached = functools.lru_cache(maxsize=1)(self._undersampled)
         self._reconstruct_cached = functools.cache(self._reconstruct)
         plain = {"recon.method": "sense", "recon.lambda": None, "noise_map.estimator": "auto"}
@@ -136,19 +136,18 @@ class Study:
         self, factor: float, settings: Settings
     ) -> tuple[ImageResult, MapsResult, float]:
         """The image and the maps at `factor` times fewer samples, and the share that is used."""
-        full = self._full.frame
+        full = self._full
         frame = full if factor == 1 else self._undersampled_cached(factor)
-        image, job = self._reconstructor.with_settings(settings).image(frame, self._full.whitening)
+        image, job = self._reconstructor.with_settings(settings).image(frame)
         assert job is not None
         return image, job.run(), frame.kspace.data.shape[1] / full.kspace.data.shape[1]
 
     def _undersampled(self, factor: float) -> Frame:
-        full = self._full.frame
+        full = self._full
         if isinstance(full.kspace.sampling, CartesianSampling):
             kspace = fewer_samples(full.kspace, self._pattern, factor, self._settings.seed)
         else:
-            readouts = fewer_readouts(self._full.readouts, self._pattern, factor)
-            kspace = self._full.rebuild(readouts).kspace
+            kspace = self._subset(lambda readouts: fewer_readouts(readouts, self._pattern, factor))
         return dataclasses.replace(full, kspace=kspace, calibration=full.calibration or full.kspace)
 
 

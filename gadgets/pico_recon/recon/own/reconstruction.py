@@ -7,7 +7,7 @@ from ...base.arrays import Array
 from ...base.compute import Compute
 from ...base.notices import Notices
 from ...encoding.coil_encoding import Encoding
-from ...encoding.frame import WhitenedFrame
+from ...encoding.frame import Frame
 from ...encoding.off_resonance import encoding_for
 from ...settings import ReconSettings, Settings
 from ..cache import Cache
@@ -39,7 +39,7 @@ class OwnReconstruction:
         self._settings = settings
         self._fitter = CoilFitter(_rough_sense, settings, given, cache)
 
-    def reconstruct(self, frame: WhitenedFrame, compute: Compute) -> Reconstructed:
+    def reconstruct(self, frame: Frame, compute: Compute) -> Reconstructed:
         fit = self._fitter.fit(frame, compute)
         encoding, method = fit.model.solver.encoding, self._method
         pacing.show(f"image by {method.name}")
@@ -62,6 +62,7 @@ class OwnReconstruction:
             fit.model.shared,
             is_black_box=True,
             own_bytes=fit.data.nbytes,
+            coils=fit.coils,
             unit=fit.coils.unit,
             unexplained=fit.unexplained,
             time_segments=encoding.rank if field else 0,

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...base.notices import Code, Notice, Notices
 from ...base.numerics import own_numerics
-from ...calibration.whitening import Whitening
+from ...encoding.noise import Whitening
 from .clipping import clipping
 from .dead_channels import dead_channels
 from .duplicates import duplicated_channels

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
-from ...encoding.frame import Frame, check_samples
+from ...encoding.frame import check_samples
 from ...encoding.interface import KSpace
 from ...encoding.view import View
 from ...settings import Settings
@@ -23,7 +23,7 @@ from ..epi.shots import echo_times
 from ..grid_check import counts_shots, is_cartesian
 from ..header import EncodingSpace, Header
 from ..placement import calibration_view, central_stamp, lies_alike
-from ..readout import REVERSED, SURFACE_COIL, Readout
+from ..readout import REVERSED, SURFACE_COIL, FrameKey, Readout
 from .calibration_lines import calibration_grid
 from .cartesian import grid_readouts, seen_matrix
 from .geometry import Geometry, geometry_of
@@ -76,57 +76,53 @@ def _without_surface_coil_scan(readouts: list[Readout]) -> list[Readout]:
     return [readout for readout in readouts if not shapes or readout.data.shape in shapes]
 
 
-def build_frame(
-    raw: RawFrame,
-    readouts: list[Readout],
-    calibration: Calibration,
-    header: Header,
-    settings: Settings,
-    ghosts: Ghosts,
-) -> tuple[Frame, Geometry]:
-    """The frame and its grid. `readouts` are the imaging readouts of `raw`."""
-    space = header.encoding(raw.key.encoding)
-    warnings = [*raw.warnings, *calibration.warnings]
-    if space.multiband:
-        raise InputError(
-            "this is a simultaneous multi-slice scan, which is not supported; "
-            "separate the slices upstream"
-        )
-    _warn_of_unknown_gain(readouts, warnings)
-    units = settings.input.trajectory_units
+@dataclasses.dataclass(frozen=True)
+class Builder:
+    """The k-space of one frame. Each `readouts` are its `imaging_readouts`, or some of them."""
 
-    def calibration_for(imaging: Imaging, warnings: list[Notice]) -> tuple[KSpace, View]:
+    key: FrameKey
+    calibration: Calibration
+    header: Header
+    units: str  # the setting input.trajectory_units
+    ghosts: Ghosts
+
+    def imaging(self, readouts: list[Readout], warnings: list[Notice]) -> Imaging:
+        header, space = self.header, self.header.encoding(self.key.encoding)
+        if space.multiband:
+            raise InputError(
+                "this is a simultaneous multi-slice scan, which is not supported; "
+                "separate the slices upstream"
+            )
+        _warn_of_unknown_gain(readouts, warnings)
+
+        def ghost(lines: list[Readout], gradient: Gradient) -> Ghost | None:
+            reference = None
+            if self.calibration.readouts:  # they are placed against the grid, which needs no ghost
+                rough = cartesian_imaging(*regridded(lines, space, header.vendor, []), header, [])
+                reference = Reference(*self.reference(readouts, rough, []), rough.readout_width)
+            return self.ghosts.of_frame(self.key, reference, lines, gradient)
+
+        if is_raw(readouts, space) or is_unnamed(readouts, space):
+            lines, plain = regridded(readouts, space, header.vendor, warnings, ghost)
+            return cartesian_imaging(lines, plain, header, warnings)
+        if is_cartesian(readouts) and not counts_shots(readouts, space):
+            return cartesian_imaging(readouts, space, header, warnings)
+        kspace, geometry = trajectory_kspace(readouts, space, self.units, warnings)
+        return Imaging(kspace, geometry, readouts, space)
+
+    def reference(
+        self, readouts: list[Readout], imaging: Imaging, warnings: list[Notice]
+    ) -> tuple[KSpace, View]:
+        """The calibration lines, which must exist, and the image's grid in their view."""
+        calibration, header, ghosts = self.calibration, self.header, self.ghosts
         lines, encoding = calibration.readouts, calibration.readouts[0].counters.encoding
-        own_space = imaging.space if encoding == raw.key.encoding else header.encoding(encoding)
-        if space.is_epi and imaging.stretch == 1 and is_cartesian(lines):
-            lines, own_space = reference_of_epi(calibration, readouts, header, ghosts, warnings)
-        elif is_unnamed(lines, own_space):
-            lines = regridded_once(calibration, own_space, header, ghosts, warnings)[0]
-        return _calibration_lines(lines, own_space, imaging, header, units, warnings)
-
-    def ghost(lines: list[Readout], gradient: Gradient) -> Ghost | None:
-        reference = None
-        if calibration.readouts:  # they are placed against the frame's grid, which needs no ghost
-            rough = cartesian_imaging(*regridded(lines, space, header.vendor, []), header, [])
-            reference = Reference(*calibration_for(rough, []), rough.readout_width)
-        return ghosts.of_frame(raw.key, reference, lines, gradient)
-
-    if is_raw(readouts, space) or is_unnamed(readouts, space):
-        lines, plain = regridded(readouts, space, header.vendor, warnings, ghost)
-        imaging = cartesian_imaging(lines, plain, header, warnings)
-    elif is_cartesian(readouts) and not counts_shots(readouts, space):
-        imaging = cartesian_imaging(readouts, space, header, warnings)
-    else:
-        kspace, geometry = trajectory_kspace(readouts, space, units, warnings)
-        imaging = Imaging(kspace, geometry, readouts, space)
-    frame = Frame(
-        imaging.kspace, imaging.geometry.image.matrix, calibration_id=calibration.identity
-    )
-    if calibration.readouts:
-        kspace, view = calibration_for(imaging, warnings)
-        frame = dataclasses.replace(frame, calibration=kspace, calibration_view=view)
-    frame = dataclasses.replace(frame, slice=raw.key.slice, warnings=tuple(warnings))
-    return frame, imaging.geometry
+        space = imaging.space if encoding == self.key.encoding else header.encoding(encoding)
+        is_epi = header.encoding(self.key.encoding).is_epi
+        if is_epi and imaging.stretch == 1 and is_cartesian(lines):
+            lines, space = reference_of_epi(calibration, readouts, header, ghosts, warnings)
+        elif is_unnamed(lines, space):
+            lines = regridded_once(calibration, space, header, ghosts, warnings)[0]
+        return _calibration_lines(lines, space, imaging, header, self.units, warnings)
 
 
 def _warn_of_unknown_gain(readouts: list[Readout], warnings: list[Notice]) -> None:

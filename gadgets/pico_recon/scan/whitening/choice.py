@@ -6,7 +6,8 @@ from ...base.errors import InputError
 from ...base.notices import Code, Notice
 from ...calibration.estimated_noise import NoiseEstimate
 from ...calibration.noise_check import settled_whitening
-from ...calibration.whitening import WHITE_VARIANCE, Whitening, correlation_of
+from ...calibration.whitening import correlation_of
+from ...encoding.noise import WHITE_VARIANCE, Whitening
 from ..header import Header
 from ..readout import NOISE, Readout
 from .check import imaging_data

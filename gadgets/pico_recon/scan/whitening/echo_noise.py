@@ -8,7 +8,7 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...base.notices import Code, Notice, Notices
-from ...calibration.whitening import Whitening
+from ...encoding.noise import Whitening
 from ..header import Header
 from ..readout import Readout
 from .check import has_long_readouts, imaging_data

@@ -12,7 +12,8 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.notices import Code, Notice
-from ...calibration.whitening import Whitening, sample_covariance, whitening
+from ...calibration.whitening import sample_covariance, whitening
+from ...encoding.noise import Whitening
 from ..header import Header
 from ..readout import Readout
 from .bursts import without_bursts
