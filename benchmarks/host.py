@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from tests.support.fake_cuda import fake_cuda
 
 from pico_recon.commands.replay import Replay
-from pico_recon.commands.targets import Target
 from pico_recon.formats.output import Destination
+from pico_recon.formats.targets import Target
 from pico_recon.settings import Settings
 
 from .speed import Bench, Row, given_spiral

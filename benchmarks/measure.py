@@ -18,8 +18,8 @@ import torch
 from pico_recon.base.arrays import Array, fingerprint, inner
 from pico_recon.base.threads import single_threaded
 from pico_recon.commands.replay import Replay
-from pico_recon.commands.targets import Target
 from pico_recon.formats.output import Destination
+from pico_recon.formats.targets import Target
 from pico_recon.recon import maps_job
 from pico_recon.recon.coil_fit import CoilFitter, Fit
 from pico_recon.recon.sense import Sense

@@ -1,6 +1,11 @@
 """MRI reconstruction with g-factor, SNR and noise maps.
 
-The names in `__all__`, and `pico_recon.gadget.PicoGadget`, are the public interface.
+    for frame in pico_recon.read("scan.dat"):
+        result = pico_recon.reconstruct(frame)
+        result.plot()
+
+`reconstruct` also takes arrays, and `noise_map` any torch function. The names in `__all__`, and
+`pico_recon.gadget.PicoGadget`, are the public interface.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -8,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 from .base.errors import InputError
 
 if TYPE_CHECKING:
-    from .api import Result, reconstruct
+    from .api import Result, read, reconstruct
     from .api_function import NoiseResult, noise_map
 
 __version__ = "0.4.0"
-__all__ = ["InputError", "NoiseResult", "Result", "__version__", "noise_map", "reconstruct"]
+__all__ = ["InputError", "NoiseResult", "Result", "__version__", "noise_map", "read", "reconstruct"]
 
 
 def __getattr__(name: str) -> Any:
@@ -22,3 +27,7 @@ def __getattr__(name: str) -> Any:
 
         return getattr(api if hasattr(api, name) else api_function, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})

@@ -1,5 +1,7 @@
 """The Python API for the noise map of the user's own reconstruction."""
 
+from __future__ import annotations  # `help` then shows ArrayLike by its name
+
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

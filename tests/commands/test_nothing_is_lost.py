@@ -20,10 +20,10 @@ from pico_recon.cli import main
 from pico_recon.commands import progress
 from pico_recon.commands.archive.earlier import EarlierTable
 from pico_recon.commands.archive.table import Row, Status, TableFile
-from pico_recon.commands.targets import plan
 from pico_recon.formats.completeness import State
 from pico_recon.formats.mrd import sinks
 from pico_recon.formats.mrd.marks import STREAM_PROMISE
+from pico_recon.formats.targets import plan
 from pico_recon.formats.writers import WRITERS
 from pico_recon.recon.maps_job import MapsJob
 from support.cases import COVARIANCE, cartesian

@@ -17,10 +17,10 @@ from scipy.ndimage import map_coordinates
 from pico_recon.base.errors import InputError
 from pico_recon.base.notices import Code, Notice
 from pico_recon.cli import main
-from pico_recon.commands.targets import plan
 from pico_recon.formats.completeness import State
 from pico_recon.formats.nifti import nifti_sink
 from pico_recon.formats.output import G_FACTOR, Series
+from pico_recon.formats.targets import plan
 from support.cases import COVARIANCE, cartesian
 from support.outputs import CENTRE, HEADER, OBLIQUE, header, image, scan_of, stamped, write
 from support.siemens import as_siemens

@@ -50,7 +50,8 @@ class Coils:
         if self.compression is not None:
             inverse = inverse @ self.compression.mH.numpy(force=True)
         matrix = torch.from_numpy(inverse.astype(np.complex64))
-        return torch.tensordot(matrix, resize(self.maps, image_shape), 1).numpy()
+        maps: Tensor = torch.tensordot(matrix, resize(self.maps, image_shape), 1)
+        return maps.numpy()
 
 
 def compressed(compression: Tensor | None, data: Tensor) -> Tensor:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from .. import __version__
 from ..base.limits import IDLE_SECONDS
+from ..formats.output_names import OutputOption
 from .numbers import number
 from .open_recon_options import add_open_recon_options
-from .output_names import OutputOption
 from .report_options import add_report_options
 
 CHAIN_PORT = 9020

@@ -6,10 +6,10 @@ from ..analysis.report.figures import frames_png
 from ..base.safe_files import replacing, write_all
 from ..formats.mrd.saved import read_frames
 from ..formats.output import Destination
+from ..formats.targets import Target
 from ..settings import Settings
 from ..simulate.examples import cartesian_example, spiral_example
 from .replay import Replay
-from .targets import Target
 
 
 def run(arguments: Namespace) -> int:

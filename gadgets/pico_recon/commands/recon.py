@@ -11,10 +11,10 @@ from typing import BinaryIO
 
 from ..base.errors import describe
 from ..base.text import printable
+from ..formats.targets import plan
 from .archive.run import run_archive
 from .options import input_files
 from .replay import Replay
-from .targets import plan
 
 logger = logging.getLogger("pico_recon")
 

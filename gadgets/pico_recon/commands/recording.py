@@ -12,9 +12,9 @@ from ..base.pacing import Stopped
 from ..base.safe_files import NameTaken
 from ..formats.completeness import Completeness
 from ..formats.output import OutputImage, Sink
+from ..formats.targets import Target
 from ..pipeline.run import Outcome, PendingMaps, Pipeline
 from ..scan.readout import FrameKey
-from .targets import Target
 
 logger = logging.getLogger("pico_recon")
 

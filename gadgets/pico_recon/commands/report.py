@@ -16,7 +16,7 @@ from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
 from ..base.text import printable
 from ..formats.mrd.saved import read_frames
-from .output_names import has_ending, make_folder, names_a_format
+from ..formats.output_names import has_ending, make_folder, names_a_format
 from .report_options import allowed_changes
 
 logger = logging.getLogger("pico_recon")

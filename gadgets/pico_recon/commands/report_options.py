@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
+from ..formats.output_names import OutputOption
 from .numbers import number
-from .output_names import OutputOption
 
 COMPARED = ("snr", "g", "noise")
 # Two noise scans of 4,096 samples differ by about 1% in a channel's level, so chance does not reach

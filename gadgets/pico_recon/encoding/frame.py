@@ -28,7 +28,7 @@ _WORK_IMAGES = 16  # a rough count of the complex64 images that a solve holds
 AXIS_ORDER = "with x, the readout, last; a NIfTI, BART or MATLAB file has these axes in reverse"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Frame:
     """K-space on a grid with the image's voxel size and the encoded field of view.
 

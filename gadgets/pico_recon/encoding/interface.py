@@ -66,3 +66,4 @@ class KSpace:
     data: Tensor
     sampling: Sampling
     times: Array | None = None  # (sample,) in seconds, where off-resonance can be corrected
+    readouts: int = 1  # along a trajectory: the samples fall into this many of one length

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base import limits
-from ..base.arrays import Array
+from ..base.arrays import Array, Shape
 from ..base.errors import TruncatedInput
 from ..base.notices import Code, Notice
 from ..scan.header import Header
@@ -69,6 +69,25 @@ def array_scan(
             raise TruncatedInput(loss)
 
     return Scan(header, readouts(), contents(), document=document, warnings=(_NO_GEOMETRY,))
+
+
+def nominal_document(shape: Shape, counts: dict[str, int], is_cartesian: bool) -> bytes:
+    """An ISMRMRD header, with voxels of 1 mm. `counts` are the lengths of its encodingLimits."""
+    z, y, x = shape
+    sizes = f"<x>{x}</x><y>{y}</y><z>{z}</z>"
+    space = f"<matrixSize>{sizes}</matrixSize><fieldOfView_mm>{sizes}</fieldOfView_mm>"
+    ranges = "".join(
+        f"<{name}><minimum>0</minimum><maximum>{n - 1}</maximum><center>{n // 2}</center></{name}>"
+        for name, n in counts.items()
+    )
+    return (
+        '<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
+        "<experimentalConditions><H1resonanceFrequency_Hz>0</H1resonanceFrequency_Hz>"
+        f"</experimentalConditions><encoding><encodedSpace>{space}</encodedSpace>"
+        f"<reconSpace>{space}</reconSpace><encodingLimits>{ranges}</encodingLimits>"
+        f"<trajectory>{'cartesian' if is_cartesian else 'other'}</trajectory></encoding>"
+        "</ismrmrdHeader>"
+    ).encode()
 
 
 def _readouts(frame: ArrayFrame, counters: Counters, stamp: Stamp) -> Iterator[Readout]:

@@ -21,7 +21,7 @@ from ..encoding.frame import check_size
 from ..scan.kspace.trajectory_columns import EDGE
 from ..scan.readout import NOISE, Counters, FrameKey
 from ..scan.scan import Scan
-from .array_scan import ArrayFrame, array_scan
+from .array_scan import ArrayFrame, array_scan, nominal_document
 from .cfl import COIL, DIMENSIONS, ECHO, MAPS, SLICE, CflFile, grid_of, is_cfl
 from .input_file import InputFile
 from .mrd.header import parse_header
@@ -149,22 +149,8 @@ def _image_shape(trajectory: CflFile, frames: list[Counters], maps: Shape | None
 
 
 def _document(shape: Shape, kspace: CflFile, is_cartesian: bool) -> bytes:
-    """An ISMRMRD header, with voxels of 1 mm."""
-    z, y, x = shape
-    sizes = f"<x>{x}</x><y>{y}</y><z>{z}</z>"
-    space = f"<matrixSize>{sizes}</matrixSize><fieldOfView_mm>{sizes}</fieldOfView_mm>"
+    z, y, _ = shape
     counts = {"kspace_encoding_step_1": y, "kspace_encoding_step_2": z} if is_cartesian else {}
     for name in ("average", "slice", "contrast", "phase", "repetition", "set", "segment"):
         counts[name] = kspace.sizes[_COUNTERS[name]]
-    ranges = "".join(
-        f"<{name}><minimum>0</minimum><maximum>{n - 1}</maximum><center>{n // 2}</center></{name}>"
-        for name, n in counts.items()
-    )
-    return (
-        '<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
-        "<experimentalConditions><H1resonanceFrequency_Hz>0</H1resonanceFrequency_Hz>"
-        f"</experimentalConditions><encoding><encodedSpace>{space}</encodedSpace>"
-        f"<reconSpace>{space}</reconSpace><encodingLimits>{ranges}</encodingLimits>"
-        f"<trajectory>{'cartesian' if is_cartesian else 'other'}</trajectory></encoding>"
-        "</ismrmrdHeader>"
-    ).encode()
+    return nominal_document(shape, counts, is_cartesian)

@@ -18,9 +18,9 @@ def values_of(maps: CoilMaps | None) -> Array | None:
 class FrameCoilMaps:
     """For the frames of one scan."""
 
-    def __init__(self, given: CoilMaps | None) -> None:
+    def __init__(self, given: CoilMaps | None, places: SlicePlaces | None = None) -> None:
         self._given = given
-        self._places = SlicePlaces()
+        self._places = places or SlicePlaces()
 
     def attached(self, frame: Frame, grid: Grid) -> Frame:
         """`grid` is that on which the frame is solved."""

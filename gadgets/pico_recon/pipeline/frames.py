@@ -45,6 +45,10 @@ from .numbering import Numbering
 
 logger = logging.getLogger(__name__)
 
+NO_IMAGING = (
+    "it has no imaging readouts (if a Siemens converter flagged them as a surface-coil correction "
+    "scan, set input.vendor=siemens)"
+)
 
 # From a choice among a frame's readouts to the k-space of those alone.
 Subset = Callable[[Callable[[list[Readout]], list[Readout]]], KSpace]
@@ -88,7 +92,7 @@ class ScanFrames:
             if scan.reordered:
                 self._readouts = scan.reordered(self._index.order)
         self._settings = settings
-        self._needs_calibration = needs_calibration
+        self.needs_calibration = needs_calibration
         prewhitened = settings.input.prewhitened
         if prewhitened is None and not scan.after_noise_adjust:
             prewhitened = False
@@ -114,7 +118,7 @@ class ScanFrames:
         if self._index is None or any(key.contrast == 1 for key in self._index.counts):
             readouts = self._noting_echoes(readouts)
         frames = assemble(self.header, readouts, self._index)
-        return with_calibration(frames, self.header, self._needs_calibration)
+        return with_calibration(frames, self.header, self.needs_calibration)
 
     @own_numerics()
     def prepare(self, raw: RawFrame, calibration: Calibration) -> tuple[FrameLabel, Frame]:

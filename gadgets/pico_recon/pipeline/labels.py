@@ -19,9 +19,9 @@ from .planes import plane_for
 class FrameLabels:
     """For the frames of one scan. A slice that the labels leave out keeps its image and maps."""
 
-    def __init__(self, given: Labels) -> None:
+    def __init__(self, given: Labels, places: SlicePlaces | None = None) -> None:
         self._given = given
-        self._places = SlicePlaces()
+        self._places = places or SlicePlaces()
 
     def attached(self, frame: Frame, grid: Grid, slices: Limit | None) -> Frame:
         """`grid` is that on which the frame is solved, and `slices` the header's limit."""

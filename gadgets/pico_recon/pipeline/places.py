@@ -3,11 +3,19 @@
 import numpy as np
 
 from ..base.arrays import Array
+from ..encoding.frame import Frame
 from ..formats.arrays.on_grid import GridArray
+from ..formats.output import FrameLabel
 from ..scan.field_map.slabs import Grid
 
 _SAME_VOXEL = 0.05  # voxels; editors store an affine in float32
 LPS_TO_RAS = np.array([-1, -1, 1])
+
+
+def grid_of(label: FrameLabel, frame: Frame) -> Grid:
+    """That on which the frame is solved."""
+    voxel = tuple(fov / n for fov, n in zip(label.fov, frame.image_shape, strict=True))
+    return Grid(label.placement, frame.kspace.sampling.shape, voxel)
 
 
 def part_on(grid: Grid, given: GridArray) -> Array | None:

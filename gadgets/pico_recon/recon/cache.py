@@ -1,5 +1,6 @@
 """What one frame leaves for later ones."""
 
+import copy
 import threading
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable
@@ -12,6 +13,8 @@ from ..encoding.frame import Frame
 _MAX_BYTES = 2 << 30  # about 100 slices of 256² with 32 coils
 _SHARE_OF_FREE = 0.25  # the rest is for the frame at hand
 _SAMPLINGS = 4  # interleaved patterns repeat after R frames
+
+Slot = tuple[Hashable, ...]  # an entry's begins with the series of its frames' `calibration_id`
 
 
 class Sized(Protocol):
@@ -50,20 +53,32 @@ class Cache:
     """
 
     def __init__(self) -> None:
-        self._entries: OrderedDict[Hashable, Entry[Any, Any]] = OrderedDict()
+        self._entries: OrderedDict[Slot, Entry[Any, Any]] = OrderedDict()
         self._lock = threading.Lock()  # the thread of the maps may clear it
-        self._phases: defaultdict[Hashable, PhaseReference] = defaultdict(PhaseReference)
+        self._phases: defaultdict[Slot, PhaseReference] = defaultdict(PhaseReference)
 
     def phase_of(self, frame: Frame) -> PhaseReference:
         return self._phases[frame.slice, frame.kspace.sampling.shape, frame.whitening.shape[1]]
 
-    def take(self, slot: Hashable, key: Hashable) -> Entry[Any, Any] | None:
+    def as_found_by(self, frame: Frame) -> "Cache":
+        """A copy of what decides this frame's coil maps. The models can be built again."""
+        found = Cache()
+        with self._lock:
+            for slot, entry in self._entries.items():
+                if slot[0] == frame.calibration_id[0]:
+                    found._entries[slot] = Entry(entry.key, entry.calibration)
+        for place, phase in self._phases.items():
+            if place[0] == frame.slice:
+                found._phases[place] = copy.copy(phase)
+        return found
+
+    def take(self, slot: Slot, key: Hashable) -> Entry[Any, Any] | None:
         """Empty the `slot`, and return its entry if that was made for `key`."""
         with self._lock:
             entry = self._entries.pop(slot, None)
         return entry if entry and entry.key == key else None
 
-    def put(self, slot: Hashable, entry: Entry[Any, Any], free_memory: int) -> None:
+    def put(self, slot: Slot, entry: Entry[Any, Any], free_memory: int) -> None:
         budget = min(_MAX_BYTES, _SHARE_OF_FREE * free_memory)
         with self._lock:
             self._entries[slot] = entry

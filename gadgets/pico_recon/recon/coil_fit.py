@@ -16,7 +16,7 @@ from ..encoding.frame import Frame
 from ..settings import Settings
 from ..solvers.solution import Solution
 from . import misfit
-from .cache import Cache, Entry
+from .cache import Cache, Entry, Slot
 from .field_map_check import field_map_warnings
 from .models import CoilCalibration, CoilEntry, Model, model_for
 from .solver import BuildSolver
@@ -68,7 +68,7 @@ class CoilFitter:
         )
         return dataclasses.replace(fit, warnings=warnings)
 
-    def _place_in_cache(self, frame: Frame) -> tuple[Hashable, Hashable]:
+    def _place_in_cache(self, frame: Frame) -> tuple[Slot, Hashable]:
         slot, version = frame.calibration_id
         if self.given is not None and is_by_slice(self.given, frame):
             slot = frame.slice
@@ -76,7 +76,7 @@ class CoilFitter:
         if field:  # given coil maps would otherwise put all the slices in one slot
             slot = (slot, frame.slice)
         key = (version, frame.kspace.sampling.shape, frame.calibration_view, field)
-        return ("coil maps", slot), key
+        return (frame.calibration_id[0], "coil maps", slot), key
 
     def _with_earlier_maps(self, frame: Frame, entry: CoilEntry, compute: Compute) -> Fit | None:
         """They fail once the patient moves, or signal appears outside them."""

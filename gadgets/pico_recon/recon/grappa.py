@@ -95,7 +95,7 @@ class Grappa:
     def reconstruct(self, frame: Frame, compute: Compute) -> Reconstructed:
         sampling = frame.kspace.sampling
         series, version = frame.calibration_id
-        slot = ("grappa", series, frame.slice)
+        slot = (series, "grappa", frame.slice)
         key = (version, sampling.shape, frame.calibration_view)
         entry: Entry[_Calibrated, _Model] | None = self._cache.take(slot, key)
         # A frame that is its own calibration follows the patient's motion.

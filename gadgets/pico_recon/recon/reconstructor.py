@@ -24,7 +24,11 @@ class Reconstructor:
     """Runs the chosen reconstruction for the frames of one scan, on a device that works."""
 
     def __init__(
-        self, settings: Settings, coil_maps: Array | None = None, own: OwnMethod | None = None
+        self,
+        settings: Settings,
+        coil_maps: Array | None = None,
+        own: OwnMethod | None = None,
+        cache: Cache | None = None,
     ) -> None:
         output = settings.output
         if settings.noise_map.estimator == "none" and (output.response or output.noise_units):
@@ -34,7 +38,7 @@ class Reconstructor:
             )
         self._settings = settings
         self._coil_maps = coil_maps
-        self._cache = Cache()
+        self._cache = cache or Cache()
         self._own = own
         self._method = method_named(settings.recon.method, own)(settings, coil_maps, self._cache)
         self._fallback = Fallback(settings.device, self._cache.clear)
@@ -56,8 +60,7 @@ class Reconstructor:
     @own_numerics()
     def image(self, frame: Frame) -> tuple[ImageResult, MapsJob | None]:
         """There is no job if `noise_map.estimator` is `none`."""
-        if frame.labels is not None and self._settings.noise_map.estimator == "none":
-            raise InputError("regions come with the maps, so noise_map.estimator cannot be none")
+        check_regions(frame, self._settings)
         if frame.field_map is not None and not self._method.corrects_off_resonance:
             text = (
                 f"recon.method={self._settings.recon.method} does not correct off-resonance, so "
@@ -91,3 +94,8 @@ class Reconstructor:
             made, frame.image_shape, frame.variance, frame.labels, self._settings, self._fallback
         )
         return image, job
+
+
+def check_regions(frame: Frame, settings: Settings) -> None:
+    if frame.labels is not None and settings.noise_map.estimator == "none":
+        raise InputError("regions come with the maps, so noise_map.estimator cannot be none")

@@ -1,7 +1,7 @@
 """Pictures of images and maps."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...base.arrays import Array
-from ...formats.mrd.saved import SavedFrame, SavedImage
+from ...formats.mrd.saved import SavedFrame
 from ...formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SNR, Series
 from .statistics import Channels
 
 COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis", RESPONSE: "plasma"}
 SHOWN = (IMAGE, G_FACTOR, RESPONSE, SNR, NOISE)  # the response is what a low g has cost
+_PANEL = (3.25, 2.9)  # inches across and down
 # The tops of the colour scales are chosen for appearance.
 _LEAST_TOP_OF_G = 1.2
 _NOISE_HEADROOM = 1.25  # a noise map is nearly flat, and would look saturated without it
@@ -24,17 +25,32 @@ def frames_png(frames: Mapping[str, SavedFrame], inverse_g: bool = False) -> byt
     """A row of image, g (or 1/g), SNR and noise for each labelled frame, and any response."""
     has_response = any(RESPONSE in frame.images for frame in frames.values())
     columns = [series for series in SHOWN if series is not RESPONSE or has_response]
-    figure = Figure(figsize=(3.25 * len(columns), 2.9 * len(frames)), layout="constrained")
+    figure = Figure(
+        figsize=(_PANEL[0] * len(columns), _PANEL[1] * len(frames)), layout="constrained"
+    )
     rows = figure.subplots(len(frames), len(columns), squeeze=False)
     for row, (label, frame) in zip(rows, frames.items(), strict=True):
         row[0].set_ylabel(label, parse_math=False)
         for axes, series in zip(row, columns, strict=True):
             axes.set(xticks=[], yticks=[], title=series.title, facecolor="black")
             if series in frame.images:
-                _draw(axes, series, frame.images[series], inverse_g and series is G_FACTOR)
+                image = frame.images[series]
+                fov = image.head["field_of_view"].tolist()[::-1]
+                _draw(axes, series, image.pixels, fov, inverse_g and series is G_FACTOR)
             else:
                 axes.text(0.5, 0.5, "missing", color="white", ha="center")
     return png(figure)
+
+
+def draw_row(figure: Figure, volumes: Mapping[Series, Array], fov: Sequence[float]) -> None:
+    """Fill an empty figure with one frame. Both `volumes` and `fov` are (z, y, x)."""
+    figure.set_size_inches(_PANEL[0] * len(volumes), _PANEL[1])
+    figure.set_layout_engine("constrained")
+    for axes, series in zip(
+        figure.subplots(1, len(volumes), squeeze=False)[0], volumes, strict=True
+    ):
+        axes.set(xticks=[], yticks=[], title=series.title, facecolor="black")
+        _draw(axes, series, volumes[series], fov)
 
 
 def channels_png(channels: Channels) -> bytes:
@@ -69,15 +85,17 @@ def colour_scale(series: Series, magnitude: Array, inverse: bool) -> tuple[float
     return 0, high * _NOISE_HEADROOM if series is NOISE else high
 
 
-def _draw(axes: Axes, series: Series, image: SavedImage, inverse: bool) -> None:
-    """The central partition. Maps are black where they are 0, outside the coil maps."""
-    plane = np.abs(image.pixels[len(image.pixels) // 2])
+def _draw(
+    axes: Axes, series: Series, pixels: Array, fov: Sequence[float], inverse: bool = False
+) -> None:
+    """The central partition. Both `pixels` and `fov` are (z, y, x). Maps are black where 0."""
+    plane = np.abs(pixels[len(pixels) // 2])
     shown = plane if series is IMAGE else np.ma.masked_equal(plane, 0)
     if inverse:
         shown = 1 / shown
         axes.set_title("1/g")
     low, high = colour_scale(series, plane, inverse)
-    width, height, _ = np.maximum(image.head["field_of_view"], 1e-6).tolist()
+    _, height, width = np.maximum(fov, 1e-6).tolist()
     picture = axes.imshow(
         shown,
         cmap=COLOURS[series],

@@ -15,11 +15,11 @@ from ...base.errors import InputError
 from ...base.safe_files import check_target, spare_name, write_all
 from ...base.text import printable
 from ...formats.completeness import State
+from ...formats.output_names import make_folder
+from ...formats.targets import is_a_files_name, plan
 from ..options import input_files
-from ..output_names import make_folder
 from ..progress import progress
 from ..replay import Replay
-from ..targets import is_a_files_name, plan
 from .earlier import EarlierTable
 from .table import NAME, Row, Status, TableFile, as_text
 from .task import Task, run_task, with_absolute_paths

@@ -16,10 +16,10 @@ from ... import __version__
 from ...base import pacing
 from ...base.errors import InputError, describe
 from ...base.notices import codes
+from ...formats.targets import Target
 from ...pipeline.run import Outcome
 from ...settings import Settings
 from ..replay import Replay
-from ..targets import Target
 from .table import Row, Status
 
 _stops: dict[Path, threading.Event] = {}  # of the tasks that run in this process, by their output

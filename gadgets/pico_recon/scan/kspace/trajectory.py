@@ -135,7 +135,9 @@ def _inside_matrix(
     gain = float(np.prod(np.divide(geometry.grid, geometry.encoded.matrix)))
     sampling = NonCartesianSampling(geometry.grid, k.astype(np.float32), weights, variance * gain)
     times = from_the_centre(samples.times[inside], k) if samples.times.any() else None
-    return KSpace(torch.from_numpy(np.ascontiguousarray(data)) * math.sqrt(gain), sampling, times)
+    is_even = inside.all() and len({r.data[:, r.kept].shape for r in samples.readouts}) == 1
+    scaled = torch.from_numpy(np.ascontiguousarray(data)) * math.sqrt(gain)
+    return KSpace(scaled, sampling, times, len(samples.readouts) if is_even else 1)
 
 
 def _is_cartesian_along_x(readouts: list[Readout]) -> bool:

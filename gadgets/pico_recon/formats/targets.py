@@ -1,4 +1,4 @@
-"""Where `recon` writes each input, and in which format."""
+"""Where each input is written, and in which format."""
 
 import logging
 import sys
@@ -8,11 +8,12 @@ from pathlib import Path
 
 from ..base.errors import InputError
 from ..base.safe_files import is_an_input
-from ..formats.completeness import State
-from ..formats.output import Destination
-from ..formats.readers import RAW_SUFFIXES
-from ..formats.writers import WRITERS, Writer
+from ..settings import Settings
+from .completeness import State
+from .output import Destination
 from .output_names import DICOM, has_ending, make_folder, names_a_format
+from .readers import RAW_SUFFIXES
+from .writers import WRITERS, Writer
 
 logger = logging.getLogger("pico_recon")
 
@@ -23,6 +24,21 @@ _EITHER_MRD = (".mrd", ".ismrmrd")  # in use for ISMRMRD's files and for its str
 class Target:
     destination: Destination
     writer: Writer = WRITERS["h5"]
+
+    @classmethod
+    def of(cls, destination: Destination, chosen: str | None, is_folder: bool = False) -> "Target":
+        """For one input. `chosen` and `is_folder` are as in `plan`."""
+        if not (chosen and WRITERS[chosen].makes_folder):
+            return cls(destination, WRITERS[_format(destination, chosen)])
+        if _names_a_file(destination, chosen, is_folder):
+            output = destination.path
+            raise InputError(f"--format {chosen} needs a folder as its output, not {output}")
+        return cls(destination, WRITERS[chosen])
+
+    def settings_for(self, settings: Settings) -> Settings:
+        """Those of its images."""
+        is_float = self.writer.true_values_only
+        return settings.updated({"output.format": "float"}) if is_float else settings
 
     def state(self) -> State:
         """Of what an earlier run has left here."""
@@ -51,14 +67,9 @@ def plan(
     writer = WRITERS[chosen or "h5"]
     is_one_file = sources == [given[0]]
     destination = Destination(output, overwrite, inputs, patient_details)
-    names_a_file = destination.is_pipe or (not is_folder and is_a_files_name(output, chosen))
-    if writer.makes_folder and names_a_file:
-        raise InputError(f"--format {chosen} needs a folder as its output, not {output}")
-    if is_one_file and writer.makes_folder:
-        return [(sources[0], Target(destination, writer))]
-    if is_one_file and not (is_folder or output.is_dir()):
-        return [(sources[0], Target(destination, WRITERS[_format(destination, chosen)]))]
-    if names_a_file:
+    if is_one_file and (writer.makes_folder or not (is_folder or output.is_dir())):
+        return [(sources[0], Target.of(destination, chosen, is_folder))]
+    if _names_a_file(destination, chosen, is_folder):
         raise InputError(f"several inputs need a folder as their output, not {output}")
     name, count = Counter(source.stem.casefold() for source in sources).most_common(1)[0]
     if count > 1:
@@ -73,6 +84,10 @@ def plan(
         (source, Target(replace(destination, path=output / name), writer))
         for source, name in names.items()
     ]
+
+
+def _names_a_file(destination: Destination, chosen: str | None, is_folder: bool) -> bool:
+    return destination.is_pipe or (not is_folder and is_a_files_name(destination.path, chosen))
 
 
 def is_a_files_name(output: Path, chosen: str | None) -> bool:

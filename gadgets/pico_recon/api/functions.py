@@ -1,0 +1,193 @@
+"""`read` and `reconstruct`."""
+
+from __future__ import annotations  # `help` then shows ArrayLike by its name
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base.arrays import Array
+from ..base.errors import InputError
+from ..pipeline.inputs import Inputs, load_coil_maps, load_labels
+from ..recon.own.method import OwnMethod
+from ..recon.reconstructor import Reconstructor
+from ..settings import Settings
+from ..settings_files import with_file, with_preset
+from .arrays import as_array, frame_of
+from .history import image_in_scan
+from .origin import Origin
+from .request import Request
+from .result import Result, result_of
+from .source import FileFrame, frames_of
+
+PathLike = str | os.PathLike[str]
+
+
+def read(
+    path: PathLike,
+    *,
+    noise: PathLike | None = None,
+    coil_maps: PathLike | ArrayLike | None = None,
+    field_map: PathLike | ArrayLike | None = None,
+    regions: PathLike | ArrayLike | None = None,
+    measurement: int | None = None,
+    trajectory: PathLike | None = None,
+    method: str | Callable[[Any, Any], Any] | None = None,
+    preset: str | None = None,
+    config: PathLike | None = None,
+    settings: Mapping[str, object] | None = None,
+) -> Iterator[FileFrame]:
+    """The frames of a raw file, one at a time. `reconstruct(frame)` gives what `recon` writes.
+
+    Each has `kspace`, `mask`, `trajectory`, `noise_covariance` and `counters`; see `help(frame)`.
+    A frame that cannot be read is given too, with its `error`. A file that breaks off gives its
+    whole frames, and then a UserWarning. The keywords are the options of `pico-recon recon`.
+
+    Args:
+        path: An ISMRMRD file or stream, or a Siemens, fastMRI or BART file.
+        noise: The file of a separate noise scan.
+        coil_maps: A file or an array (coil, [z,] y, x). In a 2D scan, z counts the slices.
+        field_map: A file or an array ([z,] y, x) in Hz, or a raw dual-echo scan.
+        regions: A file or an array ([z,] y, x) of integer labels, and 0 outside every region.
+        measurement: Of a Siemens file, counted from 1. The last if absent.
+        trajectory: The file of a BART file's trajectory.
+        method: As in `reconstruct`.
+        preset: The name of a preset.
+        config: A YAML file of settings, which override the preset's.
+        settings: Nested or with dotted keys, such as {"input.vendor": "siemens"}. These win.
+
+    Raises:
+        InputError: For a file or settings that cannot be used.
+    """
+    inputs = Inputs.load(
+        *_chosen(Settings(), preset, config, settings, method),
+        noise=None if noise is None else _path(noise, "noise"),
+        coil_maps=None if coil_maps is None else _file_or_copy(coil_maps),
+        field_map=None if field_map is None else _file_or_copy(field_map),
+        regions=None if regions is None else _file_or_copy(regions),
+        measurement=measurement,
+        trajectory=None if trajectory is None else _path(trajectory, "trajectory"),
+    )
+    return frames_of(_path(path, "path"), inputs)
+
+
+def reconstruct(
+    kspace: ArrayLike | FileFrame,
+    coil_maps: ArrayLike | None = None,
+    *,
+    mask: ArrayLike | None = None,
+    trajectory: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    shape: tuple[int, ...] | None = None,
+    noise_covariance: ArrayLike | None = None,
+    field_map: ArrayLike | None = None,
+    sample_times: ArrayLike | None = None,
+    regions: ArrayLike | None = None,
+    method: str | Callable[[Any, Any], Any] | None = None,
+    preset: str | None = None,
+    settings: Mapping[str, object] | None = None,
+) -> Result:
+    """Reconstruct one frame, with its g-factor, SNR and noise maps.
+
+    A frame from `read` gives the numbers of `pico-recon recon`, in any order. It takes only
+    `coil_maps`, `regions`, `method`, `preset` and `settings`, which override those of `read`.
+
+    Args:
+        kspace: A frame from `read`; or Cartesian, (coil, [z,] y, x), centred at n // 2 and zero
+            where not sampled; or (coil, ..., sample) with a `trajectory`.
+        coil_maps: (coil, [z,] y, x), before whitening. Estimated from `kspace` if absent.
+        mask: The Cartesian samples to use, broadcast to ([z,] y, x). The others still serve
+            the coil maps.
+        trajectory: (..., sample, 2 or 3): kx, ky[, kz] in cycles per voxel, within ±0.5.
+        weights: Density weights (..., sample), of any scale. Computed if absent.
+        shape: ([z,] y, x) of the image, for a trajectory without coil maps.
+        noise_covariance: E[n nᴴ] of one k-space sample: (coil, coil), or one variance for white
+            noise. Estimated from `kspace`, with a warning, if absent. Like a noise scan, it is
+            compared with the noise in `kspace`, which may overrule its level, with a warning;
+            `input.check_noise` turns that off.
+        field_map: ([z,] y, x) in Hz. The signal is then exp(-2πi (k·r + f t)).
+        sample_times: t in seconds, which a `field_map` needs. They are broadcast to the shape of
+            one coil's `kspace`: (sample,) serves a spiral, and (y, 1) EPI.
+        regions: Integer labels ([z,] y, x), and 0 outside every region.
+        method: Your own function of (kspace, encoding), which returns an image ([z,] y, x) such
+            that `encoding.forward(image)` fits `kspace`; or a value of `recon.method`.
+        preset: The name of a preset, which `settings` override.
+        settings: Nested or with dotted keys, such as {"recon.lambda": 0.01}.
+
+    Raises:
+        InputError: For data or settings that cannot be used.
+    """
+    if isinstance(kspace, str | os.PathLike):
+        raise InputError(
+            "reconstruct takes arrays or a frame. For a file, use read: "
+            f"for frame in pico_recon.read({os.fspath(kspace)!r}): pico_recon.reconstruct(frame)"
+        )
+    arrays: dict[str, Any] = {
+        "mask": mask,
+        "trajectory": trajectory,
+        "weights": weights,
+        "shape": shape,
+        "noise_covariance": noise_covariance,
+        "field_map": field_map,
+        "sample_times": sample_times,
+    }
+    if not isinstance(kspace, FileFrame):
+        chosen, own = _chosen(Settings(), preset, None, settings, method)
+        maps = None if coil_maps is None else as_array(coil_maps)
+        frame, shape = frame_of(kspace, maps, chosen, regions=regions, **arrays)
+        image, job = Reconstructor(chosen, maps, own).image(frame)
+        origin = Origin.of_arrays(frame.image_shape, chosen, trajectory is None)
+        return result_of(image, job.run() if job else None, shape, origin)
+    if given := [name for name, value in arrays.items() if value is not None]:
+        raise InputError(
+            f"a frame takes no {given[0]} here; give a noise scan, a field map or a trajectory to "
+            "read, or else reconstruct frame.kspace with your own arrays"
+        )
+    request = Request.of(
+        kspace,
+        *_chosen(kspace._source.inputs.settings, preset, None, settings, method),
+        None if coil_maps is None else load_coil_maps(_file_or_copy(coil_maps)),
+        None if regions is None else load_labels(_file_or_copy(regions)),
+    )
+    image, job = image_in_scan(kspace, request)
+    origin = kspace._source.origin_of(kspace, request.settings)
+    shape = image.image.shape[-len(kspace.shape) :]
+    return result_of(image, job.run() if job else None, shape, origin)
+
+
+def _chosen(
+    settings: Settings,
+    preset: str | None,
+    config: PathLike | None,
+    changes: Mapping[str, object] | None,
+    method: object,
+) -> tuple[Settings, OwnMethod | None]:
+    """Each argument overrides those before it."""
+    if preset:
+        settings = with_preset(settings, preset)
+    if config is not None:
+        settings = with_file(settings, _path(config, "config"))
+    settings = settings.updated(changes or {})
+    if method is None:
+        return settings, None
+    if not callable(method):
+        return settings.updated({"recon.method": method}), None
+    name = getattr(method, "__name__", type(method).__name__)
+    own = OwnMethod(f"{name}()", method)  # the brackets tell it from a built-in one of that name
+    return settings.with_method(own.name), own
+
+
+def _path(given: object, name: str) -> Path:
+    """Absolute, since the working folder may change before the last frame."""
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"{name} must name a file, and cannot be a {type(given).__name__}")
+    return Path(given) if str(given) == "-" else Path(given).absolute()
+
+
+def _file_or_copy(given: PathLike | ArrayLike) -> Path | Array:
+    """A copy, since the caller may change the array before the last frame."""
+    return Path(given) if isinstance(given, str | os.PathLike) else np.array(as_array(given))

@@ -1,0 +1,181 @@
+"""What `reconstruct` returns."""
+
+from __future__ import annotations  # `help` then shows the types by their names
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..base.arrays import Array, Shape
+from ..base.lazy import lazy_property
+from ..base.notices import codes, distinct, texts
+from ..formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SNR
+from ..pipeline.figures import object_mask
+from ..recon.results import ImageResult, MapsResult, in_noise_units
+from ..variance.regions import Region
+from .origin import Origin
+from .saving import Details, save
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A map is None only if the caller asks for no maps. With `Any` in place of `None`, a type checker
+# does not make every other caller test for it.
+Map = Array | Any
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """An image and its maps, each ([z,] y, x). If `noise_map.estimator` is `none`, maps are None.
+
+    Attributes:
+        image: Complex.
+        g: The g-factor.
+        snr: abs(image) / noise.
+        noise: The standard deviation of a bright voxel over repeated scans, in the image's units.
+        estimator, samples, estimated_error: How the maps were found, and their relative error.
+        converged: Whether the image's solver did.
+        warnings, warning_codes: Texts, and a code for each. Nothing is logged, so read them.
+        response: The response map, if `output.response` asks for it.
+        regions: For each label, its `mean`, `noise`, `snr` and `voxels`.
+        cnr: The contrast-to-noise ratio of two labels, as `cnr[a, b]`.
+    """
+
+    image: Array
+    g: Map
+    snr: Map
+    noise: Map
+    estimator: str
+    samples: int
+    estimated_error: float
+    converged: bool
+    warnings: tuple[str, ...]
+    warning_codes: tuple[str, ...] = ()
+    response: Map = None
+    regions: dict[int, Region] = field(default_factory=dict)
+    cnr: dict[tuple[int, int], float] = field(default_factory=dict)
+    _details: Details | None = field(default=None, compare=False, kw_only=True)
+
+    @property
+    def noise_units(self) -> Map:
+        """`image` over `noise`: each of its two parts has a standard deviation of 1."""
+        return None if self.noise is None else in_noise_units(self.image, self.noise)
+
+    @property
+    def coil_maps(self) -> Map:
+        """(coil, [z,] y, x) for the input's channels, as `reconstruct` takes them.
+
+        None for `grappa` and `rss`.
+        """
+        return self._coil_maps
+
+    @lazy_property
+    def _coil_maps(self) -> Array | None:
+        found = self._details.image if self._details else None
+        if found is None or found.coils is None:
+            return None
+        maps = found.coils.for_channels(found.noise, found.image.shape)
+        return maps[:, 0] if self.image.ndim == 2 else maps
+
+    @property
+    def object(self) -> Map:
+        """True in the voxels over which `recon` and `report` take the median g and SNR."""
+        return None if self.noise is None else object_mask(self.image, self.noise)
+
+    @property
+    def acceleration(self) -> float | None:
+        """R of Cartesian data. None along a trajectory, where g needs no R."""
+        return self._details.image.acceleration if self._details else None
+
+    @property
+    def regularisation(self) -> float | None:
+        """`recon.lambda` as it was used. 0 for a method that has none."""
+        return self._details.image.lambda_ if self._details else None
+
+    def plot(self) -> Figure:
+        """Draw the image and its maps in a new pyplot figure. A volume shows its central slice."""
+        from matplotlib import pyplot
+
+        return self._drawn(pyplot.figure())
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        format: str | None = None,
+        overwrite: bool = False,
+        patient_details: bool = True,
+    ) -> None:
+        """Write the image and its maps as `pico-recon recon` does.
+
+        Args:
+            path: A file that ends in .h5, .nii or .nii.gz, or a folder for DICOM.
+            format: `h5`, `nifti`, `stream` or `dicom`. By the ending if absent.
+            overwrite: Whether an earlier output may be replaced. The raw file never is.
+            patient_details: Whether DICOM has those of the raw file. No other format ever does.
+        """
+        save(self, Path(path), format, overwrite, patient_details)
+
+    def __repr__(self) -> str:
+        parts = ["×".join(map(str, self.image.shape))]
+        if self._details:
+            parts.append(self._details.image.method)
+        if self.acceleration:
+            parts.append(f"R = {self.acceleration:.3g}")
+        if self.regularisation:
+            parts.append(f"λ = {self.regularisation:.3g}")
+        if self.noise is not None and (inside := self.object).any():
+            g, snr = np.median(self.g[inside]), np.median(self.snr[inside])
+            error = f", error {self.estimated_error:.2%}" if self.samples else ""
+            parts.append(f"median g {g:.2f}, median SNR {snr:.1f} ({self.estimator}{error})")
+        if self.warning_codes:
+            parts.append(f"warnings: {', '.join(dict.fromkeys(self.warning_codes))}")
+        return f"<Result {', '.join(parts)}>"
+
+    def _repr_png_(self) -> bytes:
+        from matplotlib.figure import Figure
+
+        from ..analysis.report.figures import png
+
+        return png(self._drawn(Figure()))
+
+    def _drawn(self, figure: Figure) -> Figure:
+        from ..analysis.report.figures import draw_row  # matplotlib is slow to import
+
+        shape = (1, *self.image.shape)[-3:]
+        shown = {
+            IMAGE: self.image,
+            G_FACTOR: self.g,
+            RESPONSE: self.response,
+            SNR: self.snr,
+            NOISE: self.noise,
+        }
+        volumes = {series: one.reshape(shape) for series, one in shown.items() if one is not None}
+        draw_row(figure, volumes, self._details.origin.label.fov if self._details else shape)
+        return figure
+
+
+def result_of(image: ImageResult, maps: MapsResult | None, shape: Shape, origin: Origin) -> Result:
+    """`shape` is ([z,] y, x)."""
+    warnings = distinct(image.warnings + (maps.warnings if maps else ()))
+    regions = maps.regions if maps else None
+    cnr = regions.cnr if regions else {}
+    return Result(
+        image=image.image.reshape(shape),
+        g=maps.g.reshape(shape) if maps else None,
+        snr=maps.snr.reshape(shape) if maps else None,
+        noise=maps.noise.reshape(shape) if maps else None,
+        estimator=maps.estimator if maps else "none",
+        samples=maps.samples if maps else 0,
+        estimated_error=maps.error if maps else 0.0,
+        converged=image.converged,
+        warnings=texts(warnings),
+        warning_codes=codes(warnings),
+        response=maps.response.values.reshape(shape).copy() if maps and maps.response else None,
+        regions=regions.by_label if regions else {},
+        cnr=cnr | {(second, first): value for (first, second), value in cnr.items()},
+        _details=Details(image, maps, origin),
+    )

@@ -1,0 +1,198 @@
+"""A raw file's frames as `read` gives them, and the file, in which they can be found again."""
+
+import itertools
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from weakref import WeakValueDictionary
+
+from ..base.arrays import Array, Shape
+from ..base.errors import InputError, TruncatedInput, describe
+from ..base.lazy import lazy_property
+from ..encoding.frame import Frame
+from ..formats.output import FrameLabel
+from ..formats.readers import open_scan
+from ..pipeline.frames import NO_IMAGING, ScanFrames
+from ..pipeline.inputs import Inputs
+from ..pipeline.places import SlicePlaces, grid_of
+from ..scan.assembly.calibration import Calibration
+from ..scan.assembly.frames import RawFrame
+from ..scan.readout import FrameKey
+from ..settings import Settings
+from . import layout
+from .origin import Document, Origin
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FileFrame:
+    """One slice or volume of a raw file, at one echo and time. Its arrays are read-only.
+
+    Attributes:
+        kspace: Complex, for the file's channels, after averaging, the removal of readout
+            oversampling and EPI's corrections. Cartesian: (coil, [z,] y, x), centred at n // 2,
+            zero where not sampled, and with embedded calibration lines. Along a trajectory:
+            (coil, readout, sample), or (coil, 1, sample) if the readouts differ in length.
+        mask: ([z,] y, x), True at the Cartesian samples that make the image. Else None.
+        trajectory: (readout, sample, 2 or 3): kx, ky[, kz] in cycles per voxel. Else None.
+        weights: (readout, sample), if the file has density weights. Else None.
+        shape: ([z,] y, x) of the encoded view. With phase oversampling, the image is its centre.
+        noise_covariance: (coil, coil), E[n nᴴ] of one sample of `kspace`.
+        counters: Such as {"slice": 0, "contrast": 1, "repetition": 0, "phase": 0, "set": 0}.
+        error: None, or why the frame could not be read. Its arrays and `reconstruct` then raise
+            InputError.
+    """
+
+    _source: "Source"
+    _index: int  # among the file's frames
+    _key: FrameKey
+    _prepared: tuple[FrameLabel, Frame] | None
+    error: str | None = None
+
+    @lazy_property
+    def kspace(self) -> Any:
+        return _read_only(layout.samples_of(self._frame))
+
+    @lazy_property
+    def mask(self) -> Any:
+        return _read_only(layout.mask_of(self._frame))
+
+    @lazy_property
+    def trajectory(self) -> Any:
+        return _read_only(layout.trajectory_of(self._frame))
+
+    @lazy_property
+    def weights(self) -> Any:
+        return _read_only(layout.weights_of(self._frame))
+
+    @lazy_property
+    def noise_covariance(self) -> Any:
+        return _read_only(layout.covariance_of(self._frame))
+
+    @property
+    def shape(self) -> Shape:
+        return layout.shape_of(self._frame)
+
+    @property
+    def counters(self) -> dict[str, int]:
+        return self._key.counters
+
+    @property
+    def _frame(self) -> Frame:
+        return prepared(self)[1]
+
+    def __repr__(self) -> str:
+        if self.error:
+            return f"<frame of {self._key}: {self.error}>"
+        kspace = self._frame.kspace
+        factor, size = kspace.sampling.acceleration, "×".join(map(str, self.shape))
+        sampling = f"R = {factor:.3g}" if factor else f"{kspace.data.shape[1]} samples on a path"
+        return f"<frame of {self._key}: {len(kspace.data)}-channel, {size}, {sampling}>"
+
+
+def prepared(frame: FileFrame) -> tuple[FrameLabel, Frame]:
+    if frame._prepared is None:
+        raise InputError(f"{frame._key}: {frame.error}")
+    return frame._prepared
+
+
+def _read_only(values: Array | None) -> Any:
+    """`reconstruct(frame)` would not see a change."""
+    if values is not None:
+        values.flags.writeable = False
+    return values
+
+
+def frames_of(path: Path, inputs: Inputs) -> Iterator[FileFrame]:
+    """The file is opened at once, so that a fault shows at the call."""
+    source = Source(path, inputs)
+    frames = source.frames()
+    next(frames)
+    return frames  # type: ignore[return-value]
+
+
+class Source:
+    """One reading of a file. It keeps no frame alive."""
+
+    def __init__(self, path: Path, inputs: Inputs) -> None:
+        self.path, self.inputs = path, inputs
+        self.slices: list[int | None] = []  # of the frames so far; None for one that failed
+        self.places = SlicePlaces()
+        self.held: WeakValueDictionary[int, FileFrame] = WeakValueDictionary()  # by the caller
+        self._version = _version(path)
+        self._second_reading: tuple[int, Iterator[FileFrame]] | None = None  # and its next index
+
+    def frames(self) -> Iterator[FileFrame | None]:
+        """None first, once the file is open."""
+        with open_scan(self.path, self.inputs.options) as scan:
+            frames = self.inputs.pipeline(scan).frames
+            self.header, self.document = frames.header, Document(scan.document)
+            self.has_calibration = frames.needs_calibration
+            yield None
+            try:
+                yield from map(self._noted, self._prepared(frames))
+            except TruncatedInput as error:
+                if not self.slices:
+                    raise
+                warnings.warn(str(error), stacklevel=2)  # an error would cost `list` every frame
+        if not self.slices:
+            raise InputError(f"there is no frame in {self.path}: {NO_IMAGING}")
+
+    def up_to(self, index: int) -> Iterator[FileFrame]:
+        """An earlier frame. If the caller has dropped it, those that are read on the way too."""
+        if frame := self.held.get(index):
+            yield frame
+            return
+        if self._version is None or self._version != _version(self.path):
+            raise InputError(
+                "this frame takes its coil maps or its phase from earlier ones that were skipped, "
+                f"and {self.path} has changed or cannot be read again; keep them with "
+                "list(read(...)), or reconstruct each in turn"
+            )
+        reading, self._second_reading = self._second_reading, None  # it ends if it is interrupted
+        start, frames = reading if reading and reading[0] <= index else (0, self._again())
+        for frame in itertools.islice(frames, index + 1 - start):
+            yield self.held.get(frame._index, frame)
+        self._second_reading = index + 1, frames
+
+    def origin_of(self, frame: FileFrame, settings: Settings) -> Origin:
+        return Origin(prepared(frame)[0], self.header, self.document, settings, (self.path,))
+
+    def _again(self) -> Iterator[FileFrame]:
+        with open_scan(self.path, self.inputs.options) as scan:
+            yield from self._prepared(self.inputs.pipeline(scan).frames)
+
+    def _prepared(self, frames: ScanFrames) -> Iterator[FileFrame]:
+        indices = itertools.count()
+
+        def prepare(raw: RawFrame, calibration: Calibration) -> FileFrame:
+            index = next(indices)
+            try:
+                return FileFrame(self, index, raw.key, frames.prepare(raw, calibration))
+            except Exception as error:  # one bad frame must not cost the others
+                return FileFrame(self, index, raw.key, None, describe(error))
+
+        return itertools.starmap(prepare, frames)  # unlike a loop, it holds no readouts meanwhile
+
+    def _noted(self, frame: FileFrame) -> FileFrame:
+        self.held[frame._index] = frame
+        self.slices.append(None if frame.error else frame._key.slice)
+        if frame._prepared:
+            self.places.is_taken(grid_of(*frame._prepared), frame._key.slice)
+        return frame
+
+    def __getstate__(self) -> dict[str, Any]:
+        """In another process, earlier frames are read again."""
+        return self.__dict__ | {"held": None, "_second_reading": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, held=WeakValueDictionary())
+
+
+def _version(path: Path) -> tuple[int, int] | None:
+    """None for a pipe, or for a file that is gone."""
+    if str(path) == "-" or not path.is_file():
+        return None
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
