@@ -16,6 +16,7 @@ from .scans import Scan, random_scan
 
 RESPONSE = 4000
 _EXACT = 1e-3
+_SAME = 1e-6  # for the same arithmetic
 _OVER_REPORTED = 1.3  # the most that a true error may be of the reported one
 _AREA = 0.02
 _TV = 0.01  # its objective is nearly flat in the directions that the data hardly see
@@ -236,6 +237,11 @@ def _against_repeats(scan: Scan) -> Findings:
 
 
 def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) -> Findings:
+    last = doors.by_read(scan, raw, getattr(reply.series(IMAGE)[-1], scan.counter))
+    for series, ours in ((IMAGE, last.image), (G, last.g), (SNR, last.snr), (NOISE, last.noise)):
+        theirs = _volumes(reply, series)[-1]
+        found = error(ours.reshape(theirs.shape), theirs)
+        yield f"series {series} by read against the command's", found, _SAME
     if not scan.gives_maps:
         streamed = doors.inline(scan, raw)
         limit = _TV if scan.method == "tv" else _EXACT

@@ -1,4 +1,4 @@
-"""A scan through each of the product's doors: the command, Python and an inline stream."""
+"""A scan through each of the product's doors: the command, arrays, `read` and a stream."""
 
 import contextlib
 import io
@@ -11,7 +11,7 @@ import numpy as np
 from tests.support.peers import configuration, through_gadget_in_a_thread
 from tests.support.replay import Reply, read_file
 
-from pico_recon import Result, reconstruct
+from pico_recon import Result, read, reconstruct
 from pico_recon.cli import main
 from pico_recon.simulate.scans import RawScan, acquisition, cartesian_scan, trajectory_scan
 
@@ -56,6 +56,17 @@ def by_command(scan: Scan, raw: RawScan, *options: str) -> Reply:
         ):
             status = main(words)
         return Reply(errors=[log.getvalue()]) if status else read_file(output)
+
+
+def by_read(scan: Scan, raw: RawScan, number: int) -> Result:
+    """The frame whose counter has that `number`. The others are skipped."""
+    maps = _without_flat_z(scan.cropped(scan.maps)) if scan.gives_maps else None
+    options = {"coil_maps": maps, "settings": scan.settings}
+    early, late = (options, {}) if scan.seed % 3 == 0 else ({}, options)
+    with tempfile.TemporaryDirectory() as name:
+        (source := Path(name) / "raw").write_bytes(raw.stream())
+        frames = read(source, **early)
+        return reconstruct(next(f for f in frames if f.counters[scan.counter] == number), **late)
 
 
 def inline(scan: Scan, raw: RawScan) -> Reply:
