@@ -14,7 +14,7 @@ from .base.errors import InputError
 _SHOWN = 80  # characters of a user's key or value in a message
 _UNSET = ("none", "null", "~", "")
 
-BUILT_IN_METHODS = ("sense", "tv", "grappa", "rss")
+BUILT_IN_METHODS = ("sense", "tv", "wavelet", "grappa", "rss")
 
 
 def installed_methods() -> dict[str, EntryPoint]:

@@ -13,8 +13,9 @@ from pico_recon import InputError, reconstruct
 from pico_recon.base.compute import select
 from pico_recon.encoding.cartesian import CartesianSampling
 from pico_recon.encoding.coil_encoding import Encoding
-from pico_recon.recon import tv_noise
-from pico_recon.recon.tv import TotalVariation
+from pico_recon.recon.compressed_sensing import noise as sensing_noise
+from pico_recon.recon.compressed_sensing.solver import CompressedSensing
+from pico_recon.recon.tv import TotalVariationProx
 from pico_recon.simulate.kspace import along, on_grid, poisson_disc, radial
 from pico_recon.simulate.objects import loop_coils, textured_phantom
 from pico_recon.simulate.scans import cartesian_scan, trajectory_scan
@@ -87,7 +88,7 @@ def test_a_fully_sampled_image_takes_few_iterations():
         select("cpu"),
     )
     rhs = torch.from_numpy(textured_phantom((24, 24))).cfloat()[None, None, None]
-    solution = TotalVariation(encoding, 0.002, 1e-5, 500).solve(rhs)
+    solution = CompressedSensing(encoding, TotalVariationProx, 0.002, 1e-5, 500).solve(rhs)
     assert solution.converged and solution.iterations < 20
 
 
@@ -95,7 +96,7 @@ def test_the_jacobian_equals_a_dense_one_from_finite_differences():
     case = small()
     rhs = case.encoding.adjoint(torch.from_numpy(case.kspace[:, case.mask]))[None]
     # One edge is within 1e-4 of being flat, and the Jacobian settles long after the image.
-    method = TotalVariation(case.encoding, WEIGHT, 0, 400)
+    method = CompressedSensing(case.encoding, TotalVariationProx, WEIGHT, 0, 400)
     model = method.propagation(rhs, method.solve(rhs), 1)
     jacobian = dense()[1]
     change = complex_noise(0, 1, 3, int(case.mask.sum())).astype(np.complex64)
@@ -158,7 +159,7 @@ def test_four_series_name_their_noise_model_and_each_frame_has_its_own(scan, est
 
 
 def test_a_jacobian_too_large_for_memory_is_refused_and_the_default_needs_none(monkeypatch):
-    monkeypatch.setattr(tv_noise, "jacobian_bytes", lambda *_: 10**15)
+    monkeypatch.setattr(sensing_noise, "jacobian_bytes", lambda *_: 10**15)
     assert small().run(samples=2).estimator == "repeats"
     with pytest.raises(InputError, match=r"needs 1000000\.0 GB"):
         small().run(samples=2, estimator="pico")

@@ -13,6 +13,7 @@ from .own.reconstruction import OwnReconstruction
 from .rss import RootSumOfSquares
 from .sense import sense
 from .tv import total_variation
+from .wavelet import l1_wavelet
 from .with_coil_maps import WithCoilMaps
 
 # It takes the settings, the user's coil maps (channel, [z,] y, x) or None, and the cache.
@@ -21,6 +22,7 @@ Method = Callable[[Settings, Array | None, Cache], Reconstruction]
 METHODS: dict[str, Method] = {
     "sense": functools.partial(WithCoilMaps, sense),
     "tv": functools.partial(WithCoilMaps, total_variation),
+    "wavelet": functools.partial(WithCoilMaps, l1_wavelet),
     "grappa": Grappa,
     "rss": RootSumOfSquares,
 }

@@ -1,66 +1,66 @@
-"""Compressed sensing with total variation.
+"""The prior of total variation, as in the paper's section 3.2.3.
 
-    x = argmin ½‖W^½(Ax - b)‖² + λ'‖∇x‖₁,    with M scaled to norm 1
+    prox(z) = argmin ½‖x - z‖² + λ‖∇x‖₁ = z - ∇ᴴp,    p = argmin ‖z - ∇ᴴp‖² over |p| ≤ λ
 
-The objective is that of the paper's section 3.2.3, with density weights.
+The dual variable p has one complex value for each voxel and axis.
 """
 
-import math
-
+import torch
 from torch import Tensor
 
-from ..base.notices import Notices
-from ..encoding.coil_encoding import Encoding
-from ..settings import ReconSettings
-from ..solvers.fista import Fista
-from ..solvers.solution import Solution
-from ..variance.interface import Propagation
-from .tv_noise import TvNoise
-from .tv_problem import TvProblem
+from ..base.arrays import SPACE
+from ..solvers.prox import Projection, apart, joined
+from .compressed_sensing.solver import compressed_sensing
 
 # Empirical: with this λ, a real brain at R = 4 is as close to the truth as BART's best image.
 _DEFAULT_LAMBDA = 0.002
-_BRIGHTEST = 0.01  # the share of the support whose mean is the robust peak
-_IMAGES_HELD = 32  # float32 images' worth of spectra and weights, roughly
 
 
-def total_variation(
-    encoding: Encoding, settings: ReconSettings
-) -> tuple["TotalVariation", Notices]:
-    lambda_ = _DEFAULT_LAMBDA if settings.lambda_ is None else settings.lambda_
-    return TotalVariation(encoding, lambda_, settings.tolerance, settings.max_iterations), ()
+class TotalVariationProx:
+    """A `Prox`.
+
+    ∇ takes circular differences between neighbours that both lie in `support`, and ‖·‖₁ sums
+    their moduli. Each call takes a few projected gradient steps on the dual problem, from where
+    the last call stopped, so it becomes exact as the outer iteration settles.
+    """
+
+    projections = 4  # empirical. The time and the memory of the Jacobian grow with it
+
+    def __init__(self, support: Tensor, lambda_: float) -> None:
+        self._axes = [axis for axis in SPACE if support.shape[axis] > 1]
+        edges = torch.stack([support & support.roll(-1, axis) for axis in self._axes])
+        self._radii = lambda_ * edges[:, None, None]
+        self._step = 0.45 / len(self._axes)  # stable below 2 / ‖∇‖² = 0.5 / axes
+
+    def zero_duals(self, batch: int) -> Tensor:
+        return self._radii.new_zeros((len(self._axes), batch, 2, *self._radii.shape[3:]))
+
+    def __call__(self, target: Tensor, duals: Tensor, project: Projection) -> Tensor:
+        parts = apart(target)
+        for _ in range(self.projections):
+            self._add_gradient(duals, self._add_divergence(parts.clone(), duals), self._step)
+            project(duals, self._radii)
+        return joined(self._add_divergence(parts, duals))
+
+    def transposed(self, change: Tensor, duals: Tensor, project: Projection) -> Tensor:
+        total = apart(change)
+        self._add_gradient(duals, total, -1)
+        for _ in range(self.projections):
+            project(duals, self._radii)
+            divergence = self._add_divergence(torch.zeros_like(total), duals)
+            total.sub_(divergence, alpha=self._step)
+            self._add_gradient(duals, divergence, self._step)
+        return joined(total)
+
+    def _add_gradient(self, duals: Tensor, parts: Tensor, factor: float) -> None:
+        for axis, dual in zip(self._axes, duals, strict=True):
+            dual.add_(parts.roll(-1, axis).sub_(parts), alpha=factor)
+
+    def _add_divergence(self, parts: Tensor, duals: Tensor) -> Tensor:
+        """In place. The divergence is -∇ᴴ."""
+        for axis, dual in zip(self._axes, duals, strict=True):
+            parts.add_(dual).sub_(dual.roll(1, axis))
+        return parts
 
 
-class TotalVariation:
-    """A `Solver`. λ' = `lambda_` × a robust peak of the adjoint image."""
-
-    has_closed_form = False
-
-    def __init__(
-        self, encoding: Encoding, lambda_: float, tolerance: float, max_iterations: int
-    ) -> None:
-        self.encoding = encoding
-        self.lambda_ = lambda_
-        self.nbytes = _IMAGES_HELD * encoding.rank * encoding.sensitivity.nbytes
-        self._tolerance = tolerance
-        self._max_iterations = max_iterations
-
-    def solve(self, rhs: Tensor) -> Solution:
-        return self._problem(rhs).solve()
-
-    def data_gradient(self, rhs: Tensor, solution: Solution) -> Tensor:
-        return rhs - self.encoding.normal(solution.images)
-
-    def propagation(self, rhs: Tensor, solution: Solution, deviation: float) -> Propagation:
-        return TvNoise(self._problem(rhs), solution, deviation, self.solve).propagation()
-
-    def _problem(self, rhs: Tensor) -> TvProblem:
-        encoding, norm = self.encoding, self.encoding.norm
-        fista = Fista(lambda x: encoding.normal(x).div_(norm), encoding.support, self.lambda_)
-        peak = self._peak(rhs)
-        return TvProblem(encoding, fista, rhs / peak, peak, self._tolerance, self._max_iterations)
-
-    def _peak(self, rhs: Tensor) -> float:
-        """The mean magnitude of the brightest voxels, or 1 for an image that is all zero."""
-        count = math.ceil(_BRIGHTEST * int(self.encoding.support.sum()))
-        return float(rhs.abs().flatten().topk(count).values.mean()) or 1.0
+total_variation = compressed_sensing(TotalVariationProx, _DEFAULT_LAMBDA)

@@ -1,4 +1,4 @@
-"""FISTA (Beck and Teboulle, SIAM J Imaging Sci 2009) for total variation, with restarts.
+"""FISTA (Beck and Teboulle, SIAM J Imaging Sci 2009), with restarts.
 
     x' = prox(y - s (M y - rhs)),    t' = (1 + √(1 + 4t²)) / 2,    y' = x' + (x' - x)(t - 1) / t'
 
@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..base.arrays import inner
 from .progress import steps_until_next_check
+from .prox import Prior, Projection, onto_discs
 from .solution import Operator, Solution
-from .total_variation import Projection, TotalVariationProx
 
 STEP = 1.3  # with full momentum, the iteration is stable below 4 / 3
 
@@ -33,12 +33,12 @@ class Iterate:
 
 
 class Fista:
-    """argmin ½⟨x, normal(x)⟩ - Re⟨x, rhs⟩ + λ‖∇x‖₁, for `normal` of norm 1 or less."""
+    """argmin ½⟨x, normal(x)⟩ - Re⟨x, rhs⟩ + λ prior(x), for `normal` of norm 1 or less."""
 
-    def __init__(self, normal: Operator, support: Tensor, lambda_: float) -> None:
+    def __init__(self, normal: Operator, prior: Prior, support: Tensor, lambda_: float) -> None:
         self.normal = normal
         self.lambda_ = lambda_
-        self.prox = TotalVariationProx(support, STEP * lambda_)
+        self.prox = prior(support, STEP * lambda_)
 
     def at_zero(self, like: Tensor) -> Iterate:
         return Iterate(torch.zeros_like(like), self.prox.zero_duals(len(like)))
@@ -53,7 +53,7 @@ class Fista:
         iterate: Iterate,
         tolerance: float,
         max_iterations: int,
-        project: Projection | None = None,
+        project: Projection = onto_discs,
     ) -> Solution:
         """For a batch, starting from `iterate`.
 
@@ -70,7 +70,7 @@ class Fista:
             steps = steps_until_next_check(rhs.device, done, 1 / max(tolerance, 1e-30), worst)
             for _ in range(min(steps, max_iterations - done)):
                 target = self.descend(extrapolated, rhs)
-                images = self.prox(target, iterate.duals, project or self.prox.project)
+                images = self.prox(target, iterate.duals, project)
                 step, change = images - extrapolated, images - iterate.images
                 distance = images - start
                 moving = excess > 1

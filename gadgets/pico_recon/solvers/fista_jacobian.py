@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 
 from .fista import STEP, Fista
-from .total_variation import DUAL_STEPS, Projection
+from .prox import Projection, Prox, onto_discs, onto_discs_derivative
 
 
-def jacobian_bytes(support: Tensor, iterations: int) -> int:
-    """One complex value for each voxel, axis and projection."""
-    axes = sum(size > 1 for size in support.shape[-3:])
-    return 8 * support.numel() * axes * DUAL_STEPS * iterations
+def jacobian_bytes(prox: Prox, iterations: int) -> int:
+    """The duals of one image, for each projection."""
+    return prox.zero_duals(1).nbytes * prox.projections * iterations
 
 
 class FistaJacobian:
@@ -25,20 +24,20 @@ class FistaJacobian:
 
     def __init__(self, fista: Fista, rhs: Tensor, iterations: int) -> None:
         self._fista = fista
-        iterate = fista.at_zero(rhs)
+        iterate, each = fista.at_zero(rhs), fista.prox.projections
         # One block: many small ones, among the temporaries, would fragment the heap.
-        self._points = iterate.duals.new_empty((iterations * DUAL_STEPS, *iterate.duals.shape))
+        self._points = iterate.duals.new_empty((iterations * each, *iterate.duals.shape))
         places = iter(self._points)
 
-        def record(duals: Tensor) -> None:
+        def record(duals: Tensor, radii: Tensor) -> None:
             next(places).copy_(duals)
-            fista.prox.project(duals)
+            onto_discs(duals, radii)
 
         used = fista.solve(rhs, iterate, 0, iterations, record).iterations
-        self._points, self._momenta = self._points[: used * DUAL_STEPS], iterate.momenta[:used]
+        self._points, self._momenta = self._points[: used * each], iterate.momenta[:used]
 
     def forward(self, changes: Tensor) -> Tensor:
-        prox, project = self._fista.prox, self._derivatives_at(self._points)
+        prox, project = self._fista.prox, _derivatives_at(self._points)
         duals = prox.zero_duals(len(changes))
         images = extrapolated = torch.zeros_like(changes)
         for momentum in self._momenta:
@@ -49,7 +48,7 @@ class FistaJacobian:
 
     def transposed(self, changes: Tensor) -> Tensor:
         """Each variable here is the cotangent of its namesake in `forward`."""
-        prox, project = self._fista.prox, self._derivatives_at(reversed(self._points.unbind()))
+        prox, project = self._fista.prox, _derivatives_at(reversed(self._points.unbind()))
         duals = prox.zero_duals(len(changes))
         rhs, extrapolated = torch.zeros_like(changes), torch.zeros_like(changes)
         previous = changes
@@ -61,6 +60,7 @@ class FistaJacobian:
             extrapolated = target - STEP * self._fista.normal(target)
         return rhs
 
-    def _derivatives_at(self, points: Iterable[Tensor]) -> Projection:
-        remaining = iter(points)
-        return lambda changes: self._fista.prox.project_change(changes, next(remaining))
+
+def _derivatives_at(points: Iterable[Tensor]) -> Projection:
+    remaining = iter(points)
+    return lambda changes, radii: onto_discs_derivative(changes, radii, next(remaining))

@@ -1,17 +1,17 @@
-"""One TV reconstruction, scaled so that M has norm 1 and the adjoint image a peak of 1."""
+"""One reconstruction, scaled so that M has norm 1 and the adjoint image a peak of 1."""
 
 import dataclasses
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..encoding.coil_encoding import Encoding
-from ..solvers.fista import Fista
-from ..solvers.solution import Solution
+from ...encoding.coil_encoding import Encoding
+from ...solvers.fista import Fista
+from ...solvers.solution import Solution
 
 
 @dataclass(frozen=True)
-class TvProblem:
+class ScaledProblem:
     encoding: Encoding
     fista: Fista
     rhs: Tensor  # AᴴWb / peak, (1, component, z, y, x)

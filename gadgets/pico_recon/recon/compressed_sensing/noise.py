@@ -1,9 +1,9 @@
-"""The noise in a TV image.
+"""The noise in a compressed-sensing image.
 
     Σ = σ² J Jᵀ = σ² G M₂ Gᵀ,    with J = ∂x/∂b and G = ∂x/∂(AᴴWb) at the measured data
 
 This is the first-order covariance of the paper's section 2.2.5, with λ' and the number of
-iterations held fixed. The default map comes from `tv_repeats` instead.
+iterations held fixed. The default map comes from `repeats.py` instead.
 """
 
 import threading
@@ -12,15 +12,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..base.errors import InputError
-from ..solvers.fista_jacobian import FistaJacobian, jacobian_bytes
-from ..solvers.solution import Solution
-from ..variance.interface import Domain, Propagation, Repeats
-from .tv_problem import TvProblem
-from .tv_repeats import tv_repeats
+from ...base.errors import InputError
+from ...solvers.fista_jacobian import FistaJacobian, jacobian_bytes
+from ...solvers.solution import Solution
+from ...variance.interface import Domain, Propagation, Repeats
+from .problem import ScaledProblem
+from .repeats import sensing_repeats
 
 
-class TvNoise:
+class SensingNoise:
     """About the `solution` of `problem`, whose encoding has one component.
 
     `deviation` is the true σ. `solve` is the whole reconstruction, from an adjoint image.
@@ -28,7 +28,7 @@ class TvNoise:
 
     def __init__(
         self,
-        problem: TvProblem,
+        problem: ScaledProblem,
         solution: Solution,
         deviation: float,
         solve: Callable[[Tensor], Solution],
@@ -45,10 +45,10 @@ class TvNoise:
     def jacobian(self) -> FistaJacobian:
         """G × the norm of M."""
         problem, iterations = self._problem, self._solution.iterations
-        needed = jacobian_bytes(self.encoding.support, iterations)
+        needed = jacobian_bytes(problem.fista.prox, iterations)
         if needed > self.encoding.compute.memory // 2:
             raise InputError(
-                f"the Jacobian of this TV reconstruction needs {needed / 1e9:.1f} GB, over "
+                f"the Jacobian of this reconstruction needs {needed / 1e9:.1f} GB, over "
                 "half of the free memory; use noise_map.estimator=auto"
             )
         with self._lock:
@@ -71,7 +71,7 @@ class TvNoise:
         return (images - self._solution.images)[:, 0] / self._deviation
 
     def repeats(self, pilot: Tensor) -> Repeats:
-        return tv_repeats(self._problem, self._solution, self._deviation, pilot)
+        return sensing_repeats(self._problem, self._solution, self._deviation, pilot)
 
     def propagation(self) -> Propagation:
         return Propagation(

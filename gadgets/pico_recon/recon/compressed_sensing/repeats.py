@@ -1,6 +1,6 @@
-"""Replicas of a TV image that spread as true repeats of the scan would.
+"""Replicas of a compressed-sensing image that spread as true repeats of the scan would.
 
-    replica = TV(b - β (b - Ax) + noise)
+    replica = reconstruction(b - β (b - Ax) + noise)
 
 True repeats add noise to the noise-free data, which nobody has. Replicas about the data b have
 noise twice, and spread too far. The fitted data Ax have lost detail as well as noise. So the centre
@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..solvers.fista import Iterate
-from ..solvers.solution import Solution
-from .tv_problem import TvProblem
+from ...solvers.fista import Iterate
+from ...solvers.solution import Solution
+from .problem import ScaledProblem
 
 # A replica starts from the image, and stops at steps of a share of its distance from there. The
 # share is the first of these with which a pilot replica comes near enough to its fully solved self.
@@ -33,9 +33,9 @@ _CONVERGED = 3e-5
 
 @dataclass(frozen=True)
 class _Solver:
-    """TV of other data, with the λ' of `problem`, from the same `start`."""
+    """The image of other data, with the λ' of `problem`, from the same `start`."""
 
-    problem: TvProblem
+    problem: ScaledProblem
     start: Iterate
     tolerance: float
     max_iterations: int
@@ -54,8 +54,8 @@ class _Solver:
 
 
 @dataclass(frozen=True)
-class TvRepeats:
-    """`Repeats` about the adjoint image `centre`. All is in the units of the `TvProblem`."""
+class SensingRepeats:
+    """`Repeats` about the adjoint image `centre`. All is in the units of the `ScaledProblem`."""
 
     solver: _Solver
     centre: Tensor
@@ -66,18 +66,18 @@ class TvRepeats:
         images = self.solver(self._with(noise))
         return images[:, 0].abs() / (self.deviation * self.solver.problem.encoding.norm)
 
-    def of_replica(self, noise: Tensor) -> "TvRepeats":
+    def of_replica(self, noise: Tensor) -> "SensingRepeats":
         rhs = self._with(noise)
         centre = rhs - self.beta * self.solver.residual(rhs, self.solver(rhs))
-        return TvRepeats(self.solver, centre, self.deviation, self.beta)
+        return SensingRepeats(self.solver, centre, self.deviation, self.beta)
 
     def _with(self, noise: Tensor) -> Tensor:
         return self.centre + self.deviation * self.solver.adjoints(noise)
 
 
-def tv_repeats(
-    problem: TvProblem, solution: Solution, deviation: float, pilot: Tensor
-) -> TvRepeats:
+def sensing_repeats(
+    problem: ScaledProblem, solution: Solution, deviation: float, pilot: Tensor
+) -> SensingRepeats:
     """`deviation` is the true σ. `pilot` (1, coil, sample) is noise for a trial replica."""
     rhs, image = problem.rhs, solution.images / problem.image_unit
     start = problem.fista.at_zero(rhs)
@@ -96,7 +96,7 @@ def tv_repeats(
     beta = float((change.norm() / residual.norm()).nan_to_num(0).clamp_max(1))
     if is_minimiser:
         solver = _quickest(solver, noisy, replica)
-    return TvRepeats(solver, rhs - beta * residual, deviation, beta)
+    return SensingRepeats(solver, rhs - beta * residual, deviation, beta)
 
 
 def _quickest(full: _Solver, noisy: Tensor, replica: Tensor) -> _Solver:
@@ -109,7 +109,7 @@ def _quickest(full: _Solver, noisy: Tensor, replica: Tensor) -> _Solver:
     return full
 
 
-def _least_noise(problem: TvProblem) -> float:
+def _least_noise(problem: ScaledProblem) -> float:
     """The norm of the adjoint image of the weakest noise that replicas get."""
     data, lambda_ = float(problem.rhs.norm()), problem.fista.lambda_
     if lambda_ == 0:  # the reconstruction is linear

@@ -1,0 +1,1 @@
+"""What compressed sensing and its noise have in common, whatever the prior."""

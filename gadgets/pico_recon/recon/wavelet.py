@@ -1,0 +1,70 @@
+"""The L1-wavelet prior, with cycle spinning over every shift (Coifman and Donoho, 1995).
+
+    prox(z) = the mean over all circular shifts of Hᴴ soft(Hz, λ) = z - Ψᴴ clip(Ψz)
+
+H is the orthonormal Haar transform, and soft shrinks the moduli of its details by λ. The undecimated
+transform Ψ holds all the shifts at once, and takes any matrix size. Since ΨᴴΨ = I, the mean is the
+prox of a convex penalty. So the iteration converges, which with random shifts it does not.
+"""
+
+import torch
+from torch import Tensor
+
+from ..base.arrays import SPACE
+from ..solvers.prox import Projection, apart, joined
+from .compressed_sensing.solver import compressed_sensing
+
+_DEFAULT_LAMBDA = 0.004
+_LEVELS = 2
+
+
+class WaveletProx:
+    """A `Prox`, for images that are 0 outside `support`. No call depends on the one before.
+
+    The duals hold the bands of Ψ as plain sums and differences: the details of each level, from
+    fine to coarse, and last the approximation, which is not shrunk.
+    """
+
+    projections = 1
+
+    def __init__(self, support: Tensor, lambda_: float) -> None:
+        self._support = support.float()
+        self._axes = [axis for axis in SPACE if support.shape[axis] > 1]
+        self._details = 2 ** len(self._axes) - 1  # the bands of one level
+        gain = 2 ** (len(self._axes) / 2)  # of a level's sums and differences, over those of H
+        radii = [lambda_ * gain ** (n + 1) for n in range(_LEVELS) for _ in range(self._details)]
+        self._radii = self._support.new_tensor([*radii, 0]).view(-1, 1, 1, 1, 1, 1, 1)
+
+    def zero_duals(self, batch: int) -> Tensor:
+        return self._radii.new_zeros((len(self._radii), batch, 2, *self._support.shape))
+
+    def __call__(self, target: Tensor, duals: Tensor, project: Projection) -> Tensor:
+        parts = apart(target)
+        torch.mul(parts, self._support, out=duals[0])
+        for level in range(_LEVELS):
+            self._split(duals[level * self._details :], 2**level)
+        project(duals, self._radii)
+        for level in reversed(range(_LEVELS)):
+            self._merge(duals[level * self._details :], 2**level)
+        return joined(parts.sub_(duals[0]).mul_(self._support))
+
+    transposed = __call__  # the derivative of a prox is symmetric
+
+    def _split(self, bands: Tensor, distance: int) -> None:
+        """In place, from an image in the first band to its details and then its approximation."""
+        for n, axis in enumerate(self._axes):
+            differences, sums = bands[: 2 ** (n + 1)].chunk(2)
+            neighbours = differences.roll(-distance, axis)
+            torch.add(differences, neighbours, out=sums)
+            differences.sub_(neighbours)
+
+    def _merge(self, bands: Tensor, distance: int) -> None:
+        """The inverse of `_split`, which is its adjoint over 4 for each axis."""
+        for n, axis in reversed(list(enumerate(self._axes))):
+            differences, sums = bands[: 2 ** (n + 1)].chunk(2)
+            neighbours = (sums - differences).roll(distance, axis)
+            differences.add_(sums).add_(neighbours)
+        bands[0].div_(4 ** len(self._axes))
+
+
+l1_wavelet = compressed_sensing(WaveletProx, _DEFAULT_LAMBDA)
