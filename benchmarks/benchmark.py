@@ -35,6 +35,7 @@ CASES = {
         speed.golden_angle,
         speed.ge_spiral,
         speed.brain_tv,
+        speed.brain_wavelet,
         speed.stack_of_stars,
         speed.volume,
         speed.repetitions,

@@ -84,10 +84,10 @@ def ge_spiral(shared: Path, step: int) -> Case:
     return Case(trajectory_scan(data, columns, shape), shape, data, columns[..., :2])
 
 
-def brain_poisson(shared: Path) -> Case:
-    """A real brain, of whose k-space 12% is sampled, for the preset `tv`."""
+def brain_poisson(shared: Path, preset: str = "tv") -> Case:
+    """A real brain, of whose k-space 12% is sampled."""
     kspace = np.load(shared / "scans/brain_poisson.npy")
-    settings = with_preset(Settings(), "tv").flat()
+    settings = with_preset(Settings(), preset).flat()
     return Case(cartesian_scan(kspace), kspace.shape[1:], kspace, settings=settings)
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from .bart import run_bart, write_cfl
 from .cases import Case
 
+PICS = {"tv": "pics -S -R T:3:0:0.002 -i100", "wavelet": "pics -S -l1 -r0.003 -i100"}
+
 
 def bart_seconds(case: Case, repeats: int = 3, whole_grid: bool = False) -> float:
     """`ecalib -m1`, unless the coil maps are given, and `pics`. NaN without BART.
@@ -22,8 +24,7 @@ def bart_seconds(case: Case, repeats: int = 3, whole_grid: bool = False) -> floa
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         weight = case.settings.get("recon.lambda") or 0.001
-        is_tv = case.settings.get("recon.method") == "tv"
-        pics = "pics -S -R T:3:0:0.002 -i100" if is_tv else f"pics -l2 -i30 -r{weight}"
+        pics = PICS.get(case.settings.get("recon.method"), f"pics -l2 -i30 -r{weight}")
         if case.trajectory is None:
             write_cfl(folder / "kspace", case.data.reshape(len(case.data), -1, *case.shape[-2:]))
             commands = ["ecalib -m1 kspace maps", f"{pics} kspace maps image"]

@@ -144,6 +144,16 @@ def brain_tv(bench: Bench) -> Iterator[Row]:
     yield Row("… peak memory", ours, f"the image alone {image:.2f} GB")
 
 
+def brain_wavelet(bench: Bench) -> Iterator[Row]:
+    if not cases.SHARED.exists():
+        return
+    run, bart = bench.in_turns(cases.brain_poisson(cases.SHARED, "wavelet"), 3)
+    accuracy = f"{run.estimate.samples} replicas, reported {run.estimate.error:.1%}"
+    yield _against_bart(
+        "Real brain 230×180, 8 coils, 12% sampled, wavelet", run, accuracy, bart, 3.5
+    )
+
+
 def stack_of_stars(bench: Bench) -> Iterator[Row]:
     stack, slices = (bench.run(case) for case in cases.stack_of_stars((16, 96, 96), 8, 40))
     yield Row(

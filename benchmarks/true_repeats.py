@@ -1,5 +1,6 @@
-"""TV maps of one scan against the spread of the magnitude over true repeats, on a real brain."""
+"""Compressed-sensing maps of one scan against the spread over true repeats, on a real brain."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from .speed import Bench, Row
 _SIDE = 64
 _REPEATS = 200
 _CALIBRATION = 12  # lines and columns that are sampled in full
-# σ over the median of the image in the object, and about the SNR that results.
+# σ over the median of the image in the object, and about the SNR that TV then has.
 _NOISE_FOR_SNR = {10: 0.076, 30: 0.028, 100: 0.0083, 1000: 0.0008}
 _OBJECT = 0.15  # of the image's 99th percentile
 
@@ -55,15 +56,15 @@ class Brain:
         mask = poisson_disc((side, side), 4, _CALIBRATION)
         return cls(kspace * mask, mask, maps, inside, float(np.median(image[inside])))
 
-    def scan(self, noise: float, seed: int, **noise_map: object) -> Result:
+    def scan(self, method: str, noise: float, seed: int, **noise_map: object) -> Result:
         """`noise` is σ over the image's `level`."""
         sigma = noise * self.level
         data = self.kspace + sigma * complex_noise(seed, *self.kspace.shape) * self.mask
-        settings = {"recon.method": "tv", "noise_map": noise_map}
+        settings = {"recon.method": method, "noise_map": noise_map}
         return reconstruct(data, self.maps, noise_covariance=sigma**2, settings=settings)
 
-    def spread(self, noise: float, repeats: int) -> Array:
-        scans = (self.scan(noise, seed, estimator="none") for seed in range(1, repeats + 1))
+    def spread(self, method: str, noise: float, repeats: int) -> Array:
+        scans = (self.scan(method, noise, seed, estimator="none") for seed in range(1, repeats + 1))
         return np.std([np.abs(scan.image) for scan in scans], axis=0, ddof=1)
 
 
@@ -76,13 +77,14 @@ def true_repeats(bench: Bench) -> Iterator[Row]:
     if not SHARED.exists():
         return
     brain = Brain.load(SHARED, _SIDE)
-    for nominal, noise in _NOISE_FOR_SNR.items():
-        spread = brain.spread(noise, _REPEATS)
-        ours, first = brain.scan(noise, 0), brain.scan(noise, 0, estimator="coloured", samples=48)
+    for method, (nominal, noise) in itertools.product(("tv", "wavelet"), _NOISE_FOR_SNR.items()):
+        spread = brain.spread(method, noise, _REPEATS)
+        ours = brain.scan(method, noise, 0)
+        first = brain.scan(method, noise, 0, estimator="coloured", samples=48)
         errors = [distance(result.noise, spread, _REPEATS) for result in (ours, first)]
         levels = [np.linalg.norm(result.noise) / np.linalg.norm(spread) for result in (ours, first)]
         yield Row(
-            f"TV of a 64² brain against true repeats, SNR near {nominal}",
+            f"`{method}` of a 64² brain against true repeats, SNR near {nominal}",
             f"SNR {np.median(ours.snr[brain.inside]):.0f}: {errors[0]:.1%}, level {levels[0]:.3f} "
             f"({ours.samples} replicas, reported {ours.estimated_error:.1%})",
             f"first-order {errors[1]:.1%}, level {levels[1]:.3f}",

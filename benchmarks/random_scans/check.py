@@ -12,14 +12,14 @@ from pico_recon import InputError
 from . import doors, own_method
 from .model import Dense, Reference, whitened, zero_filled
 from .sampling import Pattern
-from .scans import Scan, random_scan
+from .scans import PRIORS, Scan, random_scan
 
 RESPONSE = 4000
 _EXACT = 1e-3
 _SAME = 1e-6  # for the same arithmetic
 _OVER_REPORTED = 1.3  # the most that a true error may be of the reported one
 _AREA = 0.02
-_TV = 0.01  # its objective is nearly flat in the directions that the data hardly see
+_WITH_A_PRIOR = 0.01  # the objective is nearly flat in the directions that the data hardly see
 _PHASE = 0.05  # rad
 _CALIBRATED_IMAGE = 0.1  # an image whose coil maps or kernel come from so small a scan
 _SMALL_LAMBDA = 0.003
@@ -49,7 +49,7 @@ def findings(scan: Scan) -> Findings:
     raw = doors.as_raw(scan, frames)
     reply = doors.by_command(scan, raw)
     has_weights = isinstance(scan.sampling, Pattern) or scan.sampling.weights is not None
-    is_dense = scan.gives_maps and has_weights and scan.method in ("sense", "tv")
+    is_dense = scan.gives_maps and has_weights and scan.method in ("sense", *PRIORS)
     if reply.errors:
         chosen = scan.settings.get("recon.lambda")
         must_refuse = is_dense and chosen == 0 and Dense(scan, 0).condition > _SINGULAR
@@ -68,7 +68,7 @@ def findings(scan: Scan) -> Findings:
             yield from _with_a_users_method(scan, frames, raw)
     else:
         yield from _against_the_object(scan, frames, reply)
-        if scan.method != "tv" and scan.seed % 2:  # half of them, since repeats take long
+        if scan.method not in PRIORS and scan.seed % 2:  # half of them, since repeats take long
             yield from _against_repeats(scan)
     yield from _between_the_doors(scan, frames, raw, reply)
 
@@ -149,14 +149,14 @@ def _reference(scan: Scan, reply: Reply) -> Findings:
 def _against_the_dense_model(scan: Scan, frames: list[np.ndarray], reply: Reply) -> Findings:
     model = Dense(scan, float(reply.meta()["PICO_Lambda"]))
     for data, image in zip(map(scan.averaged, frames), _volumes(reply, IMAGE), strict=True):
-        if scan.method == "tv":
-            truth = model.tv_image(data)
-            yield "the error of the image", error(image, scan.cropped(truth)), _TV
+        if scan.method in PRIORS:
+            truth = model.tv_image(data) if scan.method == "tv" else model.wavelet_image(data)
+            yield "the error of the image", error(image, scan.cropped(truth)), _WITH_A_PRIOR
             yield "its error as the data see it", model.weighted_error(image, truth), _EXACT
         else:
             found = error(image, scan.cropped(model.image(data)))
             yield "the error of the image", found, _EXACT + _rounding(reply)
-    if scan.method == "tv":
+    if scan.method in PRIORS:
         return
     magnitude = scan.cropped(np.abs(scan.objects[0]))
     for name, series, truth in (
@@ -244,7 +244,7 @@ def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) 
         yield f"series {series} by read against the command's", found, _SAME
     if not scan.gives_maps:
         streamed = doors.inline(scan, raw)
-        limit = _TV if scan.method == "tv" else _EXACT
+        limit = _WITH_A_PRIOR if scan.method in PRIORS else _EXACT
         yield f"a refusal inline ({streamed.errors})", len(streamed.errors), 0
         for series in () if streamed.errors else (IMAGE, G, SNR, NOISE):
             found = error(_volumes(streamed, series), _volumes(reply, series))

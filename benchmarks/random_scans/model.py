@@ -5,6 +5,9 @@
 The data are whitened to a variance of 1, and images are (z, y, x) on the encoded grid.
 """
 
+import functools
+import itertools
+
 import numpy as np
 from scipy import sparse
 from tests.support.dense import fourier_matrix, grid_points
@@ -14,8 +17,9 @@ from .sampling import Pattern
 from .scans import Scan, centred
 
 _NORM_MARGIN = 1.01
-_BRIGHTEST = 0.01  # of the voxels: TV's λ' is λ times their mean in the adjoint image
+_BRIGHTEST = 0.01  # of the voxels: a prior's λ' is λ times their mean in the adjoint image
 _ADMM_STEPS, _ADMM_PENALTY = 1500, 0.05
+_WAVELET_LEVELS, _WAVELET_STEP = 2, 1.3
 
 
 class Reference:
@@ -49,7 +53,7 @@ def zero_filled(scan: Scan, image: np.ndarray) -> np.ndarray:
 
 
 class Dense:
-    """SENSE and TV with the scan's own coil maps, on the voxels where those are not 0."""
+    """SENSE, TV and wavelets with the scan's own coil maps, where those are not 0."""
 
     def __init__(self, scan: Scan, lambda_: float) -> None:
         self._scan, self._lambda = scan, lambda_
@@ -93,16 +97,29 @@ class Dense:
     def tv_image(self, data: np.ndarray) -> np.ndarray:
         """argmin ½‖W^½(Ax - b)‖² + λ'‖∇x‖₁ with M scaled to norm 1, by ADMM."""
         rhs = self._adjoint(data) / self._norm
-        peak = np.sort(np.abs(rhs))[-int(np.ceil(_BRIGHTEST * len(rhs))) :].mean()
         gradient = self._gradient()
         system = self._normal / self._norm + _ADMM_PENALTY * (gradient.T @ gradient).toarray()
-        inverse, threshold = np.linalg.inv(system), self._lambda * peak / _ADMM_PENALTY
+        inverse, threshold = np.linalg.inv(system), self._lambda * _peak(rhs) / _ADMM_PENALTY
         edges = dual = np.zeros(gradient.shape[0], complex)
         for _ in range(_ADMM_STEPS):
             x = inverse @ (rhs + _ADMM_PENALTY * (gradient.T @ (edges - dual)))
             moved = gradient @ x + dual
             edges = moved * (1 - threshold / np.maximum(np.abs(moved), threshold))
             dual = moved - edges
+        return self._on_grid(x)
+
+    def wavelet_image(self, data: np.ndarray) -> np.ndarray:
+        """The x that a gradient step and shrinkage leave as it is, by Douglas-Rachford steps."""
+        rhs = _WAVELET_STEP * self._adjoint(data) / self._norm
+        inverse = np.linalg.inv(_WAVELET_STEP * self._normal / self._norm + np.eye(len(rhs)))
+        details, overlap = _haar_details(self.support.shape)
+        details, threshold = details[:, self.support.ravel()], self._lambda * _peak(rhs)
+        back = details.T.tocsr()
+        z = np.zeros_like(rhs)
+        for _ in range(_ADMM_STEPS):
+            x = inverse @ (rhs + z)
+            values = details @ (2 * x - z)
+            z = x - back @ (values * threshold / np.maximum(np.abs(values), threshold) / overlap)
         return self._on_grid(x)
 
     def weighted_error(self, image: np.ndarray, truth: np.ndarray) -> float:
@@ -135,3 +152,22 @@ class Dense:
         grid = np.zeros(self.support.shape, values.dtype)
         grid[self.support] = values
         return grid
+
+
+def _peak(image: np.ndarray) -> float:
+    return np.sort(np.abs(image))[-int(np.ceil(_BRIGHTEST * len(image))) :].mean()
+
+
+def _haar_details(shape: tuple[int, ...]) -> tuple[sparse.csr_matrix, np.ndarray]:
+    """Each Haar wavelet of norm 1 at each place, (wavelet, voxel), and the voxels that it spans."""
+    sizes, bands, spans = [size for size in shape if size > 1], [], []
+    for width in 2 ** np.arange(1, _WAVELET_LEVELS + 1):
+        box, step = np.ones(width), np.repeat([1, -1], width // 2)
+        for profiles in list(itertools.product((box, step), repeat=len(sizes)))[1:]:
+            factors = [
+                sum(value * np.roll(np.eye(size), n, 1) for n, value in enumerate(profile))
+                for size, profile in zip(sizes, profiles, strict=True)
+            ]
+            spans.append(width ** len(sizes))
+            bands.append(functools.reduce(sparse.kron, factors) / np.sqrt(spans[-1]))
+    return sparse.vstack(bands, format="csr"), np.repeat(spans, np.prod(shape))

@@ -15,6 +15,8 @@ from .sampling import (
     random_trajectory,
 )
 
+PRIORS = ("tv", "wavelet")  # the methods of compressed sensing
+_SHARES = {"wavelet": 0.05, "sense": 0.75, "tv": 0.06, "grappa": 0.11, "rss": 0.03}
 _COUNTERS = ("contrast", "set", "phase", "repetition", "slice")
 _CALIBRATION_WIDTH = 14  # samples, for estimated coil maps and GRAPPA's kernel
 
@@ -84,7 +86,8 @@ class Scan:
 
 def random_scan(seed: int) -> Scan:
     random = np.random.default_rng(seed)
-    method = str(random.choice(["sense", "tv", "grappa", "rss"], p=[0.8, 0.06, 0.11, 0.03]))
+    method = str(random.choice(list(_SHARES), p=list(_SHARES.values())))
+    has_prior = method in PRIORS
     gives_maps = bool(method != "rss" and random.random() < 0.86)
     calibrates = method == "grappa" or (not gives_maps and method != "rss")
     kinds = {"grappa": ("full", "lattice", "lattice", "CAIPI"), "rss": ("full",)}
@@ -100,8 +103,8 @@ def random_scan(seed: int) -> Scan:
     shape = _shape(kind, is_volume, calibrates, random)
     width = shape[2]
     if kind in CARTESIAN:
-        # TV wraps round on the grid that it is solved on, which may be the cropped one or not.
-        is_oversampled = random.random() < 0.33 and not (method == "tv" and gives_maps)
+        # A prior wraps round on the grid that it is solved on, which may be the cropped one or not.
+        is_oversampled = random.random() < 0.33 and not (has_prior and gives_maps)
         shape = (*shape[:2], 2 * width if is_oversampled else width)
         least = _CALIBRATION_WIDTH * np.array([1, 1, shape[2] // width]) * calibrates
         sampling = random_pattern(kind, shape, least, random)
@@ -110,7 +113,7 @@ def random_scan(seed: int) -> Scan:
         sampling = random_trajectory(kind, shape, calibrates, random)
         readouts = sampling.k.shape[:1]
 
-    coils = int(random.choice([8, 10] if calibrates or method == "tv" else [1, 2, 3, 5, 6, 8, 12]))
+    coils = int(random.choice([8, 10] if calibrates or has_prior else [1, 2, 3, 5, 6, 8, 12]))
     place = np.indices(shape) - np.array(shape)[:, None, None, None] // 2
     place = place / (np.array([*shape[:2], width])[:, None, None, None] / 2)  # ±1 in the image
     support = _support(place, gives_maps and not calibrates, random)
@@ -213,7 +216,7 @@ def _covariance(coils: int, random: Generator) -> np.ndarray:
 
 def _settings(method: str, kind: str, gives_maps: bool, random: Generator) -> dict:
     settings = {"recon.method": method, "output.complex": True}
-    if method == "tv":
+    if method in PRIORS:
         settings |= {"recon.lambda": random.choice([None, 0.01]), "noise_map.samples": 2}
     if method == "sense":
         lambdas = [None, None, 0.003, 0.03, 0.2]
@@ -225,6 +228,6 @@ def _settings(method: str, kind: str, gives_maps: bool, random: Generator) -> di
         if gives_maps:
             settings["output.response"] = True
             settings["noise_map.estimator"] = random.choice(["auto"] * 7 + ["coloured"]).item()
-    if not gives_maps and method in ("sense", "tv"):
+    if not gives_maps and method in ("sense", *PRIORS):
         settings["coils.method"] = random.choice(["espirit"] * 6 + ["jsense"]).item()
     return settings

@@ -116,6 +116,13 @@ def test_trials_share_the_coil_maps_and_each_samplings_operator(method, monkeypa
     assert (spies["calibrate"].call_count, spies["encoding_for"].call_count) == (1, 3)
 
 
+def test_a_method_that_is_not_linear_has_no_response_and_no_warning_of_it(capsys):
+    options = "--accelerate 2 --methods sense wavelet --set noise_map.samples=2"
+    linear, sparse = compare(cartesian(SHAPE, (1, 1)), options)
+    assert linear["response"] > 0.9 and np.isnan(sparse["response"])
+    assert "no response" not in capsys.readouterr().err
+
+
 def test_methods_stand_side_by_side(capsys):
     cartesian((48, 40), (1, 1), 0).with_noise(COVARIANCE).write(Path("raw.h5"))
     options = "--accelerate 1 3 --methods sense grappa rss --snr-floor 5"

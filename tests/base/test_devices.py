@@ -36,6 +36,7 @@ CASES = [
     ("cartesian", {**TV, "noise_map.samples": 2}),
     ("cartesian", {**TV, "noise_map.samples": 2, "noise_map.estimator": "coloured"}),
     ("radial", {**TV, "noise_map.samples": 2, "noise_map.estimator": "pmr"}),
+    ("cartesian", {**TV, "recon.method": "wavelet", "noise_map.estimator": "pico"}),
     ("cartesian", {"recon.method": "grappa", "noise_map.estimator": "pico"}),
     ("full", {"recon.method": "rss", "noise_map.estimator": "pmr"}),
     ("full", {"recon.method": "rss", "noise_map.estimator": "coloured"}),

@@ -54,4 +54,4 @@ def test_the_sampling_estimators_agree_in_bright_voxels(estimator):
 def test_undersampled_data_get_a_message_that_names_the_other_methods(kind):
     paths = {"spokes": radial(20, 80), "interleaves": spiral(40, 8, 300)[::2]}
     scan = non_cartesian(paths[kind], (40, 40)) if kind in paths else cartesian()
-    assert "sense, grappa or tv" in replay(scan.with_noise(COVARIANCE), RSS).errors[0]
+    assert "sense, grappa, tv or wavelet" in replay(scan.with_noise(COVARIANCE), RSS).errors[0]

@@ -20,7 +20,7 @@ REPEATS = 60
 def test_the_map_of_a_real_brain_meets_true_repeats_with_an_honest_error(shared):
     noise, snr = 0.028, 30
     brain = Brain.load(shared, 64)
-    spread, result = brain.spread(noise, REPEATS), brain.scan(noise, 0)
+    spread, result = brain.spread("tv", noise, REPEATS), brain.scan("tv", noise, 0)
     assert np.median(result.snr[brain.inside]) == pytest.approx(snr, rel=0.15)
     assert result.estimator == "repeats" and not result.warnings
     assert distance(result.noise, spread, REPEATS) < min(0.13, 1.3 * result.estimated_error)

@@ -57,7 +57,7 @@ def test_noise_and_cnr_equal_the_spread_of_dense_repeats(kind):
     assert result.cnr[2, 1] == pytest.approx(abs(difference.mean()) / difference.std(), rel=0.05)
 
 
-@pytest.mark.parametrize("method", ["grappa", "rss", "tv"])
+@pytest.mark.parametrize("method", ["grappa", "rss", "tv", "wavelet"])
 def test_the_other_methods_match_repeats(method):
     """Many small regions stand for many repeats. Partial Fourier correlates their voxels."""
     y, x = np.indices(SHAPE)

@@ -64,7 +64,7 @@ class Reconstructor:
         if frame.field_map is not None and not self._method.corrects_off_resonance:
             text = (
                 f"recon.method={self._settings.recon.method} does not correct off-resonance, so "
-                "the field map is not used; sense and tv do"
+                "the field map is not used; sense, tv and wavelet do"
             )
             warnings = (*frame.warnings, Notice(Code.FIELD_MAP_UNUSED, text))
             frame = dataclasses.replace(frame, field_map=None, warnings=warnings)

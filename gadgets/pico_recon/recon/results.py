@@ -46,7 +46,7 @@ class MapsResult:
     error: float
     stop: str
     smoothed: bool
-    noise_model: str  # linear, first-order, or nonlinear for replicas of TV
+    noise_model: str  # linear, first-order, or nonlinear for replicas
     response: ResponseResult | None
     regions: Regions | None
     warnings: Notices

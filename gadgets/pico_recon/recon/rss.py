@@ -43,7 +43,7 @@ class RootSumOfSquares:
         if not sampling.is_fully_sampled:
             raise InputError(
                 "recon.method=rss needs a fully sampled scan, and this one is undersampled; "
-                "use recon.method=sense, grappa or tv"
+                "use recon.method=sense, grappa, tv or wavelet"
             )
         pacing.show("image")
         compression = compression_of(frame.kspace.data, self._settings.coils.virtual)

@@ -71,7 +71,7 @@ def estimate_variance(
     else:
         sampler = factory.pico() if name == "pico" else factory.replicas()
 
-    # TV flattens the background, so its noise lies in the object. Its quiet parts are only the
+    # A prior flattens the background, so the noise lies in the object. The quiet parts are only
     # patches that are flat in this one scan, and they would take several times as many samples.
     parts = whole_map if model.repeats and not model.may_be_phase else nested_parts
     assess: Assessment

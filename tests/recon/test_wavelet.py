@@ -1,0 +1,147 @@
+"""Wavelets against PyWavelets and BART, and their maps against differences and true repeats."""
+
+import functools
+import itertools
+import shutil
+
+import numpy as np
+import pytest
+import pywt
+import torch
+from benchmarks.bart import read_cfl, run_bart, write_cfl
+from benchmarks.peers import PICS
+from benchmarks.true_repeats import Brain, distance
+
+from pico_recon import reconstruct
+from pico_recon.recon.wavelet import WaveletProx
+from pico_recon.simulate.kspace import on_grid, poisson_disc, radial
+from pico_recon.simulate.objects import loop_coils, textured_phantom
+from pico_recon.solvers.prox import onto_discs
+from support.cases import COVARIANCE, cartesian, non_cartesian
+from support.dense import complex_noise, error, fourier_matrix, grid_points
+from support.replay import IMAGE, NOISE, replay
+
+SHAPE, WEIGHT, STEP = (8, 7), 0.03, 1.3
+MAPS = loop_coils(3, SHAPE) / np.linalg.norm(loop_coils(3, SHAPE), axis=0)
+MASK = np.random.default_rng(0).random(SHAPE) < 0.6
+MASK[[0, 4, -1], [0, 3, -1]] = True
+KSPACE = on_grid(MAPS * textured_phantom(SHAPE)) * MASK
+
+
+def cycle_spun(image, threshold):
+    """The mean of Haar shrinkage over all shifts. Tiling gives any image a size that 4 divides."""
+    tiled, axes = np.tile(image, [4] * image.ndim), tuple(range(image.ndim))
+    results = []
+    for shift in itertools.product(range(4), repeat=image.ndim):
+        coarse, *levels = pywt.wavedecn(np.roll(tiled, shift, axes), "haar", level=2)
+        for level in levels:
+            for band in level.values():
+                band *= 1 - threshold / np.maximum(np.abs(band), threshold)
+        results.append(np.roll(pywt.waverecn([coarse, *levels], "haar"), np.negative(shift), axes))
+    return np.mean(results, axis=0)[tuple(map(slice, image.shape))]
+
+
+def small(kspace=KSPACE, **noise_map):
+    recon = {"method": "wavelet", "lambda": WEIGHT, "tolerance": 1e-6}
+    settings = {"recon": recon, "noise_map": noise_map}
+    return reconstruct(kspace, MAPS, noise_covariance=1e-6, settings=settings)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 9), (1, 8, 12), (1, 7, 10), (2, 5, 3)])
+def test_the_prox_is_cycle_spinning_of_each_image_and_component_in_its_support(shape):
+    images = complex_noise(0, 2, 2, *shape).astype(np.complex64)
+    support = np.random.default_rng(0).random((2, *shape)) < 0.8
+    prox = WaveletProx(torch.from_numpy(support), 0.7)
+    ours = prox(torch.from_numpy(images), prox.zero_duals(2), onto_discs).numpy()
+    for item, component in np.ndindex(2, 2):
+        inside = support[component].squeeze()
+        expected = inside * cycle_spun(inside * images[item, component].squeeze(), 0.7)
+        assert error(ours[item, component].squeeze(), expected) < 1e-6
+
+
+@functools.cache
+def dense():
+    """The fixed point in float64, and its noise map for σ² = 1 by the implicit function theorem."""
+    a = (fourier_matrix(grid_points(MASK), SHAPE) * MAPS.reshape(3, 1, -1)).reshape(-1, MASK.size)
+    normal, rhs = a.conj().T @ a, a.conj().T @ KSPACE[:, MASK].ravel()
+    step = STEP / (1.01 * np.linalg.eigvalsh(normal)[-1])
+    threshold = step * WEIGHT * np.abs(rhs).max()  # the brightest 1% of 56 voxels
+
+    def shrunk(z):
+        return cycle_spun(z.reshape(SHAPE), threshold).ravel()
+
+    def real(matrix):
+        return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+    x = small(estimator="none").image.ravel().astype(complex)
+    z = x - step * (normal @ x - rhs)
+    at_z, eye = shrunk(z), np.eye(len(x))
+    slopes = np.transpose([shrunk(z + 1e-7 * unit) - at_z for unit in [*eye, *1j * eye]]) / 1e-7
+    slopes = np.vstack([slopes.real, slopes.imag])
+    inverse = np.linalg.inv(real(eye) - slopes @ real(eye - step * normal))
+    newton = inverse @ np.concatenate([(at_z - x).real, (at_z - x).imag])
+    jacobian = (inverse @ slopes @ real(step * a.conj().T)).reshape(2, *SHAPE, -1)
+    fixed_point = x + newton[: len(x)] + 1j * newton[len(x) :]
+    return fixed_point.reshape(SHAPE), np.linalg.norm(jacobian, axis=(0, 3)) / 2
+
+
+def test_the_image_is_the_fixed_point_whatever_the_seed():
+    result = small(samples=2)
+    assert result.converged and error(result.image, dense()[0]) < 1e-4
+    again = small(samples=2)
+    assert np.array_equal(result.image, again.image) and np.array_equal(result.noise, again.noise)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "samples", "limit"),
+    [("coloured", 64, 0.02), ("pico", 60, 0.11), ("pmr", 60, 0.11)],
+)
+def test_each_estimator_meets_the_dense_map_with_an_honest_error(estimator, samples, limit):
+    result = small(estimator=estimator, samples=samples)
+    assert error(result.noise, 1e-3 * dense()[1]) < min(limit, 1.3 * result.estimated_error)
+
+
+@pytest.mark.parametrize(
+    "scan", [non_cartesian(radial(13, 32), (16, 16)), cartesian((7, 8, 9))], ids=["radial", "3d"]
+)
+def test_the_default_map_has_the_level_of_true_repeats(scan):
+    settings, repeats = {"recon.method": "wavelet", "noise_map.estimator": "none"}, 24
+    maps = loop_coils(len(COVARIANCE), replay(scan.with_noise(COVARIANCE), settings)[IMAGE].shape)
+    images = replay(scan.repeated(repeats).with_noise(COVARIANCE), settings, maps).stack(IMAGE)
+    settings = {"recon.method": "wavelet", "noise_map.samples": repeats}
+    reply = replay(scan.with_noise(COVARIANCE, seed=1), settings, maps)
+    assert (reply.meta()["PICO_Method"], reply.meta()["PICO_Estimator"]) == ("wavelet", "repeats")
+    level = np.linalg.norm(reply[NOISE]) / np.linalg.norm(images.std(0, ddof=1))
+    assert level == pytest.approx(1, abs=0.05)
+
+
+def test_the_map_of_a_real_brain_meets_true_repeats_with_an_honest_error(shared):
+    brain, noise, repeats = Brain.load(shared, 64), 0.028, 30
+    spread, result = brain.spread("wavelet", noise, repeats), brain.scan("wavelet", noise, 0)
+    assert not result.warnings
+    assert distance(result.noise, spread, repeats) < min(0.1, 1.3 * result.estimated_error)
+    assert np.linalg.norm(result.noise) / np.linalg.norm(spread) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.skipif(not shutil.which("bart"), reason="BART is not on the path")
+def test_a_brain_comes_out_as_close_to_the_truth_as_with_bart(shared, tmp_path):
+    kspace = read_cfl(shared / "scans/brain_full.cfl")
+    mask = poisson_disc(kspace.shape[1:], 4)
+    write_cfl(tmp_path / "part", kspace[:, None] * mask)
+    run_bart("ecalib -m1 part maps", tmp_path)
+    run_bart(f"{PICS['wavelet']} part maps image", tmp_path)
+    maps = read_cfl(tmp_path / "maps")
+    coil_images = np.fft.fftshift(
+        np.fft.ifft2(np.fft.ifftshift(kspace, (1, 2)), norm="ortho"), (1, 2)
+    )
+    truth = np.abs(np.sum(maps.conj() * coil_images, axis=0))
+    head = truth > 0.15 * np.percentile(truth, 99)
+    settings = {"noise_map.estimator": "none"}
+    result = reconstruct(
+        kspace * mask, maps, noise_covariance=1, preset="wavelet", settings=settings
+    )
+    ours, theirs = (
+        error(np.abs(image[head]), truth[head])
+        for image in (result.image, read_cfl(tmp_path / "image"))
+    )
+    assert result.converged and ours < 1.1 * theirs < 0.06
