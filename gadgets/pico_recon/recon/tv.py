@@ -25,6 +25,7 @@ class TotalVariationProx:
     """
 
     projections = 4  # empirical. The time and the memory of the Jacobian grow with it
+    denoising_weight = 0.0  # its replicas are centred by the image as it is
 
     def __init__(self, support: Tensor, lambda_: float) -> None:
         self._axes = [axis for axis in SPACE if support.shape[axis] > 1]

@@ -27,6 +27,7 @@ class WaveletProx:
     """
 
     projections = 1
+    denoising_weight = 1.0  # the standard deviation of that noise in each coefficient of H
 
     def __init__(self, support: Tensor, lambda_: float) -> None:
         self._support = support.float()

@@ -39,6 +39,10 @@ class Fista:
         self.normal = normal
         self.lambda_ = lambda_
         self.prox = prior(support, STEP * lambda_)
+        self._prior, self._support = prior, support
+
+    def with_lambda(self, lambda_: float) -> "Fista":
+        return Fista(self.normal, self._prior, self._support, lambda_)
 
     def at_zero(self, like: Tensor) -> Iterate:
         return Iterate(torch.zeros_like(like), self.prox.zero_duals(len(like)))

@@ -20,6 +20,7 @@ class Prox(Protocol):
     """For images (batch, component, z, y, x). It acts on each component by itself."""
 
     projections: int  # in each call
+    denoising_weight: float  # the λ that takes white noise of variance 1 out of an image, or 0
 
     def zero_duals(self, batch: int) -> Tensor:
         """What the first of a series of calls starts from."""

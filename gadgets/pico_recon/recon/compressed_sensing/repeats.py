@@ -5,6 +5,7 @@
 True repeats add noise to the noise-free data, which nobody has. Replicas about the data b have
 noise twice, and spread too far. The fitted data Ax have lost detail as well as noise. So the centre
 lies between them, and β is the share of the residual that is noise, which falls as the SNR rises.
+Where λ' is small beside the noise, the image holds noise too, so x is found with a larger one.
 This is an addition to the paper.
 """
 
@@ -58,6 +59,7 @@ class SensingRepeats:
     """`Repeats` about the adjoint image `centre`. All is in the units of the `ScaledProblem`."""
 
     solver: _Solver
+    denoiser: _Solver  # it finds the x of the centre
     centre: Tensor
     deviation: float  # σ
     beta: float
@@ -68,8 +70,8 @@ class SensingRepeats:
 
     def of_replica(self, noise: Tensor) -> "SensingRepeats":
         rhs = self._with(noise)
-        centre = rhs - self.beta * self.solver.residual(rhs, self.solver(rhs))
-        return SensingRepeats(self.solver, centre, self.deviation, self.beta)
+        centre = rhs - self.beta * self.solver.residual(rhs, self.denoiser(rhs))
+        return dataclasses.replace(self, centre=centre)
 
     def _with(self, noise: Tensor) -> Tensor:
         return self.centre + self.deviation * self.solver.adjoints(noise)
@@ -91,12 +93,26 @@ def sensing_repeats(
     deviation = max(deviation / problem.peak, _least_noise(problem) / float(noise.norm()))
     noisy = rhs + deviation * noise
     replica = solver(noisy)
+    if is_minimiser:
+        solver = _quickest(solver, noisy, replica)
+    denoiser = _denoiser(solver, deviation * noise)
+    if denoiser is not solver:
+        image, replica = denoiser(rhs), denoiser(noisy)
     residual = solver.residual(rhs, image)
     change = solver.residual(noisy, replica) - residual
     beta = float((change.norm() / residual.norm()).nan_to_num(0).clamp_max(1))
-    if is_minimiser:
-        solver = _quickest(solver, noisy, replica)
-    return SensingRepeats(solver, rhs - beta * residual, deviation, beta)
+    return SensingRepeats(solver, denoiser, rhs - beta * residual, deviation, beta)
+
+
+def _denoiser(solver: _Solver, noise: Tensor) -> _Solver:
+    """`solver`, with a λ' that is large enough for `noise`, an adjoint image."""
+    problem, fista = solver.problem, solver.problem.fista
+    deviation = float(noise.norm()) / math.sqrt(int(problem.encoding.support.sum()))
+    lambda_ = fista.prox.denoising_weight * deviation
+    if lambda_ <= fista.lambda_:
+        return solver
+    problem = dataclasses.replace(problem, fista=fista.with_lambda(lambda_))
+    return dataclasses.replace(solver, problem=problem)
 
 
 def _quickest(full: _Solver, noisy: Tensor, replica: Tensor) -> _Solver:
