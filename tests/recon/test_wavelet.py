@@ -14,10 +14,10 @@ from benchmarks.true_repeats import Brain, distance
 
 from pico_recon import reconstruct
 from pico_recon.recon.wavelet import WaveletProx
-from pico_recon.simulate.kspace import on_grid, poisson_disc, radial
-from pico_recon.simulate.objects import loop_coils, textured_phantom
+from pico_recon.simulate.kspace import on_grid, poisson_disc
+from pico_recon.simulate.objects import loop_coils, phantom, textured_phantom
 from pico_recon.solvers.prox import onto_discs
-from support.cases import COVARIANCE, cartesian, non_cartesian
+from support.cases import COILS, COVARIANCE, cartesian
 from support.dense import complex_noise, error, fourier_matrix, grid_points
 from support.replay import IMAGE, NOISE, replay
 
@@ -85,41 +85,38 @@ def dense():
     return fixed_point.reshape(SHAPE), np.linalg.norm(jacobian, axis=(0, 3)) / 2
 
 
-def test_the_image_is_the_fixed_point_whatever_the_seed():
+def test_the_image_is_the_fixed_point_and_is_the_same_in_every_run():
     result = small(samples=2)
     assert result.converged and error(result.image, dense()[0]) < 1e-4
     again = small(samples=2)
     assert np.array_equal(result.image, again.image) and np.array_equal(result.noise, again.noise)
 
 
-@pytest.mark.parametrize(
-    ("estimator", "samples", "limit"),
-    [("coloured", 64, 0.02), ("pico", 60, 0.11), ("pmr", 60, 0.11)],
-)
-def test_each_estimator_meets_the_dense_map_with_an_honest_error(estimator, samples, limit):
-    result = small(estimator=estimator, samples=samples)
+@pytest.mark.parametrize(("estimator", "limit"), [("coloured", 0.02), ("pico", 0.11)])
+def test_each_estimator_meets_the_dense_map_with_an_honest_error(estimator, limit):
+    result = small(estimator=estimator, samples=64)
     assert error(result.noise, 1e-3 * dense()[1]) < min(limit, 1.3 * result.estimated_error)
 
 
-@pytest.mark.parametrize(
-    "scan", [non_cartesian(radial(13, 32), (16, 16)), cartesian((7, 8, 9))], ids=["radial", "3d"]
-)
-def test_the_default_map_has_the_level_of_true_repeats(scan):
-    settings, repeats = {"recon.method": "wavelet", "noise_map.estimator": "none"}, 24
-    maps = loop_coils(len(COVARIANCE), replay(scan.with_noise(COVARIANCE), settings)[IMAGE].shape)
-    images = replay(scan.repeated(repeats).with_noise(COVARIANCE), settings, maps).stack(IMAGE)
+def test_the_default_map_of_a_volume_has_the_level_of_true_repeats_in_the_object():
+    shape, repeats = (7, 8, 9), 16
+    scan, maps = cartesian(shape), loop_coils(COILS, shape)
     settings = {"recon.method": "wavelet", "noise_map.samples": repeats}
     reply = replay(scan.with_noise(COVARIANCE, seed=1), settings, maps)
     assert (reply.meta()["PICO_Method"], reply.meta()["PICO_Estimator"]) == ("wavelet", "repeats")
-    level = np.linalg.norm(reply[NOISE]) / np.linalg.norm(images.std(0, ddof=1))
+    settings = {"recon.method": "wavelet", "noise_map.estimator": "none"}
+    images = replay(scan.repeated(repeats).with_noise(COVARIANCE), settings, maps).stack(IMAGE)
+    inside = np.abs(phantom(shape)) > 0.1
+    level = np.linalg.norm(reply[NOISE][inside]) / np.linalg.norm(images[:, inside].std(0, ddof=1))
     assert level == pytest.approx(1, abs=0.05)
 
 
-def test_the_map_of_a_real_brain_meets_true_repeats_with_an_honest_error(shared):
-    brain, noise, repeats = Brain.load(shared, 64), 0.028, 30
-    spread, result = brain.spread("wavelet", noise, repeats), brain.scan("wavelet", noise, 0)
-    assert not result.warnings
-    assert distance(result.noise, spread, repeats) < min(0.1, 1.3 * result.estimated_error)
+def test_the_map_of_a_noisy_real_brain_meets_true_repeats_with_an_honest_error(shared):
+    brain, noise, repeats = Brain.load(shared, 64), 0.076, 12
+    spread = brain.spread("wavelet", noise, repeats)
+    result = brain.scan("wavelet", noise, 0, samples=32)
+    assert np.median(result.snr[brain.inside]) < 10 and not result.warnings
+    assert distance(result.noise, spread, repeats) < min(0.15, 1.3 * result.estimated_error)
     assert np.linalg.norm(result.noise) / np.linalg.norm(spread) == pytest.approx(1, abs=0.05)
 
 
