@@ -117,9 +117,9 @@ def test_trials_share_the_coil_maps_and_each_samplings_operator(method, monkeypa
 
 
 def test_a_method_that_is_not_linear_has_no_response_and_no_warning_of_it(capsys):
-    options = "--accelerate 2 --methods sense wavelet --set noise_map.samples=2"
-    linear, sparse = compare(cartesian(SHAPE, (1, 1)), options)
-    assert linear["response"] > 0.9 and np.isnan(sparse["response"])
+    options = "--accelerate 2 --preset wavelet --set noise_map.samples=2"
+    (row,) = compare(cartesian(SHAPE, (1, 1)), options)
+    assert row["image_error"] < 0.02 and np.isnan(row["response"])
     assert "no response" not in capsys.readouterr().err
 
 

@@ -2,9 +2,9 @@
 
     prox(z) = the mean over all circular shifts of Hᴴ soft(Hz, λ) = z - Ψᴴ clip(Ψz)
 
-H is the orthonormal Haar transform, and soft shrinks the moduli of its details by λ. The undecimated
-transform Ψ holds all the shifts at once, and takes any matrix size. Since ΨᴴΨ = I, the mean is the
-prox of a convex penalty. So the iteration converges, which with random shifts it does not.
+H is the orthonormal Haar transform, and soft shrinks the moduli of its details by λ. The
+undecimated transform Ψ holds all the shifts at once, and takes any matrix size. Since ΨᴴΨ = I, the
+mean is the prox of a convex penalty. So FISTA converges, as it would not with random shifts.
 """
 
 import torch
