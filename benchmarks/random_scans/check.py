@@ -173,15 +173,18 @@ def _against_the_dense_model(scan: Scan, frames: list[np.ndarray], reply: Reply)
 
 
 def _with_a_users_method(scan: Scan, frames: list[np.ndarray], raw) -> Findings:
-    """Its scale is of no account in the SNR."""
+    """Its image is cubic in the coil maps, whose scale the product is free to choose."""
     method = f"--method={own_method.__name__}:gridded_twice"
     scan = dataclasses.replace(scan, settings={"noise_map.target_error": 0.03})
     reply = doors.by_command(scan, raw, method)
     yield f"a refusal of a user's method ({reply.errors})", len(reply.errors), 0
     if not reply.errors:
-        truth = scan.cropped(Dense(scan, 1).snr_of_gridding_twice(scan.averaged(frames[-1])))
+        image, noise = map(scan.cropped, Dense(scan, 1).gridded_twice(scan.averaged(frames[-1])))
+        ours = _volumes(reply, IMAGE)[-1]
+        scale = np.linalg.norm(ours) / np.linalg.norm(image)
+        yield "the error of a user's image", error(ours, scale * np.abs(image)), _EXACT
         limit = _EXACT + _OVER_REPORTED * float(reply.meta()["PICO_EstimatedError"])
-        yield "the error of a user's SNR", error(_volumes(reply, SNR)[-1], truth), limit
+        yield "the error of a user's noise", error(_volumes(reply, NOISE)[-1], scale * noise), limit
 
 
 def _against_the_object(scan: Scan, frames: list[np.ndarray], reply: Reply) -> Findings:

@@ -87,12 +87,12 @@ class Dense:
         heights = np.sum(self._inverse * self._gram(self.reference.weights).T, axis=1)
         return self._on_grid(np.abs(heights) / self.reference.covered_share)
 
-    def snr_of_gridding_twice(self, data: np.ndarray) -> np.ndarray:
-        """Of x = AᴴWA AᴴW b."""
+    def gridded_twice(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The image and the noise map of x = AᴴWA AᴴW b."""
         weights = self.reference.weights
         gram, middle = self._gram(weights), self._gram(weights**2 / self._scan.averages[..., None])
         variance = np.sum((gram @ middle) * gram.T, axis=1).real
-        return self._on_grid(np.abs(gram @ self._adjoint(data)) / np.sqrt(variance / 2))
+        return self._on_grid(gram @ self._adjoint(data)), self._on_grid(np.sqrt(variance / 2))
 
     def tv_image(self, data: np.ndarray) -> np.ndarray:
         """argmin ½‖W^½(Ax - b)‖² + λ'‖∇x‖₁ with M scaled to norm 1, by ADMM."""

@@ -19,7 +19,7 @@ from pico_recon.inline import scheduler
 from pico_recon.inline.scheduler import Scheduler
 from pico_recon.pipeline.run import PendingMaps
 from pico_recon.recon import maps_job
-from pico_recon.recon.sense import Sense
+from pico_recon.recon.sense_noise import _SenseNoise
 from pico_recon.simulate.kspace import radial
 from support.cases import COVARIANCE, cartesian, non_cartesian
 from support.fake_cuda import fake_cuda, on_gpu
@@ -51,7 +51,7 @@ def test_every_image_goes_before_every_map_and_the_maps_are_those_of_replay(scan
 
 def test_a_running_map_pauses_for_another_scans_image_and_stops_when_told(monkeypatch):
     probing, stop, products = threading.Event(), threading.Event(), []
-    covariance = Sense.rough_covariance
+    covariance = _SenseNoise.rough_covariance
 
     def counted(self, *arguments):
         probing.set()
@@ -67,7 +67,7 @@ def test_a_running_map_pauses_for_another_scans_image_and_stops_when_told(monkey
             assert len(products) <= before + 2
         sent.append(item)
 
-    monkeypatch.setattr(Sense, "rough_covariance", counted)
+    monkeypatch.setattr(_SenseNoise, "rough_covariance", counted)
     shared, sent = Scheduler(1), []
     with ThreadPoolExecutor(1) as pool:
         hard = pipeline_of(RADIAL.with_noise(COVARIANCE), ENDLESS | {"noise_map.time_budget": 999})
@@ -176,7 +176,9 @@ def test_the_time_budget_covers_the_set_up_and_no_batch_overruns_it(monkeypatch,
     monkeypatch.setattr(pacing, "clock", clock)
     monkeypatch.setattr(maps_job, "estimate_variance", watched)
     monkeypatch.setattr(
-        Sense, "rough_covariance", clock.slowed(Sense.rough_covariance, lambda _, v, __: len(v))
+        _SenseNoise,
+        "rough_covariance",
+        clock.slowed(_SenseNoise.rough_covariance, lambda _, v, __: len(v)),
     )
     reply = replay(RADIAL.with_noise(COVARIANCE), ENDLESS | {"noise_map.time_budget": 10.5})
     assert clock.now == set_up + samples and reply.codes == ["time_budget"]
