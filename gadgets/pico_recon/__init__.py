@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .api import Result, read, reconstruct
     from .api_function import NoiseResult, noise_map
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = ["InputError", "NoiseResult", "Result", "__version__", "noise_map", "read", "reconstruct"]
 
 

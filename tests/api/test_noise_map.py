@@ -7,6 +7,7 @@ import torch
 from pico_recon import InputError, noise_map
 from pico_recon.simulate.kspace import on_grid
 from pico_recon.simulate.objects import channel_covariance, loop_coils, textured_phantom
+from support.cascade import cascade, single_coil_brain
 from support.dense import complex_noise, error
 from support.fake_cuda import fake_cuda
 
@@ -101,3 +102,22 @@ def test_the_units_of_the_data_change_neither_map_nor_error(estimator, scale):
     plain, scaled = run(1), run(scale)
     assert error(scaled.noise / scale, plain.noise) < 1e-3
     assert scaled.estimated_error == pytest.approx(plain.estimated_error, rel=0.01)
+
+
+def test_a_trained_cascade_gets_replicas_with_the_level_of_true_repeats(shared):
+    network, (clean, mask), sigma = cascade(shared, stages=2), single_coil_brain(shared, 24), 0.02
+
+    def function(kspace):
+        return network(
+            torch.fft.ifftshift(kspace),
+            lambda x: torch.fft.fft2(x, norm="ortho") * torch.from_numpy(np.fft.ifftshift(mask)),
+            lambda k: torch.fft.ifft2(k[0], norm="ortho"),
+        )
+
+    noisy = (clean + sigma * complex_noise(0, 101, *clean.shape)) * mask
+    first, *repeats = torch.from_numpy(noisy.astype(np.complex64))
+    result = noise_map(function, first, noise_covariance=sigma**2)
+    truth = np.std([function(one).numpy() for one in repeats], axis=0, ddof=1) / 2**0.5
+    assert result.estimator == "repeats"
+    assert np.linalg.norm(result.noise) == pytest.approx(np.linalg.norm(truth), rel=0.03)
+    assert error(result.noise, truth) < 1.3 * np.hypot(result.estimated_error, 0.05)
