@@ -1,4 +1,5 @@
 import logging
+import signal
 import shutil
 from pathlib import Path
 
@@ -30,6 +31,11 @@ def shared():
 def _forget_log_handlers():
     yield
     logging.getLogger("pico_recon").handlers.clear()
+
+
+def pytest_configure():
+    # A shell ignores Ctrl-C for a job in the background, and so would the commands under test.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_runtest_setup(item):

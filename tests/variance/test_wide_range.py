@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from pico_recon import noise_map, reconstruct
-from pico_recon.recon.sense import Sense
+from pico_recon.recon.sense_noise import _SenseNoise
 from pico_recon.simulate.kspace import on_grid, radial
 from pico_recon.simulate.objects import loop_coils
 from support.dense import DenseSense, complex_noise, error
@@ -99,7 +99,7 @@ def test_sense_with_coil_maps_that_are_weak_outside_the_object():
 
 
 def test_rough_solves_keep_their_allowance_in_the_quiet_object(monkeypatch):
-    rough, inside, sums = Sense.rough_covariance, torch.from_numpy(disc((32, 32), 0.25)), []
+    rough, inside, sums = _SenseNoise.rough_covariance, torch.from_numpy(disc((32, 32), 0.25)), []
 
     def beside_tight_solves(model, v, accuracy):
         products, correction = rough(model, v, accuracy)
@@ -107,7 +107,7 @@ def test_rough_solves_keep_their_allowance_in_the_quiet_object(monkeypatch):
         sums.append([float((sample * inside).sum()) for sample in samples])
         return products, correction
 
-    monkeypatch.setattr(Sense, "rough_covariance", beside_tight_solves)
+    monkeypatch.setattr(_SenseNoise, "rough_covariance", beside_tight_solves)
     sense_map(max_samples=24)
     found, tight = np.sum(sums, 0)
     assert abs((found / tight) ** 0.5 - 1) < 0.0025

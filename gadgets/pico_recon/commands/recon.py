@@ -57,14 +57,15 @@ def run(arguments: Namespace) -> int:
 @contextlib.contextmanager
 def _standard_output_alone() -> Iterator[BinaryIO | None]:
     """Whatever else prints meanwhile, as a user's method may, goes to standard error."""
-    if sys.stdout is not sys.__stdout__:  # a program that calls us has its own
+    printed, is_callers = sys.stdout, sys.stdout is not sys.__stdout__
+    if is_callers:  # a program that calls us has put its own in place
         yield None
         return
-    sys.stdout.flush()
-    with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as stream:
-        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    printed.flush()
+    with open(os.dup(printed.fileno()), "wb") as stream:
+        os.dup2(sys.stderr.fileno(), printed.fileno())
         try:
             yield stream
         finally:
-            sys.stdout.flush()
-            os.dup2(stream.fileno(), sys.stdout.fileno())
+            printed.flush()
+            os.dup2(stream.fileno(), printed.fileno())
