@@ -3,18 +3,23 @@
 from __future__ import annotations  # `help` then shows ArrayLike by its name
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Array
-from ..base.errors import InputError
+from ..base.arrays import Array, Shape
+from ..base.errors import InputError, describe
+from ..base.notices import Code, Notice
 from ..pipeline.inputs import Inputs, load_coil_maps, load_labels
+from ..recon.maps_job import MapsJob
 from ..recon.own.method import OwnMethod
 from ..recon.reconstructor import Reconstructor
+from ..recon.results import ImageResult
 from ..settings import Settings
 from ..settings_files import with_file, with_preset
 from .arrays import as_array, frame_of
@@ -114,7 +119,8 @@ def reconstruct(
             one coil's `kspace`: (sample,) serves a spiral, and (y, 1) EPI.
         regions: Integer labels ([z,] y, x), and 0 outside every region.
         method: Your own function of (kspace, encoding), which returns an image ([z,] y, x) such
-            that `encoding.forward(image)` fits `kspace`; or a value of `recon.method`.
+            that `encoding.forward(image)` fits `kspace`; or a value of `recon.method`. If your
+            function fails only for the maps, they are None, with a UserWarning.
         preset: The name of a preset, which `settings` override.
         settings: Nested or with dotted keys, such as {"recon.lambda": 0.01}.
 
@@ -141,7 +147,7 @@ def reconstruct(
         frame, shape = frame_of(kspace, maps, chosen, regions=regions, **arrays)
         image, job = Reconstructor(chosen, maps, own).image(frame)
         origin = Origin.of_arrays(frame.image_shape, chosen, trajectory is None)
-        return result_of(image, job.run() if job else None, shape, origin)
+        return _with_maps(image, job, shape, origin)
     if given := [name for name, value in arrays.items() if value is not None]:
         raise InputError(
             f"a frame takes no {given[0]} here; give a noise scan, a field map or a trajectory to "
@@ -156,7 +162,21 @@ def reconstruct(
     image, job = image_in_scan(kspace, request)
     origin = kspace._source.origin_of(kspace, request.settings)
     shape = image.image.shape[-len(kspace.shape) :]
-    return result_of(image, job.run() if job else None, shape, origin)
+    return _with_maps(image, job, shape, origin)
+
+
+def _with_maps(image: ImageResult, job: MapsJob | None, shape: Shape, origin: Origin) -> Result:
+    """The user's method may fail on a replica, long after it has made a sound image."""
+    maps = None
+    try:
+        maps = job.run() if job else None
+    except (InputError, ArithmeticError) as error:
+        if not (job and job.made.is_black_box):
+            raise
+        lost = Notice(Code.NO_MAPS, f"no maps: {describe(error)}")
+        warnings.warn(lost.text, stacklevel=3)
+        image = replace(image, warnings=(*image.warnings, lost))
+    return result_of(image, maps, shape, origin)
 
 
 def _chosen(

@@ -10,7 +10,6 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import numpy as np
 from torch import Tensor
 
 from ..base.arrays import Array
@@ -18,6 +17,7 @@ from ..base.errors import InputError
 from ..base.text import printable
 from ..recon.own.encoding import MethodEncoding
 from ..recon.own.method import OwnMethod
+from .bart_layout import InBartsLayout
 from .cfl import DIMENSIONS, MAPS, CflFile, is_cfl, write_cfl
 
 _FILE = re.compile(r"\{(kspace|maps|trajectory|image)\}")
@@ -39,33 +39,26 @@ def command_method(command: str, folder: Path) -> OwnMethod:
     if not shutil.which(folder / words[0] if os.sep in words[0] else words[0]):
         raise InputError(f"--method-command: there is no program {words[0]!r}")
 
-    def function(kspace: Tensor, encoding: MethodEncoding) -> Array:
-        if ("trajectory" in named) != (encoding.trajectory is not None):
-            has = "has no" if encoding.trajectory is None else "needs"
-            raise InputError(f"this scan {has} {{trajectory}}")
+    def program(inputs: dict[str, Array]) -> Array:
         with tempfile.TemporaryDirectory(prefix="pico-recon-") as name:
             files = Path(name)
-            for stem, array in _in_barts_layout(kspace, encoding).items():
-                if stem in named:
-                    write_cfl(files / stem, array)
+            for stem in named & inputs.keys():
+                write_cfl(files / stem, inputs[stem])
             arguments = [_FILE.sub(lambda found: str(files / found[1]), word) for word in words]
             _run(arguments, folder, files / "log")
             return _image(files / "image.cfl")
 
+    bart = InBartsLayout(program)
+
+    def function(kspace: Tensor, encoding: MethodEncoding) -> Array:
+        if ("trajectory" in named) != (encoding.trajectory is not None):
+            has = "has no" if encoding.trajectory is None else "needs"
+            raise InputError(f"this scan {has} {{trajectory}}")
+        return bart(kspace, encoding)
+
     # Outputs carry the name, so it leaves out the folders.
     name = shlex.join(os.path.basename(word) for word in words).replace("'", "")
     return OwnMethod(name, function, corrects_off_resonance=False)
-
-
-def _in_barts_layout(kspace: Tensor, encoding: MethodEncoding) -> dict[str, Array]:
-    """With the axes in the reverse of BART's order."""
-    maps, data = encoding.coil_maps.numpy(force=True), kspace.numpy(force=True)
-    maps = maps.reshape(len(maps), -1, *maps.shape[-2:])
-    if encoding.trajectory is None:
-        return {"kspace": data.reshape(maps.shape), "maps": maps}
-    k = encoding.trajectory.numpy(force=True)
-    cycles_per_fov = np.pad(k, [(0, 0), (0, 3 - k.shape[1])]) * maps.shape[:0:-1]
-    return {"kspace": data[:, None, :, None], "maps": maps, "trajectory": cycles_per_fov}
 
 
 def _run(arguments: list[str], folder: Path, log: Path) -> None:

@@ -23,6 +23,7 @@ class UnitMaps:
     response: Estimate | None
     warnings: Notices
     noise_model: str  # linear, first-order, or nonlinear for replicas
+    signature: Tensor | None = None  # that of its `Propagation`
 
 
 @dataclass(eq=False)

@@ -23,6 +23,7 @@ from ..variance.regions import Regions, faint_region_warnings, region_figures
 from ..variance.response import low_response_warnings, response_map
 from ..variance.stopping import Estimate
 from .interface import Reconstructed, SharedVariance, UnitMaps
+from .own.traits import is_same_operator
 from .results import MapsResult, ResponseResult
 from .unfolding import unfolding_warnings
 
@@ -92,8 +93,9 @@ class MapsJob:
 
     def _find(self, compute: Compute, deadline: float) -> UnitMaps:
         model, settings = self.made.propagation(compute, deadline), self.settings
-        if model.linear and self.shared.maps:
-            return self.shared.maps
+        known = self.shared.maps
+        if model.linear and known and is_same_operator(model.signature, known.signature):
+            return known
         if self.labels is not None and model.covariance is None:  # regions need replicas too
             deadline = (pacing.clock() + deadline) / 2
         warnings = model.warnings
@@ -111,7 +113,8 @@ class MapsJob:
         else:
             noise_model = "first-order"
         reference = model.domain.reference.cpu()
-        found = UnitMaps(estimate, reference, response, warnings + of_response, noise_model)
+        warnings += of_response
+        found = UnitMaps(estimate, reference, response, warnings, noise_model, model.signature)
         if model.linear:
             self.shared.maps = found
         return found

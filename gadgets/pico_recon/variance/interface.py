@@ -117,4 +117,6 @@ class Propagation:
     response: Response | None = None
     is_real: bool = False  # the image has no imaginary part
     may_be_phase: bool = False  # then the object is the quietest part of the map
+    # Of a user's linear method, which may change between frames: its image of one fixed input.
+    signature: Tensor | None = None
     warnings: Notices = ()

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ...base.arrays import Array, Shape
-from ...base.errors import InputError
 from ...base.lazy import lazy_property
 from ...base.threads import single_threaded
 from ...encoding.cartesian import CartesianSampling
@@ -36,24 +35,29 @@ class MethodEncoding:
             image. On a grid they are the mask, as 0 and 1.
     """
 
+    coil_maps: Any
+    mask: Any
+    trajectory: Any
+    weights: Any
+
     def __init__(self, encoding: Encoding) -> None:
         self._weighted = encoding
         sampling, self._device = encoding.sampling, encoding.compute.device
         self._image_shape = sampling.shape[1:] if sampling.shape[0] == 1 else sampling.shape
-        self.coil_maps = encoding.maps.reshape(-1, *self._image_shape).clone()
-        self.mask = self.trajectory = self._places = None
         self._acquired = torch.from_numpy(sampling.variance > 0).to(self._device)
+        mask = trajectory = self._places = None
         if isinstance(sampling, CartesianSampling):
             places = np.flatnonzero(np.broadcast_to(sampling.mask, sampling.shape))
             self._places = torch.from_numpy(places).to(self._device)
-            self.weights = self._laid_out(self._acquired[None].float())[0]
-            self.mask = self.weights > 0
+            weights = self._laid_out(self._acquired[None].float())[0]
+            mask = weights > 0
         else:
             assert isinstance(sampling, NonCartesianSampling)
             k = sampling.k[:, ::-1][:, : len(self._image_shape)]
-            self.trajectory = torch.from_numpy(k.astype(np.float32)).to(self._device)
-            self.weights = sampling.weights_on(self._device).clone()
-        self._kspace_shape = (len(self.coil_maps), *self.weights.shape)
+            trajectory = torch.from_numpy(k.astype(np.float32)).to(self._device)
+            weights = sampling.weights_on(self._device)
+        self._originals = encoding.maps.reshape(-1, *self._image_shape), mask, trajectory, weights
+        self._kspace_shape = (len(encoding.maps), *weights.shape)
 
     def forward(self, image: Values) -> Values:
         """A · image: the coil maps, and then the unitary Fourier transform at the samples."""
@@ -66,6 +70,17 @@ class MethodEncoding:
     def normal(self, image: Values) -> Values:
         """adjoint(forward(image)), which along a trajectory is quicker this way."""
         return self._apply(self._normal, self._normal, image, self._image_shape)
+
+    def _for_a_call(self, data: Tensor, as_arrays: bool) -> Tensor | Array:
+        """The call's k-space. The attributes are renewed, since the last may have changed them."""
+
+        def given(values: Tensor) -> Tensor | Array:
+            return values.numpy(force=True) if as_arrays else values
+
+        self.coil_maps, self.mask, self.trajectory, self.weights = (
+            None if values is None else given(values.clone()) for values in self._originals
+        )
+        return given(self._laid_out(data))
 
     def _laid_out(self, data: Tensor) -> Tensor:
         """From (coil, sample) to k-space as the method gets it, always in new memory."""
@@ -127,25 +142,3 @@ class _Linear(torch.autograd.Function):
 
 
 _differentiable: Callable[..., Tensor] = _Linear.apply
-
-
-def on_samples(function: Callable[[Any, Any], object], encoding: Encoding) -> Operator:
-    """The user's `function`, from data (coil, sample) to a complex64 image (z, y, x)."""
-    theirs, device = MethodEncoding(encoding), encoding.compute.device
-    shape = tuple(theirs.coil_maps.shape[1:])
-
-    def image_of(data: Tensor) -> Tensor:
-        image = function(theirs._laid_out(data), theirs)
-        if isinstance(image, np.ndarray):
-            image = torch.from_numpy(image.astype(np.complex64))
-        if not isinstance(image, Tensor):
-            raise InputError(f"it returned {type(image).__name__}, and no tensor or array")
-        if [n for n in image.shape if n != 1] != [n for n in shape if n != 1]:
-            raise InputError(f"its image has the shape {tuple(image.shape)}, and not {shape}")
-        # A copy, since a function may write its next image into the same memory.
-        image = image.to(device, torch.complex64, copy=True).resolve_conj()
-        if not image.isfinite().all():
-            raise InputError("its image holds NaN or infinite values")
-        return image.reshape(encoding.sampling.shape)
-
-    return image_of

@@ -11,6 +11,7 @@ from importlib.metadata import EntryPoint
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ...base import pacing
 from ...base.errors import InputError, describe
@@ -68,6 +69,12 @@ class OwnMethod:
         if error and not isinstance(error, torch.cuda.OutOfMemoryError):
             raise InputError(f"the method {self.name} failed: {describe(error)}") from error
         return result.result()
+
+
+def timed(function: Callable[[Tensor], Tensor], data: Tensor) -> tuple[Tensor, float]:
+    """The image and its seconds. Within `run`, they leave out the wait for other images."""
+    started = time.perf_counter()
+    return function(data).detach(), time.perf_counter() - started
 
 
 def _interrupt(thread: threading.Thread) -> None:

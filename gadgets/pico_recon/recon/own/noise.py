@@ -7,7 +7,6 @@ too slow for the tests          replicas about the measured data
 """
 
 import dataclasses
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -27,10 +26,11 @@ from ...variance.function import NEARLY_LINEAR, FunctionNoise, check_differentia
 from ...variance.gradient_check import gradient_is_wrong
 from ...variance.interface import LEAST_ERROR_OF_REPEATS, Domain, Propagation
 from ...variance.probes import Probes
-from .encoding import on_samples
-from .method import OwnMethod
+from .function import OnSamples
+from .method import OwnMethod, timed
 from .repeats import OwnRepeats
-from .traits import is_adjoint, noise_level, tolerating_failure, traits_of
+from .scale import Scale
+from .traits import differ, is_adjoint, noise_level, tolerating_failure, traits_of
 
 # Calls that the time budget must hold: for the least of maps, and for the tests and the first
 # samples of any estimator.
@@ -55,6 +55,7 @@ class OwnNoise:
     image: Tensor  # (z, y, x)
     deviation: float
     seconds: float
+    scale: Scale
 
     def propagation(self, compute: Compute, deadline: float) -> Propagation:
         return _OnDevice(self, compute, deadline).propagation()
@@ -64,7 +65,7 @@ class _OnDevice:
     def __init__(self, noise: OwnNoise, compute: Compute, deadline: float) -> None:
         self._of, self._deadline = noise, deadline
         self._encoding = noise.encoding_on(compute)
-        self._function = on_samples(noise.method.function, self._encoding)
+        self._function = OnSamples(noise.method.function, self._encoding)
         self._data, self._image = noise.data.to(compute.device), noise.image.to(compute.device)
         one_at_a_time = dataclasses.replace(compute, parallel=False)
         self._domain = dataclasses.replace(Domain.of(self._encoding), compute=one_at_a_time)
@@ -74,21 +75,19 @@ class _OnDevice:
         again, calls_left = self._second_call()
         plain = Propagation(self._domain, False, self._replicas, is_real=not again.imag.any())
         if calls_left < _CALLS_WITH_TESTS:
-            return plain
+            return self._as_random(plain) if self._is_random(again) else plain
         images = self._image, again
-        traits = traits_of(self._call, self._data, images, self._noise[0], deviation)
+        traits = traits_of(name, self._call, self._data, images, self._noise[0], deviation)
         if traits.is_linear:
             return self._linear()
         if traits.is_random:
-            text = (
-                f"the method {name} gives another image each time, so the maps hold its own "
-                "randomness and g is meaningless; fix its seed, or put its network in eval mode"
-            )
-            plain = dataclasses.replace(plain, warnings=(Notice(Code.METHOD_RANDOM, text),))
+            plain = self._as_random(plain)
         elif self._of.settings.noise_map.estimator in ("coloured", "pico"):
             return self._first_order(plain)
         is_circular = traits.nonlinearity < NEARLY_LINEAR  # both parts of a voxel have one noise
-        about_data = OwnRepeats(self._call, self._encoding, deviation, is_circular, self._data)
+        about_data = OwnRepeats(
+            self._call, self._encoding, self._of.scale, deviation, is_circular, self._data
+        )
         return dataclasses.replace(
             plain,
             repeats=lambda pilot: about_data.recentred(self._image, pilot),
@@ -97,16 +96,28 @@ class _OnDevice:
 
     def _second_call(self) -> tuple[Tensor, float]:
         """The image once more, and how many calls then fit. The first may have warmed it up."""
-        started = time.monotonic()
-        again = self._run(lambda: self._function(self._data), may_overrun=False)
-        seconds = time.monotonic() - started
+        again, seconds = self._run(lambda: timed(self._function, self._data), may_overrun=False)
         calls_left = (self._deadline - pacing.clock()) / seconds
         if calls_left < _FEWEST_CALLS:
             raise InputError(
                 f"the method {self._of.method.name} takes {seconds:.3g} s, and a map needs "
                 f"{1 + _FEWEST_CALLS} calls or more; raise noise_map.time_budget"
             )
-        return again.detach(), calls_left
+        return again, calls_left
+
+    def _is_random(self, again: Tensor) -> bool:
+        """For a slow method: it takes one call more, and only if the two images differ at all."""
+        if not differ(self._image, again, 0):
+            return False
+        change = self._call(self._data + self._of.deviation * self._noise[0]) - again
+        return differ(self._image, again, float(change.norm()))
+
+    def _as_random(self, plain: Propagation) -> Propagation:
+        text = (
+            f"the method {self._of.method.name} gives another image each time, so the maps hold "
+            "its own randomness and g is meaningless; fix its seed, or put its network in eval mode"
+        )
+        return dataclasses.replace(plain, warnings=(Notice(Code.METHOD_RANDOM, text),))
 
     def _replicas(self, noise: Tensor, accuracy: float) -> Tensor:
         deviation = self._of.deviation
@@ -122,11 +133,12 @@ class _OnDevice:
             factors = [tested_norm / (one.norm() or 1) for one in batch]
             return torch.stack([self._call(f * b) / f for f, b in zip(factors, batch, strict=True)])
 
-        found = Propagation(self._domain, True, images_of, images_of)
+        of_noise = images_of(self._noise, 0)
+        found = Propagation(self._domain, True, images_of, images_of, signature=of_noise[0].cpu())
         with tolerating_failure():
             transposed = self._gradient(level * self._noise[0])
             probes = self._draws(self._image.shape) * self._domain.support
-            if is_adjoint(transposed, self._noise, images_of(self._noise, 0), probes):
+            if is_adjoint(transposed, self._noise, of_noise, probes):
                 variance = self._domain.deviation.square()
 
                 def covariance(probes: Tensor, accuracy: float) -> Tensor:

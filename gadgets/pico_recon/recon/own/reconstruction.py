@@ -1,7 +1,5 @@
 """A frame's image by the user's own method."""
 
-import time
-
 from ...base import pacing
 from ...base.arrays import Array
 from ...base.compute import Compute
@@ -15,10 +13,10 @@ from ..coil_fit import CoilFitter
 from ..default_lambda import IRREGULAR_LAMBDA
 from ..interface import Reconstructed
 from ..sense import Sense
-from .encoding import on_samples
-from .method import OwnMethod
+from .function import OnSamples
+from .method import OwnMethod, timed
 from .noise import OwnNoise
-from .scale import scale_warnings
+from .scale import Scale
 
 _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-3, 50  # the misfit is only compared with a few per cent
 
@@ -43,9 +41,9 @@ class OwnReconstruction:
         fit = self._fitter.fit(frame, compute)
         encoding, method = fit.model.solver.encoding, self._method
         pacing.show(f"image by {method.name}")
-        function, data = on_samples(method.function, encoding), fit.data.to(compute.device)
-        started = time.monotonic()
-        image = method.run(lambda: function(data), self._settings.recon.timeout).detach()
+        function, data = OnSamples(method.function, encoding), fit.data.to(compute.device)
+        image, seconds = method.run(lambda: timed(function, data), self._settings.recon.timeout)
+        scale = Scale.of(image, fit)
         maps, sampling, field = fit.coils.maps[:, None], encoding.sampling, encoding.field
         noise = OwnNoise(
             method,
@@ -54,7 +52,8 @@ class OwnReconstruction:
             data=fit.data,
             image=image.cpu(),
             deviation=frame.variance**0.5,
-            seconds=time.monotonic() - started,
+            seconds=seconds,
+            scale=scale,
         )
         return Reconstructed(
             noise.image,
@@ -66,5 +65,5 @@ class OwnReconstruction:
             unit=fit.coils.unit,
             unexplained=fit.unexplained,
             time_segments=encoding.rank if field else 0,
-            warnings=(*fit.warnings, *scale_warnings(method.name, image, fit)),
+            warnings=(*fit.warnings, *scale.warnings(method.name)),
         )

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...encoding.coil_encoding import Encoding
 from ...solvers.solution import Operator
+from .scale import Scale
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class OwnRepeats:
 
     function: Operator
     encoding: Encoding
+    scale: Scale
     deviation: float
     is_circular: bool  # then both parts of the image count, and the map is that of a bright voxel
     centre: Tensor
@@ -48,4 +50,4 @@ class OwnRepeats:
         return dataclasses.replace(self, centre=self.centre - beta * residual, beta=beta)
 
     def _residual(self, data: Tensor, image: Tensor) -> Tensor:
-        return data - self.encoding.forward(image[None])
+        return data - self.encoding.forward(self.scale.undone(image)[None])

@@ -38,23 +38,40 @@ def noise_level(data: Tensor, noise: Tensor, deviation: float) -> float:
 
 
 def traits_of(
-    function: Operator, data: Tensor, images: tuple[Tensor, Tensor], noise: Tensor, deviation: float
+    name: str,
+    function: Operator,
+    data: Tensor,
+    images: tuple[Tensor, Tensor],
+    noise: Tensor,
+    deviation: float,
 ) -> Traits:
     """`images` are from two calls with the `data`."""
-    (first, image), level = images, noise_level(data, noise, deviation)
+    image, level = images[1], noise_level(data, noise, deviation)
     change = function(data + level * noise) - image
     size = float(change.norm())
     if size == 0:
-        raise InputError("its image does not change with the data")
-    allowed = max(NEGLIGIBLE * size * deviation / level, _ROUNDING * float(image.norm()))
-    is_random = float((first - image).norm()) > allowed
+        raise InputError(f"the image of the method {name} does not change with the data")
     turned = function(data + 1j * level * noise) - image
     nonlinearity = float((turned - 1j * change).norm()) / size
+    # A third image, after other data, shows a method that remembers its last call.
+    others = images[0], function(data)
+    is_random = any(differ(image, other, size * deviation / level) for other in others)
     is_linear = False
     if nonlinearity < NEGLIGIBLE and not is_random:
         with tolerating_failure():  # it may need an object in its data
             is_linear = float((function(level * noise) - change).norm()) < NEGLIGIBLE * size
     return Traits(is_random, nonlinearity, is_linear)
+
+
+def differ(first: Tensor, second: Tensor, noise_norm: float) -> bool:
+    """Whether two images do by more than rounding, and than a negligible share of their noise."""
+    allowed = max(NEGLIGIBLE * noise_norm, _ROUNDING * float(first.norm()))
+    return float((first - second).norm()) > allowed
+
+
+def is_same_operator(first: Tensor | None, second: Tensor | None) -> bool:
+    """From two images of the same noise. A built-in method has none, and never changes."""
+    return first is None or second is None or not differ(first, second, float(first.norm()))
 
 
 def is_adjoint(transposed: Operator, noise: Tensor, images: Tensor, probes: Tensor) -> bool:
