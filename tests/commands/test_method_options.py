@@ -12,8 +12,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from pico_recon import reconstruct
 from pico_recon.cli import main
-from pico_recon.simulate.kspace import radial
+from pico_recon.formats.bart_command import command_method
+from pico_recon.formats.readers import open_scan
+from pico_recon.pipeline.run import Outcome, Pipeline
+from pico_recon.recon.own.method import OwnMethod
+from pico_recon.settings import Settings
+from pico_recon.simulate.kspace import along, on_grid, radial
+from pico_recon.simulate.objects import loop_coils, phantom
 from support import cases
 from support.dense import error
 from support.peers import as_fire_sends, configuration, serving, through_gadget_in_a_thread
@@ -106,6 +113,27 @@ def test_a_failure_costs_one_frame(capsys):
     reply = recon("--method", "mine.py:fails_once", *FEW, status=1)
     assert [image.repetition for image in reply.images] == [1] * 4
     assert "mine.py:fails_once failed: RuntimeError: out of patience" in capsys.readouterr().err
+
+
+def test_frames_share_a_linear_map_only_while_the_method_stays_the_same():
+    scan, gain, calls = noisy(cases.cartesian((24, 24), (1, 1), calibration=0), 3), [1.0], [0]
+
+    def method(kspace, encoding):
+        calls[-1] += 1
+        return gain[0] * encoding.adjoint(kspace.numpy(force=True))
+
+    own = OwnMethod("changing", method)
+    settings = Settings().updated({"noise_map.samples": 40}).with_method(own.name)
+    scan.write(Path("full.h5"))
+    levels = []
+    with open_scan(Path("full.h5")) as opened:
+        for item in Pipeline(opened, settings, own_method=own):
+            if isinstance(item, Outcome):
+                levels.append(item.medians.g)
+                gain[0] = 0.9 if len(levels) == 2 else 1.0
+                calls.append(0)
+    assert levels == pytest.approx([1, 1, 0.9], rel=0.03)
+    assert calls[1] < 40 < calls[2]
 
 
 def test_a_program_that_hangs_is_killed_and_has_no_shell(capsys):
@@ -211,3 +239,31 @@ def test_a_program_gets_the_trajectory_in_barts_units():
     reply = recon(*options, source="spokes.h5")
     assert error(reply[IMAGE], replay(scan, {"recon.lambda": 0.001})[IMAGE]) < 0.1
     assert "method_scale" not in reply.codes
+
+
+# A program whose Fourier transform is centred at every size.
+BY_FFT = "sh -c 'bart fft -iu 7 $0 $0.x && bart fmac -C -s8 $0.x $1 $2'"
+
+
+@needs_bart
+@pytest.mark.parametrize(
+    ("shape", "program"),
+    [
+        ((24, 26), "bart pics -S"),
+        ((25, 24), "bart pics -S"),
+        ((7, 15, 18), "bart pics -S"),
+        ((25, 27), BY_FFT),
+        ((25, 24), "bart pics -S -t {trajectory}"),
+    ],
+)
+def test_a_program_gives_the_object_at_any_size(shape, program):
+    coils, truth = loop_coils(4, shape), phantom(shape)
+    maps, options = coils / np.linalg.norm(coils, axis=0), {"noise_covariance": 1e-6}
+    settings = {"noise_map.estimator": "none", "input.check_noise": False}
+    kspace = on_grid(truth * maps)
+    if "trajectory" in program:
+        options["trajectory"] = np.random.default_rng(0).uniform(-0.5, 0.5, (40, 100, 2))
+        kspace = along(options["trajectory"], truth * maps)
+    method = command_method(program + " {kspace} {maps} {image}", Path()).function
+    result = reconstruct(kspace, maps, method=method, settings=settings, **options)
+    assert error(result.image, truth) < 0.05  # BART's gridding is off by 3%

@@ -3,13 +3,14 @@
 import re
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
 
 from pico_recon import InputError, reconstruct
-from pico_recon.recon.own.method import OwnMethod
+from pico_recon.recon.own.method import MethodHangs, OwnMethod
 from pico_recon.simulate.kspace import along, on_grid, radial
 from pico_recon.simulate.objects import loop_coils, phantom
 from support.cascade import cascade, single_coil_brain
@@ -158,7 +159,7 @@ def test_the_encoding_is_the_direct_sum_and_has_its_adjoint_as_its_gradient(alon
 
 def test_the_method_works_on_the_chosen_device(monkeypatch):
     # The simulated GPU exists in one thread only.
-    monkeypatch.setattr(OwnMethod, "run", lambda self, work, seconds: work())
+    monkeypatch.setattr(OwnMethod, "run", lambda self, work, *limits: work())
     places = []
 
     def spy(kspace, encoding):
@@ -188,13 +189,87 @@ def test_a_random_method_and_a_wrong_scale_are_warned_of():
 
 def test_a_method_may_spoil_its_arguments():
     def careless(kspace, encoding):
-        image = steps(kspace, encoding)
-        kspace.detach().zero_(), encoding.coil_maps.zero_()
+        image = steps(kspace, encoding) * encoding.coil_maps.norm(dim=0)
+        kspace.detach().zero_(), encoding.coil_maps.mul_(0.5)
         return image
 
     careful = run(steps, noise_map__estimator="pmr", noise_map__samples=8)
     result = run(careless, noise_map__estimator="pmr", noise_map__samples=8)
     assert error(result.image, careful.image) < 1e-5 and error(result.noise, careful.noise) < 1e-3
+
+
+def for_arrays(kspace, encoding):
+    return steps(kspace.astype(complex), encoding) * np.sum(abs(encoding.coil_maps) ** 2, axis=0)
+
+
+def with_its_own_gradients(kspace, encoding):
+    image = encoding.adjoint(kspace).detach().requires_grad_()
+    optimiser = torch.optim.SGD([image], 0.5)
+    for _ in range(4):
+        optimiser.zero_grad()
+        (encoding.forward(image) - kspace.detach()).abs().square().sum().backward()
+        optimiser.step()
+    return image
+
+
+@pytest.mark.parametrize(
+    "method", [for_arrays, with_its_own_gradients, torch.inference_mode()(steps)]
+)
+def test_a_method_is_called_as_it_was_written(method):
+    result, expected = (run(one, noise_map__samples=4) for one in (method, in_numpy))
+    assert error(result.image, expected.image) < 1e-4 and error(result.g, expected.g) < 1e-2
+
+
+@pytest.mark.parametrize("change", [lambda x: -3j * x, torch.abs])
+def test_the_snr_of_a_nonlinear_method_needs_neither_scale_nor_phase(change):
+    result = run(lambda *given: change(thresholded(*given)), noise_map__samples=8)
+    assert error(result.snr, run(thresholded, noise_map__samples=8).snr) < 0.02
+
+
+def test_a_method_that_remembers_its_last_call_is_warned_of():
+    images = []
+
+    def warm_started(kspace, encoding):
+        images.append(steps(kspace, encoding))
+        return sum(images[-2:]) / len(images[-2:])
+
+    assert run(warm_started, noise_map__samples=4).warning_codes == ("method_random",)
+
+
+def test_a_method_too_slow_for_the_tests_is_still_found_to_be_random(monkeypatch):
+    monkeypatch.setattr("pico_recon.recon.own.noise._CALLS_WITH_TESTS", np.inf)
+    options = {"noise_map__samples": 4, "noise_map__time_budget": 1000}
+    result = run(lambda *given: steps(*given) + torch.randn(SHAPE), **options)
+    assert (result.estimator, result.warning_codes) == ("pmr", ("method_random",))
+
+
+def test_the_wait_for_other_images_is_not_the_methods_time(monkeypatch):
+    waits = [0, 0.5]  # before the image, and before the first call for the maps
+
+    def run_after_a_wait(self, work, *limits):
+        time.sleep(waits.pop(0) if waits else 0)
+        return work()
+
+    monkeypatch.setattr(OwnMethod, "run", run_after_a_wait)
+    monkeypatch.setattr("pico_recon.base.pacing.clock", lambda: 0.0)  # as while the maps yield
+    assert run(steps, noise_map__samples=4, noise_map__time_budget=1).samples == 4
+
+
+@pytest.mark.parametrize(
+    ("later", "cause"),
+    [(lambda image: 1 / 0, "failed: ZeroDivisionError"), (lambda image: image, "does not change")],
+)
+def test_a_fault_in_the_maps_leaves_the_image(later, cause):
+    images = []
+
+    def once(kspace, encoding):
+        images.append(later(images[0]) if images else steps(kspace, encoding))
+        return images[-1]
+
+    with pytest.warns(UserWarning, match=rf"no maps: .*once\(\) {cause}"):
+        result = run(once)
+    assert result.g is None and result.warning_codes == ("no_maps",)
+    assert error(result.image, run(steps, noise_map__estimator="none").image) < 1e-6
 
 
 def raises(kspace, encoding):
@@ -220,7 +295,7 @@ def spins(kspace, encoding):
         (lambda k, e: steps(k, e).T, r"shape \(24, 20\), and not \(20, 24\)"),
         (lambda k, e: None, "returned NoneType"),
         (lambda k, e: e.forward(k[0, :5]), r"needs the shape \(20, 24\)"),
-        (lambda k, e: np.ones(SHAPE), "does not change with the data"),
+        (lambda k, e: k.absent, "with tensors, AttributeError.*with arrays, AttributeError"),
     ],
 )
 def test_a_faulty_method_is_named_with_its_fault(method, cause):
@@ -228,6 +303,23 @@ def test_a_faulty_method_is_named_with_its_fault(method, cause):
     with pytest.raises(InputError, match=cause):
         run(method, recon__timeout=0.5 if method is spins else 60)
     assert method is not spins or threading.active_count() <= threads
+
+
+def test_a_call_that_hangs_for_the_maps_gives_way_to_an_image():
+    method, begun = OwnMethod("spins", spins), threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        for_maps = pool.submit(method.run, lambda: spins(begun.set(), None), 20, patience=0.1)
+        begun.wait()
+        assert method.run(lambda: "image", 20) == "image"
+        with pytest.raises(MethodHangs, match="a later image was waiting"):
+            for_maps.result()
+
+
+def test_a_nonlinear_method_has_a_first_order_map_on_request():
+    first_order = run(thresholded, noise_map__estimator="coloured", noise_map__samples=4)
+    replicas = run(thresholded, noise_map__estimator="pmr", noise_map__samples=16)
+    assert first_order.estimator == "coloured"
+    assert first_order.noise.mean() == pytest.approx(replicas.noise.mean(), rel=0.1)
 
 
 def test_the_time_budget_limits_the_calls():

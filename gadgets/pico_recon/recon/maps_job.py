@@ -96,7 +96,8 @@ class MapsJob:
         known = self.shared.maps
         if model.linear and known and is_same_operator(model.signature, known.signature):
             return known
-        if self.labels is not None and model.covariance is None:  # regions need replicas too
+        # Regions need time too, for their replicas or to test the user's method again.
+        if self.labels is not None and (model.covariance is None or self.made.is_black_box):
             deadline = (pacing.clock() + deadline) / 2
         warnings = model.warnings
         if model.response:

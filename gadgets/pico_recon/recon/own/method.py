@@ -1,10 +1,11 @@
 """Calls of a user's function, which may raise or never return."""
 
+import contextlib
 import ctypes
 import functools
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from importlib.metadata import EntryPoint
@@ -33,10 +34,20 @@ class OwnMethod:
     function: Callable[[Any, Any], object]
     corrects_off_resonance: bool = True  # through its encoding
     # It need not be safe in threads, so images and maps of all scans take turns.
-    _turn: threading.Semaphore = field(default_factory=threading.Semaphore)
+    _turn: threading.Semaphore = field(default_factory=threading.Semaphore, init=False)
+    _waiting_images: list[None] = field(default_factory=list, init=False)
 
-    def run(self, work: Callable[[], Value], seconds: float) -> Value:
-        """`work`, which calls the function, in a thread that is given up after `seconds`."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A frame from `read` may go to another process, which takes its own turns."""
+        return OwnMethod, (self.name, self.function, self.corrects_off_resonance)
+
+    def run(
+        self, work: Callable[[], Value], seconds: float, patience: float | None = None
+    ) -> Value:
+        """`work`, which calls the function, in a thread that is given up after `seconds`.
+
+        Work for maps has a `patience`: the seconds after which it is given up if an image waits.
+        """
         stop, result = threading.Event(), Future[Value]()
 
         def call() -> None:
@@ -49,16 +60,22 @@ class OwnMethod:
                 result.set_exception(error)
 
         pacing.checkpoint()
-        with pacing.holding(self._turn):
-            thread, end = threading.Thread(target=call, daemon=True), time.monotonic() + seconds
+        with self._taking_turn(is_image=patience is None):
+            thread, started = threading.Thread(target=call, daemon=True), time.monotonic()
             thread.start()
             try:
                 while not wait([result], _POLL).done:
                     pacing.raise_if_stopped()
-                    if time.monotonic() > end:
+                    taken = time.monotonic() - started
+                    if taken > seconds:
                         raise MethodHangs(
                             f"the method {self.name} did not return within {seconds:.3g} s; the "
                             "limit is recon.timeout, and for maps noise_map.time_budget too"
+                        )
+                    if patience is not None and taken > patience and self._waiting_images:
+                        raise MethodHangs(
+                            f"the method {self.name} did not return within {taken:.3g} s, far "
+                            "longer than for the image, and a later image was waiting"
                         )
             except BaseException:
                 stop.set()
@@ -69,6 +86,16 @@ class OwnMethod:
         if error and not isinstance(error, torch.cuda.OutOfMemoryError):
             raise InputError(f"the method {self.name} failed: {describe(error)}") from error
         return result.result()
+
+    @contextlib.contextmanager
+    def _taking_turn(self, is_image: bool) -> Iterator[None]:
+        with contextlib.ExitStack() as held:
+            with contextlib.ExitStack() as waiting:
+                if is_image:
+                    self._waiting_images.append(None)
+                    waiting.callback(self._waiting_images.pop)
+                held.enter_context(pacing.holding(self._turn))
+            yield
 
 
 def timed(function: Callable[[Tensor], Tensor], data: Tensor) -> tuple[Tensor, float]:

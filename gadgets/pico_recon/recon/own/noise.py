@@ -7,6 +7,7 @@ too slow for the tests          replicas about the measured data
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -24,7 +25,7 @@ from ...settings import Settings
 from ...solvers.solution import Operator
 from ...variance.function import NEARLY_LINEAR, FunctionNoise, check_differentiable
 from ...variance.gradient_check import gradient_is_wrong
-from ...variance.interface import LEAST_ERROR_OF_REPEATS, Domain, Propagation
+from ...variance.interface import LEAST_ERROR_OF_REPEATS, Domain, Product, Propagation
 from ...variance.probes import Probes
 from .function import OnSamples
 from .method import OwnMethod, timed
@@ -35,8 +36,9 @@ from .traits import differ, is_adjoint, noise_level, tolerating_failure, traits_
 # Calls that the time budget must hold: for the least of maps, and for the tests and the first
 # samples of any estimator.
 _FEWEST_CALLS, _CALLS_WITH_TESTS = 3, 20
-# A call hangs once it is past the time budget by this many times the image's call, plus seconds.
-# A gradient takes about three times as long as its function.
+_CALLS_OF_THE_CHECK = 35  # of a nonlinear method's gradient
+# A call hangs once it is past the time budget, or keeps an image waiting, for this many times the
+# image's call, plus seconds. A gradient takes about three times as long as its function.
 _OVERRUN, _OVERRUN_SECONDS = 5, 2.0
 # Of noise and of probes. Their 16 products find a gradient's error within a quarter.
 _TEST_DRAWS = 4
@@ -170,13 +172,18 @@ class _OnDevice:
             check_differentiable(model, self._noise[:1])
             return model
 
+        def one_by_one(product: Product, batch: Tensor, accuracy: float) -> Tensor:
+            """So that an image need not wait for the whole batch."""
+            works = (functools.partial(product, one[None], accuracy) for one in batch)
+            return torch.cat([self._run(work, calls=2) for work in works])
+
         with tolerating_failure():
-            if model := self._run(checked):
+            if model := self._run(checked, calls=_CALLS_OF_THE_CHECK):
                 inverse = torch.where(spread > 0, 1 / spread, 0)
                 return dataclasses.replace(
                     plain,
-                    tangents=lambda noise, a: self._run(lambda: model.tangents(noise * inverse, a)),
-                    covariance=lambda probes, a: self._run(lambda: model.covariance(probes, a)),
+                    tangents=lambda noise, a: one_by_one(model.tangents, noise * inverse, a),
+                    covariance=lambda probes, a: one_by_one(model.covariance, probes, a),
                 )
         return plain
 
@@ -191,7 +198,7 @@ class _OnDevice:
     def _call(self, data: Tensor) -> Tensor:
         return self._run(lambda: self._function(data)).detach()
 
-    def _run(self, work: Callable[[], Value], may_overrun: bool = True) -> Value:
-        overrun = _OVERRUN * self._of.seconds + _OVERRUN_SECONDS if may_overrun else 0
-        left = max(0.0, self._deadline - pacing.clock())
-        return self._of.method.run(work, min(self._of.settings.recon.timeout, left + overrun))
+    def _run(self, work: Callable[[], Value], may_overrun: bool = True, calls: int = 1) -> Value:
+        overrun = _OVERRUN * self._of.seconds * calls + _OVERRUN_SECONDS
+        left = max(0.0, self._deadline - pacing.clock()) + (overrun if may_overrun else 0)
+        return self._of.method.run(work, min(self._of.settings.recon.timeout, left), overrun)
