@@ -107,11 +107,14 @@ def test_the_units_of_the_data_change_neither_map_nor_error(estimator, scale):
 def test_a_trained_cascade_gets_replicas_with_the_level_of_true_repeats(shared):
     network, (clean, mask), sigma = cascade(shared, stages=2), single_coil_brain(shared, 24), 0.02
 
+    def centred(transform, values):
+        return torch.fft.fftshift(transform(torch.fft.ifftshift(values), norm="ortho"))
+
     def function(kspace):
         return network(
-            torch.fft.ifftshift(kspace),
-            lambda x: torch.fft.fft2(x, norm="ortho") * torch.from_numpy(np.fft.ifftshift(mask)),
-            lambda k: torch.fft.ifft2(k[0], norm="ortho"),
+            kspace[0],
+            lambda image: centred(torch.fft.fft2, image) * torch.from_numpy(mask),
+            lambda data: centred(torch.fft.ifft2, data),
         )
 
     noisy = (clean + sigma * complex_noise(0, 101, *clean.shape)) * mask
