@@ -23,11 +23,12 @@ class MissingLines:
 
     def __init__(self) -> None:
         self._fullest: dict[tuple[int, int], Lines] = {}  # by slice and encoding space
+        self._patterns: dict[Lines, Lines] = {}  # slices share one, since a line takes 90 bytes
 
     def note(self, frame: RawFrame) -> None:
         place, lines = (frame.key.slice, frame.key.encoding), _lines(frame)
         if len(lines) > len(self._fullest.get(place, ())):
-            self._fullest[place] = lines
+            self._fullest[place] = self._patterns.setdefault(lines, lines)
 
     def with_warning(self, frame: RawFrame) -> RawFrame:
         """The frame, with a warning if it lacks some lines of the fullest frame that was noted."""
