@@ -13,11 +13,21 @@ from typing import TYPE_CHECKING, Any
 from .base.errors import InputError
 
 if TYPE_CHECKING:
-    from .api import Result, read, reconstruct
+    from .api import Result, fit, propagate, read, reconstruct
     from .api_function import NoiseResult, noise_map
 
 __version__ = "0.5.0"
-__all__ = ["InputError", "NoiseResult", "Result", "__version__", "noise_map", "read", "reconstruct"]
+__all__ = [
+    "InputError",
+    "NoiseResult",
+    "Result",
+    "__version__",
+    "fit",
+    "noise_map",
+    "propagate",
+    "read",
+    "reconstruct",
+]
 
 
 def __getattr__(name: str) -> Any:

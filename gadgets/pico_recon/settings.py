@@ -13,6 +13,7 @@ from .base.errors import InputError
 
 _SHOWN = 80  # characters of a user's key or value in a message
 _UNSET = ("none", "null", "~", "")
+_LONGEST_TIME = 1e6  # ms
 
 BUILT_IN_METHODS = ("sense", "tv", "wavelet", "grappa", "rss")
 
@@ -98,6 +99,26 @@ class FieldMapSettings(Section):
     echo_time_difference: float | None = Field(default=None, ge=0.01, le=100)
 
 
+def times_in(text: str) -> tuple[float, ...]:
+    """From numbers between commas or spaces. A list of YAML, JSON or Python has brackets too."""
+    times = tuple(map(float, text.strip("[]()").replace(",", " ").split()))
+    if not times or not all(0 <= time <= _LONGEST_TIME for time in times):
+        raise ValueError(text)
+    return times
+
+
+def _plain_times(text: str) -> str:
+    return ",".join(f"{time:.10g}" for time in times_in(text))
+
+
+class FitSettings(Section):
+    model: Literal["none", "decay", "inversion", "phase"] = "none"
+    times: Annotated[str, AfterValidator(_plain_times)] | None = Field(
+        default=None, description="times in ms, one for each contrast, such as 10,20,40"
+    )
+    echoes: Literal["auto", "spin", "gradient", "bipolar"] = "auto"
+
+
 class OutputSettings(Section):
     complex: bool = False
     response: bool = False
@@ -111,6 +132,7 @@ class Settings(Section):
     coils: CoilSettings = CoilSettings()
     input: InputSettings = InputSettings()
     field_map: FieldMapSettings = FieldMapSettings()
+    fit: FitSettings = FitSettings()
     output: OutputSettings = OutputSettings()
     device: str = Field(
         default="auto",
@@ -151,6 +173,7 @@ def _fields() -> Iterator[tuple[tuple[str, ...], FieldInfo]]:
 # Python's keyword `lambda` needs a trailing underscore, which its key has not.
 _FIELDS = {".".join(path).rstrip("_"): (path, field) for path, field in _fields()}
 KEYS = tuple(_FIELDS)
+LISTS = ("fit.times",)  # the keys that take several values
 SECTIONS = tuple(dict.fromkeys(key.partition(".")[0] for key in KEYS if "." in key))
 # The defaults at the scanner, where the maps of a hard frame must still come in time.
 INLINE = Settings(recon=ReconSettings(timeout=60.0), noise_map=NoiseMapSettings(time_budget=20.0))

@@ -8,7 +8,7 @@ import yaml
 from .base import limits
 from .base.errors import InputError
 from .base.text import decode, parse_xml, xml_body
-from .settings import SECTIONS, Settings
+from .settings import LISTS, SECTIONS, Settings
 
 
 def config_folder() -> Path:
@@ -55,15 +55,22 @@ def with_yaml(settings: Settings, raw: bytes, origin: str) -> Settings:
     seen = set()
     for key, node in _entries(root, origin):
         try:
-            if not isinstance(node, yaml.ScalarNode):
-                raise InputError(f"{key} needs a single value")
+            text = _text_of(key, node)
             if key in seen:
                 raise InputError(f"{key} is set twice")
             seen.add(key)
-            settings = settings.updated({key: node.value})
+            settings = settings.updated({key: text})
         except InputError as error:
             raise InputError(f"{origin}, line {node.start_mark.line + 1}: {error}") from None
     return settings
+
+
+def _text_of(key: str, node: yaml.Node) -> str:
+    is_list = key in LISTS and isinstance(node, yaml.SequenceNode)
+    items = node.value if is_list else [node]
+    if not all(isinstance(item, yaml.ScalarNode) for item in items):
+        raise InputError(f"{key} needs a {'list of numbers' if is_list else 'single value'}")
+    return ",".join(item.value for item in items)
 
 
 def _entries(

@@ -1,7 +1,8 @@
 """The Python API: from a raw file's frames, or from arrays, to an image and its maps."""
 
 from .arrays import covariance_matrix
+from .fitted import fit, propagate
 from .functions import read, reconstruct
 from .result import Map, Result
 
-__all__ = ["Map", "Result", "covariance_matrix", "read", "reconstruct"]
+__all__ = ["Map", "Result", "covariance_matrix", "fit", "propagate", "read", "reconstruct"]

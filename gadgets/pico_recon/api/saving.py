@@ -34,12 +34,16 @@ class Details:
     origin: Origin
 
 
+def details_of(result: "Result") -> Details:
+    return result._details or _unknown_details(result)
+
+
 def save(
     result: "Result", path: Path, chosen: str | None, overwrite: bool, patient_details: bool
 ) -> None:
     if chosen is not None and chosen not in WRITERS:
         raise InputError(f"format must be one of {', '.join(WRITERS)}, not {chosen!r}")
-    details = _with_arrays_of(result, result._details or _unknown_details(result))
+    details = _with_arrays_of(result, details_of(result))
     image, maps, origin = details.image, details.maps, details.origin
     try:
         target = Target.of(Destination(path, overwrite, [*origin.files], patient_details), chosen)

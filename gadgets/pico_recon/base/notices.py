@@ -73,6 +73,12 @@ class Code(enum.Enum):
     SAMPLE_BUDGET = enum.auto()
     GPU_OUT_OF_MEMORY = enum.auto()
     GPU_FAILED = enum.auto()
+    # Fitted values
+    FIT_SPARSE = enum.auto()
+    FIT_POOR = enum.auto()
+    FIT_BIPOLAR = enum.auto()
+    FIT_WRAPPED = enum.auto()
+    FIT_APPROXIMATE = enum.auto()
     # Output
     ROUNDED = enum.auto()
     WINDOW_COARSE = enum.auto()

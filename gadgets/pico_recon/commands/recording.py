@@ -114,7 +114,8 @@ class Recording:
             self._has_images = True
             self._without_maps = item.frame.key if self._pipeline.makes_maps else None
             return
-        self._without_maps = None
+        if item.lost != "fit":
+            self._without_maps = None
         if item.lost:
             self._completeness.lose(item.text)
         if item.failed:

@@ -54,7 +54,7 @@ class Replay(Inputs):
             def show(outcome: Outcome) -> None:
                 _show(outcome, target.destination.is_pipe)
                 losses.append(outcome.lost)
-                bar.update()
+                bar.update(outcome.lost != "fit")
 
             self.write(source, target, show, expect)
         return 1 if any(losses) else 0

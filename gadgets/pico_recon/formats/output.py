@@ -1,9 +1,11 @@
 """What every writer takes: plain images in their series, and where to put them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
+
+import numpy as np
 
 from ..base.arrays import Array
 from ..base.notices import Notices, codes, distinct, texts
@@ -14,17 +16,21 @@ from ..scan.readout import FrameKey, Stamp
 from .completeness import Completeness
 
 SAME_PLACE = 0.05  # mm: far below a voxel, and far above the rounding of a float32 position
+SAME_DIRECTION = 1e-3  # of the cosines of an axis
 
 Time = tuple[tuple[str, int], ...]  # the counters that tell a slice's frames apart
 
 
 @dataclass(frozen=True)
 class Series:
+    """The series of a fit are the same two, in whatever words describe its quantity."""
+
     index: int
-    role: str  # GADGETRON_DataRole
-    label: str  # on the scanner's console
+    role: str = field(compare=False)  # GADGETRON_DataRole
+    label: str = field(compare=False)  # on the scanner's console
     name: str  # in file names and JSON
-    title: str
+    title: str = field(compare=False)
+    is_signed: bool = field(default=False, compare=False)
 
 
 IMAGE = Series(1, "Image", "PICO", "image", "Image")
@@ -34,12 +40,48 @@ NOISE = Series(3000, "STD_MAP", "PICO_Noise", "noise", "Noise")
 # These two are made on request only.
 RESPONSE = Series(4000, "RESPONSE_MAP", "PICO_Response", "response", "Response")
 NOISE_UNITS = Series(5000, "NOISE_UNITS", "PICO_NoiseUnits", "noise_units", "Image in noise units")
-SERIES = (IMAGE, G_FACTOR, SNR, NOISE, RESPONSE, NOISE_UNITS)
+# These two have one image for each group of contrasts, with the label of its first frame.
+FIT = Series(6000, "FIT", "PICO", "fit", "Fitted value")
+FIT_ERROR = Series(7000, "FITSD", "PICO", "fit_error", "Error bar")
+OF_A_FIT = (FIT, FIT_ERROR)
+SERIES = (IMAGE, G_FACTOR, SNR, NOISE, RESPONSE, NOISE_UNITS, *OF_A_FIT)
 
 
-def series_of(index: int) -> Series:
-    """The series of an ISMRMRD series index. Frames of further sizes have index + 1, + 2, ..."""
-    return [series for series in SERIES if series.index <= index][-1]
+@dataclass(frozen=True)
+class Quantity:
+    """What a fit gives."""
+
+    role: str  # Gadgetron adds SD to it for a standard deviation
+    title: str
+    unit: str
+    is_signed: bool = False
+
+    @property
+    def value(self) -> Series:
+        return replace(self._named(FIT, self.role, self.title), is_signed=self.is_signed)
+
+    @property
+    def error_bar(self) -> Series:
+        return self._named(FIT_ERROR, f"{self.role}SD", f"{self.title} error bar")
+
+    def _named(self, series: Series, role: str, title: str) -> Series:
+        return replace(series, role=role, label=f"PICO_{role}", title=f"{title} ({self.unit})")
+
+
+T1 = Quantity("T1", "T1", "ms")
+T2 = Quantity("T2", "T2", "ms")
+T2_STAR = Quantity("T2STAR", "T2*", "ms")
+FIELD_MAP = Quantity("FREQMAP", "Field", "Hz", is_signed=True)
+_BY_ROLE = {s.role: s for q in (T1, T2, T2_STAR, FIELD_MAP) for s in (q.value, q.error_bar)}
+
+
+def series_of(index: int, role: str = "") -> Series:
+    """The series of an ISMRMRD series index. Frames of further sizes have index + 1, + 2, ...
+
+    The `role` tells the quantity of a fit.
+    """
+    series = [series for series in SERIES if series.index <= index][-1]
+    return _BY_ROLE[role] if _BY_ROLE.get(role) == series else series
 
 
 @dataclass(frozen=True)
@@ -52,6 +94,17 @@ class FrameLabel:
     fov: tuple[float, ...]  # (z, y, x) in mm
     placement: Placement
     stamp: Stamp
+    is_reversed: bool = False  # all its readouts ran backwards, as every second bipolar echo does
+
+    def lies_on(self, other: "FrameLabel") -> bool:
+        """Whether the two have the same voxels."""
+        here, there = self.placement, other.placement
+        return bool(
+            self.series_offset == other.series_offset
+            and np.allclose(self.fov, other.fov, rtol=0, atol=SAME_PLACE)
+            and np.allclose(here.position, there.position, rtol=0, atol=SAME_PLACE)
+            and np.allclose(here.axes, there.axes, rtol=0, atol=SAME_DIRECTION)
+        )
 
     @property
     def time(self) -> Time:

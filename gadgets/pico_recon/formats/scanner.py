@@ -8,13 +8,14 @@ import numpy as np
 from ..base.arrays import Array, centred_range
 from ..base.notices import Code, Notice
 from ..scan.placement import Placement
-from .output import IMAGE, OutputImage, Series
+from .output import FIT_ERROR, IMAGE, OutputImage, Series
 
 _LARGEST = 4095  # 12 bits
 # A new scale puts the peak near _PEAK. Later frames keep that scale while their peaks lie between
 # _SMALLEST_PEAK and _LARGEST: about 25% lower to 10% higher. The margins are empirical.
 _PEAK = 3700
 _SMALLEST_PEAK = 2800
+_SIGNED_ZERO = 2048  # the pixel for 0 in a signed series. A power of 2 restores it exactly
 _ONE_PERCENT = 50  # from this pixel value on, rounding by 0.5 is within 1%
 _DIMMEST = 0.15  # of the image's peak; what is darker is taken as background. It is empirical
 _MOST_RAISED = 1.4  # this keeps the median above a third of the grey scale
@@ -48,22 +49,29 @@ class ScannerFormat:
     def convert(
         self, series: Series, values: Array, image: Array
     ) -> tuple[Array, dict[str, object], list[Notice]]:
-        """Pixels, meta attributes and warnings. True value = pixel × RescaleSlope.
+        """Pixels, meta attributes and warnings.
 
-        The frame's `image` shows where the object is, for which the window is set.
+        True value = pixel × RescaleSlope + RescaleIntercept. The frame's `image` shows where the
+        object is, for which the window is set.
         """
-        peak = float(values.max())
+        zero = _SIGNED_ZERO if series.is_signed else 0
+        peak = float(np.abs(values).max()) * _LARGEST / (_LARGEST - zero)
         scale = self._scales.get(series, 1.0)
         scale_fits = _SMALLEST_PEAK <= peak * scale <= _LARGEST
         if peak and not scale_fits:
             scale = self._scales[series] = float(f"{_PEAK / peak:.2g}")
         scaled = values.astype(np.float64) * scale
         inside = scaled[scaled > 0] if peak else np.ones(1)
-        grey = _middle_grey(values, np.abs(image))
+        if series == FIT_ERROR:  # 0 would say that the voxel has no value
+            scaled = np.maximum(scaled, scaled > 0)
+        grey = _middle_grey(np.abs(values), np.abs(image))
         window, stored_window = _window(grey), _window(grey * scale)
+        if zero:
+            window, stored_window = _about(0, window), _about(zero, stored_window)
+        slope = f"{1 / scale:.9g}"
         attributes: dict[str, object] = {
-            "RescaleSlope": f"{1 / scale:.9g}",
-            "RescaleIntercept": 0,
+            "RescaleSlope": slope,
+            "RescaleIntercept": -zero * float(slope) if zero else 0,
             "GADGETRON_ScaleRatio": scale,
             **window,
             # Gadgetron's readers know no slope, and apply their window to the stored pixels.
@@ -72,10 +80,10 @@ class ScannerFormat:
             "Keep_image_geometry": 1,
             "SeriesDescriptionAdditional": series.label,
             "SequenceDescriptionAdditional": series.label,
-            "ImageComments": f"{series.title} x {scale:g}",
+            "ImageComments": f"{series.title} x {scale:g}" + (f" + {zero}" if zero else ""),
         }
         warnings = []
-        if series is not IMAGE and peak and np.median(inside) < _ONE_PERCENT:
+        if series is not IMAGE and peak and not zero and np.median(inside) < _ONE_PERCENT:
             warnings.append(
                 Notice(
                     Code.ROUNDED,
@@ -91,7 +99,7 @@ class ScannerFormat:
                     "numbers, so it shows little contrast until the window is set by hand",
                 )
             )
-        return np.rint(scaled).astype(np.uint16), attributes, warnings
+        return np.rint(scaled + zero).astype(np.uint16), attributes, warnings
 
 
 def _in_scanner_order(
@@ -116,6 +124,11 @@ def _middle_grey(values: Array, magnitude: Array) -> float:
     in_object = values[magnitude >= _DIMMEST * np.percentile(magnitude, 99.9)]
     median, bright = np.percentile(in_object, [50, 99])
     return float(np.clip(bright / 2, median, _MOST_RAISED * median))
+
+
+def _about(zero: int, window: dict[str, int]) -> dict[str, int]:
+    """The same window, and its mirror image below `zero`."""
+    return {"WindowCenter": zero, "WindowWidth": 2 * window["WindowWidth"]}
 
 
 def _window(grey: float) -> dict[str, int]:

@@ -30,7 +30,7 @@ from ..scan.field_map.slabs import Grid, Slab
 from ..scan.header import overruled
 from ..scan.kspace.build import Builder, imaging_readouts
 from ..scan.placement import Placement, central_stamp
-from ..scan.readout import NOISE, FrameKey, Readout
+from ..scan.readout import NOISE, REVERSED, FrameKey, Readout
 from ..scan.repeats import differing_repeats
 from ..scan.scan import Scan
 from ..scan.uncounted_echoes import UncountedEchoes
@@ -105,6 +105,12 @@ class ScanFrames:
         """Where it is known ahead."""
         return (len(self._index.counts) or None) if self._index else None
 
+    def contrasts(self, encoding: int) -> list[int] | None:
+        """Those of the frames in an encoding space, where they are known ahead."""
+        if self._index is None:
+            return None
+        return sorted({key.contrast for key in self._index.counts if key.encoding == encoding})
+
     def __iter__(self) -> Iterator[tuple[RawFrame, Calibration]]:
         """Each frame as soon as it is whole. `prepare` is apart, since it may fail for one."""
         vendor = self.header.vendor
@@ -155,6 +161,7 @@ class ScanFrames:
             fov=imaging.geometry.image.fov,
             placement=placement,
             stamp=stamp,
+            is_reversed=all(readout.has(REVERSED) for readout in readouts),
         )
         return label, frame
 

@@ -10,6 +10,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.notices import Notices
 from ..calibration.whitening import correlation_of
+from ..fitting.fit import Fit
 from ..formats.output import (
     G_FACTOR,
     IMAGE,
@@ -19,6 +20,7 @@ from ..formats.output import (
     SNR,
     FrameLabel,
     OutputImage,
+    Quantity,
     Series,
 )
 from ..formats.scanner import ScannerFormat
@@ -48,10 +50,10 @@ class Outputs:
             attributes |= self._channel_attributes(covariance)
         self._channels_described = True
         pixels = result.image if self._settings.output.complex else np.abs(result.image)
-        return self._make(IMAGE, pixels, label, attributes, result.warnings, result)
+        return self._make(IMAGE, pixels, label, attributes, result.warnings, result.image)
 
-    def maps(self, label: FrameLabel, image: ImageResult, maps: MapsResult) -> list[OutputImage]:
-        attributes = self._attributes(image) | {
+    def map_attributes(self, image: ImageResult, maps: MapsResult) -> dict[str, object]:
+        return self._attributes(image) | {
             "PICO_Estimator": maps.estimator,
             "PICO_Samples": maps.samples,
             "PICO_EstimatedError": f"{maps.error:.4g}",
@@ -60,6 +62,9 @@ class Outputs:
             "PICO_NoiseModel": maps.noise_model,
             "Skip_processing_after_recon": 1,
         }
+
+    def maps(self, label: FrameLabel, image: ImageResult, maps: MapsResult) -> list[OutputImage]:
+        attributes = self.map_attributes(image, maps)
         regions = {"PICO_Regions": _regions_as_json(maps.regions)} if maps.regions else {}
         wanted: list[tuple[Series, Array, dict[str, object]]] = [
             (G_FACTOR, maps.g, attributes),
@@ -79,8 +84,22 @@ class Outputs:
             wanted.append((NOISE_UNITS, in_noise_units(image.image, maps.noise), attributes))
         warnings = image.warnings + maps.warnings
         return [
-            self._make(series, pixels, label, meta, warnings, image)
+            self._make(series, pixels, label, meta, warnings, image.image)
             for series, pixels, meta in wanted
+        ]
+
+    def fit(
+        self,
+        quantity: Quantity,
+        fit: Fit,
+        label: FrameLabel,
+        attributes: dict[str, object],
+        warnings: Notices,
+    ) -> list[OutputImage]:
+        has_value = (fit.error_bar > 0).astype(np.float32)
+        return [
+            self._make(series, pixels, label, attributes, warnings, has_value)
+            for series, pixels in ((quantity.value, fit.value), (quantity.error_bar, fit.error_bar))
         ]
 
     def _make(
@@ -90,12 +109,13 @@ class Outputs:
         label: FrameLabel,
         attributes: dict[str, object],
         warnings: Notices,
-        result: ImageResult,
+        image: Array,
     ) -> OutputImage:
+        """`image` shows where the object is."""
         output = OutputImage(series, pixels, label, attributes, warnings)
         if self._scanner is None:
             return output
-        return self._scanner.for_console(output, result.image, self._header.vendor.reversed_axes)
+        return self._scanner.for_console(output, image, self._header.vendor.reversed_axes)
 
     def _attributes(self, result: ImageResult) -> dict[str, object]:
         acceleration = result.acceleration

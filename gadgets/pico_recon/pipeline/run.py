@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..base import pacing
-from ..base.errors import describe
+from ..base.errors import InputError, describe
 from ..base.notices import Notice, Notices, distinct
 from ..formats.completeness import FailedFrame
 from ..formats.labels import Labels
@@ -30,17 +30,18 @@ from ..variance.regions import Regions
 from .coil_maps import values_of
 from .field_maps import FieldMap
 from .figures import Medians
+from .fits import Fits, Group
 from .frames import ScanFrames
 from .outputs import Outputs
 
 logger = logging.getLogger(__name__)
 
-Loss = Literal["image", "maps"] | None
+Loss = Literal["image", "maps", "fit"] | None
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a frame ended. It follows the frame's images."""
+    """How a frame ended. It follows the frame's images. A lost fit is one more."""
 
     text: str  # the frame's name, then its figures or what went wrong
     lost: Loss = None
@@ -63,6 +64,7 @@ class PendingMaps:
     label: FrameLabel
     image: ImageResult
     seconds: float  # that the image took
+    group: Group | None = None  # of the contrasts that are fitted together
 
 
 class Pipeline:
@@ -102,6 +104,7 @@ class Pipeline:
             coil_maps,
         )
         self._outputs = Outputs(self.frames.header, settings)
+        self._fits = Fits(self.frames, self._outputs, settings)
         self.makes_maps = settings.noise_map.estimator != "none"
         self.frames_begun = 0
         self._warned: set[Notice] = set()
@@ -124,11 +127,13 @@ class Pipeline:
         for raw, calibration in self.frames:
             self.frames_begun += 1
             with turn():
-                items = self._start(raw, calibration)
+                group, no_fits = self._group(raw)
+                items = [*self._start(raw, calibration, group), *no_fits]
             del raw, calibration  # or they would live until the next frame is whole
             while items:
                 yield items.pop(0)
             pacing.show("reading")
+        yield from (Outcome(text, "fit") for text in self._fits.abandoned(has_ended=True))
 
     def finish(self, pending: PendingMaps) -> list[OutputImage | Outcome]:
         key, image, started = pending.label.key, pending.image, pacing.clock()
@@ -142,10 +147,36 @@ class Pipeline:
         seconds = pending.seconds + pacing.clock() - started
         text = f"{key}: {_figures(maps, medians)}, {seconds:.2f} s"
         outcome = self._outcome(text, None, image.warnings + maps.warnings)
-        return [*outputs, dataclasses.replace(outcome, medians=medians, regions=maps.regions)]
+        outcome = dataclasses.replace(outcome, medians=medians, regions=maps.regions)
+        return [*outputs, *self._with_fit(pending, maps, outcome)]
+
+    def _group(self, raw: RawFrame) -> tuple[Group | None, list[Outcome]]:
+        """And the fits that will not be made."""
+        lost = [Outcome(text, "fit") for text in self._fits.abandoned(has_ended=False)]
+        try:
+            return self._fits.begin(raw.key), lost
+        except InputError as error:
+            return None, [*lost, Outcome(f"no fit: {error}", "fit")]
+
+    def _with_fit(
+        self, pending: PendingMaps, maps: MapsResult, outcome: Outcome
+    ) -> list[OutputImage | Outcome]:
+        """The frame's `outcome`, after the fit of its group if it is the last of that."""
+        if pending.group is None:
+            return [outcome]
+        try:
+            fit = self._fits.add(pending.group, pending.label, pending.image, maps)
+        except Exception as error:  # it must not cost the maps
+            logger.debug("the fit failed", exc_info=True)
+            return [outcome, Outcome(f"{pending.group.name}: no fit: {describe(error)}", "fit")]
+        if fit is None:
+            return [outcome]
+        own = self._outcome(f"{outcome.text}; {fit.text}", None, fit.warnings)
+        warnings = outcome.warnings + own.warnings
+        return [*fit.images, dataclasses.replace(outcome, text=own.text, warnings=warnings)]
 
     def _start(
-        self, raw: RawFrame, calibration: Calibration
+        self, raw: RawFrame, calibration: Calibration, group: Group | None
     ) -> list[OutputImage | PendingMaps | Outcome]:
         started = time.perf_counter()
         try:
@@ -161,7 +192,7 @@ class Pipeline:
         if job is None:
             text = f"{raw.key}: the image alone, {seconds:.2f} s"
             return [output, self._outcome(text, None, image.warnings)]
-        return [output, PendingMaps(job, label, image, seconds)]
+        return [output, PendingMaps(job, label, image, seconds, group)]
 
     def _outcome(self, text: str, lost: Loss, warnings: Notices) -> Outcome:
         new = tuple(warning for warning in distinct(warnings) if warning not in self._warned)

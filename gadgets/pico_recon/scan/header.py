@@ -78,6 +78,8 @@ class Header:
     vendor: Vendor
     frame_counters: tuple[str, ...]  # those of OTHER_COUNTERS that tell frames apart
     echo_times: tuple[float, ...] = ()  # ms, by contrast
+    inversion_times: tuple[float, ...] = ()  # likewise
+    sequence_type: str = ""  # in lower case
 
     @property
     def passed_over(self) -> int:

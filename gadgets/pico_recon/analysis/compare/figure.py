@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
 from ...formats.output import G_FACTOR, IMAGE, RESPONSE, SNR
-from ..report.figures import COLOURS, png
+from ..report.figures import colours_of, png
 from .study import Trial
 
 
@@ -24,7 +24,9 @@ def comparison_png(trials: list[Trial], snr_floor: float | None) -> bytes:
         high = min(max(peaks), 2 * np.median(peaks))
         for axes, trial in zip(row, trials, strict=True):
             if series in trial.planes:
-                picture = axes.imshow(trial.planes[series], cmap=COLOURS[series], vmin=0, vmax=high)
+                picture = axes.imshow(
+                    trial.planes[series], cmap=colours_of(series), vmin=0, vmax=high
+                )
             axes.set_axis_off()
         bottom.colorbar(picture, ax=row, label=series.title)
     for axes, trial in zip(grid[0], trials, strict=True):

@@ -1,7 +1,7 @@
 """Pictures of images and maps."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,21 +10,41 @@ from matplotlib.ticker import MaxNLocator
 
 from ...base.arrays import Array
 from ...formats.mrd.saved import SavedFrame
-from ...formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SNR, Series
+from ...formats.output import (
+    FIT,
+    FIT_ERROR,
+    G_FACTOR,
+    IMAGE,
+    NOISE,
+    OF_A_FIT,
+    RESPONSE,
+    SNR,
+    Series,
+)
 from .statistics import Channels
 
-COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis", RESPONSE: "plasma"}
-SHOWN = (IMAGE, G_FACTOR, RESPONSE, SNR, NOISE)  # the response is what a low g has cost
+_COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis", RESPONSE: "plasma"}
+_COLOURS |= {FIT: "inferno", FIT_ERROR: "cividis"}
+SHOWN = (IMAGE, G_FACTOR, RESPONSE, SNR, NOISE, *OF_A_FIT)  # the response is what a low g has cost
 _PANEL = (3.25, 2.9)  # inches across and down
 # The tops of the colour scales are chosen for appearance.
 _LEAST_TOP_OF_G = 1.2
 _NOISE_HEADROOM = 1.25  # a noise map is nearly flat, and would look saturated without it
 
 
+def shown_among(series: Iterable[Series]) -> list[Series]:
+    """In their order on a page, and each in the words of its own quantity."""
+    return sorted({one: None for one in series if one in SHOWN}, key=SHOWN.index)
+
+
+def colours_of(series: Series) -> str:
+    return "coolwarm" if series.is_signed else _COLOURS[series]
+
+
 def frames_png(frames: Mapping[str, SavedFrame], inverse_g: bool = False) -> bytes:
-    """A row of image, g (or 1/g), SNR and noise for each labelled frame, and any response."""
-    has_response = any(RESPONSE in frame.images for frame in frames.values())
-    columns = [series for series in SHOWN if series is not RESPONSE or has_response]
+    """A row of image, g (or 1/g), SNR and noise for each labelled frame, and any other maps."""
+    present = [series for frame in frames.values() for series in frame.images]
+    columns = shown_among([IMAGE, G_FACTOR, SNR, NOISE, *present])
     figure = Figure(
         figsize=(_PANEL[0] * len(columns), _PANEL[1] * len(frames)), layout="constrained"
     )
@@ -71,12 +91,15 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def colour_scale(series: Series, magnitude: Array, inverse: bool) -> tuple[float, float]:
+def colour_scale(series: Series, values: Array, inverse: bool) -> tuple[float, float]:
     """The values at the two ends of the colours. With `inverse`, they are those of 1/g."""
+    magnitude = np.abs(values)
     shown = magnitude[np.isfinite(magnitude) & (magnitude > 0)]
     if not shown.size:
         shown = np.ones(1)
     low, high = np.percentile(1 / shown if inverse else shown, [0.5, 99.5]).tolist()
+    if series.is_signed:
+        return -high, high
     if inverse or series is RESPONSE:
         return 0, max(high, 1)
     if series is G_FACTOR:
@@ -89,7 +112,8 @@ def _draw(
     axes: Axes, series: Series, pixels: Array, fov: Sequence[float], inverse: bool = False
 ) -> None:
     """The central partition. Both `pixels` and `fov` are (z, y, x). Maps are black where 0."""
-    plane = np.abs(pixels[len(pixels) // 2])
+    plane = pixels[len(pixels) // 2]
+    plane = plane if series.is_signed else np.abs(plane)
     shown = plane if series is IMAGE else np.ma.masked_equal(plane, 0)
     if inverse:
         shown = 1 / shown
@@ -98,7 +122,7 @@ def _draw(
     _, height, width = np.maximum(fov, 1e-6).tolist()
     picture = axes.imshow(
         shown,
-        cmap=COLOURS[series],
+        cmap=colours_of(series),
         vmin=low,
         vmax=high,
         extent=(0, width, height, 0),

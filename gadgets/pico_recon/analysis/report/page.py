@@ -10,9 +10,10 @@ import numpy as np
 from matplotlib import colormaps
 
 from ... import __version__
+from ...formats.output import OF_A_FIT
 from .baseline import FIGURES, Comparison
 from .contents import Contents
-from .figures import COLOURS, SHOWN
+from .figures import colours_of
 from .limits import Limits, empty_slices
 from .overview import shared_warnings, spreads, summarised
 
@@ -60,10 +61,10 @@ def _script_data(contents: Contents) -> dict[str, Any]:
                 "name": s.name,
                 "title": s.title,
                 "scale": scales[s.name],
-                "colours": _table(COLOURS[s]),
+                "colours": _table(colours_of(s)),
+                "of_a_fit": s in OF_A_FIT,
             }
-            for s in SHOWN
-            if s.name in scales
+            for s in contents.planes.series
         ],
         "frames": frames,
         "inverse_g": contents.planes.inverse_g,

@@ -11,8 +11,8 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...formats.mrd.saved import SavedFrame
-from ...formats.output import G_FACTOR
-from .figures import SHOWN, colour_scale
+from ...formats.output import G_FACTOR, Series
+from .figures import colour_scale, shown_among
 
 # Characters of pixels in a page. Chromium opens such a page in a few seconds on one core.
 LARGEST_PAGE = 150_000_000
@@ -36,6 +36,7 @@ class Planes:
     def __init__(self, inverse_g: bool) -> None:
         self.inverse_g = inverse_g
         self.frames: list[FramePlanes] = []
+        self.series: list[Series] = []
         self.blocks: dict[str, str] = {}
         self._size = 0
         self._ranks: dict[tuple[int, int], _Rank] = {}  # of each (frame, partition) that is held
@@ -46,7 +47,8 @@ class Planes:
         self._scales_of_objects: list[dict[str, Scale]] = []
 
     def add(self, frame: SavedFrame, empty: bool) -> None:
-        present = [series for series in SHOWN if series in frame.images]
+        present = shown_among(frame.images)
+        self.series = shown_among([*self.series, *present])
         volumes = {series.name: _real(frame.images[series].pixels) for series in present}
         scales = {
             series.name: colour_scale(
@@ -86,7 +88,7 @@ class Planes:
         """For each series, a scale that covers every frame that has an object."""
         shared = {}
         everything = [frame.scales for frame in self.frames]
-        for name in (series.name for series in SHOWN):
+        for name in (series.name for series in self.series):
             scales = [s[name] for s in self._scales_of_objects if name in s]
             scales = scales or [s[name] for s in everything if name in s]
             if scales:

@@ -11,7 +11,7 @@ from ...base.errors import InputError
 from ...base.notices import Code, texts
 from ...calibration.whitening import channel_faults
 from ...formats.mrd.saved import SavedFrame, SavedImage
-from ...formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SNR
+from ...formats.output import FIT_ERROR, G_FACTOR, IMAGE, NOISE, OF_A_FIT, RESPONSE, SNR
 from ...pipeline.figures import is_empty, object_mask
 
 
@@ -30,9 +30,7 @@ class Summary:
 class FrameFigures:
     name: str
     counters: dict[str, int]
-    maps: dict[
-        str, Summary
-    ]  # g, snr, noise and any response inside the object; none if they failed
+    maps: dict[str, Summary]  # inside the object, by the series' names; none if they failed
     snr_p5: float | None  # the 5th percentile of the SNR inside the object
     empty: bool  # it holds noise alone, so its figures are those of everywhere that has maps
     object_voxels: int
@@ -66,6 +64,9 @@ def frame_figures(frame: SavedFrame, channels: Channels | None) -> FrameFigures:
         inside = object_mask(image, noise)
         present = [series for series in (G_FACTOR, SNR, NOISE, RESPONSE) if series in images]
         maps = {series.name: Summary.of(images[series].pixels[inside]) for series in present}
+        if images.keys() >= {*OF_A_FIT}:
+            known = inside & (images[FIT_ERROR].pixels > 0)
+            maps |= {s.name: Summary.of(images[s].pixels[known]) for s in OF_A_FIT if known.any()}
         voxels = int(inside.sum())
         snr_p5 = float(np.percentile(images[SNR].pixels[inside], 5)) if voxels else 0.0
         empty = is_empty(image, noise, _channels_in_magnitude(described, channels))

@@ -90,7 +90,7 @@ def _row(name: str, outcomes: list[Outcome]) -> Row:
     return Row(
         name,
         Status.PARTIAL if lost else Status.DONE,
-        frames=sum(outcome.lost != "image" for outcome in outcomes),
+        frames=sum(outcome.lost not in ("image", "fit") for outcome in outcomes),
         snr_median=snr,
         g_median=g,
         warnings=" ".join(dict.fromkeys(warnings)),

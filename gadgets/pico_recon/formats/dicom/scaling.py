@@ -39,5 +39,7 @@ def integers(plane: Array, slope: float, stored: np.dtype[np.integer]) -> Array:
 def is_too_coarse(plane: Array, restored: Array, series: Series) -> bool:
     """Whether rounding has changed values that matter by more than the tolerance."""
     missed = np.count_nonzero(np.abs(restored - plane) > TOLERANCE * np.abs(plane))
-    allowed = _MAY_MISS_IN_SIGNAL if series in (IMAGE, SNR) else _MAY_MISS_IN_MAP
+    allowed = (
+        _MAY_MISS_IN_SIGNAL if series in (IMAGE, SNR) or series.is_signed else _MAY_MISS_IN_MAP
+    )
     return bool(missed > allowed * np.count_nonzero(plane))

@@ -10,6 +10,7 @@ from ...base.arrays import Array
 from ...base.notices import Code
 from ..completeness import MARK, Completeness
 from ..description import Description
+from ..output import OF_A_FIT
 from ..timing import TICK_ASSUMED, is_cine, trigger_time
 from . import scaling, uids, values
 from .drafts import DicomSeries, Draft
@@ -56,6 +57,12 @@ def planes_of(
             remarks = [*placed.remarks, *doubts, *([_rounded(series)] if is_rounded else [])]
             attributes = _attributes(meta, remarks, is_rounded)
             tags = shared | cine | _frame_tags(placed, z, scan) | _pixel_tags(whole, slope)
+            if series.series in OF_A_FIT:  # it is of all the echoes
+                tags |= {
+                    "EchoTime": "",
+                    "EchoNumbers": "",
+                    "RescaleType": meta["PICO_Unit"].upper(),
+                }
             tags["ImageComments"] = _comments(attributes, completeness.is_whole)
             yield Plane(tags, json.dumps(attributes | {MARK: completeness.as_mark()}), remarks)
 

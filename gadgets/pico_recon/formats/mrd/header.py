@@ -52,7 +52,8 @@ def parse_header(raw: bytes) -> Header:
         _text(parameter, "name").lower() == "multibandfactor" and _has_bands(parameter, "value")
         for parameter in root.iterfind("userparameters/*")
     )
-    is_epi = _text(root, "sequenceparameters/sequence_type").lower() == "epi"
+    sequence_type = _text(root, "sequenceparameters/sequence_type").lower()
+    is_epi = sequence_type == "epi"
     diffusion = _text(root, "sequenceparameters/diffusiondimension").lower()
     encodings = tuple(
         _with_echo_spacing(_encoding(element, multiband, is_epi, is_first=index == 0), root)
@@ -66,10 +67,15 @@ def parse_header(raw: bytes) -> Header:
         noise_id=noise_ids[0] if noise_ids else "",
         vendor=vendor_named(_text(root, system + "systemvendor")),
         frame_counters=(diffusion,) if diffusion in OTHER_COUNTERS else (),
-        echo_times=tuple(
-            _number(te, ".", "ms") or 0 for te in root.iterfind("sequenceparameters/te")
-        ),
+        echo_times=_times(root, "te"),
+        inversion_times=_times(root, "ti"),
+        sequence_type=sequence_type,
     )
+
+
+def _times(root: Element, name: str) -> tuple[float, ...]:
+    """In ms, and 0 for one that cannot be read."""
+    return tuple(_number(t, ".", "ms") or 0 for t in root.iterfind(f"sequenceparameters/{name}"))
 
 
 def _encoding(element: Element, multiband: bool, is_epi: bool, is_first: bool) -> EncodingSpace:

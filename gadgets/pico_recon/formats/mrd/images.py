@@ -35,9 +35,8 @@ def _head(image: OutputImage) -> ismrmrd.ImageHeader:
     head.version = 1
     head.channels = 1
     head.data_type = ismrmrd.image.get_data_type_from_dtype(pixels.dtype)
-    head.image_type = (
-        ismrmrd.IMTYPE_COMPLEX if np.iscomplexobj(pixels) else ismrmrd.IMTYPE_MAGNITUDE
-    )
+    real = ismrmrd.IMTYPE_REAL if image.series.is_signed else ismrmrd.IMTYPE_MAGNITUDE
+    head.image_type = ismrmrd.IMTYPE_COMPLEX if np.iscomplexobj(pixels) else real
     head.matrix_size[:] = pixels.shape[::-1]
     head.field_of_view[:] = frame.fov[::-1]
     head.image_index = frame.number

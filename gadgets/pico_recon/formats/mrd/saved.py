@@ -51,7 +51,7 @@ def read_frames(path: Path) -> Iterator[SavedFrame]:
         if not places:
             raise InputError(f"{path} holds no images from pico-recon; run `recon` first")
         for (run, key, *_), rows in sorted(places.items()):
-            images = {s: _image(*rows[s]) for s in SERIES if s in rows}
+            images = {s: _image(*rows[s]) for s in sorted(rows, key=SERIES.index)}
             counters = next(iter(images.values())).meta.get("PICO_Counters", [])
             yield SavedFrame(key._replace(others=_other_counters(counters)), images, run)
 
@@ -93,6 +93,7 @@ class _StoredSeries:
         for name in ("data", "header"):
             check_stored(group[name], Path(group.file.filename))
         self.heads = group["header"][:]
+        self.role = "".join(_meta(self.attributes[0]).get("GADGETRON_DataRole", []))
 
 
 # From (run, frame key, series offset, image index) to the tables and row of each series' image.
@@ -106,7 +107,7 @@ def _places(file: h5py.File) -> _Places:
     runs = filter(None, (dict(_our_series(group)) for group in groups))
     for run, stored_series in enumerate(runs):
         for index, stored in stored_series.items():
-            series = series_of(index)
+            series = series_of(index, stored.role)
             for row, head in enumerate(stored.heads):
                 key = FrameKey._make([*(int(head[name]) for name in FRAME_COUNTERS), 0, ()])
                 place = (run, key, index - series.index, int(head["image_index"]))
@@ -140,4 +141,5 @@ def _image(stored: _StoredSeries, row: int) -> SavedImage:
         pixels = pixels["real"] + 1j * pixels["imag"]
     if "RescaleSlope" in meta:
         pixels = pixels * np.float32(meta["RescaleSlope"][0])
+        pixels += np.float32(meta.get("RescaleIntercept", ["0"])[0])
     return SavedImage(pixels, stored.heads[row], meta)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..bids import bids_fields
 from ..description import Description
-from ..output import RESPONSE
+from ..output import OF_A_FIT, RESPONSE
 from .spool import Spool
 from .stacks import Stack
 
@@ -30,10 +30,11 @@ def write_sidecar(path: Path, stack: Stack, spool: Spool, scan: Description, mar
 
 def _missing(stack: Stack) -> Iterator[Fields]:
     """Where the files are 0 for want of an image or a map."""
-    times, written = stack.times, stack.series
+    times, due = stack.times, {series: set(stack.times_of(series)) for series in stack.series}
     for z in range(stack.depth):
         for volume, time in enumerate(times):
             frame = stack.frame(z, time)
+            written = [series for series in due if time in due[series]]
             if lacks := [s.name for s in written if not (frame and s in frame.images)]:
                 yield {"z": z, "volume": volume, "series": lacks}
 
@@ -54,5 +55,7 @@ def _frames(stack: Stack, spool: Spool) -> Iterator[Fields]:
                 meta = spool.meta(image)
                 if series is RESPONSE:  # its estimator and error are not the noise map's
                     meta = {"response": {n: meta[n] for n in _OF_AN_ESTIMATE if n in meta}}
+                elif series in OF_A_FIT:  # its warnings are not this frame's
+                    meta = {series.name: {"role": series.role, **meta}}
                 fields.update(meta)
             yield fields

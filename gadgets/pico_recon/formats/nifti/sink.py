@@ -44,9 +44,11 @@ def _write(
     """Write each file in `work`, and give the path that it is to have."""
     stacks = stacks_of(spool.frames, completeness.failed, scan.count("slice"))
     for number, stack in enumerate(stacks, start=1):
-        step, written = time_step(stack, scan), stack.series
+        written = stack.series
+        axes = {series: tuple(stack.times_of(series)) for series in written}
+        steps = {times: time_step(stack, list(times), scan) for times in set(axes.values())}
         for series in written:
-            path = names.volume(number, series)
+            path, step = names.volume(number, series), steps[axes[series]]
             write_volume(work / path.name, stack, series, spool, step, description(number, series))
             yield path
         part = {"stack": number, "stacks": len(stacks), "series": [s.name for s in written]}

@@ -9,12 +9,10 @@ import numpy as np
 
 from ...base.arrays import Array
 from ..completeness import FailedFrame
-from ..output import IMAGE, SAME_PLACE, SERIES, Series, Time, time_of
+from ..output import IMAGE, OF_A_FIT, SAME_DIRECTION, SAME_PLACE, SERIES, Series, Time, time_of
 from .spool import SpooledFrame
 
 logger = logging.getLogger(__name__)
-
-_SAME_DIRECTION = 1e-3  # as in a frame's `grid`
 
 
 @dataclass
@@ -38,6 +36,14 @@ class Stack:
     def times(self) -> list[Time]:
         """Along the fourth axis."""
         return sorted({time for one in self.slices.values() for time in one.frames})
+
+    def times_of(self, series: Series) -> list[Time]:
+        """Along the fourth axis of that series. A fit has a volume for each group of contrasts."""
+        times = self.times
+        if series not in OF_A_FIT:
+            return times
+        first = min(dict(time)["contrast"] for time in times)
+        return [time for time in times if dict(time)["contrast"] == first]
 
     @property
     def series(self) -> list[Series]:
@@ -104,7 +110,7 @@ def _leave_room(groups: list[_Group], frame: FailedFrame) -> None:
         group
         for group in groups
         if group.model.label.key.encoding == key.encoding
-        and np.abs(group.model.label.placement.axes - placement.axes).max() < _SAME_DIRECTION
+        and np.abs(group.model.label.placement.axes - placement.axes).max() < SAME_DIRECTION
     ]
     if alike:
         group = next((group for group in alike if key.slice in group.slices), alike[0])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..description import Description
-from ..output import Series
+from ..output import Series, Time
 from ..timing import volume_step
 from .names import is_compressed
 from .spool import Spool
@@ -16,9 +16,8 @@ from .stacks import Stack
 _LONGEST_AXIS = 0x7FFF  # of NIfTI-1
 
 
-def time_step(stack: Stack, scan: Description) -> float | None:
+def time_step(stack: Stack, times: list[Time], scan: Description) -> float | None:
     """In seconds, if the fourth axis is one of time: it counts one loop, and skips nothing."""
-    times = stack.times
     loops = [name for n, (name, _) in enumerate(times[0]) if len({time[n] for time in times}) > 1]
     if len(loops) != 1 or dict(times[-1])[loops[0]] - dict(times[0])[loops[0]] >= len(times):
         return None
@@ -34,10 +33,11 @@ def write_volume(
     path: Path, stack: Stack, series: Series, spool: Spool, step: float | None, description: bytes
 ) -> None:
     """Frames that lack the series are 0. `step` is the `time_step`."""
-    frames = [stack.frame(z, time) for time in stack.times for z in range(stack.depth)]
+    times = stack.times_of(series)
+    frames = [stack.frame(z, time) for time in times for z in range(stack.depth)]
     images = [frame.images.get(series) if frame else None for frame in frames]
     dtype = next(filter(None, [*images, *stack.model.images.values()])).dtype
-    header, shape = _header(stack, dtype, step), stack.model.shape
+    header, shape = _header(stack, len(times), dtype, step), stack.model.shape
     header["descrip"] = description
     with gzip.open(path, "wb", 1) if is_compressed(path) else path.open("wb") as file:
         header.write_to(file)
@@ -46,10 +46,10 @@ def write_volume(
             file.write(pixels.astype(dtype, copy=False).data.cast("B"))
 
 
-def _header(stack: Stack, dtype: np.dtype[Any], step: float | None) -> Any:
+def _header(stack: Stack, volumes: int, dtype: np.dtype[Any], step: float | None) -> Any:
     import nibabel  # slow to import
 
-    (planes, height, width), volumes = stack.model.shape, len(stack.times)
+    planes, height, width = stack.model.shape
     shape = (width, height, planes * stack.depth, volumes)
     header = nibabel.Nifti1Header() if max(shape) <= _LONGEST_AXIS else nibabel.Nifti2Header()
     header.set_data_dtype(dtype)

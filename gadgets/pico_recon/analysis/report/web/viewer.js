@@ -171,9 +171,12 @@ function showCursor() {
   for (const { series, value } of panels) {
     const plane = planes[series.name];
     if (!plane) {
-      value.value = series.name in frame.scales ? "not in this page" : "missing";
+      const absent = series.of_a_fit && frame.counters.contrast ? "with the first echo" : "missing";
+      value.value = series.name in frame.scales ? "not in this page" : absent;
     } else if (!cursor) {
       value.value = "";
+    } else if (series.of_a_fit && !planes.fit_error?.[cursor.y * frame.shape[2] + cursor.x]) {
+      value.value = "no value";
     } else {
       const number = plane[cursor.y * frame.shape[2] + cursor.x];
       const inverted = isInverted(series) && number;
@@ -205,8 +208,9 @@ function showRegion() {
   const mapped = planes.noise ? voxels.filter((i) => planes.noise[i] !== 0) : voxels;
   const rows = REPORT.series
     .filter((series) => region && planes[series.name])
-    .map(({ name, title }) => {
-      const values = mapped.map((i) => planes[name][i]);
+    .map(({ name, title, of_a_fit }) => {
+      const known = of_a_fit ? mapped.filter((i) => planes.fit_error?.[i]) : mapped;
+      const values = known.map((i) => planes[name][i]);
       return [title, String(values.length), ...statistics(values).map((value) => format(value))];
     });
   fillTable("drawn", ["", "Voxels", "Mean", "SD", "Minimum", "Median", "Maximum"], rows);

@@ -1,0 +1,1 @@
+"""Values fitted to a series of frames, voxel by voxel, and their error bars."""
