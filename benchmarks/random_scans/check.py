@@ -9,7 +9,7 @@ from tests.support.replay import IMAGE, NOISE, SNR, G, Reply
 
 from pico_recon import InputError
 
-from . import doors, own_method
+from . import doors, fits, own_method
 from .model import Dense, Reference, whitened, zero_filled
 from .sampling import Pattern
 from .scans import PRIORS, Scan, random_scan
@@ -71,6 +71,8 @@ def findings(scan: Scan) -> Findings:
         if scan.method not in PRIORS and scan.seed % 2:  # half of them, since repeats take long
             yield from _against_repeats(scan)
     yield from _between_the_doors(scan, frames, raw, reply)
+    if scan.method not in PRIORS and scan.seed % 7 == 2:
+        yield from fits.findings(scan)
 
 
 def _fair_warnings(scan: Scan) -> set[str]:

@@ -26,8 +26,6 @@ def fit(
     results: Iterable[Result] | Result,
     model: str | None = None,
     times: ArrayLike | None = None,
-    *,
-    bipolar: bool = False,
 ) -> tuple[Array, Array]:
     """The value and its error bar, each ([z,] y, x), as `recon` writes them for `fit.model`.
 
@@ -38,15 +36,13 @@ def fit(
         model: `decay` (T2 or T2*, in ms), `inversion` (T1, in ms) or `phase` (a field map, in Hz).
             By default the results' own `fit.model`.
         times: In ms, one for each result. By default their own `fit.times`, or their file's.
-        bipolar: Every second echo was read backwards, though no flags say so.
 
     Raises:
         InputError: If the results or the times do not suit the model.
     """
     frames, noise, details = _series(results)
     origin, makings = details[0].origin, _makings(details)
-    changes = {"fit.model": model, "fit.echoes": "bipolar" if bipolar else None}
-    settings = origin.settings.updated({key: text for key, text in changes.items() if text}).fit
+    settings = origin.settings.updated({"fit.model": model} if model else {}).fit
     if settings.model not in MODELS:
         raise InputError(f"fit needs a model: one of {', '.join(MODELS)}")
     if times is None:

@@ -1,7 +1,7 @@
 """What the signal models take and give. Arrays of frames are (frame, voxel)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,10 @@ class Echoes:
     times: Array  # (frame,) in ms
     is_reversed: Array  # (frame,): the direction of its readouts
     channels: int = 1  # whose noise adds up in the magnitude, as in a root sum of squares
+
+    def alternating(self) -> "Echoes":
+        """The same, with every second one read backwards."""
+        return replace(self, is_reversed=np.argsort(np.argsort(self.times)) % 2 == 1)
 
     @property
     def span(self) -> float:

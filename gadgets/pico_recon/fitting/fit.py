@@ -10,11 +10,12 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
 from .curve import LARGEST_RELATIVE_ERROR, LEAST_SNR, Curve, Echoes
-from .frequency import frequency, highest_frequency
+from .frequency import frequency, highest_frequency, seem_bipolar
 from .noise import SeriesNoise, error_bar
 from .relaxation import decay, inversion
 
 _VALUES_AT_ONCE = 1 << 15  # frames × voxels, so that the work stays in the processor's cache
+_VOXELS_TO_JUDGE = 4000  # an object in a twentieth of the view still has 200 of them
 _CHANCE = 3  # the norm of n values of noise is rarely this much above √n
 _LARGEST_MISFIT = 0.1  # of the signal's norm: a model must explain 99% of its power
 _POOR = 2  # a misfit of this many times the noise outweighs the noise that the error bars hold
@@ -61,6 +62,8 @@ def fitted(name: str, frames: Array, noise: SeriesNoise, echoes: Echoes) -> Fit:
     found = np.zeros((4, flat.shape[1]), np.float32)
     step = max(1, _VALUES_AT_ONCE // len(frames))
     with np.errstate(all="ignore"):  # a voxel that overflows or divides by 0 is marked
+        if not model.is_time and seem_bipolar(*_some_bright_voxels(flat, noise), echoes):
+            echoes = echoes.alternating()
         for start in range(0, flat.shape[1], step):
             pacing.checkpoint()
             part = slice(start, start + step)
@@ -88,10 +91,22 @@ def _check(name: str, frames: Array, echoes: Echoes) -> None:
         )
 
 
+def _weights(noise: SeriesNoise) -> Array:
+    levels = noise.of_frames()
+    return np.where(levels > 0, 1 / levels, 0)  # a frame's coil maps may end before a voxel
+
+
+def _some_bright_voxels(frames: Array, noise: SeriesNoise) -> tuple[Array, Array]:
+    """Their frames and weights. They are spread over the whole image."""
+    some = np.unique(np.linspace(0, frames.shape[1] - 1, _VOXELS_TO_JUDGE).astype(int))
+    frames, weights = frames[:, some], _weights(noise.at(some))
+    is_bright = np.abs(frames * weights).max(axis=0) > _BRIGHT_SNR
+    return frames[:, is_bright], weights[:, is_bright]
+
+
 def _in_voxels(model: Model, frames: Array, noise: SeriesNoise, echoes: Echoes) -> Array:
     """(4, voxel): the value, its error bar, the misfit over the noise, and the highest SNR."""
-    levels = noise.of_frames()
-    weights = np.where(levels > 0, 1 / levels, 0)  # a frame's coil maps may end before a voxel
+    weights = _weights(noise)
     snr = np.sqrt(np.maximum(np.abs(frames * weights) ** 2 - 2 * (echoes.channels - 1), 0))
     found = np.zeros((4, frames.shape[1]))
     found[3] = snr.max(axis=0)
@@ -135,9 +150,9 @@ def _of_the_model(bar: Array, misfit: Array, snr: Array) -> Notices:
 def _of_the_directions(model: Model, echoes: Echoes) -> Notices:
     if echoes.is_reversed.all() or not echoes.is_reversed.any():
         return ()
-    text = "the echoes were read in both directions; "
+    text = "the echoes are bipolar; "
     if not model.is_time:
-        text += "the phase between the two is fitted, but "
+        text += "the phase between the two directions is fitted, but "
     text += "off-resonance shifts them oppositely, which biases the fit at edges and in fat"
     return (Notice(Code.FIT_BIPOLAR, text),)
 

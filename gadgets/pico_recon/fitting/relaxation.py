@@ -12,6 +12,7 @@ from .least_squares import least_squares
 # The first guess is the best of these rates, over the span of the times. Steps of 20% are close
 # enough for the solver, which may also leave this range.
 _RATES = np.geomspace(0.02, 200, 52)
+_CLEAR_OF_THE_FLOOR = 3  # times the noise, in two echoes; else chance could pass for a decay
 _TABLE_POINTS = 513
 _TABLE_REACH = 8  # times the floor; beyond it, the floor's power changes by under 1% of the noise's
 
@@ -42,7 +43,9 @@ def decay(frames: Array, weights: Array, echoes: Echoes) -> Curve:
     slopes = (found.slopes * weights * spread).T * np.exp(1j * np.angle(frames))
     misfit = np.linalg.norm(snr - found.model, axis=1)
     freedom = np.count_nonzero(weights, axis=1) - 2
-    return _as_time(Curve(found.value, slopes, misfit, freedom, found.converged), echoes)
+    floor, _ = _mean_magnitude(np.zeros(1), echoes.channels)
+    is_sound = found.converged & (np.sum(found.model > floor + _CLEAR_OF_THE_FLOOR, axis=1) >= 2)
+    return _as_time(Curve(found.value, slopes, misfit, freedom, is_sound), echoes)
 
 
 def inversion(frames: Array, weights: Array, echoes: Echoes) -> Curve:
@@ -123,4 +126,6 @@ def _floor_power(channels: int) -> tuple[Array, Array]:
     means = np.sqrt(2) * np.exp(gammaln(channels + terms + 0.5) - gammaln(channels + terms))
     expected = snr[:, None] ** 2 / 2
     shares = np.exp(xlogy(terms, expected) - expected - gammaln(terms + 1))
-    return snr, (shares @ means) ** 2 - snr**2
+    floor = (shares @ means) ** 2 - snr**2
+    # Brighter signals take the table's last value, so it is led to the limit that they have.
+    return snr, floor - (floor[-1] - (2 * channels - 1)) * (snr / snr[-1]) ** 4

@@ -30,7 +30,7 @@ class Making:
     def of(
         cls, label: FrameLabel, image: ImageResult, maps: MapsResult, settings: Settings
     ) -> "Making":
-        channels, is_linear = 1, maps.noise_model == "linear"
+        channels, is_linear = 1, maps.noise_model not in ("first-order", "nonlinear")
         if image.method == "rss":  # the models allow for its floor
             channels = int(image.noise.matrix.any(axis=1).sum())
             channels = min(channels, settings.coils.virtual or channels)
@@ -55,9 +55,8 @@ def doubts_about(frames: Sequence[Making]) -> Notices:
 
 def echoes_of(frames: Sequence[Making], times: Array, settings: FitSettings) -> Echoes:
     is_reversed = np.array([frame.label.is_reversed for frame in frames])
-    if settings.echoes == "bipolar":
-        is_reversed = np.argsort(np.argsort(times)) % 2 == 1
-    return Echoes(times, is_reversed, max(frame.channels for frame in frames))
+    echoes = Echoes(times, is_reversed, max(frame.channels for frame in frames))
+    return echoes.alternating() if settings.echoes == "bipolar" else echoes
 
 
 def stated_times(header: Header, settings: FitSettings) -> tuple[float, ...]:
