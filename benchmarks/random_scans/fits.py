@@ -14,7 +14,7 @@ FIT, ERROR_BAR = 6000, 7000
 _BRIGHT = 20  # the SNR from which a plain fit, which knows no noise floor, is a fair reference
 _VOXELS = 10  # that scipy fits
 _OF_AN_ERROR_BAR = 0.1  # the two values may differ by this
-_ERROR_BARS = 0.05  # scipy's are for a model that fits exactly
+_ERROR_BARS = 0.01
 _RMS_SCORE = 2  # a small image has few independent voxels
 
 
@@ -40,18 +40,22 @@ def findings(scan: Scan) -> Iterator[tuple[str, float, float]]:
     images, noise = reply.stack(IMAGE), reply.stack(NOISE)
     value, bar = reply[FIT], reply[ERROR_BAR]
     snr = np.divide(np.abs(images), noise, out=np.zeros(noise.shape), where=noise > 0)
-    bright = (snr.min(axis=0) > _BRIGHT * (5 if scan.method == "rss" else 1)) & (bar > 0)
+    floor = 2 * len(scan.maps) - 1 if scan.method == "rss" else 1
+    is_clear = snr.min(axis=0) > _BRIGHT * floor
+    bright = is_clear & (bar > 0)
     if scan.gives_maps and scan.method == "sense" and bright.sum() >= _VOXELS:
         score = np.sqrt(np.mean(((value - truth)[bright] / bar[bright]) ** 2))
         yield f"the {model} fit's error over its error bar", score, _RMS_SCORE
-    if (snr.min(axis=0) > 10 * _BRIGHT).sum() >= _VOXELS:
+    if (is_clear & (snr.min(axis=0) > 10 * _BRIGHT)).sum() >= _VOXELS:
         yield f"no {model} fit in a bright object", int(not bright.any()), 0
     for voxel in map(tuple, random.permutation(np.argwhere(bright))[:_VOXELS]):
         ours = images[(..., *voxel)].astype(complex), noise[(..., *voxel)].astype(float)
         theirs, their_bar = by_scipy(model, times, *ours, truth)
         difference = abs(value[voxel] - theirs) / their_bar
         yield f"the {model} fit against scipy's", difference, _OF_AN_ERROR_BAR
-        yield f"the {model} error bar against scipy's", abs(bar[voxel] / their_bar - 1), _ERROR_BARS
+        # scipy leaves out the curvature times the residual, which grows with the relative error.
+        limit = _ERROR_BARS + (0 if model == "phase" else 2 * their_bar / theirs)
+        yield f"the {model} error bar against scipy's", abs(bar[voxel] / their_bar - 1), limit
 
 
 def by_scipy(model, times, values, noise, guess) -> tuple[float, float]:

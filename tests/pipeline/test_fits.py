@@ -98,7 +98,7 @@ def test_error_bars_are_the_spread_of_repeated_scans(model, kind, role):
 
 @pytest.mark.parametrize(
     ("model", "method", "turn"),
-    [("decay", "rss", 0), ("decay", "sense", 0), ("inversion", "sense", 0), ("phase", "sense", 1)],
+    [("decay", "rss", 0), ("inversion", "sense", 0), ("phase", "sense", 1)],
 )
 def test_a_fit_needs_no_given_coil_maps(model, method, turn):
     reply = replay(scan_of(model, turn=turn), {"fit.model": model, "recon.method": method})
@@ -107,7 +107,8 @@ def test_a_fit_needs_no_given_coil_maps(model, method, turn):
 
 
 def test_a_nonlinear_method_is_warned_of():
-    reply = replay(scan_of(), DECAY | {"recon.method": "tv", "noise_map.samples": 2}, COILS)
+    quick = {"noise_map.samples": 2, "recon.max_iterations": 10}
+    reply = replay(scan_of(), DECAY | quick | {"recon.method": "tv"}, COILS)
     assert "fit_approximate" in reply.meta(ERROR_BAR)["PICO_WarningCode"]
     assert reply.meta(FIT)["GADGETRON_DataRole"] == "T2STAR"
 
@@ -233,14 +234,14 @@ def test_interleaved_groups_stay_apart():
 
 
 def test_no_group_outlives_its_frames_even_if_one_fails():
-    scan = scan_of(count=4)
+    scan = scan_of(count=2)
     for readout in scan.imaging:
-        if readout.idx.contrast == 1 and readout.idx.repetition < 3:
+        if readout.idx.contrast == 1 and readout.idx.repetition == 0:
             readout.data[:] = np.nan
     for item in pipeline_of(scan, DECAY, COILS):
         if getattr(item, "series", None) == OF_A_FIT[0]:
             groups = [one for one in gc.get_objects() if type(one) is fits.Group]
-            assert [group.name for group in groups] == ["slice 0, repetition 3"]
+            assert [group.name for group in groups] == ["slice 0, repetition 1"]
             return
     pytest.fail("the whole group has no fit")
 

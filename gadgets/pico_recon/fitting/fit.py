@@ -141,7 +141,7 @@ def _of_the_model(bar: Array, misfit: Array, snr: Array) -> Notices:
         text = (
             "the frames depart from the fitted model by more than twice their noise, so the "
             "values may be further off than their error bars, which hold noise alone; fat, "
-            "motion and bipolar echoes without flags (see fit.echoes) do that"
+            "motion and a second component do that"
         )
         warnings.append(Notice(Code.FIT_POOR, text))
     return tuple(warnings)

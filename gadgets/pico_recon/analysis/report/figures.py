@@ -29,6 +29,7 @@ SHOWN = (IMAGE, G_FACTOR, RESPONSE, SNR, NOISE, *OF_A_FIT)  # the response is wh
 _PANEL = (3.25, 2.9)  # inches across and down
 # The tops of the colour scales are chosen for appearance.
 _LEAST_TOP_OF_G = 1.2
+_ERROR_BAR_HEADROOM = 4  # over the median; those of the faint rim are a hundred times larger
 _NOISE_HEADROOM = 1.25  # a noise map is nearly flat, and would look saturated without it
 
 
@@ -98,6 +99,8 @@ def colour_scale(series: Series, values: Array, inverse: bool) -> tuple[float, f
     if not shown.size:
         shown = np.ones(1)
     low, high = np.percentile(1 / shown if inverse else shown, [0.5, 99.5]).tolist()
+    if series == FIT_ERROR:
+        return 0, min(high, _ERROR_BAR_HEADROOM * float(np.median(shown)))
     if series.is_signed:
         return -high, high
     if inverse or series is RESPONSE:
