@@ -77,7 +77,9 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         with open_hdf5(path) as file:
             yield file
     except (OSError, KeyError, IndexError) as error:
-        raise InputError(f"cannot read images from {path}: {error}") from None
+        is_foreign = path.is_file() and not h5py.is_hdf5(path)
+        why = "it is no ISMRMRD file, such as recon -o OUT.h5 writes" if is_foreign else error
+        raise InputError(f"cannot read images from {path}: {why}") from None
 
 
 def _other_counters(texts: Iterable[str]) -> tuple[tuple[str, int], ...]:
