@@ -4,6 +4,7 @@ import dataclasses
 
 import pytest
 from benchmarks.random_scans.check import faults_of
+from benchmarks.random_scans.joint import two_set_faults
 
 from pico_recon.recon import maps_job
 
@@ -20,6 +21,11 @@ ONCE_WRONG = (
 @pytest.mark.parametrize("seed", [*range(36), *ONCE_WRONG])
 def test_a_random_scan_has_no_fault(seed):
     assert faults_of(seed) == []
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_random_scan_with_two_sets_has_no_fault(seed):
+    assert two_set_faults(seed) == []
 
 
 @pytest.mark.parametrize(

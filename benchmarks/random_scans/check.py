@@ -15,11 +15,11 @@ from .sampling import Pattern
 from .scans import PRIORS, Scan, random_scan
 
 RESPONSE = 4000
-_EXACT = 1e-3
-_SAME = 1e-6  # for the same arithmetic
-_OVER_REPORTED = 1.3  # the most that a true error may be of the reported one
+EXACT = 1e-3
+SAME = 1e-6  # for the same arithmetic
+OVER_REPORTED = 1.3  # the most that a true error may be of the reported one
 _AREA = 0.02
-_WITH_A_PRIOR = 0.01  # the objective is nearly flat in the directions that the data hardly see
+WITH_A_PRIOR = 0.01  # the objective is nearly flat in the directions that the data hardly see
 _PHASE = 0.05  # rad
 _CALIBRATED_IMAGE = 0.1  # an image whose coil maps or kernel come from so small a scan
 _SMALL_LAMBDA = 0.003
@@ -37,9 +37,13 @@ Findings = Iterator[tuple[str, float, float]]  # what was measured, its value an
 def faults_of(seed: int) -> list[str]:
     """None, if all is well."""
     scan = random_scan(seed)
+    return faults_among(str(scan), findings(scan))
+
+
+def faults_among(scan: str, found: Findings) -> list[str]:
     return [
         f"{scan}: {name} is {value:.3g}, and may be {limit:.3g}"
-        for name, value, limit in findings(scan)
+        for name, value, limit in found
         if not value <= limit
     ]
 
@@ -86,12 +90,12 @@ def _fair_warnings(scan: Scan) -> set[str]:
     return fair
 
 
-def _volumes(reply: Reply, series: int) -> np.ndarray:
+def volumes(reply: Reply, series: int) -> np.ndarray:
     """(frame, z, y, x)."""
     return np.stack([image.data[0] for image in reply.series(series)])
 
 
-def _error_of_the_area(scan: Scan) -> float:
+def error_of_the_area(scan: Scan) -> float:
     """Samples show the outline that they were designed for only to within their spacing."""
     sampling = scan.sampling
     if not isinstance(sampling, Pattern):
@@ -103,14 +107,14 @@ def _error_of_the_area(scan: Scan) -> float:
     return _AREA if scan.is_oversampled else 0  # each then ends on a coarser grid
 
 
-def _rounding(reply: Reply) -> float:
+def rounding(reply: Reply) -> float:
     """Of the image: the normal equations multiply that of float32 by R g²."""
     acceleration = float(reply.meta().get("PICO_Acceleration", 1))
-    return float(np.finfo(np.float32).eps * acceleration * _volumes(reply, G).max() ** 2)
+    return float(np.finfo(np.float32).eps * acceleration * volumes(reply, G).max() ** 2)
 
 
 def _between_the_maps(reply: Reply) -> Findings:
-    image, g, snr, noise = (_volumes(reply, series) for series in (IMAGE, G, SNR, NOISE))
+    image, g, snr, noise = (volumes(reply, series) for series in (IMAGE, G, SNR, NOISE))
     yield "the error of SNR × noise", error(snr * noise, np.abs(image)), 1e-5
     is_warned = "unfolding_poor" in reply.codes
     yield "a high g without a warning, or the reverse", (g.max() > _POOR_G) != is_warned, 0
@@ -134,30 +138,30 @@ def _default_lambda(scan: Scan, reply: Reply) -> Findings:
 def _reference(scan: Scan, reply: Reply) -> Findings:
     """R, and g over the noise map. Estimated coil maps give full sampling a noise of 1."""
     reference = Reference(scan)
-    limit = _EXACT + _error_of_the_area(scan)
+    limit = EXACT + error_of_the_area(scan)
     if reference.acceleration:
         stated = float(reply.meta()["PICO_Acceleration"])
         yield "the error of R", abs(stated / reference.acceleration - 1), limit
     sensitivity = scan.cropped(np.sum(np.abs(whitened(scan, scan.maps)) ** 2, axis=0))
-    noise = _volumes(reply, NOISE)
+    noise = volumes(reply, NOISE)
     g = noise * np.sqrt((2 * sensitivity if scan.gives_maps else 1) / reference.variance)
     yield (
         "the error of g",
-        error(_volumes(reply, G), g),
+        error(volumes(reply, G), g),
         limit,
     )
 
 
 def _against_the_dense_model(scan: Scan, frames: list[np.ndarray], reply: Reply) -> Findings:
     model = Dense(scan, float(reply.meta()["PICO_Lambda"]))
-    for data, image in zip(map(scan.averaged, frames), _volumes(reply, IMAGE), strict=True):
+    for data, image in zip(map(scan.averaged, frames), volumes(reply, IMAGE), strict=True):
         if scan.method in PRIORS:
             truth = model.tv_image(data) if scan.method == "tv" else model.wavelet_image(data)
-            yield "the error of the image", error(image, scan.cropped(truth)), _WITH_A_PRIOR
-            yield "its error as the data see it", model.weighted_error(image, truth), _EXACT
+            yield "the error of the image", error(image, scan.cropped(truth)), WITH_A_PRIOR
+            yield "its error as the data see it", model.weighted_error(image, truth), EXACT
         else:
             found = error(image, scan.cropped(model.image(data)))
-            yield "the error of the image", found, _EXACT + _rounding(reply)
+            yield "the error of the image", found, EXACT + rounding(reply)
     if scan.method in PRIORS:
         return
     magnitude = scan.cropped(np.abs(scan.objects[0]))
@@ -165,10 +169,10 @@ def _against_the_dense_model(scan: Scan, frames: list[np.ndarray], reply: Reply)
         ("noise", NOISE, model.noise()),
         ("response", RESPONSE, model.response()),
     ):
-        limit = _EXACT + _OVER_REPORTED * float(reply.meta(series)["PICO_EstimatedError"])
+        limit = EXACT + OVER_REPORTED * float(reply.meta(series)["PICO_EstimatedError"])
         if series == RESPONSE:
-            limit += _error_of_the_area(scan)
-        ours, truth = _volumes(reply, series)[-1], scan.cropped(truth)
+            limit += error_of_the_area(scan)
+        ours, truth = volumes(reply, series)[-1], scan.cropped(truth)
         yield f"the error of the {name}", error(ours, truth), limit
         inside = magnitude > 0.2 * magnitude.max()
         yield f"the error of the {name} in the object", error(ours[inside], truth[inside]), limit
@@ -182,16 +186,16 @@ def _with_a_users_method(scan: Scan, frames: list[np.ndarray], raw) -> Findings:
     yield f"a refusal of a user's method ({reply.errors})", len(reply.errors), 0
     if not reply.errors:
         image, noise = map(scan.cropped, Dense(scan, 1).gridded_twice(scan.averaged(frames[-1])))
-        ours = _volumes(reply, IMAGE)[-1]
+        ours = volumes(reply, IMAGE)[-1]
         scale = np.linalg.norm(ours) / np.linalg.norm(image)
-        yield "the error of a user's image", error(ours, scale * np.abs(image)), _EXACT
-        limit = _EXACT + _OVER_REPORTED * float(reply.meta()["PICO_EstimatedError"])
-        yield "the error of a user's noise", error(_volumes(reply, NOISE)[-1], scale * noise), limit
+        yield "the error of a user's image", error(ours, scale * np.abs(image)), EXACT
+        limit = EXACT + OVER_REPORTED * float(reply.meta()["PICO_EstimatedError"])
+        yield "the error of a user's noise", error(volumes(reply, NOISE)[-1], scale * noise), limit
 
 
 def _against_the_object(scan: Scan, frames: list[np.ndarray], reply: Reply) -> Findings:
     """For coil maps, weights or a kernel that the product finds itself."""
-    images, noise = _volumes(reply, IMAGE), _volumes(reply, NOISE)
+    images, noise = volumes(reply, IMAGE), volumes(reply, NOISE)
     maps = whitened(scan, scan.maps)
     length = np.linalg.norm(maps, axis=0)
     unit = 1 / np.maximum(length, 1e-30) if scan.gives_maps else np.sqrt(2)
@@ -207,7 +211,7 @@ def _against_the_object(scan: Scan, frames: list[np.ndarray], reply: Reply) -> F
     phases = truths
     if is_cartesian and lambda_ and has_phase:
         # λ leaves aliases, which move the phase. They do so alike with one set of coil maps.
-        phases = _volumes(doors.by_command(scan, doors.as_raw(scan, frames, repeats=True)), IMAGE)
+        phases = volumes(doors.by_command(scan, doors.as_raw(scan, frames, repeats=True)), IMAGE)
     for n, (image, truth) in enumerate(zip(images, truths, strict=True)):
         chance = 2 * np.linalg.norm(noise[n][inside]) / np.linalg.norm(image[inside])
         if is_cartesian and lambda_ <= _SMALL_LAMBDA:
@@ -226,7 +230,7 @@ def _against_repeats(scan: Scan) -> Findings:
     yield f"a refusal of repeats ({reply.errors})", len(reply.errors), 0
     if reply.errors:
         return
-    images, noise = np.abs(_volumes(reply, IMAGE)[1:]), _volumes(reply, NOISE)[-1]
+    images, noise = np.abs(volumes(reply, IMAGE)[1:]), volumes(reply, NOISE)[-1]
     bright = (
         images.mean(axis=0) > 30 * noise if scan.method == "rss" else images.mean(0) > 6 * noise
     )
@@ -244,15 +248,15 @@ def _against_repeats(scan: Scan) -> Findings:
 def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) -> Findings:
     last = doors.by_read(scan, raw, getattr(reply.series(IMAGE)[-1], scan.counter))
     for series, ours in ((IMAGE, last.image), (G, last.g), (SNR, last.snr), (NOISE, last.noise)):
-        theirs = _volumes(reply, series)[-1]
+        theirs = volumes(reply, series)[-1]
         found = error(ours.reshape(theirs.shape), theirs)
-        yield f"series {series} by read against the command's", found, _SAME
+        yield f"series {series} by read against the command's", found, SAME
     if not scan.gives_maps:
         streamed = doors.inline(scan, raw)
-        limit = _WITH_A_PRIOR if scan.method in PRIORS else _EXACT
+        limit = WITH_A_PRIOR if scan.method in PRIORS else EXACT
         yield f"a refusal inline ({streamed.errors})", len(streamed.errors), 0
         for series in () if streamed.errors else (IMAGE, G, SNR, NOISE):
-            found = error(_volumes(streamed, series), _volumes(reply, series))
+            found = error(volumes(streamed, series), volumes(reply, series))
             yield f"series {series} inline against the command's", found, limit
     # Python takes no uneven averages, and neither a width nor flags for its calibration.
     sampling = scan.sampling
@@ -266,10 +270,10 @@ def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) 
         return
     codes = (set(result.warning_codes) ^ set(reply.codes)) - _fair_warnings(scan)
     yield f"a warning in only one of Python and the command ({codes})", len(codes), 0
-    limit = _EXACT + _rounding(reply) + 2 * result.estimated_error
+    limit = EXACT + rounding(reply) + 2 * result.estimated_error
     # Estimated coil maps scale the image by the noise of a sample, which here is the average's.
     unit = 1 if scan.gives_maps else 1 / np.sqrt(scan.averages.max())
     for series, ours in ((IMAGE, unit * result.image), (G, result.g), (NOISE, unit * result.noise)):
-        theirs = _volumes(reply, series)[0]
+        theirs = volumes(reply, series)[0]
         found = error(scan.cropped(ours).reshape(theirs.shape), theirs)
         yield f"series {series} in Python against the command's", found, limit

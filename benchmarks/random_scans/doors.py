@@ -38,9 +38,10 @@ def as_raw(scan: Scan, frames: list[np.ndarray], repeats: bool = False) -> RawSc
     return RawScan(header, [*_noise_scan(scan), *(one for some in readouts for one in some)])
 
 
-def by_command(scan: Scan, raw: RawScan, *options: str) -> Reply:
+def by_command(scan: Scan, raw: RawScan, *options: str, maps: np.ndarray | None = None) -> Reply:
+    """`maps` take the place of the scan's."""
     with tempfile.TemporaryDirectory() as name:
-        source, output, maps = (Path(name) / file for file in ("raw", "out.h5", "maps.npy"))
+        source, output, stored = (Path(name) / file for file in ("raw", "out.h5", "maps.npy"))
         if scan.seed % 4:
             source.write_bytes(raw.stream())  # quicker to write
         else:
@@ -48,8 +49,8 @@ def by_command(scan: Scan, raw: RawScan, *options: str) -> Reply:
         words = ["recon", str(source), "-o", str(output), *options]
         words += [f"--set={key}={value}" for key, value in scan.settings.items()]
         if scan.gives_maps:
-            np.save(maps, _without_flat_z(scan.cropped(scan.maps)))
-            words += ["--coil-maps", str(maps)]
+            np.save(stored, _given_maps(scan, maps))
+            words += ["--coil-maps", str(stored)]
         with (
             contextlib.redirect_stdout(io.StringIO()),
             contextlib.redirect_stderr(io.StringIO()) as log,
@@ -58,9 +59,9 @@ def by_command(scan: Scan, raw: RawScan, *options: str) -> Reply:
         return Reply(errors=[log.getvalue()]) if status else read_file(output)
 
 
-def by_read(scan: Scan, raw: RawScan, number: int) -> Result:
+def by_read(scan: Scan, raw: RawScan, number: int, maps: np.ndarray | None = None) -> Result:
     """The frame whose counter has that `number`. The others are skipped."""
-    maps = _without_flat_z(scan.cropped(scan.maps)) if scan.gives_maps else None
+    maps = _given_maps(scan, maps) if scan.gives_maps else None
     options = {"coil_maps": maps, "settings": scan.settings}
     early, late = (options, {}) if scan.seed % 3 == 0 else ({}, options)
     with tempfile.TemporaryDirectory() as name:
@@ -98,8 +99,12 @@ def in_python(scan: Scan, data: np.ndarray) -> Result:
     )
 
 
+def _given_maps(scan: Scan, maps: np.ndarray | None) -> np.ndarray:
+    return _without_flat_z(scan.cropped(scan.maps if maps is None else maps))
+
+
 def _without_flat_z(values: np.ndarray) -> np.ndarray:
-    return values[:, 0] if values.shape[1] == 1 else values
+    return values[..., 0, :, :] if values.shape[-3] == 1 else values
 
 
 def _empty_scan(scan: Scan) -> RawScan:

@@ -53,20 +53,24 @@ def zero_filled(scan: Scan, image: np.ndarray) -> np.ndarray:
 
 
 class Dense:
-    """SENSE, TV and wavelets with the scan's own coil maps, where those are not 0."""
+    """SENSE, TV and wavelets with the scan's own coil maps, where those are not 0.
 
-    def __init__(self, scan: Scan, lambda_: float) -> None:
+    Other `maps` may be (coil, component, z, y, x), and images then have that axis too.
+    """
+
+    def __init__(self, scan: Scan, lambda_: float, maps: np.ndarray | None = None) -> None:
         self._scan, self._lambda = scan, lambda_
         self.reference = Reference(scan)
-        self.support = scan.maps.any(axis=0)
-        self._maps = whitened(scan, scan.maps)[:, self.support]
-        shape, sampling, weights = self.support.shape, scan.sampling, self.reference.weights
+        maps = scan.maps if maps is None else maps
+        self.support = maps.any(axis=0)
+        self._maps = whitened(scan, maps)[:, self.support]
+        shape, sampling, weights = self.support.shape[-3:], scan.sampling, self.reference.weights
         if isinstance(sampling, Pattern):
             fourier = fourier_matrix(grid_points(np.ones(shape, bool)), shape)
         else:
             k = sampling.k.reshape(-1, sampling.k.shape[2])
             fourier = fourier_matrix(k, shape[-k.shape[1] :])
-        self._fourier = fourier[:, self.support.ravel()]
+        self._fourier = fourier[:, np.flatnonzero(self.support) % fourier.shape[1]]
         self._normal = self._gram(counted(sampling) if isinstance(sampling, Pattern) else weights)
         eigenvalues = np.linalg.eigvalsh(self._normal)
         self._norm = _NORM_MARGIN * eigenvalues[-1]
@@ -82,6 +86,13 @@ class Dense:
         middle = self._gram(self.reference.weights**2 / self._scan.averages[..., None])
         variance = np.sum((self._inverse @ middle) * self._inverse.T, axis=1).real
         return self._on_grid(np.sqrt(variance / 2))
+
+    def covariance(self) -> np.ndarray:
+        """(component, component, z, y, x)."""
+        middle = self._gram(self.reference.weights**2 / self._scan.averages[..., None])
+        whole = np.pad(self._inverse @ middle @ self._inverse, (1, 0))
+        index = self._on_grid(np.arange(1, len(whole)))
+        return whole[index[:, None], index]
 
     def response(self) -> np.ndarray:
         heights = np.sum(self._inverse * self._gram(self.reference.weights).T, axis=1)
@@ -112,7 +123,10 @@ class Dense:
         """The x that a gradient step and shrinkage leave as it is, by Douglas-Rachford steps."""
         rhs = _WAVELET_STEP * self._adjoint(data) / self._norm
         inverse = np.linalg.inv(_WAVELET_STEP * self._normal / self._norm + np.eye(len(rhs)))
-        details, overlap = _haar_details(self.support.shape)
+        details, overlap = _haar_details(self.support.shape[-3:])
+        components = self.support.size // details.shape[1]
+        details = sparse.block_diag([details] * components, format="csr")
+        overlap = np.tile(overlap, components)
         details, threshold = details[:, self.support.ravel()], self._lambda * _peak(rhs)
         back = details.T.tocsr()
         z = np.zeros_like(rhs)
@@ -132,7 +146,7 @@ class Dense:
         """Circular differences between neighbours that both have coil maps, (edge, voxel)."""
         index = self._on_grid(np.arange(len(self._normal)))
         identity, parts = sparse.identity(len(self._normal), format="csr"), []
-        for axis in np.flatnonzero(np.array(index.shape) > 1):
+        for axis in np.flatnonzero(np.array(index.shape[-3:]) > 1) - 3:
             both = self.support & np.roll(self.support, -1, axis)
             parts.append(identity[np.roll(index, -1, axis)[both]] - identity[index[both]])
         return sparse.vstack(parts, format="csr")

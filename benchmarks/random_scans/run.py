@@ -1,6 +1,6 @@
 """The check of many random scans, on all the cores.
 
-`python -m benchmarks.random_scans.run SEED...` checks single scans.
+`python -m benchmarks.random_scans.run SEED...` checks single scans; `sets:SEED` has two sets.
 """
 
 import multiprocessing
@@ -13,19 +13,24 @@ from pico_recon.base.threads import WORKERS
 
 from ..speed import Bench, Row
 from .check import faults_of
+from .joint import two_set_faults
 
-_SCANS = 2000
+# By name: the check of one seed, and the number of seeds.
+_KINDS = {"scans": (faults_of, 2000), "sets": (two_set_faults, 200)}
 
 
 def random_scans(bench: Bench) -> Iterator[Row]:
     """The faults are listed in random_scans.txt."""
     with multiprocessing.get_context("spawn").Pool(WORKERS, torch.set_num_threads, [1]) as pool:
-        faulty = [faults for faults in pool.imap(faults_of, range(_SCANS)) if faults]
+        checked = [faults for check, n in _KINDS.values() for faults in pool.imap(check, range(n))]
+    faulty = [faults for faults in checked if faults]
     lines = [f"{fault}\n" for faults in faulty for fault in faults]
     (bench.folder / "random_scans.txt").write_text("".join(lines), "utf-8")
-    yield Row(f"Random scans with a fault, of {_SCANS}", str(len(faulty)), "", len(faulty), 0)
+    yield Row(f"Random scans with a fault, of {len(checked)}", str(len(faulty)), "", len(faulty), 0)
 
 
 if __name__ == "__main__":
-    for seed in sys.argv[1:]:
-        print(*faults_of(int(seed)) or [f"scan {seed} has no fault"], sep="\n")
+    for word in sys.argv[1:]:
+        kind, _, seed = word.rpartition(":")
+        check, _ = _KINDS[kind or "scans"]
+        print(*check(int(seed)) or [f"scan {word} has no fault"], sep="\n")

@@ -16,6 +16,7 @@ _UNSET = ("none", "null", "~", "")
 _LONGEST_TIME = 1e6  # ms
 
 BUILT_IN_METHODS = ("sense", "tv", "wavelet", "grappa", "rss")
+JOINT_METHODS = ("sense", "tv", "wavelet")  # these can solve for several components at once
 
 
 def installed_methods() -> dict[str, EntryPoint]:
@@ -59,6 +60,7 @@ class NoiseMapSettings(Section):
 
 class CoilSettings(Section):
     method: Literal["espirit", "jsense"] = "espirit"
+    sets: int = Field(default=1, ge=1, le=2)
     virtual: int | None = Field(default=None, ge=1, le=256)
     calibration_size: int = Field(default=24, ge=6, le=64)
     kernel_size: int = Field(default=6, ge=2, le=12)

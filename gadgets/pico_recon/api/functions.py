@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ..base.arrays import Array, Shape
 from ..base.errors import InputError, describe
 from ..base.notices import Code, Notice
+from ..formats.arrays.reader import with_sets_joined
 from ..pipeline.inputs import Inputs, load_coil_maps, load_labels
 from ..recon.maps_job import MapsJob
 from ..recon.own.method import OwnMethod
@@ -104,7 +105,8 @@ def reconstruct(
     Args:
         kspace: A frame from `read`; or Cartesian, (coil, [z,] y, x), centred at n // 2 and zero
             where not sampled; or (coil, ..., sample) with a `trajectory`.
-        coil_maps: (coil, [z,] y, x), before whitening. Estimated from `kspace` if absent.
+        coil_maps: (coil, [z,] y, x), before whitening. Estimated from `kspace` if absent. With
+            `coils.sets` at 2, (set, coil, [z,] y, x).
         mask: The Cartesian samples to use, broadcast to ([z,] y, x). The others still serve
             the coil maps.
         trajectory: (..., sample, 2 or 3): kx, ky[, kz] in cycles per voxel, within ±0.5.
@@ -144,6 +146,8 @@ def reconstruct(
     if not isinstance(kspace, FileFrame):
         chosen, own = _chosen(Settings(), preset, None, settings, method)
         maps = None if coil_maps is None else as_array(coil_maps)
+        if maps is not None:
+            maps = maps.reshape(with_sets_joined(maps.shape, chosen.coils.sets))
         frame, shape = frame_of(kspace, maps, chosen, regions=regions, **arrays)
         image, job = Reconstructor(chosen, maps, own).image(frame)
         origin = Origin.of_arrays(frame.image_shape, chosen, trajectory is None)
@@ -153,10 +157,12 @@ def reconstruct(
             f"a frame takes no {given[0]} here; give a noise scan, a field map or a trajectory to "
             "read, or else reconstruct frame.kspace with your own arrays"
         )
+    chosen, own = _chosen(kspace._source.inputs.settings, preset, None, settings, method)
     request = Request.of(
         kspace,
-        *_chosen(kspace._source.inputs.settings, preset, None, settings, method),
-        None if coil_maps is None else load_coil_maps(_file_or_copy(coil_maps)),
+        chosen,
+        own,
+        None if coil_maps is None else load_coil_maps(_file_or_copy(coil_maps), chosen.coils.sets),
         None if regions is None else load_labels(_file_or_copy(regions)),
     )
     image, job = image_in_scan(kspace, request)

@@ -68,7 +68,7 @@ class Result:
     def coil_maps(self) -> Map:
         """(coil, [z,] y, x) for the input's channels, as `reconstruct` takes them.
 
-        None for `grappa` and `rss`.
+        Two sets come first, as (set, coil, [z,] y, x). None for `grappa` and `rss`.
         """
         return self._coil_maps
 
@@ -78,7 +78,7 @@ class Result:
         if found is None or found.coils is None:
             return None
         maps = found.coils.for_channels(found.noise, found.image.shape)
-        return maps[:, 0] if self.image.ndim == 2 else maps
+        return maps[..., 0, :, :] if self.image.ndim == 2 else maps
 
     @property
     def object(self) -> Map:

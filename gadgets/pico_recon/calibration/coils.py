@@ -19,7 +19,7 @@ from ..encoding.noise import Whitening
 from ..encoding.view import View
 from ..settings import CoilSettings
 from .centre import Centre, calibration_centre
-from .espirit import espirit
+from .espirit import espirit, espirit_second_set
 from .jsense import jsense
 from .phase import PhaseReference, coil_signals
 from .support import resolutions_of, widened_support
@@ -33,7 +33,7 @@ _WEAKEST_MAP = 1e-7  # of the peak: about the resolution of float32; weaker maps
 class Coils:
     """The model: compressed, whitened data = F · maps · image / unit, plus white noise.
 
-    `maps` (coil, z, y, x) peak at 1, so that no scale of the input can overflow float32.
+    `maps` (coil, [set,] z, y, x) peak at 1, so that no scale of the input can overflow float32.
     """
 
     compression: Tensor | None  # (coil, whitened channel), on the host
@@ -41,17 +41,24 @@ class Coils:
     unit: float = 1.0
     warnings: Notices = ()
 
+    @property
+    def sets(self) -> Tensor:
+        """(coil, set, z, y, x), without a second set that is 0 everywhere."""
+        if self.maps.ndim == 4:
+            return self.maps[:, None]
+        return self.maps if self.maps[:, 1].any() else self.maps[:, :1]
+
     def compressed(self, data: Tensor) -> Tensor:
         return compressed(self.compression, data)
 
     def for_channels(self, noise: Whitening, image_shape: Shape) -> Array:
-        """S (channel, z, y, x) in the file's data = F · S · image. Given back, it gives these."""
+        """S ([set,] channel, z, y, x) in the file's data = F · S · image, as a user gives it."""
         inverse = np.linalg.pinv(noise.matrix) / self.unit
         if self.compression is not None:
             inverse = inverse @ self.compression.mH.numpy(force=True)
         matrix = torch.from_numpy(inverse.astype(np.complex64))
         maps: Tensor = torch.tensordot(matrix, resize(self.maps, image_shape), 1)
-        return maps.numpy()
+        return maps.movedim(0, -4).numpy()
 
 
 def compressed(compression: Tensor | None, data: Tensor) -> Tensor:
@@ -67,15 +74,17 @@ def calibrate(
 ) -> Coils:
     """Coil maps on the host, where they can wait for the noise maps and outlive a GPU's failure.
 
-    `given` are the user's maps (channel, [z,] y, x), for the channels before whitening. Others
-    take the `phase` of the frame's slice.
+    `given` are the user's maps (channel, [z,] y, x), for the channels before whitening, with a
+    second set after the first along that axis. Others take the `phase` of the frame's slice.
     """
     source = frame.calibration or frame.kspace
     compression = compression_of(source.data, settings.virtual)
-    if given is not None:
-        return _given(given, frame, compression)
     transform, size = compressed(compression, frame.whitening), settings.calibration_size
-    centres = []
+    if len(transform) < settings.sets:
+        raise InputError("coils.sets=2 needs at least two coils")
+    if given is not None:
+        return _given(given, frame, compression, settings.sets)
+    centres, second = [], None
     if len(transform) == 1:
         shape = frame.kspace.sampling.shape
         maps = torch.ones((1, *shape), dtype=torch.complex64, device="cpu")
@@ -85,6 +94,8 @@ def calibrate(
         maps, warnings = _estimated(centres, frame, settings, compute)
         if frame.field_map is not None:
             maps = undistorted(maps, source, frame.field_map)
+        if settings.sets == 2:
+            second = _second_set(maps, centres[0], settings, compute)
         maps = maps.cpu()
     if compression is not None:
         # Another frame has other virtual coils, so the phase rests on all the channels.
@@ -92,7 +103,22 @@ def calibrate(
             centres = centres_of(frame, None, size, compute)
     if centres:
         phase.turn(maps, transform, coil_signals(centres, frame, compute))
+    if second is not None:
+        maps = torch.stack([maps, second.cpu()], 1)
     return Coils(compression, maps, warnings=warnings)
+
+
+def shows_folding(frame: Frame, coils: Coils, settings: CoilSettings, compute: Compute) -> bool:
+    """Whether ESPIRiT finds a second set beside the one that it gave as `coils`."""
+    if len(coils.maps) == 1:
+        return False
+    centre = centres_of(frame, coils.compression, settings.calibration_size, compute)[0]
+    return bool(_second_set(coils.maps.to(compute.device), centre, settings, compute).any())
+
+
+def _second_set(first: Tensor, centre: Centre, settings: CoilSettings, compute: Compute) -> Tensor:
+    block = centre.block.to(compute.device)
+    return espirit_second_set(first, block, centre.variance, centre.zoom, settings, compute)
 
 
 def compression_of(data: Tensor, virtual_coils: int | None) -> Tensor | None:
@@ -168,9 +194,14 @@ def shared_maps_warnings(given: Array | None, frame: Frame) -> Notices:
     return (Notice(Code.COIL_MAPS_SHARED, "one set of given coil maps serves every slice"),)
 
 
-def _given(given: Array, frame: Frame, compression: Tensor | None) -> Coils:
+def _given(given: Array, frame: Frame, compression: Tensor | None, sets: int) -> Coils:
     transform = compressed(compression, frame.whitening)
-    grid, channels = frame.kspace.sampling.shape, transform.shape[1]
+    grid, channels = frame.kspace.sampling.shape, sets * transform.shape[1]
+    if sets > 1 and len(given) != channels:
+        raise InputError(
+            f"coils.sets=2 needs two sets of maps for {transform.shape[1]} channels, as "
+            "(set, coil, [z,] y, x) or in dimension 4 of a BART file"
+        )
     if frame.coil_maps is not None:
         given = frame.coil_maps
     elif is_by_slice(given, frame):
@@ -184,16 +215,22 @@ def _given(given: Array, frame: Frame, compression: Tensor | None) -> Coils:
     if shape not in ((channels, *frame.image_shape), (channels, *grid)):
         is_2d = frame.image_shape[0] == 1
         wanted = (channels, *(frame.image_shape[1:] if is_2d else frame.image_shape))
+        found = given.shape
+        if sets > 1:
+            found, wanted = ((sets, one[0] // sets, *one[1:]) for one in (found, wanted))
         raise InputError(
-            f"the coil maps have shape {given.shape}; this scan needs {wanted}, {AXIS_ORDER}"
+            f"the coil maps have shape {found}; this scan needs {wanted}, {AXIS_ORDER}"
         )
     peak = float(np.abs(given).max())
     if not 0 < peak < np.inf:
         raise InputError("the coil maps are all zero, or hold NaN or infinite values")
     gain = float(transform.abs().max())
     maps = torch.from_numpy((given / peak).astype(np.complex64, copy=False).reshape(shape))
-    maps = torch.tensordot(transform / gain, maps, 1)
+    maps = maps.view(sets, -1, *shape[1:]).transpose(0, 1)
+    maps = torch.tensordot(transform / gain, maps, 1).squeeze(1)
     strength = summed_power(maps).sqrt()
     is_covered = strength > _WEAKEST_MAP * strength.max()
     maps *= torch.where(is_covered, 1 / strength.max(), 0)
+    if sets > 1 and not maps[:, 0].any():
+        raise InputError("the first set of coil maps is all zero")
     return Coils(compression, resize(maps, grid), unit=1 / (peak * gain * float(strength.max())))

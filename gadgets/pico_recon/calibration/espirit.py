@@ -1,4 +1,4 @@
-"""ESPIRiT coil maps (Uecker et al., Magn Reson Med 2014), one set.
+"""ESPIRiT coil maps (Uecker et al., Magn Reson Med 2014).
 
 The patches of fully sampled k-space span a subspace V. The projection V Vᴴ, averaged over all
 patches, is a convolution in k-space, and so a matrix G(r) (coil, coil) at each voxel r. The coil
@@ -22,6 +22,7 @@ from ..settings import CoilSettings
 from ..solvers.eigen import eigh, leading_eigenvectors
 from ..solvers.gram import gram_matrix
 from .interpolation import Interpolator, SampledMaps, interpolated_maps, interpolated_values
+from .second_set import second_set
 from .waves import aligned, vector_length, voxel_positions, waves
 
 _MAX_KERNEL_3D = 2000  # coils × kernel samples; the cost grows with the cube of this
@@ -62,6 +63,23 @@ def espirit(
     fine, eigenvalue = _refined_maps(coarse, taps, fine_grid, anchor, compute)
     maps = interpolated_maps(fine, positions, compute)
     return maps, interpolated_values(eigenvalue, fine_grid, positions)
+
+
+def espirit_second_set(
+    first: Tensor,
+    block: Tensor,
+    variance: float,
+    zoom: tuple[float, ...],
+    settings: CoilSettings,
+    compute: Compute,
+) -> Tensor:
+    """The maps that go with the `first` (coil, z, y, x), and 0 where nothing is folded."""
+    kernel = _kernel_shape(block, settings.kernel_size)
+    space = _signal_space(block, kernel, variance, settings.threshold, compute)
+    positions = voxel_positions(first.shape[1:], zoom)
+    coarse_grid = _grid(positions, kernel, _COARSE_POINTS_PER_KERNEL_SAMPLE)
+    taps = _projector_taps(space, kernel)
+    return second_set(taps, first, positions, coarse_grid, settings.crop, compute)
 
 
 def _grid(positions: list[Array], kernel: Shape, points_per_sample: int) -> list[Array]:

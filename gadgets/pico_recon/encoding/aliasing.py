@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Array, Shape
+from ..base.arrays import SPACE, Array, Shape
 
 # Values of the point-spread function below this share of its peak count as 0. It lies well above
 # the rounding of a float64 FFT.
@@ -32,40 +32,49 @@ class AliasSets:
     offsets: Array  # (member, 3) from a set's first voxel
 
     def coupling(self, spectrum: Tensor) -> Tensor:
-        """T (member, member), complex128: the convolution with `spectrum` inside one set."""
+        """T (..., member, member), complex128: the convolution with `spectrum` inside one set."""
         spread = _point_spread(spectrum)
         place = np.zeros((len(self.offsets),) * 2, int)  # each distance's index in `spread`
         aligned = np.ones(place.shape, bool)
-        for size, offsets in zip(spread.shape, self.offsets.T, strict=True):
+        for size, offsets in zip(spread.shape[-3:], self.offsets.T, strict=True):
             if size > 1:
                 place = place * size + (offsets[:, None] - offsets) % size
             else:
                 aligned &= offsets[:, None] == offsets
-        matrix = spread.take(place) * aligned
+        matrix = spread.reshape(*spread.shape[:-3], -1).take(place, -1) * aligned
         return torch.from_numpy(matrix).to(spectrum.device)
 
 
 @dataclass(frozen=True)
 class AliasBlocks:
-    """`Blocks` on the alias sets, which all have the same coupling."""
+    """`Blocks` on the alias sets, which all have the same coupling.
+
+    A block holds its set's voxels in one component after another.
+    """
 
     sets: AliasSets
     spectrum: Tensor
     noise_spectrum: Tensor
     signal_spectrum: Callable[[], Tensor]
+    components: int = 1
 
     @property
     def voxels(self) -> Tensor:
-        return self.sets.voxels
+        voxels = self.sets.voxels
+        return torch.cat([voxels + p * voxels.numel() for p in range(self.components)], 1)
 
     def coupling(self) -> Tensor:
-        return self.sets.coupling(self.spectrum)
+        return self._between_components(self.spectrum)
 
     def noise_coupling(self) -> Tensor:
-        return self.sets.coupling(self.noise_spectrum)
+        return self._between_components(self.noise_spectrum)
 
     def signal_coupling(self) -> Tensor:
         return self.sets.coupling(self.signal_spectrum().to(self.spectrum.device))
+
+    def _between_components(self, spectrum: Tensor) -> Tensor:
+        pairs = self.sets.coupling(spectrum).expand(self.components, self.components, -1, -1)
+        return pairs.transpose(1, 2).flatten(2).flatten(0, 1)
 
 
 def alias_sets(spectrum: Tensor, shape: Shape, largest: int) -> AliasSets | None:
@@ -73,7 +82,7 @@ def alias_sets(spectrum: Tensor, shape: Shape, largest: int) -> AliasSets | None
 
     A set holds all voxels that repeated shifts by the peaks of the point-spread function reach.
     """
-    spread = np.abs(_point_spread(spectrum))
+    spread = np.abs(_point_spread(spectrum)).reshape(-1, *spectrum.shape[-3:]).max(axis=0)
     wanted = spread > _ROUNDING * spread.max()
     reached = np.zeros(spread.shape, bool)
     reached[0, 0, 0] = True
@@ -101,4 +110,4 @@ def alias_sets(spectrum: Tensor, shape: Shape, largest: int) -> AliasSets | None
 
 
 def _point_spread(spectrum: Tensor) -> Array:
-    return np.fft.ifftn(spectrum.numpy(force=True).astype(np.float64))
+    return np.fft.ifftn(spectrum.numpy(force=True).astype(np.complex128), axes=SPACE)

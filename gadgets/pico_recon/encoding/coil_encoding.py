@@ -1,6 +1,8 @@
 """A: coil maps S, then Fourier sampling F (the whitened operator of the paper's Eq. 3).
 
-    (A x)[c] = F Σ_p S[c, p] · x[p],    for the coils c and the image's components p
+    (A x)[c, j] = Σ_p basis[p, j] · F(S[c, p] · x[p])[j]
+
+for the coils c, the samples j and the image's components p. Without a basis, it is 1.
 
 M = AᴴWA, and M₂ is the covariance of AᴴW · noise for σ² = 1. Each is a convolution, at two FFTs for
 each coil. The paper counts the density weights W as part of A; here they are kept apart.
@@ -11,15 +13,17 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..base.arrays import summed_power
+from ..base.arrays import SPACE, summed_power
 from ..base.compute import Compute
 from ..base.lazy import lazy_property
 from ..solvers.blocks import Blocks
 from ..solvers.lanczos import Tridiagonal, lanczos
 from .aliasing import AliasBlocks, alias_sets
+from .basis import Basis
 from .cartesian import CartesianSampling
-from .convolution import CoilConvolution, add_combined_coils, coil_images
+from .convolution import CoilConvolution, add_combined_coils
 from .interface import Sampling
+from .padded_filter import matrix_product
 
 if TYPE_CHECKING:
     from .off_resonance import OffResonance
@@ -30,14 +34,22 @@ _NORM_MARGIN = 1.01  # as in the paper's section 3.3; Lanczos approaches the nor
 class Encoding:
     """A on one device, from an image (component, z, y, x) to its samples (coil, sample).
 
-    `maps` are complex64 (coil, component, z, y, x), on the grid of `sampling`.
+    `maps` are complex64 (coil, component, z, y, x), on the grid of `sampling`. The components of a
+    `basis` may share one set.
     """
 
     field: "OffResonance | None" = None
     rank = 1  # the convolutions that one product with M takes
 
-    def __init__(self, maps: Tensor, sampling: Sampling, compute: Compute) -> None:
+    def __init__(
+        self, maps: Tensor, sampling: Sampling, compute: Compute, basis: Basis | None = None
+    ) -> None:
         self.maps = maps.to(compute.device)
+        self.basis = basis
+        self._factors = None
+        if basis:
+            self.maps = self.maps.expand(-1, len(basis.values), -1, -1, -1)
+            self._factors = torch.from_numpy(basis.values).to(compute.device)
         self.sampling = sampling
         self.compute = compute
         self.sensitivity = summed_power(self.maps)  # s = Σ_c |S_c|², shaped like an image
@@ -46,17 +58,27 @@ class Encoding:
         self._box = _bounding_box(self.support.any(0))
         self._extent = tuple(side.stop - side.start for side in self._box)
         # Those of M and of M₂, without off-resonance.
-        self.convolutions = self._convolutions_for(sampling.spectra(self._extent))
+        spectra = basis.kernels(sampling, self._extent) if basis else sampling.spectra(self._extent)
+        self.convolutions = self._convolutions_for(spectra)
 
     def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
         """A · image. Taking a few `coils` at a time saves memory."""
-        return self.sampling.forward(coil_images(self.maps[coils], image))
+        if self._factors is None:
+            return self.sampling.forward(matrix_product(self.maps[coils], image))
+        samples = self.sampling.forward((self.maps[coils] * image).flatten(0, 1))
+        return (samples.reshape(-1, *self._factors.shape) * self._factors).sum(1)
 
     def adjoint(self, data: Tensor) -> Tensor:
         """AᴴW · data, which may be on any device."""
 
         def combine(coils: slice) -> Tensor:
-            images = self.sampling.adjoint(data[coils].to(self.compute.device) * self._weights)
+            samples = data[coils].to(self.compute.device) * self._weights
+            if self._factors is not None:
+                images = self.sampling.adjoint(
+                    (samples[:, None] * self._factors.conj()).flatten(0, 1)
+                )
+                return (images.conj().reshape(-1, *self.support.shape) * self.maps[coils]).sum(0)
+            images = self.sampling.adjoint(samples)
             conjugate = torch.zeros_like(self.maps[0])
             add_combined_coils(conjugate, images, self.maps[coils])
             return conjugate
@@ -77,7 +99,10 @@ class Encoding:
     @property
     def diagonal(self) -> Tensor:
         """diag M, shaped like an image."""
-        return self.sensitivity * self.convolutions[0].spectrum.mean()
+        spectrum = self.convolutions[0].spectrum
+        if self.basis is None:
+            return self.sensitivity * spectrum.mean()
+        return self.sensitivity * spectrum.real.mean(SPACE).diagonal().view(-1, 1, 1, 1)
 
     @property
     def norm(self) -> float:
@@ -94,14 +119,16 @@ class Encoding:
         return lanczos(self.normal, (start.to(self.compute.device) * self.support)[None])
 
     def alias_blocks(self, largest: int) -> Blocks | None:
-        """M and M₂ as independent blocks of at most `largest` voxels, or None if there are none."""
-        if not isinstance(self.sampling, CartesianSampling) or len(self.support) > 1:
+        """M and M₂ as independent blocks of at most `largest` unknowns, if there are any."""
+        if not isinstance(self.sampling, CartesianSampling):
             return None
         spectrum, noise_spectrum = (convolution.spectrum for convolution in self.convolutions)
-        sets = alias_sets(spectrum, self.sampling.shape, largest)
+        sets = alias_sets(spectrum, self.sampling.shape, largest // len(self.support))
         if sets is None:
             return None
-        return AliasBlocks(sets, spectrum, noise_spectrum, self.sampling.signal_spectrum)
+        return AliasBlocks(
+            sets, spectrum, noise_spectrum, self.sampling.signal_spectrum, len(self.support)
+        )
 
     def _convolutions_for(self, spectra: tuple[Tensor, Tensor]) -> list[CoilConvolution]:
         inside = self.maps[(slice(None), slice(None), *self._box)]

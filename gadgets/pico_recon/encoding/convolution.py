@@ -1,6 +1,6 @@
 """The product with a normal operator, which is nearly all of the run time.
 
-    (M x)[q] = Σ_c conj(S[c, q]) · IFFT(spectrum · FFT(Σ_p S[c, p] x[p]))
+    (M x)[q] = Σ_c conj(S[c, q]) · IFFT(Σ_p spectrum[q, p] · FFT(S[c, p] x[p]))
 
 This is AᴴA of the paper's Eq. 6, with density weights. For a trajectory the FFTs are zero-padded,
 which is the Toeplitz embedding that the paper uses too.
@@ -16,7 +16,7 @@ from torch import Tensor
 from ..base import pacing
 from ..base.arrays import SPACE
 from ..base.compute import Compute
-from .padded_filter import PaddedFilter
+from .padded_filter import PaddedFilter, matrix_product
 
 # Points of the padded grid, over all the coils. Up to this size, the calls of several pieces take
 # longer than their arithmetic: one piece was 1.4 times as fast at 64² with 8 coils, and 3 at 24².
@@ -28,6 +28,8 @@ class CoilConvolution:
     """The module's formula, on images (batch, component, z, y, x).
 
     `maps` (coil, component, z, y, x) are the coil maps inside `box`, outside which they are zero.
+    `spectrum` is (component, component, z, y, x). If every sample sees the components alike, it is
+    (z, y, x), and they are summed before the FFT.
 
     Zero padding is mostly wasted work, which a CPU avoids in two ways. The last axis to be
     transformed is padded only after the others are, so their FFTs skip its zeros. Along those
@@ -44,8 +46,9 @@ class CoilConvolution:
         self._compute = compute
         self._extent = maps.shape[-3:]
         self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
-        grid = list(map(max, spectrum.shape, self._extent))
-        points = math.prod(grid)
+        grid = list(map(max, spectrum.shape[-3:], self._extent))
+        self._apart = spectrum.shape[:-4]  # the components that each take FFTs of their own
+        points = math.prod((*self._apart, *grid))
         self._fft_points = math.prod(grid[axis] for axis in self._axes)
         fits_several = compute.batch(8 * points) > 1
         gains_from_pieces = compute.device.type == "cpu" and len(maps) * points > _SMALL
@@ -89,17 +92,21 @@ class CoilConvolution:
         spectrum = self._multiplier(parity).to(images.dtype)
         ramp = self._ramps[parity]
         images = images if ramp is None else images * ramp
-        points = math.prod(map(max, spectrum.shape, self._extent))
+        points = math.prod((*self._apart, *map(max, spectrum.shape[-3:], self._extent)))
         step = self._compute.batch(8 * points * len(images), in_cache=True)
         total = torch.zeros_like(images)
         for count, groups in itertools.groupby(maps.split(step), len):
-            shape = (len(images), count, *self._extent)
-            padded = (len(images), count, *self._shape)
+            shape = (len(images), count, *self._apart, *self._extent)
+            padded = (len(images), count, *self._apart, *self._shape)
             convolve = PaddedFilter(shape, padded, self._axes, self._last_axis, spectrum)
             for coils in groups:
                 pacing.checkpoint()
-                coil_images(coils, images, out=convolve.images)
-                add_combined_coils(total, convolve(), coils)
+                if self._apart:
+                    torch.mul(coils, images[:, None], out=convolve.images)
+                    total += convolve().conj_physical_().mul_(coils).sum(1)
+                else:
+                    matrix_product(coils, images, out=convolve.images)
+                    add_combined_coils(total, convolve(), coils)
         return (total if ramp is None else total.mul_(ramp)).conj_physical_()
 
     def _multiplier(self, parity: tuple[int, ...]) -> Tensor:
@@ -109,8 +116,8 @@ class CoilConvolution:
         frequencies = tuple(
             slice(first, None, stride) for first, stride in zip(parity, self._strides, strict=True)
         )
-        multiplier = (self.spectrum[frequencies] / self._fft_points).to(self.maps.dtype)
-        if len(self.spectrum) == 1:
+        multiplier = (self.spectrum[(..., *frequencies)] / self._fft_points).to(self.maps.dtype)
+        if self.spectrum.shape[-3] == 1:
             self._multipliers[parity] = multiplier
         return multiplier
 
@@ -118,7 +125,7 @@ class CoilConvolution:
         """The phase (z, y, x) that shifts the FFT to the odd frequencies where `parity` is 1."""
         z, y, x = (
             torch.from_numpy(np.exp(-2j * np.pi * odd * np.arange(extent) / n)).to(self.maps)
-            for odd, extent, n in zip(parity, self._extent, self.spectrum.shape, strict=True)
+            for odd, extent, n in zip(parity, self._extent, self.spectrum.shape[-3:], strict=True)
         )
         return z[:, None, None] * y[:, None] * x
 
@@ -129,15 +136,6 @@ def _is_doubled(padded: int, extent: int) -> bool:
 
 def _contiguous_along(values: Tensor, axis: int) -> Tensor:
     return values.movedim(axis, -1).contiguous().movedim(-1, axis)
-
-
-def coil_images(maps: Tensor, image: Tensor, out: Tensor | None = None) -> Tensor:
-    """Σ_p S[c, p] x[p], (..., coil, z, y, x), of an `image` (..., component, z, y, x)."""
-    first, *others = image.split(1, dim=-4)
-    result = torch.mul(maps[:, 0], first, out=out)
-    for component, other in enumerate(others, start=1):
-        result.addcmul_(maps[:, component], other)
-    return result
 
 
 def add_combined_coils(total: Tensor, images: Tensor, maps: Tensor) -> None:

@@ -13,6 +13,7 @@ from ..base.arrays import Array, Shape
 from ..base.errors import InputError
 from ..base.memory import host_memory
 from ..base.notices import Notices
+from .basis import Basis
 from .cartesian import CartesianSampling
 from .coverage import Limits
 from .interface import KSpace
@@ -47,6 +48,7 @@ class Frame:
     field_map: Array | None = None  # (z, y, x) in Hz on the grid; `kspace` then has times
     coil_maps: Array | None = None  # (channel, z, y, x): its part of user's maps that have a place
     labels: Array | None = None  # int64 in `image_shape`: the regions, and 0 outside them
+    basis: Basis | None = None  # with one, `kspace` holds the samples of several outputs
     warnings: Notices = ()
     is_whitened: bool = False
 

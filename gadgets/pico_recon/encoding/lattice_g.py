@@ -23,16 +23,18 @@ _NEAREST_POINTS = 64  # of the lattice, which span it
 
 
 def can_unfold(maps: Tensor, lattice: Lattice) -> bool:
-    """`maps` are (coil, z, y, x)."""
+    """`maps` are (coil, [set,] z, y, x). The g that counts is that of the first set."""
     if lattice.spacing == 1:
         return True
-    shape = np.array(maps.shape[1:])
-    inside = np.flatnonzero((summed_power(maps) > 0).numpy(force=True))
+    grid = maps.shape[-3:]
+    maps, shape = maps.reshape(len(maps), -1, *grid), np.array(grid)
+    inside = np.flatnonzero((summed_power(maps[:, 0]) > 0).numpy(force=True))
     some = np.random.default_rng(0).choice(inside, _VOXELS)
-    voxels = np.stack(np.unravel_index(some, maps.shape[1:]), axis=1)
+    voxels = np.stack(np.unravel_index(some, grid), axis=1)
     aliases = (voxels[:, None] + np.round(_alias_shifts(lattice) * shape).astype(int)) % shape
-    index = np.ravel_multi_index(tuple(aliases.T), maps.shape[1:]).T
-    chosen = maps.flatten(1)[:, torch.from_numpy(index).to(maps.device)]
+    index = np.ravel_multi_index(tuple(aliases.T), grid).T
+    chosen = maps.flatten(2)[:, :, torch.from_numpy(index).to(maps.device)]
+    chosen = chosen.transpose(1, 2).flatten(2)  # (coil, voxel, set and alias)
     vectors = np.moveaxis(chosen.numpy(force=True).astype(np.complex128), 0, 1)
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), np.finfo(float).tiny)
     gram = vectors.conj().swapaxes(1, 2) @ vectors  # (voxel, alias, alias)

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..base.arrays import Array, fingerprint
 from ..base.compute import Compute
 from ..solvers.blocks import Blocks
+from .basis import Basis
 from .cartesian import CartesianSampling
 from .coil_encoding import Encoding
 from .distorted_columns import DistortedColumns
@@ -103,9 +104,14 @@ class OffResonantEncoding(Encoding):
 
 
 def encoding_for(
-    maps: Tensor, sampling: Sampling, field: OffResonance | None, compute: Compute
+    maps: Tensor,
+    sampling: Sampling,
+    field: OffResonance | None,
+    compute: Compute,
+    basis: Basis | None = None,
 ) -> Encoding:
     """The one place where a signal model is chosen."""
     if field is None:
-        return Encoding(maps, sampling, compute)
+        return Encoding(maps, sampling, compute, basis)
+    assert basis is None
     return OffResonantEncoding(maps, sampling, field, compute)

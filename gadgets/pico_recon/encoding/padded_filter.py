@@ -12,6 +12,9 @@ class PaddedFilter:
     The images are padded to `padded_shape` and transformed along `axes`. Then, if there is a
     `last_axis`, they are padded to the length of the `spectrum` along it and transformed there.
     The padded arrays serve every call, so their zeros are written only once.
+
+    A `spectrum` (component, component, z, y, x) is a matrix at each frequency, which mixes the
+    components of images (..., component, z, y, x).
     """
 
     def __init__(
@@ -40,10 +43,24 @@ class PaddedFilter:
     def __call__(self) -> Tensor:
         """The filtered images, which the caller may overwrite."""
         if self._last_axis is None:
-            work = torch.fft.fftn(self._padded, dim=self._axes).mul_(self._spectrum)
+            work = self._filtered(torch.fft.fftn(self._padded, dim=self._axes))
         else:
             self._start_of_rows.copy_(torch.fft.fftn(self._padded, dim=self._axes))
-            work = torch.fft.ifft(torch.fft.fft(self._rows).mul_(self._spectrum), norm="forward")
+            work = torch.fft.ifft(self._filtered(torch.fft.fft(self._rows)), norm="forward")
             work = work[..., : self._length].movedim(-1, self._last_axis)
         filtered: Tensor = torch.fft.ifftn(work, dim=self._axes, norm="forward")
         return filtered[self._corner]
+
+    def _filtered(self, work: Tensor) -> Tensor:
+        if self._spectrum.ndim == 3:
+            return work.mul_(self._spectrum)
+        return matrix_product(self._spectrum, work)
+
+
+def matrix_product(matrix: Tensor, vectors: Tensor, out: Tensor | None = None) -> Tensor:
+    """Σ_p matrix[q, p] · vectors[..., p], (..., q, z, y, x), at each point of the last 3 axes."""
+    first, *others = vectors.split(1, dim=-4)
+    result = torch.mul(matrix[:, 0], first, out=out)
+    for column, other in enumerate(others, start=1):
+        result.addcmul_(matrix[:, column], other)
+    return result

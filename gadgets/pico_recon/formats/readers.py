@@ -101,9 +101,11 @@ def _is_raw_scan(path: Path, what: str) -> bool:
         return any(reader.recognises(source) for reader in READERS)
 
 
-def read_coil_maps(path: Path) -> CoilMaps:
-    stored = _measured(open_array(path, "the coil maps", has_coils=True), path)
-    limits.check("the number of channels in the coil maps", stored.shape[0], limits.CHANNELS)
+def read_coil_maps(path: Path, sets: int = 1) -> CoilMaps:
+    stored = _measured(open_array(path, "the coil maps", has_coils=True, sets=sets), path)
+    limits.check(
+        "the number of channels in the coil maps", stored.shape[0] // sets, limits.CHANNELS
+    )
     maps = stored.load()
     if maps.dtype.kind not in "fc":
         raise InputError(f"{path} must hold complex coil maps, not {maps.dtype}")

@@ -8,6 +8,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..encoding.frame import checked_field_map, checked_labels
 from ..formats.arrays.on_grid import GridArray
+from ..formats.arrays.reader import with_sets_joined
 from ..formats.input_file import ReadOptions
 from ..formats.labels import Labels, read_labels
 from ..formats.readers import CoilMaps, read_coil_maps, read_field_map, read_noise
@@ -44,7 +45,7 @@ class Inputs:
         measurement: int | None,
         trajectory: Path | None,
     ) -> Self:
-        maps = None if coil_maps is None else load_coil_maps(coil_maps)
+        maps = None if coil_maps is None else load_coil_maps(coil_maps, settings.coils.sets)
         map_shape = None if maps is None else (1, *maps.shape[1:])[-3:]
         return cls(
             settings,
@@ -68,9 +69,10 @@ class Inputs:
         )
 
 
-def load_coil_maps(given: Path | Array) -> CoilMaps:
+def load_coil_maps(given: Path | Array, sets: int) -> CoilMaps:
     if isinstance(given, Path):
-        return read_coil_maps(given)
+        return read_coil_maps(given, sets)
+    given = given.reshape(with_sets_joined(given.shape, sets))
     if given.ndim not in (3, 4) or given.dtype.kind not in "iufc":
         raise InputError(
             f"coil_maps must be numbers (coil, [z,] y, x), not {given.dtype} {given.shape}"

@@ -11,9 +11,9 @@ from ..base import pacing
 from ..base.arrays import Array, fingerprint
 from ..base.compute import Compute
 from ..base.notices import Notices
-from ..calibration.coils import Coils, calibrate, is_by_slice, shared_maps_warnings
+from ..calibration.coils import Coils, calibrate, is_by_slice, shared_maps_warnings, shows_folding
 from ..encoding.frame import Frame
-from ..settings import Settings
+from ..settings import JOINT_METHODS, Settings
 from ..solvers.solution import Solution
 from . import misfit
 from .cache import Cache, Entry, Slot
@@ -56,6 +56,7 @@ class CoilFitter:
             fit = self._solve(frame, entry, compute)
             first = entry.calibration
             first.unexplained, first.stray = fit.unexplained, fit.stray
+            first.is_folded = self._needs_two_sets(frame, fit, compute)
             if fit.model.solver.encoding.field:
                 first.field_map_warnings = self._judge_field_map(frame, fit, compute)
         self.cache.put(slot, entry, compute.memory)
@@ -64,7 +65,9 @@ class CoilFitter:
             *fit.model.warnings,
             *entry.calibration.field_map_warnings,
             *shared_maps_warnings(self.given, frame),
-            *misfit.misfit_warnings(fit.unexplained, frame.kspace.sampling),
+            *misfit.misfit_warnings(
+                fit.unexplained, frame.kspace.sampling, entry.calibration.is_folded
+            ),
         )
         return dataclasses.replace(fit, warnings=warnings)
 
@@ -113,6 +116,16 @@ class CoilFitter:
         if is_full or (self._calibrates_itself(frame) and self.settings.coils.reuse):
             stray = misfit.stray_signal(solver.encoding, data, solution.images[0], frame.variance)
         return Fit(coils, model, data, rhs, solution, unexplained, stray)
+
+    def _needs_two_sets(self, frame: Frame, fit: Fit, compute: Compute) -> bool:
+        """It looks only where there is a warning to add to, and where two sets can be had."""
+        settings = self.settings
+        is_warned = fit.unexplained >= misfit.usual_misfit(frame.kspace.sampling)
+        if not is_warned or self.given is not None or settings.coils.sets > 1 or frame.basis:
+            return False
+        if settings.coils.method != "espirit" or settings.recon.method not in JOINT_METHODS:
+            return False
+        return frame.field_map is None and shows_folding(frame, fit.coils, settings.coils, compute)
 
     def _judge_field_map(self, frame: Frame, fit: Fit, compute: Compute) -> Notices:
         """Against the fit without it, which has coil maps of its own."""

@@ -46,7 +46,7 @@ def default_lambda(encoding: Encoding) -> float:
 def _on_a_grid(sampling: CartesianSampling, encoding: Encoding) -> float:
     """Samples beside a lattice only lower the noise, so they never raise λ."""
     lattice = sampling.coverage.lattice
-    if lattice and can_unfold(encoding.maps[:, 0], lattice):
+    if lattice and can_unfold(encoding.maps, lattice):
         return 0.0
     if lattice and sampling.coverage.uniform:
         raise SingularSystem("the coils cannot unfold this lattice")

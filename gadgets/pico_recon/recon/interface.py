@@ -12,6 +12,7 @@ from ..calibration.coils import Coils
 from ..encoding.frame import Frame
 from ..variance.interface import Propagation
 from ..variance.stopping import Estimate
+from .mixes import Mixes
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class SharedVariance:
 class Reconstructed:
     """An image, and what finds its noise later. It holds nothing on a GPU."""
 
-    image: Tensor  # complex64 (z, y, x) on the frame's grid
+    image: Tensor  # complex64 (z, y, x) on the frame's grid; with `mixes`, (component, z, y, x)
     # For a device, which need not be the one that made the image, and a deadline of `pacing.clock`.
     propagation: Callable[[Compute, float], Propagation]
     shared: SharedVariance
@@ -54,6 +55,11 @@ class Reconstructed:
     warnings: Notices = ()
     coils: Coils | None = None  # of a method that has coil maps
     signal: Tensor | None = None  # what the SNR map shows over the noise, if not `image`
+    mixes: Mixes | None = None  # from several components to the delivered images
+
+    def output(self, number: int) -> Tensor:
+        """One of the delivered images (z, y, x), before `unit`."""
+        return self.mixes.image(self.image, number) if self.mixes else self.image
 
 
 class Reconstruction(Protocol):

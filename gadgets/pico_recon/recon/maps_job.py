@@ -40,6 +40,9 @@ class MapsJob:
     labels: Array | None  # of the regions, in `image_shape`
     settings: Settings
     fallback: Fallback
+    output: int = 0  # which of the frame's
+    # What the jobs of one frame's outputs share, linear or not.
+    of_frame: SharedVariance | None = None
 
     @property
     def shared(self) -> SharedVariance:
@@ -47,7 +50,8 @@ class MapsJob:
 
     @property
     def own_bytes(self) -> int:
-        return _IMAGES_IN_A_JOB * self.made.image.nbytes + self.made.own_bytes
+        outputs = len(self.made.mixes.weights) if self.made.mixes else 1
+        return (_IMAGES_IN_A_JOB * self.made.image.nbytes + self.made.own_bytes) // outputs
 
     @property
     def is_quick(self) -> bool:
@@ -57,6 +61,8 @@ class MapsJob:
 
     @property
     def _known_maps(self) -> UnitMaps | None:
+        if self.of_frame and self.of_frame.maps:
+            return self.of_frame.maps
         return None if self.made.is_black_box else self.shared.maps
 
     @single_threaded()
@@ -67,8 +73,14 @@ class MapsJob:
         deadline = pacing.clock() + (self.settings.noise_map.time_budget or math.inf)
         found = self._known_maps or self.fallback.run(lambda on: self._find(on, deadline))
         estimate, made = found.estimate, self.made
-        signal = made.image if made.signal is None else made.signal
-        maps = noise_maps(signal, estimate.variance, found.reference, self.variance)
+        if self.of_frame:
+            self.of_frame.maps = found
+        signal = made.output(self.output) if made.signal is None else made.signal
+        variance, reference = estimate.variance, found.reference
+        if made.mixes:
+            variance = made.mixes.variance(variance, self.output)
+            reference = made.mixes.reference(self.output)
+        maps = noise_maps(signal, variance, reference, self.variance)
         response = None
         if own := found.response:
             values = delivered(own.variance, self.image_shape)
@@ -99,6 +111,8 @@ class MapsJob:
         # Regions need time too, for their replicas or to test the user's method again.
         if self.labels is not None and (model.covariance is None or self.made.is_black_box):
             deadline = (pacing.clock() + deadline) / 2
+        if self.made.mixes:
+            model = dataclasses.replace(model, mixes=self.made.mixes.assessed.to(compute.device))
         warnings = model.warnings
         if model.response:
             warnings += low_response_warnings(model.response, self.made.image)
@@ -126,6 +140,8 @@ class MapsJob:
             return None, ()
         if model.response is None:
             text = f"recon.method={settings.recon.method} has no response map"
+            if self.made.mixes:
+                text = "there is no response map with a basis, or with two sets of coil maps"
             return None, (Notice(Code.NO_RESPONSE, text),)
         pacing.show("response")
         options = self.image_shape, settings.noise_map, settings.seed, deadline
@@ -141,13 +157,14 @@ class MapsJob:
             return None, ()
         pacing.show("regions")
         made = self.made
-        labels = resize(torch.from_numpy(self.labels), made.image.shape)
+        image = made.output(self.output)
+        labels = resize(torch.from_numpy(self.labels), image.shape)
 
         def figures(compute: Compute) -> Regions:
             model, seed = made.propagation(compute, deadline), self.settings.seed
-            return region_figures(
-                made.image, labels, model, self.variance, made.unit, seed, deadline
-            )
+            if made.mixes:
+                model = made.mixes.propagation(model, self.output)
+            return region_figures(image, labels, model, self.variance, made.unit, seed, deadline)
 
         try:
             regions = self.fallback.run(figures)

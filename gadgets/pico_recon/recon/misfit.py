@@ -159,7 +159,10 @@ def _summed_over_coils(
     return functools.reduce(torch.add, compute.map(part, compute.groups(len(data), image.nbytes)))
 
 
-def misfit_warnings(unexplained: float, sampling: Sampling) -> list[Notice]:
+def misfit_warnings(
+    unexplained: float, sampling: Sampling, is_folded: bool = False
+) -> list[Notice]:
+    """`is_folded` says that the calibration data hold a second set of coil maps."""
     if unexplained < usual_misfit(sampling):
         return []
     text = (
@@ -167,6 +170,8 @@ def misfit_warnings(unexplained: float, sampling: Sampling) -> list[Notice]:
         "the image has errors that the maps do not show; check for an object larger than the "
         "field of view, motion, wrong coil maps or a wrong trajectory"
     )
+    if is_folded:
+        text += "; the calibration data show folding, which coils.sets=2 takes into the model"
     if sampling.acceleration is not None:
         text += "; recon.method=grappa can unfold an object that is larger than the field of view"
     return [Notice(Code.SIGNAL_UNEXPLAINED, text)]

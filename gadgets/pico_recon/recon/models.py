@@ -26,6 +26,7 @@ class CoilCalibration:
     unexplained: float = 0.0
     stray: Array | None = None
     field_map_warnings: Notices = ()
+    is_folded: bool = False  # a second set of coil maps would explain more
 
     @property
     def nbytes(self) -> int:
@@ -34,7 +35,7 @@ class CoilCalibration:
 
 @dataclass(frozen=True)
 class Model:
-    identity: bytes  # of the sampling and the field map
+    identity: bytes  # of the sampling, the field map and the basis
     solver: Solver
     warnings: Notices
     shared: SharedVariance
@@ -51,19 +52,21 @@ def model_for(
     frame: Frame, entry: CoilEntry, build: BuildSolver, settings: Settings, compute: Compute
 ) -> Model:
     """An earlier frame's if there is one. Models with other settings share their encoding."""
-    sampling, maps = frame.kspace.sampling, entry.calibration.coils.maps
+    sampling, maps = frame.kspace.sampling, entry.calibration.coils.sets
     field, identity = None, sampling.identity
     if frame.field_map is not None and frame.kspace.times is not None:
         field = OffResonance(frame.field_map, frame.kspace.times, settings.field_map.accuracy)
         identity += field.identity
+    if frame.basis:
+        identity += frame.basis.identity
 
     def new_model() -> Model:
-        unused = too_wide_a_range(field, (summed_power(maps) > 0).numpy()) if field else ()
+        unused = too_wide_a_range(field, (summed_power(maps) > 0).any(0).numpy()) if field else ()
         alike = [model for model in entry.models.values() if model.identity == identity]
         if alike:
             encoding = alike[0].solver.encoding
         else:
-            encoding = encoding_for(maps[:, None], sampling, None if unused else field, compute)
+            encoding = encoding_for(maps, sampling, None if unused else field, compute, frame.basis)
         solver, warnings = build(encoding, settings.recon)
         warnings = (*unused, *warnings, *central_gap_warnings(encoding))
         shared = SharedVariance(maps.nbytes + _SAMPLING_BYTES * len(sampling.variance))

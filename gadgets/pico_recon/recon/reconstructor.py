@@ -11,7 +11,7 @@ from ..base.notices import Code, Notice
 from ..base.numerics import own_numerics
 from ..base.threads import single_threaded
 from ..encoding.frame import Frame
-from ..settings import Settings
+from ..settings import JOINT_METHODS, Settings
 from .cache import Cache
 from .interface import Reconstructed
 from .maps_job import MapsJob, delivered
@@ -36,6 +36,7 @@ class Reconstructor:
                 "output.response and output.noise_units come with the maps, so "
                 "noise_map.estimator cannot be none"
             )
+        _check_sets(settings)
         self._settings = settings
         self._coil_maps = coil_maps
         self._cache = cache or Cache()
@@ -46,6 +47,7 @@ class Reconstructor:
     def with_settings(self, settings: Settings) -> "Reconstructor":
         """One that shares this one's device, coil maps and encodings. `coils` must be the same."""
         assert settings.coils == self._settings.coils
+        _check_sets(settings)
         other = copy.copy(self)
         other._settings = settings
         method = method_named(settings.recon.method, self._own)
@@ -61,11 +63,7 @@ class Reconstructor:
     def image(self, frame: Frame) -> tuple[ImageResult, MapsJob | None]:
         """There is no job if `noise_map.estimator` is `none`."""
         check_regions(frame, self._settings)
-        if frame.field_map is not None and not self._method.corrects_off_resonance:
-            text = (
-                f"recon.method={self._settings.recon.method} does not correct off-resonance, so "
-                "the field map is not used; sense, tv and wavelet do"
-            )
+        if frame.field_map is not None and (text := self._why_no_field_map(frame)):
             warnings = (*frame.warnings, Notice(Code.FIELD_MAP_UNUSED, text))
             frame = dataclasses.replace(frame, field_map=None, warnings=warnings)
         frame, noise = frame.whitened(), frame.noise
@@ -75,7 +73,7 @@ class Reconstructor:
 
         made, device = self._fallback.run(reconstruct)
         image = ImageResult(
-            image=delivered(made.image * made.unit, frame.image_shape),
+            image=delivered(made.output(0) * made.unit, frame.image_shape),
             method=self._settings.recon.method,
             lambda_=made.lambda_,
             converged=made.converged,
@@ -94,6 +92,28 @@ class Reconstructor:
             made, frame.image_shape, frame.variance, frame.labels, self._settings, self._fallback
         )
         return image, job
+
+    def _why_no_field_map(self, frame: Frame) -> str | None:
+        if not self._method.corrects_off_resonance:
+            return (
+                f"recon.method={self._settings.recon.method} does not correct off-resonance, so "
+                "the field map is not used; sense, tv and wavelet do"
+            )
+        if frame.basis or self._settings.coils.sets > 1:
+            model = "a basis" if frame.basis else "coils.sets=2"
+            return f"off-resonance is not corrected with {model}, so the field map is not used"
+        return None
+
+
+def _check_sets(settings: Settings) -> None:
+    if settings.coils.sets == 1:
+        return
+    if settings.recon.method not in JOINT_METHODS:
+        raise InputError(
+            f"coils.sets=2 works with sense, tv and wavelet, and not with {settings.recon.method}"
+        )
+    if settings.coils.method != "espirit":
+        raise InputError("coils.sets=2 needs coils.method=espirit; jsense finds only one set")
 
 
 def check_regions(frame: Frame, settings: Settings) -> None:

@@ -19,7 +19,7 @@ from ..variance.probes import Probes
 from .default_lambda import IRREGULAR_LAMBDA, default_lambda
 from .sense_noise import sense_noise
 
-_LARGEST_BLOCK = 1024  # voxels; the cost of a direct solve grows with its cube
+_LARGEST_BLOCK = 1024  # unknowns; the cost of a direct solve grows with its cube
 _MOST_PER_COIL = 1.1  # R for each coil; a few lost lines of a one-coil scan stay below it
 _PILOT_TOLERANCE = 1e-4  # a little beyond what the probes of a map to 1% need
 _IMAGES_HELD = 48  # float32 images' worth of spectra and weights, roughly
@@ -44,11 +44,15 @@ def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices
 
 def _underdetermined(encoding: Encoding) -> Notices:
     acceleration, coils = encoding.sampling.acceleration or 1, len(encoding.maps)
-    if acceleration <= _MOST_PER_COIL * coils:
+    outputs = len(encoding.basis.mix) if encoding.basis else 1
+    # The unknowns in a voxel of each output: above 1 for sets of maps, and below for a subspace.
+    unknowns = float(encoding.support.sum() / encoding.support.any(0).sum()) / outputs
+    if acceleration * unknowns <= _MOST_PER_COIL * coils:
         return ()
+    times = "" if unknowns == 1 else f", times {unknowns:.2g} unknowns for each voxel,"
     text = (
-        f"R = {acceleration:.2g} is above the number of coils, {coils}, so aliases stay in the "
-        "image; the SNR leaves them out, and may exceed that of full sampling"
+        f"R = {acceleration:.2g}{times} is above the number of coils, {coils}, so aliases stay in "
+        "the image; the SNR leaves them out, and may exceed that of full sampling"
     )
     return (Notice(Code.UNDERDETERMINED, text),)
 

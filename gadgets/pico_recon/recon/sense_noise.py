@@ -3,9 +3,10 @@
     Σ = σ² B⁻¹ M₂ B⁻¹,    B = M + λ'I
 
 This is the paper's Eq. 8, which has M in the middle; that holds without density weights. Images
-here are those of an encoding with one component, (batch, z, y, x).
+here are shaped as the estimators take them. The shortcuts and the response need one component.
 """
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import torch
@@ -15,6 +16,7 @@ from ..base.arrays import SPACE
 from ..base.errors import InputError
 from ..base.lazy import lazy_property
 from ..encoding.zero_filling import zero_filling
+from ..variance.components import packed
 from ..variance.interface import Domain, Propagation, Resolution, Response, Shortcuts
 from ..variance.low_order import LowOrderTerms
 from ..variance.response import MEAN_TOLERANCE, probed_mean
@@ -26,15 +28,20 @@ if TYPE_CHECKING:
 
 def sense_noise(solver: "Sense") -> Propagation:
     noise, direct = _SenseNoise(solver), solver.direct
-    return Propagation(
+    general = Propagation(
         noise.domain,
         linear=True,
         replicas=noise.tangents,  # the measured data cancel from the difference
         tangents=noise.tangents,
         covariance=noise.covariance,
-        exact_variance=(lambda: direct.variance()[0]) if direct else None,
-        shortcuts=Shortcuts(noise.rough_covariance, noise.low_order_terms),
+        exact_variance=(lambda: packed(direct.covariance()).squeeze((0, 1))) if direct else None,
         factors=noise.factors,
+    )
+    if len(solver.encoding.support) > 1 or solver.encoding.basis:
+        return general
+    return dataclasses.replace(
+        general,
+        shortcuts=Shortcuts(noise.rough_covariance, noise.low_order_terms),
         response=Response(
             solver.encoding.sampling.covered_share,
             (lambda: direct.point_heights()[0]) if direct else noise.resolution,
@@ -68,7 +75,7 @@ class _SenseNoise:
         return y, (y.conj() * r + x.conj() * s).real
 
     def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
-        rhs = torch.cat([self._encoding.adjoint(data) for data in noise])
+        rhs = torch.stack([self._encoding.adjoint(data) for data in noise]).squeeze(1)
         return self._solve(rhs, probe_solves.for_replica(self._solver.lambda_, accuracy))[0]
 
     def factors(self, images: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
@@ -112,17 +119,20 @@ class _SenseNoise:
         return probe_solves.sharpness_of(self._gain, [a for a in SPACE if lengths[a] > 1])
 
     def _noise_normal(self, images: Tensor) -> Tensor:
-        return self._encoding.noise_normal(images[:, None])[:, 0]
+        return self._encoding.noise_normal(
+            images.reshape(-1, *self._encoding.support.shape)
+        ).squeeze(1)
 
     def _solve(self, rhs: Tensor, limits: probe_solves.Limits) -> tuple[Tensor, Tensor]:
         """B⁻¹ rhs, and its residual."""
         solver = self._solver
+        images = rhs.reshape(-1, *self._encoding.support.shape)
         tolerance = max(limits.tolerance, solver.tolerance)
-        solution = solver.solve(rhs[:, None], tolerance, limits.relaxation)
+        solution = solver.solve(images, tolerance, limits.relaxation)
         if not solution.converged:
             raise InputError(
                 f"CG did not converge on the probes in {solver.max_iterations} iterations, so a "
                 "map would be wrong; raise recon.lambda or recon.max_iterations"
             )
-        residual = torch.zeros_like(rhs) if solution.residual is None else solution.residual[:, 0]
-        return solution.images[:, 0], residual
+        residual = torch.zeros_like(images) if solution.residual is None else solution.residual
+        return solution.images.squeeze(1), residual.squeeze(1)

@@ -14,6 +14,7 @@ from ..variance.interface import Propagation
 from .cache import Cache
 from .coil_fit import CoilFitter, Fit
 from .interface import Reconstructed
+from .mixes import of_basis, root_sum_of_squares
 from .solver import BuildSolver, Solver
 
 
@@ -46,8 +47,13 @@ class WithCoilMaps:
                 "raise recon.lambda or recon.max_iterations"
             )
             warnings += (Notice(Code.NOT_CONVERGED, text),)
+        mixes, components = None, solution.images[0]
+        if frame.basis:
+            mixes = of_basis(frame.basis, fit.coils.sets)
+        elif len(components) > 1:
+            mixes = root_sum_of_squares(components, fit.coils.sets, frame.kspace.sampling.reference)
         return Reconstructed(
-            solution.images[0, 0],
+            components if mixes else components[0],
             propagation,
             fit.model.shared,
             has_closed_form=solver.has_closed_form,
@@ -59,18 +65,20 @@ class WithCoilMaps:
             unexplained=fit.unexplained,
             time_segments=solver.encoding.rank if solver.encoding.field else 0,
             warnings=warnings,
+            mixes=mixes,
         )
 
     def _solver_for_later(self, fit: Fit) -> Callable[[Compute], Solver]:
         """That of the image for as long as the cache keeps it, and else a new one."""
         cached, encoding = weakref.ref(fit.model.solver), fit.model.solver.encoding
-        maps, sampling, field = fit.coils.maps[:, None], encoding.sampling, encoding.field
+        maps, sampling, field = fit.coils.sets, encoding.sampling, encoding.field
+        basis = encoding.basis
         build, settings = self._fitter.build, self._fitter.settings.recon
 
         def solver_on(compute: Compute) -> Solver:
             solver = cached()
             if solver is not None and solver.encoding.compute.device == compute.device:
                 return solver
-            return build(encoding_for(maps, sampling, field, compute), settings)[0]
+            return build(encoding_for(maps, sampling, field, compute, basis), settings)[0]
 
         return solver_on

@@ -34,7 +34,7 @@ class Blocks(Protocol):
 
     @property
     def voxels(self) -> Tensor:
-        """(block, member): flat indices into the image."""
+        """(block, member): flat indices into the image, for one component after another."""
 
     def coupling(self) -> Coupling: ...
 
@@ -61,7 +61,7 @@ class _Factors:
 class BlockSolver:
     """B = (SᴴS) ∘ T + λ'I on each of the `blocks`, by Cholesky.
 
-    `maps` S holds an image for each coil, and `shift` is λ'.
+    `maps` S are (coil, component, z, y, x), and `shift` is λ'.
     """
 
     def __init__(self, maps: Tensor, blocks: Blocks, shift: float, compute: Compute) -> None:
@@ -98,20 +98,33 @@ class BlockSolver:
 
         return self._fill(torch.zeros_like(flat), solve).T.reshape(rhs.shape)
 
-    def variance(self) -> Tensor:
-        """diag(B⁻¹ ((SᴴS) ∘ noise_coupling) B⁻¹), as an image."""
-        noise_coupling = self._blocks.noise_coupling()
+    def covariance(self) -> Tensor:
+        """Σ between the components of each voxel, (component, component, z, y, x)."""
+        noise_coupling, count = self._blocks.noise_coupling(), self._shape[0]
         # Unregularised, with the same noise on every line, the product is a multiple of B⁻¹.
         ratio = _ratio(noise_coupling, self._coupling) if self._shift == 0 else None
+        size = self._blocks.voxels.shape[1] // count
 
-        def diagonal(factors: _Factors) -> Tensor:
-            if ratio is not None:
-                return ratio * factors.inverse_diagonal
-            inverse = factors.root.mH @ factors.root
-            noise = self._gram(factors.voxels, factors.members, noise_coupling, inverse.dtype)
-            return ((noise @ inverse) * inverse.conj()).real.sum(1)
+        def entries(factors: _Factors) -> Tensor:
+            """(block, member, component): Σ between a member and each component of its voxel."""
+            if ratio is not None and count == 1:
+                return ratio * factors.inverse_diagonal[..., None]
+            left = right = factors.root  # Σ = leftᴴ right
+            if ratio is None:
+                left = factors.root.mH @ factors.root
+                right = (
+                    self._gram(factors.voxels, factors.members, noise_coupling, left.dtype) @ left
+                )
+            columns = []
+            for component in range(count):
+                wanted = component * size + factors.members % size
+                place = torch.searchsorted(factors.members, wanted).clamp_max(len(wanted) - 1)
+                partners = right[..., place] if count > 1 else right
+                columns.append((partners * left.conj()).sum(1) * (factors.members[place] == wanted))
+            return torch.stack(columns, -1) * (1 if ratio is None else ratio)
 
-        return self._fill(torch.zeros_like(self._maps[0].real), diagonal).reshape(self._shape)
+        found = self._fill(self._maps.new_zeros((len(self._support), count)), entries)
+        return (found * self._support[:, None]).view(*self._shape, count).movedim(-1, 1)
 
     def point_heights(self) -> Tensor:
         """|diag(B⁻¹ ((SᴴS) ∘ signal_coupling))|, as an image."""

@@ -21,9 +21,11 @@ from ..base.threads import Value
 from ..settings import NoiseMapSettings
 from . import lattices, stopping
 from .assessment import Assessment, RawAssessment, SmoothedAssessment
+from .components import as_columns, in_each_component, outer, packed
 from .controls import ControlVariates
 from .guides import guides_for, trend_of
 from .interface import Domain, Product, Propagation
+from .joint_assessment import JointAssessment
 from .low_order import LowOrderTerms
 from .probes import Probes
 from .quiet_parts import nested_parts, quietest_level, whole_map
@@ -39,16 +41,25 @@ _QUIETEST = 1e-6  # of its peak; below this, a voxel's noise is lost in the roun
 def estimate_variance(
     model: Propagation, image_shape: Shape, settings: NoiseMapSettings, seed: int, deadline: float
 ) -> Estimate:
-    """diag Σ (z, y, x) for σ² = 1, on the grid of the model.
+    """diag Σ (z, y, x) for σ² = 1, on the grid of the model; or the components' covariance.
 
     Its error is estimated over the central `image_shape`, which is the part that is delivered.
     Sampling ends by the `deadline`, in the seconds of `pacing.clock`.
     """
+    found = _estimate(model, image_shape, settings, seed, deadline)
+    return dataclasses.replace(found, variance=found.variance.squeeze((0, 1)))
+
+
+def _estimate(
+    model: Propagation, image_shape: Shape, settings: NoiseMapSettings, seed: int, deadline: float
+) -> Estimate:
+    """Its variance is a packed covariance, (component, component, z, y, x), even for one."""
     domain = model.domain
     name: str = settings.estimator
     support, compute = domain.support, domain.compute
     if name in ("auto", "exact") and model.exact_variance:
-        return Estimate(model.exact_variance() * support, "exact")
+        exact = model.exact_variance() * support
+        return Estimate(exact if exact.ndim > 3 else exact[None, None], "exact")
     if name == "exact":
         raise InputError(
             "noise_map.estimator=exact needs SENSE with Cartesian sampling that separates into "
@@ -59,7 +70,7 @@ def estimate_variance(
 
     accuracy = stopping.solver_accuracy(settings)
     terms = model.shortcuts.low_order_terms() if name == "coloured" and model.shortcuts else None
-    delivered = resize(resize(support, image_shape), support.shape)
+    delivered = resize(resize(support, image_shape), support.shape[-3:])
     # Rough solves leave a bias on the scale of the whole map, which its quietest part must bear.
     level = quietest_level(trend_of(domain.reference, terms), delivered) if terms else 1
     probes = Probes(seed, compute.device)
@@ -74,12 +85,15 @@ def estimate_variance(
     # A prior flattens the background, so the noise lies in the object. The quiet parts are only
     # patches that are flat in this one scan, and they would take several times as many samples.
     parts = whole_map if model.repeats and not model.may_be_phase else nested_parts
-    assess: Assessment
     usual_smoothing = "off" if settings.estimator in ("pico", "pmr") else "auto"
-    if (settings.smoothing or usual_smoothing) == "auto":
-        assess = SmoothedAssessment(guides_for(domain.reference, terms), delivered, parts, compute)
-    else:
-        assess = RawAssessment(domain.reference, delivered, parts)
+
+    def assessment_for(reference: Tensor) -> Assessment:
+        counted = resize(resize(reference > 0, image_shape), reference.shape)
+        if (settings.smoothing or usual_smoothing) == "auto":
+            return SmoothedAssessment(guides_for(reference, terms), counted, parts, compute)
+        return RawAssessment(reference, counted, parts)
+
+    assess = JointAssessment(assessment_for, domain.reference, delivered, model.mixes)
     batch = compute.batch(factory.sample_bytes) * compute.workers
     found = stopping.run(
         name, sampler, assess, settings, batch, accuracy, deadline, model.least_error
@@ -136,6 +150,7 @@ class _SamplerFactory:
         total = torch.zeros_like(self.domain.reference, dtype=torch.float64)
         for _ in range(_PILOT_SAMPLES):
             total += power(self._apply(self.model.tangents, self._noise("phase", 1))[0])
+        total = total.reshape(-1, *total.shape[-3:]).sum(0)  # one D keeps the covariances too
         level = (total / total.max()).sqrt().float()
         level = torch.where(level > 0, level.clamp_min(_QUIETEST), 1)
 
@@ -155,9 +170,10 @@ class _SamplerFactory:
 
         def sample(count: int) -> Tensor:
             if not self.model.linear:
-                return power(self._apply(self.model.tangents, self._noise(kind, count)))
-            v = self.probes.draw(kind, count, support.shape) * support
-            return (v.conj() * self._apply(self.model.covariance, v)).real
+                return outer(self._apply(self.model.tangents, self._noise(kind, count)))
+            v = self.probes.draw(kind, count, support.shape[-3:])
+            products = self._apply(self.model.covariance, in_each_component(v, support))
+            return packed(v.conj()[:, None, None] * as_columns(products, v) * support)
 
         return IndependentSampler(sample, support, self.settings.max_samples)
 
@@ -169,7 +185,7 @@ class _SamplerFactory:
 
         support, limit = self.domain.support, self.settings.max_samples
         if self.model.linear:
-            return IndependentSampler(lambda count: power(replicas(count)), support, limit)
+            return IndependentSampler(lambda count: outer(replicas(count)), support, limit)
         # Noise shifts the mean of a nonlinear reconstruction, and that shift is not variance.
         deviations = SquaredDeviations()
         deviations(replicas(1))

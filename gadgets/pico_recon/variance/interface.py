@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.arrays import Array, Shape
+from ..base.arrays import SPACE, Array, Shape
 from ..base.compute import Compute
 from ..base.notices import Notices
 from ..encoding.coil_encoding import Encoding
@@ -32,21 +32,30 @@ class Domain:
     """What the estimators need to know of the data and of the image grid."""
 
     deviation: Tensor  # the noise's standard deviation for σ² = 1, shaped like the data
-    reference: Tensor  # (z, y, x) R σ_ref² for σ² = 1; 0 where there is no image
+    reference: Tensor  # ([component,] z, y, x) R σ_ref² for σ² = 1; 0 where there is no image
     point_spread: Callable[[], Array] | None  # gives the PSF, which shows where aliases lie
     extent: Shape  # the size of the bounding box of the image's support
     compute: Compute
 
     @classmethod
     def of(cls, encoding: Encoding) -> "Domain":
-        """For the image of an encoding with one component."""
+        """The image of an encoding with one component has no axis for it."""
         sampling, compute, noise = encoding.sampling, encoding.compute, encoding.convolutions[1]
-        (sensitivity,) = encoding.sensitivity
+        sensitivity = encoding.sensitivity
+        reference: Tensor | float = sampling.reference
+        if encoding.basis:
+            references = encoding.basis.for_components().references
+            reference = torch.from_numpy(references).to(sensitivity).view(-1, 1, 1, 1)
         deviation = torch.from_numpy(np.sqrt(sampling.variance)).to(compute.device)
+
+        def point_spread() -> Array:
+            spread = np.fft.ifftn(noise.spectrum.numpy(force=True), axes=SPACE)
+            return spread if spread.ndim == 3 else np.linalg.norm(spread, axis=(0, 1))
+
         return cls(
             deviation.expand(len(encoding.maps), -1),
-            torch.where(sensitivity > 0, sampling.reference / sensitivity, 0),
-            lambda: np.fft.ifftn(noise.spectrum.numpy(force=True)),
+            torch.where(sensitivity > 0, reference / sensitivity, 0).squeeze(0),
+            point_spread,
             tuple(noise.maps.shape[-3:]),
             compute,
         )
@@ -97,7 +106,9 @@ class Response:
 
 @dataclass(frozen=True)
 class Propagation:
-    """How noise of variance σ² = 1 passes into one image. Batches are (batch, z, y, x).
+    """How noise of variance σ² = 1 passes into one image.
+
+    Batches are (batch, z, y, x), or (batch, component, z, y, x) if it has several components.
 
     Any reconstruction has replicas. Each further field makes the maps quicker or truer.
     """
@@ -108,7 +119,7 @@ class Propagation:
     replicas: Product | None = None
     tangents: Product | None = None  # J · noise: the same to first order
     covariance: Product | None = None  # Σ · probes
-    exact_variance: Callable[[], Tensor] | None = None  # diag Σ, (z, y, x)
+    exact_variance: Callable[[], Tensor] | None = None  # diag Σ, or the packed covariance
     shortcuts: Shortcuts | None = None
     factors: ProductPair | None = None  # u = B⁻¹w and M₂u, where Σ = B⁻¹ M₂ B⁻¹
     # The default map of a nonlinear image. It takes one draw of noise, for a pilot replica.
@@ -119,4 +130,5 @@ class Propagation:
     may_be_phase: bool = False  # then the object is the quietest part of the map
     # Of a user's linear method, which may change between frames: its image of one fixed input.
     signature: Tensor | None = None
+    mixes: Tensor | None = None  # (output, component, z, y, x): those whose error counts
     warnings: Notices = ()

@@ -2,6 +2,7 @@
 
     diag Σ ≈ (1/N) Σ_i Re(conj(v_i) ⊙ Σv_i)    (the paper's Eq. 14)
 
+With several components, the estimate is their packed covariance in each voxel (`components.py`).
 The error samples and the coloured probes are additions to the paper.
 """
 
@@ -14,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .components import as_columns, in_each_component, outer, packed
 from .controls import ControlVariates
 from .lattices import Colouring
 from .probes import Probes, unit_phase
@@ -43,6 +45,13 @@ class Draw:
     correction: Tensor | None = None
     model_change: "Draw | None" = None
 
+    def of(self, linear: Callable[[Tensor], Tensor]) -> "Draw":
+        """The draw of a `linear` function of the variance, voxel by voxel."""
+        correction = None if self.correction is None else linear(self.correction)
+        return Draw(
+            linear(self.variance), linear(self.error_sample), self.opposite_covariance, correction
+        )
+
 
 class Sampler(Protocol):
     checkpoints: list[int]  # rising counts at which the error is worth computing
@@ -59,14 +68,14 @@ class Sampler(Protocol):
 
 
 class Halves:
-    """The mean of independent samples (z, y, x), shaped `like` that.
+    """The mean of independent covariances, of images that are shaped `like` that.
 
     The error sample is the scaled difference between the means of the even and the odd samples.
     """
 
     def __init__(self, like: Tensor) -> None:
         self.count = 0
-        self._sums = torch.zeros((2, *like.shape), dtype=torch.float64, device=like.device)
+        self._sums = torch.stack([_no_covariance(like, torch.float64)] * 2)
 
     def add(self, samples: Tensor) -> None:
         for sample in samples:
@@ -83,7 +92,7 @@ class Halves:
 
 
 class IndependentSampler(Halves):
-    """A `Sampler`, for which `sample(n)` gives n samples, (n, z, y, x)."""
+    """A `Sampler`, for which `sample(n)` gives a batch of n samples."""
 
     def __init__(self, sample: Callable[[int], Tensor], like: Tensor, limit: int) -> None:
         super().__init__(like)
@@ -98,7 +107,7 @@ class IndependentSampler(Halves):
 
 
 class SquaredDeviations:
-    """Turns images into samples whose mean is their sample variance, by Welford's recursion.
+    """Turns images into samples whose mean is their sample covariance, by Welford's recursion.
 
     The very first image only starts the mean, and gives no sample.
     """
@@ -115,16 +124,17 @@ class SquaredDeviations:
                 self._mean = image
                 continue
             deviation = image - self._mean
-            samples.append(deviation.abs().square() * (1 - 1 / self._count))
+            samples.append(outer(deviation[None])[0] * (1 - 1 / self._count))
             self._mean = self._mean + deviation / self._count
-        return torch.stack(samples) if samples else images.real[:0]
+        return torch.stack(samples) if samples else outer(images)[:0]
 
 
 class ColouredSampler:
     """The mean of conj(v) ⊙ Σv over probes that share one random phase for each voxel.
 
     diag Σ is real, and the error is circular in the complex plane. So the imaginary part of the
-    mean is an error sample, at no further cost.
+    mean is an error sample, at no further cost. With several components, each probe is put into
+    one after another, and the anti-Hermitian part is the error sample.
 
     `covariance` takes a batch of v to Σv and to their corrections, as `Shortcuts` does.
     """
@@ -148,26 +158,28 @@ class ColouredSampler:
         self._covariance = covariance
         self._controls = controls
         self._frequencies = colouring.frequencies()
-        self._phase = probes.draw("phase", 1, support.shape)[0] * support
-        self._sum = torch.zeros_like(self._phase, dtype=torch.complex128)
-        self._corrections = torch.zeros_like(self._phase.real)
+        self._support = support
+        self._phase = probes.draw("phase", 1, support.shape[-3:])[0]
+        self._sum = _no_covariance(support, torch.complex128)
+        self._corrections = _no_covariance(support, torch.float32)
 
     def advance(self, count: int) -> None:
         probes = torch.stack([self._probe(f) for f in itertools.islice(self._frequencies, count)])
-        products, corrections = self._covariance(probes)
-        self._sum += (probes.conj() * products).sum(0)
-        self._corrections += corrections.sum(0)
+        images = in_each_component(probes, self._support)
+        products, corrections = self._covariance(images)
+        self._sum += (probes.conj()[:, None, None] * as_columns(products, probes)).sum(0)
+        self._corrections += as_columns(corrections, probes).sum(0)
         if self._controls:
-            self._controls.add(probes)
+            self._controls.add(images)
         self.count += count
 
     def draw(self) -> Draw:
-        mean = (self._sum / self.count).to(torch.complex64)
+        mean = (self._sum / self.count).to(torch.complex64) * self._support
         if self._controls:
             mean = self._controls.corrected(mean)
         return Draw(
-            mean.real,
-            mean.imag,
+            packed(mean),
+            packed(mean * -1j),
             opposite_covariance=True,
             correction=self._corrections / self.count,
         )
@@ -179,3 +191,9 @@ class ColouredSampler:
             turns = (float(frequency[axis]) * places % 1).float()
             probe = probe * unit_phase(turns).reshape(-1, *[1] * (2 - axis))
         return probe
+
+
+def _no_covariance(like: Tensor, dtype: torch.dtype) -> Tensor:
+    """Zeros (component, component, z, y, x), for an image `like` that."""
+    count = len(like) if like.ndim == 4 else 1
+    return like.new_zeros((count, count, *like.shape[-3:]), dtype=dtype)

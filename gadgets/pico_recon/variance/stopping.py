@@ -16,6 +16,7 @@ from ..base import pacing
 from ..base.notices import Code, Notice, Notices
 from ..settings import NoiseMapSettings
 from .assessment import Assessment
+from .components import variances
 from .forecast import Forecast
 from .repeats import model_error
 from .sampler import Sampler
@@ -40,7 +41,10 @@ _BUDGETS = {
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """diag Σ (z, y, x) for σ² = 1, with the estimator, its effort and why it stopped."""
+    """diag Σ (z, y, x) for σ² = 1, with the estimator, its effort and why it stopped.
+
+    For an image with several components, `variance` is their packed covariance in each voxel.
+    """
 
     variance: Tensor
     estimator: str
@@ -86,7 +90,9 @@ def run(
         error = math.hypot(sampling, bias)
         enough = 0.0
         if draw.model_change:
-            model = model_error(draw.model_change, variance, assess.delivered)
+            model = model_error(
+                draw.model_change.of(variances), variances(variance), assess.delivered
+            )
             error = math.hypot(error, model)
             enough = max(_SHARE_OF_MODEL_ERROR * model, least_error)
             if stop == "target" and sampling <= enough and error > settings.target_error:

@@ -59,8 +59,11 @@ def is_array(path: Path, what: str) -> bool:
     return _format_of(path, what) is not None
 
 
-def open_array(path: Path, what: str, has_coils: bool = False) -> StoredArray:
-    """An array ([coil,] [z,] y, x) of numbers. `what` names it, such as "the labels"."""
+def open_array(path: Path, what: str, has_coils: bool = False, sets: int = 1) -> StoredArray:
+    """An array ([coil,] [z,] y, x) of numbers. `what` names it, such as "the labels".
+
+    The coils of several `sets` of maps follow each other.
+    """
     form = _format_of(path, what)
     if form is None:
         names = "; ".join(form.name for form in _FORMATS)
@@ -69,8 +72,12 @@ def open_array(path: Path, what: str, has_coils: bool = False) -> StoredArray:
             f"These formats work: {names}"
         )
     with _naming_damage(path, what):
-        stored = form.open(path)
+        stored = cfl.open_array(path, sets) if form is _CFL else form.open(path)
+    if sets > 1 and form not in (_NPY, _CFL):
+        raise InputError(f"coils.sets=2 takes its maps from a .npy or a .cfl file, not {form.name}")
     shape = stored.shape if form is _NPY else _without_spare_axes(stored, has_coils)
+    if form is _NPY:
+        shape = with_sets_joined(shape, sets)
     if len(shape) - has_coils not in (2, 3) or min(shape) < 1:
         order = "(x, y, z, coil)" if has_coils else "(x, y, z)"
         if form is _NPY:
@@ -99,6 +106,15 @@ def open_array(path: Path, what: str, has_coils: bool = False) -> StoredArray:
         return values
 
     return dataclasses.replace(stored, shape=shape, load=load)
+
+
+def with_sets_joined(shape: Shape, sets: int) -> Shape:
+    """For coil maps: (set, coil, [z,] y, x) to (set × coil, [z,] y, x), if there are several."""
+    if sets == 1:
+        return shape
+    if len(shape) not in (4, 5) or shape[0] != sets:
+        raise InputError(f"coils.sets=2 needs coil maps (2, coil, [z,] y, x), not {shape}")
+    return (sets * shape[1], *shape[2:])
 
 
 def size_of(stored: StoredArray) -> int:

@@ -21,7 +21,7 @@ from .repeats import sensing_repeats
 
 
 class SensingNoise:
-    """About the `solution` of `problem`, whose encoding has one component.
+    """About the `solution` of `problem`.
 
     `deviation` is the true σ. `solve` is the whole reconstruction, from an adjoint image.
     """
@@ -57,18 +57,19 @@ class SensingNoise:
             return self._jacobian
 
     def covariance(self, probes: Tensor, accuracy: float) -> Tensor:
-        middle = self.encoding.noise_normal(self.jacobian.transposed(probes[:, None]))
-        return self.jacobian.forward(middle)[:, 0] / self.encoding.norm**2
+        images = probes.reshape(-1, *self.encoding.support.shape)
+        middle = self.encoding.noise_normal(self.jacobian.transposed(images))
+        return self.jacobian.forward(middle).squeeze(1) / self.encoding.norm**2
 
     def tangents(self, noise: Tensor, accuracy: float) -> Tensor:
         changes = torch.stack([self.encoding.adjoint(data) for data in noise])
-        return self.jacobian.forward(changes)[:, 0] / self.encoding.norm
+        return self.jacobian.forward(changes).squeeze(1) / self.encoding.norm
 
     def replicas(self, noise: Tensor, accuracy: float) -> Tensor:
         rhs = self._problem.rhs * self._problem.peak
         noisy = (rhs + self._deviation * self.encoding.adjoint(data) for data in noise)
         images = torch.cat([self._solve(item).images for item in noisy])
-        return (images - self._solution.images)[:, 0] / self._deviation
+        return (images - self._solution.images).squeeze(1) / self._deviation
 
     def repeats(self, pilot: Tensor) -> Repeats:
         return sensing_repeats(self._problem, self._solution, self._deviation, pilot)

@@ -63,10 +63,17 @@ class SensingRepeats:
     centre: Tensor
     deviation: float  # σ
     beta: float
+    phases: Tensor | None  # of the image's several components, with which they are mixed
 
     def magnitudes(self, noise: Tensor) -> Tensor:
-        images = self.solver(self._with(noise))
-        return images[:, 0].abs() / (self.deviation * self.solver.problem.encoding.norm)
+        images, encoding = self.solver(self._with(noise)), self.solver.problem.encoding
+        if encoding.basis:  # magnitudes do not mix. The spread is then that of both parts
+            images = images / math.sqrt(2)
+        elif self.phases is None:
+            images = images.abs()
+        else:
+            images = images.abs() * self.phases
+        return images.squeeze(1) / (self.deviation * encoding.norm)
 
     def of_replica(self, noise: Tensor) -> "SensingRepeats":
         rhs = self._with(noise)
@@ -82,6 +89,7 @@ def sensing_repeats(
 ) -> SensingRepeats:
     """`deviation` is the true σ. `pilot` (1, coil, sample) is noise for a trial replica."""
     rhs, image = problem.rhs, solution.images / problem.image_unit
+    phases = torch.where(image == 0, 1, torch.sgn(image)) if image.shape[1] > 1 else None
     start = problem.fista.at_zero(rhs)
     is_minimiser = solution.converged and problem.tolerance <= _CONVERGED
     if is_minimiser:
@@ -101,7 +109,7 @@ def sensing_repeats(
     residual = solver.residual(rhs, image)
     change = solver.residual(noisy, replica) - residual
     beta = float((change.norm() / residual.norm()).nan_to_num(0).clamp_max(1))
-    return SensingRepeats(solver, denoiser, rhs - beta * residual, deviation, beta)
+    return SensingRepeats(solver, denoiser, rhs - beta * residual, deviation, beta, phases)
 
 
 def _denoiser(solver: _Solver, noise: Tensor) -> _Solver:

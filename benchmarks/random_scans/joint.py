@@ -1,0 +1,105 @@
+"""Random scans with several components, against the dense model.
+
+Each is an ordinary random scan with more added, so the ordinary ones stay as they are.
+"""
+
+import dataclasses
+import itertools
+
+import numpy as np
+from tests.support.dense import error
+from tests.support.replay import IMAGE, NOISE, G, Reply
+
+from . import doors
+from .check import (
+    EXACT,
+    OVER_REPORTED,
+    SAME,
+    WITH_A_PRIOR,
+    Findings,
+    error_of_the_area,
+    faults_among,
+    rounding,
+    volumes,
+)
+from .model import Dense, whitened
+from .sampling import Pattern
+from .scans import PRIORS, Scan, complex_normal, random_scan
+
+_MOST_VOXELS = 500  # each component has that many unknowns
+_SEEDS_APART = 1000  # the ordinary scans that one seed may try
+
+
+def two_set_faults(seed: int) -> list[str]:
+    scan = _ordinary_scan(seed, sets=2)
+    return faults_among(f"two sets {seed}, from {scan}", _with_two_sets(scan))
+
+
+def _ordinary_scan(seed: int, sets: int) -> Scan:
+    """The first that the dense model can take. Its λ keeps more unknowns well posed."""
+    for scan in map(random_scan, itertools.count(_SEEDS_APART * seed)):
+        has_weights = isinstance(scan.sampling, Pattern) or scan.sampling.weights is not None
+        is_dense = scan.gives_maps and has_weights and scan.method in ("sense", *PRIORS)
+        is_small = scan.maps.any(axis=0).sum() <= _MOST_VOXELS
+        if (
+            is_dense
+            and is_small
+            and len(scan.maps) >= 2 * sets
+            and scan.settings["recon.lambda"] != 0
+        ):
+            settings = scan.settings | {"coils.sets": sets, "output.response": False}
+            return dataclasses.replace(scan, settings=settings)
+    raise AssertionError
+
+
+def _with_two_sets(scan: Scan) -> Findings:
+    """In a band at one side, a second object is seen through other, not orthogonal, maps."""
+    random = np.random.default_rng([scan.seed, 2])
+    rows = np.arange(scan.maps.shape[2])[:, None]
+    band = rows < len(rows) * random.uniform(0.3, 0.6)
+    turns = complex_normal(random, len(scan.maps), 1, 1, 1).astype(np.complex64)
+    second = dataclasses.replace(scan, maps=np.roll(scan.maps, 1, 0) * turns * band)
+    signals = [scan.signal(image) + second.signal(0.6j * image.conj()) for image in scan.objects]
+    frames = [scan.noisy(signal, n) for n, signal in enumerate(signals)]
+    raw, sets = doors.as_raw(scan, frames), np.stack([scan.maps, second.maps])
+    reply = doors.by_command(scan, raw, maps=sets)
+    yield f"a refusal ({reply.errors})", len(reply.errors), 0
+    if reply.errors:
+        return
+    model = Dense(scan, float(reply.meta()["PICO_Lambda"]), sets.swapaxes(0, 1))
+    images = _solved(model, scan, scan.averaged(frames[-1]))
+    magnitude = np.linalg.norm(images, axis=0)
+    yield from _image(scan, reply, np.abs(volumes(reply, IMAGE)[-1]), magnitude)
+    last = doors.by_read(scan, raw, len(frames) - 1, maps=sets)
+    yield "the image by read", error(last.image, volumes(reply, IMAGE)[-1].squeeze()), SAME
+    if scan.method in PRIORS:
+        return
+    direction = images / np.maximum(magnitude, 1e-300)
+    variance = np.einsum("p...,pq...,q...", direction.conj(), model.covariance(), direction).real
+    white = whitened(scan, sets.swapaxes(0, 1))
+    alone = np.linalg.pinv(np.einsum("cp...,cq...->...pq", white.conj(), white), hermitian=True)
+    reference = np.einsum("p...,...pq,q...", direction.conj(), alone, direction).real
+    yield from _maps(scan, reply, -1, variance, reference * model.reference.variance)
+
+
+def _solved(model: Dense, scan: Scan, data: np.ndarray) -> np.ndarray:
+    solve = {"sense": model.image, "tv": model.tv_image, "wavelet": model.wavelet_image}
+    return solve[scan.method](data)
+
+
+def _image(scan: Scan, reply: Reply, ours: np.ndarray, truth: np.ndarray) -> Findings:
+    limit = WITH_A_PRIOR if scan.method in PRIORS else EXACT + rounding(reply)
+    yield "the error of the image", error(ours, scan.cropped(truth)), limit
+
+
+def _maps(
+    scan: Scan, reply: Reply, frame: int, variance: np.ndarray, reference: np.ndarray
+) -> Findings:
+    limit = EXACT + OVER_REPORTED * float(reply.meta(frame=frame)["PICO_EstimatedError"])
+    noise, truth = volumes(reply, NOISE)[frame], scan.cropped(np.sqrt(variance / 2))
+    yield f"the error of the noise in frame {frame}", error(noise, truth), limit
+    magnitude = scan.cropped(np.abs(scan.objects[0]))
+    inside = magnitude > 0.2 * magnitude.max()
+    yield "that error in the object", error(noise[inside], truth[inside]), limit
+    g = noise * np.sqrt(2 / np.maximum(scan.cropped(reference), 1e-300))
+    yield "the error of g", error(volumes(reply, G)[frame], g), EXACT + error_of_the_area(scan)
