@@ -5,6 +5,7 @@
 In a subspace, the components are the coefficients and the outputs are the frames.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,7 +42,7 @@ class Basis:
         """As `Sampling.spectra`, between each two components: (component, component, z, y, x)."""
         count = len(self.values)
         entries: dict[tuple[int, int], tuple[Tensor, ...]] = {}
-        for q, p in zip(*np.triu_indices(count), strict=True):
+        for q, p in itertools.combinations_with_replacement(range(count), 2):
             factor = self.values[q].conj() * self.values[p]
             pair: tuple[Tensor, ...] = sampling.spectra(extent, factor.real)
             if p != q and factor.imag.any():

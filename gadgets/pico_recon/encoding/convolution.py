@@ -116,7 +116,8 @@ class CoilConvolution:
         frequencies = tuple(
             slice(first, None, stride) for first, stride in zip(parity, self._strides, strict=True)
         )
-        multiplier = (self.spectrum[(..., *frequencies)] / self._fft_points).to(self.maps.dtype)
+        z, y, x = frequencies
+        multiplier = (self.spectrum[..., z, y, x] / self._fft_points).to(self.maps.dtype)
         if self.spectrum.shape[-3] == 1:
             self._multipliers[parity] = multiplier
         return multiplier

@@ -98,7 +98,8 @@ def root_sum_of_squares(images: Tensor, maps: Tensor, unit_reference: float) -> 
 def _most_unlike(weights: Tensor, count: int) -> Tensor:
     """Up to `count` of the outputs, each as far in direction from the earlier ones as any."""
     directions = torch.nn.functional.normalize(weights.flatten(1), dim=1, eps=1e-30)
-    likeness, chosen = (~directions.any(1)).float(), []
+    likeness = (~directions.any(1)).float()
+    chosen: list[int] = []
     while len(chosen) < count and likeness.min() < 1 - _RIDGE:
         chosen.append(int(likeness.argmin()))
         likeness = torch.maximum(likeness, (directions @ directions[chosen[-1]].conj()).abs())
