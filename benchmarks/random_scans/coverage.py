@@ -13,7 +13,7 @@ from .sampling import Pattern
 
 def covered_points(pattern: Pattern) -> float:
     """The grid points in the covered region, so R times the samples."""
-    lines = _as_lines(pattern)
+    lines = as_lines(pattern)
     if lines is not None and _is_a_lattice(lines):
         return _points(lines) / lines.mask.sum() * pattern.mask.sum()
     return _points(pattern)
@@ -21,7 +21,7 @@ def covered_points(pattern: Pattern) -> float:
 
 def counted(pattern: Pattern) -> np.ndarray:
     """(z, y, x): 1 at each sample, and the density of the measured zeros beyond the region."""
-    shape, pattern = pattern.mask.shape, _as_lines(pattern) or pattern
+    shape, pattern = pattern.mask.shape, as_lines(pattern) or pattern
     covered = region(pattern)
     if _is_a_lattice(pattern):
         return np.broadcast_to(pattern.lattice + _in_the_wrap(pattern.lattice, covered), shape)
@@ -29,7 +29,7 @@ def counted(pattern: Pattern) -> np.ndarray:
     return np.broadcast_to(np.where(covered, pattern.mask, density), shape)
 
 
-def _as_lines(pattern: Pattern) -> Pattern | None:
+def as_lines(pattern: Pattern) -> Pattern | None:
     """The pattern (z, y, 1) of the readouts, if none has a gap. They are continued along x."""
     lines = pattern.mask.any(axis=2, keepdims=True)
     if not np.array_equal(pattern.mask, region(pattern) & lines):

@@ -1,6 +1,7 @@
 """A scan through each of the product's doors: the command, arrays, `read` and a stream."""
 
 import contextlib
+import dataclasses
 import io
 import tempfile
 from collections.abc import Iterator
@@ -21,17 +22,25 @@ from .scans import Scan, complex_normal
 _NOISE_READOUTS, _NOISE_SAMPLES = 4, 256
 
 
-def as_raw(scan: Scan, frames: list[np.ndarray], repeats: bool = False) -> RawScan:
-    """`frames` are each (average, coil, ...). Of `repeats`, only the first calibrates."""
+def as_raw(
+    scan: Scan, frames: list[np.ndarray], repeats: bool = False, holds: np.ndarray | None = None
+) -> RawScan:
+    """`frames` are each (average, coil, ...). Of `repeats`, only the first calibrates.
+
+    `holds` marks the readouts of each frame, if it does not have them all.
+    """
+    each = [scan] * len(frames)
+    if holds is not None:
+        each = [dataclasses.replace(scan, averages=scan.averages * own) for own in holds]
     counter = "repetition" if repeats else scan.counter
     random = np.random.default_rng(scan.seed)
     pads, interleaves = random.random(2) < (0.3, 0.4)
     is_flagged = isinstance(scan.sampling, Pattern) and scan.sampling.has_lines_for_calibration_only
     readouts = [
-        list(_readouts(scan, data, n == 0 if repeats else is_flagged, pads, {counter: n}))
+        list(_readouts(each[n], data, n == 0 if repeats else is_flagged, pads, {counter: n}))
         for n, data in enumerate(frames)
     ]
-    if interleaves and not repeats:
+    if interleaves and not repeats and holds is None:
         readouts = zip(*readouts, strict=True)
     header = _empty_scan(scan).repeated(len(frames), counter)
     header = header.repeated(int(scan.averages.max()), "average").header
@@ -59,14 +68,20 @@ def by_command(scan: Scan, raw: RawScan, *options: str, maps: np.ndarray | None 
         return Reply(errors=[log.getvalue()]) if status else read_file(output)
 
 
-def by_read(scan: Scan, raw: RawScan, number: int, maps: np.ndarray | None = None) -> Result:
+def by_read(
+    scan: Scan,
+    raw: RawScan,
+    number: int,
+    maps: np.ndarray | None = None,
+    basis: np.ndarray | None = None,
+) -> Result:
     """The frame whose counter has that `number`. The others are skipped."""
     maps = _given_maps(scan, maps) if scan.gives_maps else None
     options = {"coil_maps": maps, "settings": scan.settings}
     early, late = (options, {}) if scan.seed % 3 == 0 else ({}, options)
     with tempfile.TemporaryDirectory() as name:
         (source := Path(name) / "raw").write_bytes(raw.stream())
-        frames = read(source, **early)
+        frames = read(source, basis=basis, **early)
         return reconstruct(next(f for f in frames if f.counters[scan.counter] == number), **late)
 
 

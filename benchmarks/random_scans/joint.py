@@ -5,6 +5,7 @@ Each is an ordinary random scan with more added, so the ordinary ones stay as th
 
 import dataclasses
 import itertools
+import tempfile
 
 import numpy as np
 from tests.support.dense import error
@@ -22,7 +23,8 @@ from .check import (
     rounding,
     volumes,
 )
-from .model import Dense, whitened
+from .coverage import as_lines
+from .model import Dense, DenseSubspace, whitened
 from .sampling import Pattern
 from .scans import PRIORS, Scan, complex_normal, random_scan
 
@@ -35,11 +37,18 @@ def two_set_faults(seed: int) -> list[str]:
     return faults_among(f"two sets {seed}, from {scan}", _with_two_sets(scan))
 
 
+def subspace_faults(seed: int) -> list[str]:
+    scan = _ordinary_scan(seed, sets=1)
+    return faults_among(f"subspace {seed}, from {scan}", _in_a_subspace(scan))
+
+
 def _ordinary_scan(seed: int, sets: int) -> Scan:
     """The first that the dense model can take. Its λ keeps more unknowns well posed."""
     for scan in map(random_scan, itertools.count(_SEEDS_APART * seed)):
         has_weights = isinstance(scan.sampling, Pattern) or scan.sampling.weights is not None
         is_dense = scan.gives_maps and has_weights and scan.method in ("sense", *PRIORS)
+        # A frame's few readouts would not show which of them a shutter or a gap has shortened.
+        is_dense &= sets > 1 or _has_even_readouts(scan)
         is_small = scan.maps.any(axis=0).sum() <= _MOST_VOXELS
         if (
             is_dense
@@ -50,6 +59,60 @@ def _ordinary_scan(seed: int, sets: int) -> Scan:
             settings = scan.settings | {"coils.sets": sets, "output.response": False}
             return dataclasses.replace(scan, settings=settings)
     raise AssertionError
+
+
+def _has_even_readouts(scan: Scan) -> bool:
+    pattern = scan.sampling
+    if not isinstance(pattern, Pattern):
+        return True
+    has_gaps = as_lines(pattern) is None
+    is_plain = not (pattern.has_shutter or pattern.has_lines_for_calibration_only)
+    return is_plain and not (has_gaps and scan.is_oversampled)
+
+
+def _in_a_subspace(scan: Scan) -> Findings:
+    """The scan's readouts are dealt out to the frames, some to several of them."""
+    random = np.random.default_rng([scan.seed, 3])
+    components = int(random.choice([1, 2, 2, 3] if scan.maps[0].size < 400 else [1, 2]))
+    basis = complex_normal(random, components + int(random.integers(1, 4)), components)
+    basis = np.linalg.qr(basis if random.random() < 0.5 else basis.real)[0]
+    basis *= random.uniform(0.7, 1.4, components)
+    holds = random.random((len(basis), *scan.averages.shape)) < random.choice([0.5, 0.8, 1])
+    holds[random.integers(len(basis))] |= ~holds.any(axis=0)
+    coefficients = [np.roll(scan.objects[0], n, 1) * (0.5j) ** n for n in range(components)]
+    images = np.tensordot(basis, coefficients, 1)
+    frames = [scan.noisy(scan.signal(image), n) for n, image in enumerate(images)]
+    as_coefficients = random.random() < 0.25
+    scan = dataclasses.replace(
+        scan,
+        counter=scan.counter.replace("slice", "contrast"),
+        settings=scan.settings | {"output.coefficients": as_coefficients},
+    )
+    raw = doors.as_raw(scan, frames, holds=holds)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/basis.npy", basis)
+        reply = doors.by_command(scan, raw, "--basis", path)
+    yield f"a refusal ({reply.errors})", len(reply.errors), 0
+    if reply.errors:
+        return
+    model = DenseSubspace(scan, float(reply.meta()["PICO_Lambda"]), basis, holds)
+    mix, references = basis, model.references()
+    if as_coefficients:
+        mix, references = np.eye(components), np.abs(np.linalg.pinv(basis)) ** 2 @ references
+    solved = _solved(model, scan, np.stack([scan.averaged(one) for one in frames], axis=1))
+    yield from _image(scan, reply, volumes(reply, IMAGE), np.tensordot(mix, solved, 1))
+    result = doors.by_read(scan, raw, 0, basis=basis)
+    yield "the noise by read", error(result.noise.ravel(), volumes(reply, NOISE).ravel()), SAME
+    if scan.method in PRIORS:
+        return
+    covariance = model.covariance()
+    truth = scan.cropped(covariance).ravel()  # its error is twice that of its square root
+    limit = 2 * (EXACT + OVER_REPORTED * result.estimated_error * np.sqrt(components))
+    yield "the error of the covariance", error(result.covariance.ravel(), truth), limit
+    sensitivity = np.sum(np.abs(whitened(scan, scan.maps)) ** 2, axis=0)
+    for frame, (row, reference) in enumerate(zip(mix, references, strict=True)):
+        variance = np.einsum("p,pq...,q", row, covariance, row.conj()).real
+        yield from _maps(scan, reply, frame, variance, reference / np.maximum(sensitivity, 1e-100))
 
 
 def _with_two_sets(scan: Scan) -> Findings:

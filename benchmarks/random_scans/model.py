@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from tests.support.dense import fourier_matrix, grid_points
 
-from .coverage import counted, covered_points, region
+from .coverage import as_lines, counted, covered_points, region
 from .sampling import Pattern
 from .scans import Scan, centred
 
@@ -166,6 +166,47 @@ class Dense:
         grid = np.zeros(self.support.shape, values.dtype)
         grid[self.support] = values
         return grid
+
+
+class DenseSubspace(Dense):
+    """Frames that are `basis` (frame, component) times the images. Data are (coil, frame, ...).
+
+    `holds` marks each frame's readouts. Together they are the scan's.
+    """
+
+    def __init__(self, scan: Scan, lambda_: float, basis: np.ndarray, holds: np.ndarray) -> None:
+        self._basis, self._holds = basis, holds[..., None]
+        super().__init__(scan, lambda_, np.stack([scan.maps] * basis.shape[1], axis=1))
+
+    def references(self) -> np.ndarray:
+        """R σ_ref² of each frame alone, for a sensitivity of 1."""
+        voxels, weights = self._scan.maps[0].size, self.reference.weights * self._holds
+        totals = weights.reshape(len(weights), -1).sum(axis=1)
+        noise = (weights**2 / self._scan.averages[..., None]).reshape(len(weights), -1).sum(axis=1)
+        return (self.reference.covered_share * voxels / totals) ** 2 * noise / voxels
+
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        """A frame has the zero filling of its own readouts, and its share of all the other."""
+        holds, sampling = self._holds * np.ones(weights.shape), self._scan.sampling
+        if isinstance(sampling, Pattern):
+            own = sampling.mask
+            if as_lines(sampling):
+                own = np.broadcast_to(own.any(axis=2, keepdims=True), own.shape)
+            holds = np.where(own, holds, holds[:, own].mean(axis=1)[:, None, None, None])
+        gram = super()._gram
+        return sum(
+            np.outer(row.conj(), row) * gram(weights * held)
+            for row, held in zip(self._rows(), holds, strict=True)
+        )
+
+    def _adjoint(self, data: np.ndarray) -> np.ndarray:
+        adjoint = super()._adjoint
+        frames = zip(self._rows(), data.swapaxes(0, 1), self._holds, strict=True)
+        return sum(row.conj() * adjoint(one * held) for row, one, held in frames)
+
+    def _rows(self) -> np.ndarray:
+        """(frame, unknown)."""
+        return self._basis[:, np.nonzero(self.support)[0]]
 
 
 def _peak(image: np.ndarray) -> float:

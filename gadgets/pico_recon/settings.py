@@ -122,6 +122,7 @@ class FitSettings(Section):
 
 
 class OutputSettings(Section):
+    coefficients: bool = False
     complex: bool = False
     response: bool = False
     noise_units: bool = False

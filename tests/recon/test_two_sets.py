@@ -9,7 +9,8 @@ from pico_recon.simulate.kspace import on_grid
 from pico_recon.simulate.scans import cartesian_scan
 from support.cases import COVARIANCE, assert_matches_repeats, coil_images
 from support.dense import complex_noise, error, scaled_error
-from support.replay import replay
+from support.fake_cuda import fake_cuda
+from support.replay import assert_same_maps, replay
 
 SHAPE = (40, 32)
 TWO = {"coils.sets": 2}
@@ -63,6 +64,14 @@ def test_a_region_of_one_voxel_has_the_noise_of_the_map():
     assert result.regions[1].noise == pytest.approx(result.noise[2, 16], rel=1e-3)
     assert result.response is None
     assert "no_response" in result.warning_codes
+
+
+def test_the_gpu_gives_what_the_cpu_gives():
+    scan = cartesian_scan(FULL, None, 20, SHAPE, (1, 2)).with_noise(COVARIANCE)
+    with fake_cuda():
+        reply = replay(scan, TWO)
+    assert reply.meta()["PICO_Device"] == "cuda:0"
+    assert_same_maps(reply, replay(scan, TWO | {"device": "cpu"}))
 
 
 def test_both_sets_of_a_bart_file_are_read(tmp_path):

@@ -62,12 +62,12 @@ def frame_of(
     if trajectory is None:
         if weights is not None or (shape is not None and tuple(shape) != data.shape[1:]):
             raise InputError("weights and shape go with a trajectory")
-        (samples, calibration), shape = _cartesian(data, mask, times), data.shape[1:]
+        (samples, calibration), shape = on_grid(data, mask, times), data.shape[1:]
     else:
         if mask is not None:
             raise InputError("mask is for Cartesian data; leave the samples out instead")
         shape = shape or (() if maps is None else maps.shape[1:])
-        samples = _along_trajectory(data, as_array(trajectory), weights, tuple(shape), times)
+        samples = along_trajectory(data, as_array(trajectory), weights, tuple(shape), times)
         calibration = None
     whitened = _whitening(data, trajectory is None, noise_covariance, settings.input.check_noise)
     frame = Frame(samples, samples.sampling.shape, whitened, calibration=calibration)
@@ -96,7 +96,7 @@ def _times(times: Array, shape: Shape) -> Array:
         raise InputError(f"sample_times do not broadcast to {shape}") from None
 
 
-def _cartesian(
+def on_grid(
     data: Array, mask: npt.ArrayLike | None, times: Array | None
 ) -> tuple[KSpace, KSpace | None]:
     """The samples for the image, and those for the coil maps if they are more."""
@@ -126,7 +126,7 @@ def _cartesian(
     return select(chosen.reshape(present.shape) & present), everything
 
 
-def _along_trajectory(
+def along_trajectory(
     data: Array, trajectory: Array, weights: npt.ArrayLike | None, shape: Shape, times: Array | None
 ) -> KSpace:
     if len(shape) not in (2, 3):

@@ -16,7 +16,7 @@ from ..base.notices import Notices, texts
 from ..fitting.fit import MODELS, fitted
 from ..fitting.noise import Correlated, Independent, SeriesNoise
 from ..fitting.propagation import propagated
-from ..pipeline.fit_inputs import Making, doubts_about, echoes_of, times_of
+from ..pipeline.fit_inputs import Making, check_fitted_frames, doubts_about, echoes_of, times_of
 from .arrays import as_array
 from .result import Result
 from .saving import Details, details_of
@@ -32,7 +32,7 @@ def fit(
     Both are 0 where there is no sound value. Doubts come as a UserWarning.
 
     Args:
-        results: Those of one slice or volume, one for each contrast.
+        results: Those of one slice or volume, one for each contrast; or the one of a basis.
         model: `decay` (T2 or T2*, in ms), `inversion` (T1, in ms) or `phase` (a field map, in Hz).
             By default the results' own `fit.model`.
         times: In ms, one for each result. By default their own `fit.times`, or their file's.
@@ -45,6 +45,7 @@ def fit(
     settings = origin.settings.updated({"fit.model": model} if model else {}).fit
     if settings.model not in MODELS:
         raise InputError(f"fit needs a model: one of {', '.join(MODELS)}")
+    check_fitted_frames(origin.settings, settings.model)
     if times is None:
         contrasts = [making.label.key.contrast for making in makings]
         if len(set(contrasts)) < len(frames):  # the counter does not tell them apart
@@ -75,7 +76,8 @@ def propagate(
         function: From the complex images (frame, [z,] y, x) to real values ([z,] y, x), voxel by
             voxel. It gets a numpy array, or a tensor if it cannot take one. It needs no gradient,
             and is called about four times for each frame.
-        results: Those of separately acquired frames of one shape, such as echoes.
+        results: Those of separately acquired frames of one shape, such as echoes; or the one
+            result of a basis.
 
     Raises:
         InputError: If the results have no maps, or the function gives anything else.
@@ -109,15 +111,15 @@ def _series(results: Iterable[Result] | Result) -> tuple[Array, SeriesNoise, lis
     if len({id(result) for result in given}) < len(given):
         raise InputError("a result is given twice, and its noise would count as independent")
     details = [details_of(result) for result in given]
-    mixtures = [(getattr(r, "basis", None), getattr(r, "covariance", None)) for r in given]
-    if all(basis is None for basis, _ in mixtures):
+    if all(result.basis is None for result in given):
         noise = Independent(np.stack([result.noise.ravel() for result in given]))
         return np.stack([result.image for result in given]), noise, details
-    (basis, covariance), frames = mixtures[0], given[0].image
+    basis, covariance, frames = given[0].basis, given[0].covariance, given[0].image
     if len(given) > 1 or basis is None or covariance is None or len(basis) != len(frames):
         raise InputError("frames with a shared basis must come as one result that holds them all")
     covariance = covariance.reshape(*covariance.shape[:2], -1)
-    return frames, Correlated(basis, covariance), details * len(frames)
+    each = list(details[0].each) if details[0].later else details * len(frames)
+    return frames, Correlated(basis, covariance), each
 
 
 def _makings(details: list[Details]) -> list[Making]:

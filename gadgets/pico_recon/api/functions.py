@@ -16,7 +16,7 @@ from ..base.arrays import Array, Shape
 from ..base.errors import InputError, describe
 from ..base.notices import Code, Notice
 from ..formats.arrays.reader import with_sets_joined
-from ..pipeline.inputs import Inputs, load_coil_maps, load_labels
+from ..pipeline.inputs import Inputs, load_basis, load_coil_maps, load_labels
 from ..recon.maps_job import MapsJob
 from ..recon.own.method import OwnMethod
 from ..recon.reconstructor import Reconstructor
@@ -24,11 +24,13 @@ from ..recon.results import ImageResult
 from ..settings import Settings
 from ..settings_files import with_file, with_preset
 from .arrays import as_array, frame_of
-from .history import image_in_scan
+from .history import Made, image_in_scan
 from .origin import Origin
 from .request import Request
 from .result import Result, result_of
+from .saving import Details
 from .source import FileFrame, frames_of
+from .subspace import frame_in_subspace
 
 PathLike = str | os.PathLike[str]
 
@@ -42,6 +44,7 @@ def read(
     regions: PathLike | ArrayLike | None = None,
     measurement: int | None = None,
     trajectory: PathLike | None = None,
+    basis: PathLike | ArrayLike | None = None,
     method: str | Callable[[Any, Any], Any] | None = None,
     preset: str | None = None,
     config: PathLike | None = None,
@@ -61,6 +64,7 @@ def read(
         regions: A file or an array ([z,] y, x) of integer labels, and 0 outside every region.
         measurement: Of a Siemens file, counted from 1. The last if absent.
         trajectory: The file of a BART file's trajectory.
+        basis: (frame, component), or its file. The frames that it spans then come as one.
         method: As in `reconstruct`.
         preset: The name of a preset.
         config: A YAML file of settings, which override the preset's.
@@ -77,6 +81,7 @@ def read(
         regions=None if regions is None else _file_or_copy(regions),
         measurement=measurement,
         trajectory=None if trajectory is None else _path(trajectory, "trajectory"),
+        basis=None if basis is None else _file_or_copy(basis),
     )
     return frames_of(_path(path, "path"), inputs)
 
@@ -93,6 +98,7 @@ def reconstruct(
     field_map: ArrayLike | None = None,
     sample_times: ArrayLike | None = None,
     regions: ArrayLike | None = None,
+    basis: ArrayLike | None = None,
     method: str | Callable[[Any, Any], Any] | None = None,
     preset: str | None = None,
     settings: Mapping[str, object] | None = None,
@@ -120,6 +126,9 @@ def reconstruct(
         sample_times: t in seconds, which a `field_map` needs. They are broadcast to the shape of
             one coil's `kspace`: (sample,) serves a spiral, and (y, 1) EPI.
         regions: Integer labels ([z,] y, x), and 0 outside every region.
+        basis: (frame, component), real or complex: the frames are solved for together, in its
+            span. `kspace` and the result then have frames first, and so may `mask`, `trajectory`
+            and `weights`.
         method: Your own function of (kspace, encoding), which returns an image ([z,] y, x) such
             that `encoding.forward(image)` fits `kspace`; or a value of `recon.method`. If your
             function fails only for the maps, they are None, with a UserWarning.
@@ -148,10 +157,16 @@ def reconstruct(
         maps = None if coil_maps is None else as_array(coil_maps)
         if maps is not None:
             maps = maps.reshape(with_sets_joined(maps.shape, chosen.coils.sets))
-        frame, shape = frame_of(kspace, maps, chosen, regions=regions, **arrays)
-        image, job = Reconstructor(chosen, maps, own).image(frame)
+        if basis is None:
+            frame, shape = frame_of(kspace, maps, chosen, regions=regions, **arrays)
+        else:
+            matrix = load_basis(_file_or_copy(basis))
+            frame, shape = frame_in_subspace(kspace, maps, matrix, chosen, regions, arrays)
+        made = Reconstructor(chosen, maps, own).images(frame)
         origin = Origin.of_arrays(frame.image_shape, chosen, trajectory is None)
-        return _with_maps(image, job, shape, origin)
+        return _finished(made, shape, [origin.as_contrast(n) for n in range(len(made))])
+    if basis is not None:
+        raise InputError("a basis spans several frames, so give it to read")
     if given := [name for name, value in arrays.items() if value is not None]:
         raise InputError(
             f"a frame takes no {given[0]} here; give a noise scan, a field map or a trajectory to "
@@ -165,13 +180,19 @@ def reconstruct(
         None if coil_maps is None else load_coil_maps(_file_or_copy(coil_maps), chosen.coils.sets),
         None if regions is None else load_labels(_file_or_copy(regions)),
     )
-    image, job = image_in_scan(kspace, request)
-    origin = kspace._source.origin_of(kspace, request.settings)
-    shape = image.image.shape[-len(kspace.shape) :]
-    return _with_maps(image, job, shape, origin)
+    made = image_in_scan(kspace, request)
+    shape = made[0][0].image.shape[-len(kspace.shape) :]
+    return _finished(made, shape, kspace._source.origins_of(kspace, request.settings))
 
 
-def _with_maps(image: ImageResult, job: MapsJob | None, shape: Shape, origin: Origin) -> Result:
+def _finished(made: Made, shape: Shape, origins: list[Origin]) -> Result:
+    details = []
+    for (image, job), origin in zip(made, origins, strict=False):
+        details.append(_with_maps(image, job, origin))
+    return result_of(replace(details[0], later=tuple(details[1:])), shape)
+
+
+def _with_maps(image: ImageResult, job: MapsJob | None, origin: Origin) -> Details:
     """The user's method may fail on a replica, long after it has made a sound image."""
     maps = None
     try:
@@ -180,9 +201,9 @@ def _with_maps(image: ImageResult, job: MapsJob | None, shape: Shape, origin: Or
         if not (job and job.made.is_black_box):
             raise
         lost = Notice(Code.NO_MAPS, f"no maps: {describe(error)}")
-        warnings.warn(lost.text, stacklevel=3)
+        warnings.warn(lost.text, stacklevel=4)
         image = replace(image, warnings=(*image.warnings, lost))
-    return result_of(image, maps, shape, origin)
+    return Details(image, maps, origin)
 
 
 def _chosen(

@@ -25,7 +25,7 @@ from .source import FileFrame, Source
 
 _HISTORIES = 8  # for each file: a loop over its frames may try this many methods or values of λ
 
-Made = tuple[ImageResult, MapsJob | None]
+Made = list[tuple[ImageResult, MapsJob | None]]  # for each of a frame's outputs
 
 
 class History:
@@ -46,9 +46,9 @@ class History:
         # The first frame also decides how given coil maps are compressed.
         is_compressed = request.coil_maps is not None and request.settings.coils.virtual
         if frame.calibration_id[0] is None and not is_compressed:
-            return request.reconstructor(self._cache).image(frame)
+            return request.reconstructor(self._cache).images(frame)
         if read in self._found:
-            return request.reconstructor(self._found[read].as_found_by(frame)).image(frame)
+            return request.reconstructor(self._found[read].as_found_by(frame)).images(frame)
         for index in self._skipped(read, request):
             for earlier in read._source.up_to(index):
                 # Other slices that are in use move on too, or each would read the file again.
@@ -61,7 +61,7 @@ class History:
         self._latest[_chain(read, read._index, request)] = read._index
         frame = request.applied_to(read, with_regions)
         self._found[read] = self._cache.as_found_by(frame)
-        return request.reconstructor(self._cache).image(frame)
+        return request.reconstructor(self._cache).images(frame)
 
     def _pass(self, read: FileFrame, request: Request) -> None:
         """For its coil maps alone, which the user's function has no part in."""
@@ -102,7 +102,7 @@ _of_files: WeakKeyDictionary[Source, _Histories] = WeakKeyDictionary()
 
 
 def image_in_scan(read: FileFrame, request: Request) -> Made:
-    """As `Reconstructor.image` gives it after all the earlier frames of the file."""
+    """As `Reconstructor.images` gives it after all the earlier frames of the file."""
     histories, key = _of_files.setdefault(read._source, _Histories()), _identity(request)
     with histories.lock:
         history = histories.recent.pop(key, None)
@@ -112,10 +112,16 @@ def image_in_scan(read: FileFrame, request: Request) -> Made:
         if len(histories.recent) > _HISTORIES:
             del histories.recent[next(iter(histories.recent))]
         try:
-            image, job = history.image(read, request)
+            made = history.image(read, request)
         except KeyboardInterrupt:  # the cache may lack what `recon` would have
             del histories.recent[key]
             raise
+    return [_as_requested(image, job, request) for image, job in made]
+
+
+def _as_requested(
+    image: ImageResult, job: MapsJob | None, request: Request
+) -> tuple[ImageResult, MapsJob | None]:
     if request.has_new_maps:  # they are meant for this frame, whichever slice it is
         warnings = tuple(w for w in image.warnings if w.code is not Code.COIL_MAPS_SHARED)
         image = replace(image, warnings=warnings)

@@ -1,6 +1,6 @@
 """Where a result comes from, which its files must say."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,10 @@ class Origin:
     settings: Settings
     files: tuple[Path, ...] = ()  # which are never replaced
     warnings: Notices = ()  # that concern only its files
+
+    def as_contrast(self, number: int) -> "Origin":
+        key = self.label.key._replace(contrast=number)
+        return replace(self, label=replace(self.label, key=key, number=number + 1))
 
     @classmethod
     def of_arrays(cls, shape: Shape, settings: Settings, is_cartesian: bool = True) -> "Origin":

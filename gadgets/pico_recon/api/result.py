@@ -3,6 +3,7 @@
 from __future__ import annotations  # `help` then shows the types by their names
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,9 +15,8 @@ from ..base.lazy import lazy_property
 from ..base.notices import codes, distinct, texts
 from ..formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SNR
 from ..pipeline.figures import object_mask
-from ..recon.results import ImageResult, MapsResult, in_noise_units
+from ..recon.results import in_noise_units
 from ..variance.regions import Region
-from .origin import Origin
 from .saving import Details, save
 
 if TYPE_CHECKING:
@@ -31,6 +31,9 @@ Map = Array | Any
 class Result:
     """An image and its maps, each ([z,] y, x). If `noise_map.estimator` is `none`, maps are None.
 
+    With a basis, the image and its maps have frames first. `regions`, `cnr` and `plot` are then
+    those of the first frame.
+
     Attributes:
         image: Complex.
         g: The g-factor.
@@ -42,6 +45,8 @@ class Result:
         response: The response map, if `output.response` asks for it.
         regions: For each label, its `mean`, `noise`, `snr` and `voxels`.
         cnr: The contrast-to-noise ratio of two labels, as `cnr[a, b]`.
+        basis: (frame, component), such that image = basis @ coefficients. None without one.
+        covariance: (component, component, [z,] y, x), E[δx_p conj(δx_q)] of those coefficients.
     """
 
     image: Array
@@ -57,6 +62,8 @@ class Result:
     response: Map = None
     regions: dict[int, Region] = field(default_factory=dict)
     cnr: dict[tuple[int, int], float] = field(default_factory=dict)
+    basis: Map = None
+    covariance: Map = None
     _details: Details | None = field(default=None, compare=False, kw_only=True)
 
     @property
@@ -78,16 +85,20 @@ class Result:
         if found is None or found.coils is None:
             return None
         maps = found.coils.for_channels(found.noise, found.image.shape)
-        return maps[..., 0, :, :] if self.image.ndim == 2 else maps
+        return maps[..., 0, :, :] if self._first(self.image).ndim == 2 else maps
 
     @property
     def object(self) -> Map:
         """True in the voxels over which `recon` and `report` take the median g and SNR."""
-        return None if self.noise is None else object_mask(self.image, self.noise)
+        if self.noise is None:
+            return None
+        if self.basis is None:
+            return object_mask(self.image, self.noise)
+        return np.stack(list(map(object_mask, self.image, self.noise)))
 
     @property
     def acceleration(self) -> float | None:
-        """R of Cartesian data. None along a trajectory, where g needs no R."""
+        """R of Cartesian data, in the first frame. None along a trajectory, where g needs no R."""
         return self._details.image.acceleration if self._details else None
 
     @property
@@ -142,10 +153,14 @@ class Result:
 
         return png(self._drawn(Figure()))
 
+    def _first(self, values: Array) -> Array:
+        first: Array = values if self.basis is None else values[0]
+        return first
+
     def _drawn(self, figure: Figure) -> Figure:
         from ..analysis.report.figures import draw_row  # matplotlib is slow to import
 
-        shape = (1, *self.image.shape)[-3:]
+        shape = (1, *self._first(self.image).shape)[-3:]
         shown = {
             IMAGE: self.image,
             G_FACTOR: self.g,
@@ -153,21 +168,36 @@ class Result:
             SNR: self.snr,
             NOISE: self.noise,
         }
-        volumes = {series: one.reshape(shape) for series, one in shown.items() if one is not None}
+        volumes = {
+            series: self._first(one).reshape(shape)
+            for series, one in shown.items()
+            if one is not None
+        }
         draw_row(figure, volumes, self._details.origin.label.fov if self._details else shape)
         return figure
 
 
-def result_of(image: ImageResult, maps: MapsResult | None, shape: Shape, origin: Origin) -> Result:
+def result_of(details: Details, shape: Shape) -> Result:
     """`shape` is ([z,] y, x)."""
-    warnings = distinct(image.warnings + (maps.warnings if maps else ()))
+    image, maps, each = details.image, details.maps, details.each
+    warnings = distinct(
+        w for one in each for w in one.image.warnings + (one.maps.warnings if one.maps else ())
+    )
+
+    def of_each(values: Callable[[Any], Array]) -> Array:
+        stacked = np.stack([values(one).reshape(shape) for one in each])
+        return stacked if image.basis is not None else stacked[0]
+
+    covariance = None
+    if maps and maps.covariance is not None:
+        covariance = maps.covariance.reshape(*maps.covariance.shape[:2], *shape)
     regions = maps.regions if maps else None
     cnr = regions.cnr if regions else {}
     return Result(
-        image=image.image.reshape(shape),
-        g=maps.g.reshape(shape) if maps else None,
-        snr=maps.snr.reshape(shape) if maps else None,
-        noise=maps.noise.reshape(shape) if maps else None,
+        image=of_each(lambda one: one.image.image),
+        g=of_each(lambda one: one.maps.g) if maps else None,
+        snr=of_each(lambda one: one.maps.snr) if maps else None,
+        noise=of_each(lambda one: one.maps.noise) if maps else None,
         estimator=maps.estimator if maps else "none",
         samples=maps.samples if maps else 0,
         estimated_error=maps.error if maps else 0.0,
@@ -177,5 +207,7 @@ def result_of(image: ImageResult, maps: MapsResult | None, shape: Shape, origin:
         response=maps.response.values.reshape(shape).copy() if maps and maps.response else None,
         regions=regions.by_label if regions else {},
         cnr=cnr | {(second, first): value for (first, second), value in cnr.items()},
-        _details=Details(image, maps, origin),
+        basis=None if image.basis is None else image.basis.copy(),
+        covariance=covariance,
+        _details=details,
     )

@@ -32,6 +32,11 @@ class Details:
     image: ImageResult
     maps: MapsResult | None
     origin: Origin
+    later: tuple["Details", ...] = ()  # the further frames of a basis
+
+    @property
+    def each(self) -> tuple["Details", ...]:
+        return (self, *self.later)
 
 
 def details_of(result: "Result") -> Details:
@@ -43,13 +48,18 @@ def save(
 ) -> None:
     if chosen is not None and chosen not in WRITERS:
         raise InputError(f"format must be one of {', '.join(WRITERS)}, not {chosen!r}")
-    details = _with_arrays_of(result, details_of(result))
-    image, maps, origin = details.image, details.maps, details.origin
+    details = details_of(result)
+    frames = [_with_arrays_of(result, one, n) for n, one in enumerate(details.each)]
+    origin = details.origin
     try:
         target = Target.of(Destination(path, overwrite, [*origin.files], patient_details), chosen)
         outputs = Outputs(origin.header, target.settings_for(origin.settings))
-        images = [outputs.image(origin.label, image)]
-        images += outputs.maps(origin.label, image, maps) if maps else []
+        images = []
+        for frame in frames:
+            images.append(outputs.image(frame.origin.label, frame.image))
+            images += (
+                outputs.maps(frame.origin.label, frame.image, frame.maps) if frame.maps else []
+            )
         with target.writer.open(target.destination, origin.document.xml) as write:
             for one in images:
                 write(one)
@@ -59,12 +69,14 @@ def save(
         raise
 
 
-def _with_arrays_of(result: "Result", details: Details) -> Details:
+def _with_arrays_of(result: "Result", details: Details, frame: int) -> Details:
     """The user may have replaced some, such as the image by a filtered one."""
     shape = details.image.image.shape
 
     def volume(name: str, dtype: type = np.float32) -> Array:
         values: Array = np.asarray(getattr(result, name), dtype)
+        if details.image.basis is not None and len(values) == len(details.image.basis):
+            values = values[frame]
         if (1, *values.shape)[-3:] != shape:
             raise InputError(f"{name} has shape {values.shape}, but the frame has {shape}")
         return values.reshape(shape)

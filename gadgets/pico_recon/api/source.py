@@ -2,11 +2,13 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
+
+import numpy as np
 
 from ..base.arrays import Array, Shape
 from ..base.errors import InputError, TruncatedInput, describe
@@ -17,8 +19,7 @@ from ..formats.readers import open_scan
 from ..pipeline.frames import NO_IMAGING, ScanFrames
 from ..pipeline.inputs import Inputs
 from ..pipeline.places import SlicePlaces, grid_of
-from ..scan.assembly.calibration import Calibration
-from ..scan.assembly.frames import RawFrame
+from ..pipeline.subspace import Group
 from ..scan.readout import FrameKey
 from ..settings import Settings
 from . import layout
@@ -42,6 +43,9 @@ class FileFrame:
         counters: Such as {"slice": 0, "contrast": 1, "repetition": 0, "phase": 0, "set": 0}.
         error: None, or why the frame could not be read. Its arrays and `reconstruct` then raise
             InputError.
+
+    With a basis, it holds all the frames that the basis spans. `kspace`, `mask`, `trajectory` and
+    `weights` then have those first, and the rest is the first one's.
     """
 
     _source: "Source"
@@ -49,22 +53,23 @@ class FileFrame:
     _key: FrameKey
     _prepared: tuple[FrameLabel, Frame] | None
     error: str | None = None
+    _parts: tuple[tuple[FrameLabel, Frame], ...] = ()  # the frames that a basis spans
 
     @lazy_property
     def kspace(self) -> Any:
-        return _read_only(layout.samples_of(self._frame))
+        return self._of_each(layout.samples_of)
 
     @lazy_property
     def mask(self) -> Any:
-        return _read_only(layout.mask_of(self._frame))
+        return self._of_each(layout.mask_of)
 
     @lazy_property
     def trajectory(self) -> Any:
-        return _read_only(layout.trajectory_of(self._frame))
+        return self._of_each(layout.trajectory_of)
 
     @lazy_property
     def weights(self) -> Any:
-        return _read_only(layout.weights_of(self._frame))
+        return self._of_each(layout.weights_of)
 
     @lazy_property
     def noise_covariance(self) -> Any:
@@ -81,6 +86,14 @@ class FileFrame:
     @property
     def _frame(self) -> Frame:
         return prepared(self)[1]
+
+    def _of_each(self, array_of: Callable[[Frame], Array | None]) -> Any:
+        if not self._parts:
+            return _read_only(array_of(self._frame))
+        arrays = [one for _, frame in self._parts if (one := array_of(frame)) is not None]
+        if len({one.shape for one in arrays}) > 1:
+            raise InputError("the frames differ in their readouts; read them without the basis")
+        return _read_only(np.stack(arrays) if len(arrays) == len(self._parts) else None)
 
     def __repr__(self) -> str:
         if self.error:
@@ -156,8 +169,12 @@ class Source:
             yield self.held.get(frame._index, frame)
         self._second_reading = index + 1, frames
 
-    def origin_of(self, frame: FileFrame, settings: Settings) -> Origin:
-        return Origin(prepared(frame)[0], self.header, self.document, settings, (self.path,))
+    def origins_of(self, frame: FileFrame, settings: Settings) -> list[Origin]:
+        """That of the frame, or of each that its basis spans."""
+        parts = frame._parts or [prepared(frame)]
+        return [
+            Origin(label, self.header, self.document, settings, (self.path,)) for label, _ in parts
+        ]
 
     def _again(self) -> Iterator[FileFrame]:
         with open_scan(self.path, self.inputs.options) as scan:
@@ -166,14 +183,16 @@ class Source:
     def _prepared(self, frames: ScanFrames) -> Iterator[FileFrame]:
         indices = itertools.count()
 
-        def prepare(raw: RawFrame, calibration: Calibration) -> FileFrame:
-            index = next(indices)
+        def prepare(group: Group) -> FileFrame:
+            index, key = next(indices), group[0][0].key
             try:
-                return FileFrame(self, index, raw.key, frames.prepare(raw, calibration))
+                labels, frame, each = frames.prepare_group(group)
             except Exception as error:  # one bad frame must not cost the others
-                return FileFrame(self, index, raw.key, None, describe(error))
+                return FileFrame(self, index, key, None, describe(error))
+            parts = tuple(zip(labels, each, strict=True)) if frame.basis else ()
+            return FileFrame(self, index, key, (labels[0], frame), _parts=parts)
 
-        return itertools.starmap(prepare, frames)  # unlike a loop, it holds no readouts meanwhile
+        return map(prepare, frames.groups())  # unlike a loop, it holds no readouts meanwhile
 
     def _noted(self, frame: FileFrame) -> FileFrame:
         self.held[frame._index] = frame

@@ -147,7 +147,8 @@ def centres_of(
         return calibration_centre(virtual, frame.variance, size, compute, field_map)
 
     centres = [centre_of(frame.calibration or frame.kspace).in_view(view)]
-    if frame.calibration is not None and frame.kspace.sampling.acceleration == 1:
+    is_full = frame.kspace.sampling.acceleration == 1 and frame.basis is None
+    if frame.calibration is not None and is_full:
         with contextlib.suppress(InputError):  # it has too few lines
             centres.append(centre_of(frame.kspace))
     return centres

@@ -64,6 +64,7 @@ def parser() -> argparse.ArgumentParser:
     _add_settings(recon)
     _add_method(recon)
     _add_calibration(recon)
+    _add_basis(recon)
 
     report = add("report", "write an HTML page of an output's maps and figures")
     add_report_options(report)
@@ -102,7 +103,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="FRACTION",
         help="name the best trial whose image error is within this, such as 0.1",
     )
-    compare.set_defaults(regions=None)
+    compare.set_defaults(regions=None, basis=None)
     compare.add_argument(
         "--probe-reference", action="store_true", help="also give g as the paper does"
     )
@@ -130,6 +131,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_settings(serve)
     _add_method(serve)
+    _add_basis(serve)
 
     health = add("health", "ask a server whether it is ready")
     health.add_argument("--host", default=_LOOPBACK)
@@ -171,6 +173,12 @@ def _add_method(command: argparse.ArgumentParser) -> None:
         help='your program, such as "bart pics -S {kspace} {maps} {image}"',
     )
     command.set_defaults(working_folder=Path())  # an archive's workers get it as an absolute path
+
+
+def _add_basis(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--basis", type=Path, metavar="BASIS.npy", help="(frame, component) of a subspace; or .cfl"
+    )
 
 
 def _add_calibration(command: argparse.ArgumentParser) -> None:

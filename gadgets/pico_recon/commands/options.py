@@ -30,6 +30,7 @@ def input_files(arguments: Namespace) -> list[Path]:
         arguments.field_map,
         arguments.trajectory,
         arguments.regions,
+        arguments.basis,
         arguments.config,
     )
     return [path for path in paths if path]

@@ -41,6 +41,7 @@ class Replay(Inputs):
             regions=arguments.regions,
             measurement=arguments.measurement,
             trajectory=arguments.trajectory,
+            basis=arguments.basis,
         )
 
     def run(self, source: Path, target: Target) -> int:

@@ -41,15 +41,21 @@ def run(arguments: Namespace) -> int:
 
 def _load(settings: Settings, arguments: Namespace) -> Handler:
     from ..inline.handlers import Handlers
+    from ..pipeline.inputs import load_basis
     from ..recon.methods import method_named
+    from ..recon.reconstructor import check_basis
     from .own_method import with_own_method
     from .self_check import warm_up
 
     settings, own_method = with_own_method(settings, arguments)
     method_named(settings.recon.method, own_method)  # an installed one loads now, not at a scan
+    basis = None
+    if arguments.basis:
+        basis = load_basis(arguments.basis)
+        check_basis(settings)
     device, failures = warm_up(settings)
     for failure in failures:
         logger.warning("%s", failure)
     logger.info("ready on %s", device)
-    handlers = Handlers(settings, arguments.max_scans, own_method)
+    handlers = Handlers(settings, arguments.max_scans, own_method, basis)
     return handlers.client if arguments.standalone else handlers.chain

@@ -75,7 +75,7 @@ class CartesianSampling:
         """As `spectra`, with 1 at each acquired sample and 0 elsewhere."""
         acquired = np.zeros(self.shape, np.float32)
         acquired[np.broadcast_to(self.mask, self.shape)] = self.variance > 0
-        return _multiplier(acquired)
+        return as_multiplier(acquired)
 
     @lazy_property
     def identity(self) -> bytes:
@@ -97,9 +97,9 @@ class CartesianSampling:
         noise = np.zeros(self.shape, np.float32)
         noise[np.broadcast_to(self.mask, self.shape)] = self.variance
         if factor is None:
-            return _multiplier(self.coverage.weights), _multiplier(noise)
+            return as_multiplier(self.coverage.weights), as_multiplier(noise)
         on_grid = factor[self.nearest_sample]
-        return _multiplier(self.coverage.weights * on_grid), _multiplier(noise * on_grid)
+        return as_multiplier(self.coverage.weights * on_grid), as_multiplier(noise * on_grid)
 
     @lazy_property
     def nearest_sample(self) -> Array:
@@ -125,7 +125,7 @@ class CartesianSampling:
         return torch.from_numpy(index), torch.from_numpy(phase)
 
 
-def _multiplier(grid: Array) -> Tensor:
+def as_multiplier(grid: Array) -> Tensor:
     """A centred grid in FFT order, cut to length 1 along the axes on which it is constant."""
     for axis in (2, 1, 0):
         first = grid.take([0], axis)

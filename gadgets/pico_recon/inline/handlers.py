@@ -4,6 +4,7 @@ import contextlib
 import threading
 from collections.abc import Iterator, Sequence
 
+from ..base.arrays import Array
 from ..base.compute import return_gpu_memory
 from ..base.errors import InputError
 from ..formats.mrd.header import parse_header
@@ -40,10 +41,15 @@ class Handlers:
     """The two kinds of server, whose connections share one scheduler."""
 
     def __init__(
-        self, settings: Settings, max_scans: int, own_method: OwnMethod | None = None
+        self,
+        settings: Settings,
+        max_scans: int,
+        own_method: OwnMethod | None = None,
+        basis: Array | None = None,
     ) -> None:
         self._settings = settings
         self._own_method = own_method
+        self._basis = basis
         self._scheduler = Scheduler(max_scans)
         self._noise = NoiseMemory()
         self._field_maps = FieldMapMemory()
@@ -121,7 +127,12 @@ class Handlers:
     ) -> None:
         earlier = self._field_maps.recall(scan.header)
         pipeline = Pipeline(
-            scan, settings, dependency=noise, earlier_field=earlier, own_method=self._own_method
+            scan,
+            settings,
+            dependency=noise,
+            earlier_field=earlier,
+            own_method=self._own_method,
+            basis=self._basis,
         )
         session.answer(pipeline, warnings)
         if not (settings.field_map.keep and pipeline.frames_begun):

@@ -38,6 +38,11 @@ class Making:
         return cls(label, channels, is_linear, (image.method, image.lambda_))
 
 
+def check_fitted_frames(settings: Settings, model: str) -> None:
+    if model != "none" and settings.output.coefficients:
+        raise InputError("a fit takes the frames, so output.coefficients must be false")
+
+
 def doubts_about(frames: Sequence[Making]) -> Notices:
     reasons = []
     if not all(frame.has_linear_noise for frame in frames):

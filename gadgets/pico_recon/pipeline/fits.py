@@ -10,12 +10,12 @@ from ..base.errors import InputError
 from ..base.memory import host_memory
 from ..base.notices import Notices, distinct
 from ..fitting.fit import Fit, check_times, fitted
-from ..fitting.noise import Independent
+from ..fitting.noise import Correlated, Independent, SeriesNoise
 from ..formats.output import FrameLabel, OutputImage
 from ..recon.results import ImageResult, MapsResult
 from ..scan.readout import FrameKey
 from ..settings import Settings
-from .fit_inputs import Making, doubts_about, echoes_of, quantity_of, stated_times, times_of
+from .fit_inputs import Making, check_fitted_frames, doubts_about, echoes_of, quantity_of, stated_times, times_of
 from .frames import ScanFrames
 from .outputs import Outputs
 
@@ -29,18 +29,20 @@ class _Contrast:
     making: Making
     image: Array
     noise: Array
+    mixture: Correlated | None  # the noise of all the frames of a basis, with the first of them
     attributes: dict[str, object]
     error: float  # of its noise map
     warnings: Notices
 
 
 @dataclass
-class Group:
+class Contrasts:
     """Frames that differ in their contrast alone."""
 
     name: str
     contrasts: list[int]
     times: Array
+    share_noise: bool  # they are the frames of one basis
     begun: set[int] = field(default_factory=set)
     done: dict[int, _Contrast] = field(default_factory=dict)
     nbytes: int = 0
@@ -63,12 +65,13 @@ class Fits:
     def __init__(self, frames: ScanFrames, outputs: Outputs, settings: Settings) -> None:
         if settings.fit.model != "none" and settings.noise_map.estimator == "none":
             raise InputError("a fit needs the noise maps, so noise_map.estimator cannot be none")
+        check_fitted_frames(settings, settings.fit.model)
         self._frames, self._outputs, self._settings = frames, outputs, settings
         self._plans: dict[int, tuple[list[int], Array] | None] = {}  # by encoding space
-        self._open: dict[FrameKey, Group] = {}
+        self._open: dict[FrameKey, Contrasts] = {}
         self._limit = _SHARE_OF_FREE * host_memory()
 
-    def begin(self, key: FrameKey) -> Group | None:
+    def begin(self, key: FrameKey, share_noise: bool) -> Contrasts | None:
         """The frame's group. If the scan allows no fit, that is raised for its first frame only."""
         if self._settings.fit.model == "none":
             return None
@@ -80,7 +83,8 @@ class Fits:
         if key.contrast not in plan[0]:
             raise InputError(f"the header does not count contrast {key.contrast}; set fit.times")
         place = key._replace(contrast=0)
-        group = self._open.setdefault(place, Group(str(place), *plan))
+        group = self._open.setdefault(place, Contrasts(str(place), *plan, share_noise))
+        group.share_noise |= share_noise
         group.begun.add(key.contrast)
         if len(group.begun) == len(group.contrasts):
             del self._open[place]
@@ -95,13 +99,14 @@ class Fits:
             yield f"{group.name}: no fit: contrast {absent} {when}"
 
     def add(
-        self, group: Group, label: FrameLabel, image: ImageResult, maps: MapsResult
+        self, group: Contrasts, label: FrameLabel, image: ImageResult, maps: MapsResult
     ) -> Fitted | None:
         """The group's fit, if this frame is its last."""
         group.done[label.key.contrast] = _Contrast(
             Making.of(label, image, maps, self._settings),
             image.image,
             maps.noise,
+            _mixture(image, maps),
             self._outputs.map_attributes(image, maps),
             maps.error,
             image.warnings + maps.warnings,
@@ -109,7 +114,7 @@ class Fits:
         group.nbytes += image.image.nbytes + maps.noise.nbytes
         if len(group.done) < len(group.contrasts):
             return None
-        return self._fitted([group.done.pop(n) for n in group.contrasts], group.times)
+        return self._fitted([group.done.pop(n) for n in group.contrasts], group)
 
     def _waiting_bytes(self) -> int:
         return sum(group.nbytes for group in self._open.values())
@@ -129,13 +134,14 @@ class Fits:
         check_times(settings.model, times)
         return contrasts, times
 
-    def _fitted(self, frames: list[_Contrast], times: Array) -> Fitted:
+    def _fitted(self, frames: list[_Contrast], group: Contrasts) -> Fitted:
+        times = group.times
         settings, makings = self._settings.fit, [frame.making for frame in frames]
         label = makings[0].label
         if not all(label.lies_on(making.label) for making in makings):
             raise InputError("its contrasts differ in their size or their place")
         images = np.stack([frame.image for frame in frames])
-        noise = Independent(np.stack([frame.noise.ravel() for frame in frames]))
+        noise = _noise_of(frames, group.share_noise)
         fit = fitted(settings.model, images, noise, echoes_of(makings, times, settings))
         own = doubts_about(makings) + fit.warnings
         warnings = distinct([*own, *(w for frame in frames for w in frame.warnings)])
@@ -147,6 +153,21 @@ class Fits:
         }
         outputs = self._outputs.fit(quantity, fit, label, attributes, warnings)
         return Fitted(outputs, _figures(fit, quantity.value.title), own)
+
+
+def _mixture(image: ImageResult, maps: MapsResult) -> Correlated | None:
+    if image.basis is None or maps.covariance is None:
+        return None
+    return Correlated(image.basis, maps.covariance.reshape(*maps.covariance.shape[:2], -1))
+
+
+def _noise_of(frames: list[_Contrast], share_noise: bool) -> SeriesNoise:
+    if not share_noise:
+        return Independent(np.stack([frame.noise.ravel() for frame in frames]))
+    mixture = frames[0].mixture
+    if mixture is None or len(mixture.basis) != len(frames):
+        raise InputError("its contrasts were not all solved for together")
+    return mixture
 
 
 def _figures(fit: Fit, title: str) -> str:

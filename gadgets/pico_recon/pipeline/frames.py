@@ -5,6 +5,7 @@ import functools
 import logging
 from collections.abc import Callable, Iterable, Iterator
 
+from ..base.arrays import Array
 from ..base.errors import InputError
 from ..base.notices import Notice
 from ..base.numerics import own_numerics
@@ -16,6 +17,7 @@ from ..formats.completeness import FailedFrame
 from ..formats.labels import Labels
 from ..formats.output import FrameLabel
 from ..formats.readers import CoilMaps
+from ..recon.reconstructor import check_basis
 from ..scan.assembly.calibration import Calibration, with_calibration
 from ..scan.assembly.frames import RawFrame, assemble
 from ..scan.assembly.index import index_of
@@ -42,6 +44,7 @@ from .coil_maps import FrameCoilMaps
 from .field_maps import FieldMap, FieldMaps
 from .labels import FrameLabels
 from .numbering import Numbering
+from .subspace import Group, Subspace
 
 logger = logging.getLogger(__name__)
 
@@ -71,6 +74,7 @@ class ScanFrames:
         earlier_field: list[Slab] | None = None,
         labels: Labels | None = None,
         coil_maps: CoilMaps | None = None,
+        basis: Array | None = None,
     ) -> None:
         self.header = overruled(scan.header, settings.input)
         self.readouts_received = 0
@@ -91,6 +95,10 @@ class ScanFrames:
             self._index = index_of(self.header, census.checked_contents(scan.contents))
             if scan.reordered:
                 self._readouts = scan.reordered(self._index.order)
+        self._subspace = None
+        if basis is not None:
+            check_basis(settings)
+            self._subspace = Subspace(basis, self.header, self._index.counts if self._index else ())
         self._settings = settings
         self.needs_calibration = needs_calibration
         prewhitened = settings.input.prewhitened
@@ -125,6 +133,19 @@ class ScanFrames:
             readouts = self._noting_echoes(readouts)
         frames = assemble(self.header, readouts, self._index)
         return with_calibration(frames, self.header, self.needs_calibration)
+
+    def groups(self) -> Iterator[Group]:
+        """The frames that are solved for together: each alone, unless there is a basis."""
+        if self._subspace:
+            return self._subspace.groups(self)
+        return map(lambda one: [one], self)  # noqa: C417 (a generator would hold the last frame)
+
+    @own_numerics()
+    def prepare_group(self, group: Group) -> tuple[list[FrameLabel], Frame, list[Frame]]:
+        """The labels of its frames, the one frame that they make, and each of them."""
+        prepared = [self.prepare(raw, calibration) for raw, calibration in group]
+        labels, frames = [label for label, _ in prepared], [frame for _, frame in prepared]
+        return labels, self._subspace.joined(group, frames) if self._subspace else frames[0], frames
 
     @own_numerics()
     def prepare(self, raw: RawFrame, calibration: Calibration) -> tuple[FrameLabel, Frame]:

@@ -7,6 +7,8 @@ from typing import TypeVar
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..encoding.frame import checked_field_map, checked_labels
+from ..encoding.subspace import checked_basis
+from ..formats.arrays.basis import read_basis
 from ..formats.arrays.on_grid import GridArray
 from ..formats.arrays.reader import with_sets_joined
 from ..formats.input_file import ReadOptions
@@ -31,6 +33,7 @@ class Inputs:
     options: ReadOptions | None = None
     labels: Labels | None = None
     own_method: OwnMethod | None = None
+    basis: Array | None = None
 
     @classmethod
     def load(
@@ -44,6 +47,7 @@ class Inputs:
         regions: Path | Array | None,
         measurement: int | None,
         trajectory: Path | None,
+        basis: Path | Array | None,
     ) -> Self:
         maps = None if coil_maps is None else load_coil_maps(coil_maps, settings.coils.sets)
         map_shape = None if maps is None else (1, *maps.shape[1:])[-3:]
@@ -55,6 +59,7 @@ class Inputs:
             ReadOptions(measurement, trajectory, map_shape),
             None if regions is None else load_labels(regions),
             own_method,
+            None if basis is None else load_basis(basis),
         )
 
     def pipeline(self, scan: Scan) -> Pipeline:
@@ -66,6 +71,7 @@ class Inputs:
             field_map=self.field_map,
             labels=self.labels,
             own_method=self.own_method,
+            basis=self.basis,
         )
 
 
@@ -78,6 +84,10 @@ def load_coil_maps(given: Path | Array, sets: int) -> CoilMaps:
             f"coil_maps must be numbers (coil, [z,] y, x), not {given.dtype} {given.shape}"
         )
     return given
+
+
+def load_basis(given: Path | Array) -> Array:
+    return checked_basis(read_basis(given) if isinstance(given, Path) else given)
 
 
 def load_labels(given: Path | Array) -> Labels:

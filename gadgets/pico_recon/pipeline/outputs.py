@@ -121,6 +121,7 @@ class Outputs:
         acceleration = result.acceleration
         return {
             **({"PICO_Acceleration": f"{acceleration:.4g}"} if acceleration else {}),
+            **({} if result.basis is None else {"PICO_Components": result.basis.shape[1]}),
             "PICO_Version": __version__,
             "PICO_Settings": json.dumps(self._settings.flat()),
             "PICO_Method": result.method,

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ..base import pacing
+from ..base.arrays import Array
 from ..base.errors import InputError, describe
 from ..base.notices import Notice, Notices, distinct
 from ..formats.completeness import FailedFrame
@@ -20,9 +21,9 @@ from ..recon.maps_job import MapsJob
 from ..recon.own.method import OwnMethod
 from ..recon.reconstructor import Reconstructor
 from ..recon.results import ImageResult, MapsResult
-from ..scan.assembly.calibration import Calibration
 from ..scan.assembly.frames import RawFrame
 from ..scan.field_map.slabs import Slab
+from ..scan.readout import FrameKey
 from ..scan.scan import Scan
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
@@ -30,9 +31,10 @@ from ..variance.regions import Regions
 from .coil_maps import values_of
 from .field_maps import FieldMap
 from .figures import Medians
-from .fits import Fits, Group
+from .fits import Contrasts, Fits
 from .frames import ScanFrames
 from .outputs import Outputs
+from .subspace import Group
 
 logger = logging.getLogger(__name__)
 
@@ -64,7 +66,7 @@ class PendingMaps:
     label: FrameLabel
     image: ImageResult
     seconds: float  # that the image took
-    group: Group | None = None  # of the contrasts that are fitted together
+    group: Contrasts | None = None  # of the contrasts that are fitted together
 
 
 class Pipeline:
@@ -85,8 +87,9 @@ class Pipeline:
         earlier_field: list[Slab] | None = None,
         labels: Labels | None = None,
         own_method: OwnMethod | None = None,
+        basis: Array | None = None,
     ) -> None:
-        """`noise`, `coil_maps`, `field_map`, `labels` and `own_method` are the user's.
+        """`noise`, `coil_maps`, `field_map`, `labels`, `own_method` and `basis` are the user's.
 
         `dependency` is the noise scan that the header names, and `earlier_field` a server's.
         """
@@ -102,6 +105,7 @@ class Pipeline:
             earlier_field,
             labels,
             coil_maps,
+            basis,
         )
         self._outputs = Outputs(self.frames.header, settings)
         self._fits = Fits(self.frames, self._outputs, settings)
@@ -124,12 +128,11 @@ class Pipeline:
 
         A `turn` is held while computing, but not while waiting for the input or the caller.
         """
-        for raw, calibration in self.frames:
-            self.frames_begun += 1
+        for group in self.frames.groups():
+            self.frames_begun += len(group)
             with turn():
-                group, no_fits = self._group(raw)
-                items = [*self._start(raw, calibration, group), *no_fits]
-            del raw, calibration  # or they would live until the next frame is whole
+                items = self._start(group)
+            del group  # or it would live until the next frame is whole
             while items:
                 yield items.pop(0)
             pacing.show("reading")
@@ -150,11 +153,11 @@ class Pipeline:
         outcome = dataclasses.replace(outcome, medians=medians, regions=maps.regions)
         return [*outputs, *self._with_fit(pending, maps, outcome)]
 
-    def _group(self, raw: RawFrame) -> tuple[Group | None, list[Outcome]]:
-        """And the fits that will not be made."""
+    def _contrasts(self, key: FrameKey, share_noise: bool) -> tuple[Contrasts | None, list[Outcome]]:
+        """The frame's group for a fit, and the fits that will not be made."""
         lost = [Outcome(text, "fit") for text in self._fits.abandoned(has_ended=False)]
         try:
-            return self._fits.begin(raw.key), lost
+            return self._fits.begin(key, share_noise), lost
         except InputError as error:
             return None, [*lost, Outcome(f"no fit: {error}", "fit")]
 
@@ -175,24 +178,34 @@ class Pipeline:
         warnings = outcome.warnings + own.warnings
         return [*fit.images, dataclasses.replace(outcome, text=own.text, warnings=warnings)]
 
-    def _start(
-        self, raw: RawFrame, calibration: Calibration, group: Group | None
-    ) -> list[OutputImage | PendingMaps | Outcome]:
+    def _start(self, group: Group) -> list[OutputImage | PendingMaps | Outcome]:
         started = time.perf_counter()
         try:
             pacing.show("k-space and its noise")
-            label, frame = self.frames.prepare(raw, calibration)
-            image, job = self._reconstructor.image(frame)
-            output = self._outputs.image(label, image)
+            labels, frame = self.frames.prepare_group(group)[:2]
+            # Coefficients are fewer than the frames, and take the labels of the first ones.
+            made = list(zip(labels, self._reconstructor.images(frame), strict=False))
+            outputs = [self._outputs.image(label, image) for label, (image, _) in made]
         except Exception as error:  # one bad frame must not cost the others
             logger.debug("the image failed", exc_info=True)
-            outcome = self._outcome(f"{raw.key}: no image: {describe(error)}", "image", ())
-            return [dataclasses.replace(outcome, failed=self.frames.failed(raw))]
-        seconds = time.perf_counter() - started
-        if job is None:
-            text = f"{raw.key}: the image alone, {seconds:.2f} s"
-            return [output, self._outcome(text, None, image.warnings)]
-        return [output, PendingMaps(job, label, image, seconds, group)]
+            return [item for raw, _ in group for item in self._failure(raw, error)]
+        self.frames_begun -= len(group) - len(made)  # coefficients are fewer
+        seconds = (time.perf_counter() - started) / len(made)
+        share_noise = len({label.key.contrast for label in labels}) > 1
+        items: list[OutputImage | PendingMaps | Outcome] = []
+        for output, (label, (image, job)) in zip(outputs, made, strict=True):
+            if job is None:
+                text = f"{label.key}: the image alone, {seconds:.2f} s"
+                items += [output, self._outcome(text, None, image.warnings)]
+            else:
+                contrasts, no_fits = self._contrasts(label.key, share_noise)
+                items += [output, PendingMaps(job, label, image, seconds, contrasts), *no_fits]
+        return items
+
+    def _failure(self, raw: RawFrame, error: Exception) -> list[Outcome]:
+        outcome = self._outcome(f"{raw.key}: no image: {describe(error)}", "image", ())
+        _, no_fits = self._contrasts(raw.key, share_noise=False)
+        return [dataclasses.replace(outcome, failed=self.frames.failed(raw)), *no_fits]
 
     def _outcome(self, text: str, lost: Loss, warnings: Notices) -> Outcome:
         new = tuple(warning for warning in distinct(warnings) if warning not in self._warned)

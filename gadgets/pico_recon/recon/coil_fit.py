@@ -66,7 +66,10 @@ class CoilFitter:
             *entry.calibration.field_map_warnings,
             *shared_maps_warnings(self.given, frame),
             *misfit.misfit_warnings(
-                fit.unexplained, frame.kspace.sampling, entry.calibration.is_folded
+                fit.unexplained,
+                frame.kspace.sampling,
+                entry.calibration.is_folded,
+                bool(frame.basis),
             ),
         )
         return dataclasses.replace(fit, warnings=warnings)

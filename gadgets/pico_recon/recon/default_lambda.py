@@ -6,6 +6,7 @@ from ..encoding.cartesian import CartesianSampling
 from ..encoding.coil_encoding import Encoding
 from ..encoding.interface import Sampling
 from ..encoding.lattice_g import can_unfold
+from ..encoding.subspace import PooledGrid
 from ..solvers.blocks import SingularSystem
 
 # Random gaps leave some eigenvalues m of M near 0. The noise gain √m / (m + λ) is at most
@@ -31,7 +32,9 @@ _BOX_AREA = 0.9  # between a disc's π/4 and the whole grid
 def default_lambda(encoding: Encoding) -> float:
     """Raises `SingularSystem` for a plain lattice that the coils cannot unfold."""
     sampling = encoding.sampling
-    if isinstance(sampling, CartesianSampling):
+    if isinstance(sampling, PooledGrid):
+        lambda_ = 0.0 if _each_frame_unfolds(sampling, encoding) else IRREGULAR_LAMBDA
+    elif isinstance(sampling, CartesianSampling):
         lambda_ = _on_a_grid(sampling, encoding)
     else:
         inside = encoding.sensitivity[encoding.support]
@@ -51,6 +54,17 @@ def _on_a_grid(sampling: CartesianSampling, encoding: Encoding) -> float:
     if lattice and sampling.coverage.uniform:
         raise SingularSystem("the coils cannot unfold this lattice")
     return IRREGULAR_LAMBDA
+
+
+def _each_frame_unfolds(sampling: PooledGrid, encoding: Encoding) -> bool:
+    """Whether each holds a lattice, over the whole covered region, that is well posed alone."""
+    for frame in {frame.identity: frame for frame in sampling.frames}.values():
+        lattice = frame.coverage.lattice
+        if not lattice or (lattice.mask & sampling.union.coverage.region & ~frame.mask).any():
+            return False
+        if not can_unfold(encoding.maps[:, 0], lattice):
+            return False
+    return True
 
 
 def _along_a_trajectory(sampling: Sampling, evenness: float) -> float:

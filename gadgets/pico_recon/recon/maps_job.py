@@ -16,6 +16,7 @@ from ..base.notices import Code, Notice, Notices
 from ..base.numerics import own_numerics
 from ..base.threads import single_threaded
 from ..settings import Settings
+from ..variance.components import unpacked
 from ..variance.estimators import estimate_variance
 from ..variance.interface import Propagation
 from ..variance.maps import noise_maps
@@ -41,7 +42,7 @@ class MapsJob:
     settings: Settings
     fallback: Fallback
     output: int = 0  # which of the frame's
-    # What the jobs of one frame's outputs share, linear or not.
+    # With a basis: what the jobs of its outputs share, linear or not.
     of_frame: SharedVariance | None = None
 
     @property
@@ -88,6 +89,12 @@ class MapsJob:
         regions, of_regions = self._regions(maps.snr, deadline)
         g = delivered(maps.g, self.image_shape)
         warnings = (*estimate.warnings, *found.warnings, *unfolding_warnings(g), *of_regions)
+        covariance = None
+        if self.of_frame and self.output == 0:
+            matrix = estimate.variance.reshape(len(made.image), *made.image.shape).double()
+            covariance = delivered(
+                unpacked(matrix) * (self.variance * made.unit**2), self.image_shape
+            )
         return MapsResult(
             g=g,
             snr=delivered(maps.snr, self.image_shape),
@@ -101,6 +108,7 @@ class MapsJob:
             response=response,
             regions=regions,
             warnings=(*self.fallback.warnings, *warnings),
+            covariance=covariance,
         )
 
     def _find(self, compute: Compute, deadline: float) -> UnitMaps:

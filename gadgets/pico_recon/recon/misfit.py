@@ -160,7 +160,7 @@ def _summed_over_coils(
 
 
 def misfit_warnings(
-    unexplained: float, sampling: Sampling, is_folded: bool = False
+    unexplained: float, sampling: Sampling, is_folded: bool = False, has_basis: bool = False
 ) -> list[Notice]:
     """`is_folded` says that the calibration data hold a second set of coil maps."""
     if unexplained < usual_misfit(sampling):
@@ -170,8 +170,10 @@ def misfit_warnings(
         "the image has errors that the maps do not show; check for an object larger than the "
         "field of view, motion, wrong coil maps or a wrong trajectory"
     )
+    if has_basis:
+        text += "; or the basis may not span the signal"
     if is_folded:
         text += "; the calibration data show folding, which coils.sets=2 takes into the model"
-    if sampling.acceleration is not None:
+    if sampling.acceleration is not None and not has_basis:
         text += "; recon.method=grappa can unfold an object that is larger than the field of view"
     return [Notice(Code.SIGNAL_UNEXPLAINED, text)]

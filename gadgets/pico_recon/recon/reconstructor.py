@@ -13,7 +13,7 @@ from ..base.threads import single_threaded
 from ..encoding.frame import Frame
 from ..settings import JOINT_METHODS, Settings
 from .cache import Cache
-from .interface import Reconstructed
+from .interface import Reconstructed, SharedVariance
 from .maps_job import MapsJob, delivered
 from .methods import method_named
 from .own.method import OwnMethod
@@ -58,40 +58,68 @@ class Reconstructor:
     def needs_calibration(self) -> bool:
         return self._method.needs_calibration
 
+    def image(self, frame: Frame) -> tuple[ImageResult, MapsJob | None]:
+        """Of a frame without a basis."""
+        (only,) = self.images(frame)
+        return only
+
     @single_threaded()
     @own_numerics()
-    def image(self, frame: Frame) -> tuple[ImageResult, MapsJob | None]:
-        """There is no job if `noise_map.estimator` is `none`."""
+    def images(self, frame: Frame) -> list[tuple[ImageResult, MapsJob | None]]:
+        """Each of the frame's outputs. There are no jobs if `noise_map.estimator` is `none`."""
+        if frame.basis:
+            check_basis(self._settings)
+            if self._settings.output.coefficients:
+                frame = dataclasses.replace(frame, basis=frame.basis.for_components())
         check_regions(frame, self._settings)
         if frame.field_map is not None and (text := self._why_no_field_map(frame)):
             warnings = (*frame.warnings, Notice(Code.FIELD_MAP_UNUSED, text))
             frame = dataclasses.replace(frame, field_map=None, warnings=warnings)
-        frame, noise = frame.whitened(), frame.noise
+        frame, noise, basis = frame.whitened(), frame.noise, frame.basis
 
         def reconstruct(compute: Compute) -> tuple[Reconstructed, str]:
             return self._method.reconstruct(frame, compute), str(compute.device)
 
         made, device = self._fallback.run(reconstruct)
-        image = ImageResult(
-            image=delivered(made.output(0) * made.unit, frame.image_shape),
-            method=self._settings.recon.method,
-            lambda_=made.lambda_,
-            converged=made.converged,
-            iterations=made.iterations,
-            unexplained=made.unexplained,
-            noise=noise,
-            coils=made.coils,
-            device=device,
-            acceleration=frame.kspace.sampling.acceleration,
-            time_segments=made.time_segments,
-            warnings=(*noise.warnings, *frame.warnings, *made.warnings, *self._fallback.warnings),
-        )
-        if self._settings.noise_map.estimator == "none":
-            return image, None
-        job = MapsJob(
-            made, frame.image_shape, frame.variance, frame.labels, self._settings, self._fallback
-        )
-        return image, job
+        settings, shape = self._settings, frame.image_shape
+        accelerations = basis.accelerations if basis else (frame.kspace.sampling.acceleration,)
+        of_frame = SharedVariance(0) if basis else None
+
+        def output(number: int) -> tuple[ImageResult, MapsJob | None]:
+            image = ImageResult(
+                image=delivered(made.output(number) * made.unit, shape),
+                method=settings.recon.method,
+                lambda_=made.lambda_,
+                converged=made.converged,
+                iterations=made.iterations,
+                unexplained=made.unexplained,
+                noise=noise,
+                coils=made.coils,
+                device=device,
+                acceleration=accelerations[number],
+                time_segments=made.time_segments,
+                warnings=(
+                    *noise.warnings,
+                    *frame.warnings,
+                    *made.warnings,
+                    *self._fallback.warnings,
+                ),
+                basis=basis.mix if basis else None,
+            )
+            if settings.noise_map.estimator == "none":
+                return image, None
+            return image, MapsJob(
+                made,
+                shape,
+                frame.variance,
+                frame.labels,
+                settings,
+                self._fallback,
+                number,
+                of_frame,
+            )
+
+        return [output(number) for number in range(len(accelerations))]
 
     def _why_no_field_map(self, frame: Frame) -> str | None:
         if not self._method.corrects_off_resonance:
@@ -103,6 +131,15 @@ class Reconstructor:
             model = "a basis" if frame.basis else "coils.sets=2"
             return f"off-resonance is not corrected with {model}, so the field map is not used"
         return None
+
+
+def check_basis(settings: Settings) -> None:
+    if settings.recon.method not in JOINT_METHODS:
+        raise InputError(
+            f"a basis works with sense, tv and wavelet, and not with {settings.recon.method}"
+        )
+    if settings.coils.sets > 1:
+        raise InputError("a basis takes one set of coil maps, and not coils.sets=2")
 
 
 def _check_sets(settings: Settings) -> None:

@@ -25,6 +25,7 @@ class ImageResult:
     acceleration: float | None  # R, where the samples lie on a grid
     time_segments: int  # of the correction of off-resonance; 0 without one
     warnings: Notices
+    basis: Array | None = None  # (output, component), of the outputs among which this is one
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class MapsResult:
     response: ResponseResult | None
     regions: Regions | None
     warnings: Notices
+    # (component, component, z, y, x) in the image's units, with the first output of a basis.
+    covariance: Array | None = None
 
 
 def in_noise_units(image: Array, noise: Array) -> Array:
