@@ -70,6 +70,19 @@ def test_each_estimator_is_within_its_error_and_its_maps_follow_from_its_covaria
     assert error(np.sqrt(variance.real / 2), found.noise) < 1e-5
 
 
+def test_the_map_of_tv_is_the_spread_of_magnitudes_and_its_covariance_that_of_coefficients():
+    settings = {"recon.method": "tv", "recon.tolerance": 3e-5, "input.check_noise": False}
+    result = solved(settings=settings | {"noise_map.samples": 48})
+    repeats = np.stack([solved(n, settings=settings | IMAGE_ALONE).image for n in range(1, 17)])
+    spread = np.abs(repeats).std(0, ddof=1)
+    bright = np.abs(result.image) > 10 * spread
+    level = np.linalg.norm(result.noise[bright]) / np.linalg.norm(spread[bright])
+    assert level == pytest.approx(1, abs=0.05)  # the circular map is 10% higher
+    changes = np.einsum("fp,rf...->rp...", BASIS.conj(), repeats - repeats.mean(0))
+    measured = np.einsum("rpyx,rqyx->pq", changes, changes.conj()) / 15
+    assert error(result.covariance.sum((2, 3)), measured) < 0.1
+
+
 def test_coefficients_take_the_place_of_the_frames():
     frames, own = solved(), solved(settings={"output.coefficients": True})
     assert error(np.tensordot(BASIS, own.image, 1), frames.image) < 1e-5

@@ -16,7 +16,6 @@ from ..base.notices import Code, Notice, Notices
 from ..base.numerics import own_numerics
 from ..base.threads import single_threaded
 from ..settings import Settings
-from ..variance.components import unpacked
 from ..variance.estimators import estimate_variance
 from ..variance.interface import Propagation
 from ..variance.maps import noise_maps
@@ -25,6 +24,7 @@ from ..variance.response import low_response_warnings, response_map
 from ..variance.stopping import Estimate
 from .interface import Reconstructed, SharedVariance, UnitMaps
 from .own.traits import is_same_operator
+from .mixes import complex_covariance
 from .results import MapsResult, ResponseResult
 from .unfolding import unfolding_warnings
 
@@ -79,7 +79,7 @@ class MapsJob:
         signal = made.output(self.output) if made.signal is None else made.signal
         variance, reference = estimate.variance, found.reference
         if made.mixes:
-            variance = made.mixes.variance(variance, self.output)
+            variance = made.mixes.variance(variance, made.image, self.output)
             reference = made.mixes.reference(self.output)
         maps = noise_maps(signal, variance, reference, self.variance)
         response = None
@@ -91,10 +91,8 @@ class MapsJob:
         warnings = (*estimate.warnings, *found.warnings, *unfolding_warnings(g), *of_regions)
         covariance = None
         if self.of_frame and self.output == 0:
-            matrix = estimate.variance.reshape(len(made.image), *made.image.shape).double()
-            covariance = delivered(
-                unpacked(matrix) * (self.variance * made.unit**2), self.image_shape
-            )
+            matrix = complex_covariance(estimate.variance, made.image)
+            covariance = delivered(matrix * (self.variance * made.unit**2), self.image_shape)
         return MapsResult(
             g=g,
             snr=delivered(maps.snr, self.image_shape),
@@ -120,7 +118,10 @@ class MapsJob:
         if self.labels is not None and (model.covariance is None or self.made.is_black_box):
             deadline = (pacing.clock() + deadline) / 2
         if self.made.mixes:
-            model = dataclasses.replace(model, mixes=self.made.mixes.assessed.to(compute.device))
+            by_parts = bool(
+                self.of_frame and model.repeats and settings.noise_map.estimator == "auto"
+            )
+            model = self.made.mixes.with_outputs(model, self.made.image, by_parts)
         warnings = model.warnings
         if model.response:
             warnings += low_response_warnings(model.response, self.made.image)

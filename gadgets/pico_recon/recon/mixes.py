@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..base.arrays import power, summed_power
 from ..encoding.basis import Basis
-from ..variance.components import mixed_variance, packed
+from ..variance.components import along_phase, mixed_variance, of_complex_images, packed, unpacked
 from ..variance.interface import Product, Propagation
 
 _MOST_ASSESSED = 12  # outputs whose error is measured, since each check takes time
@@ -33,9 +33,25 @@ class Mixes:
     def image(self, components: Tensor, output: int) -> Tensor:
         return (self.weights[output] * components).sum(0)
 
-    def variance(self, covariance: Tensor, output: int) -> Tensor:
-        """`covariance` is packed, and has no axes for a single component."""
-        return mixed_variance(covariance, self.weights[output])
+    def variance(self, covariance: Tensor, components: Tensor, output: int) -> Tensor:
+        """`covariance` is packed: that of the `components`, or of their parts."""
+        weights = self.weights[output]
+        if _is_of_parts(covariance, components):
+            weights = along_phase(weights, components)
+        return mixed_variance(covariance, weights)
+
+    def with_outputs(self, model: Propagation, components: Tensor, by_parts: bool) -> Propagation:
+        """The components' `model`, whose error is to be that of the outputs.
+
+        A prior leaves other noise along a frame's phase than across it, which one complex
+        covariance cannot hold. So replicas that stand for repeats are taken `by_parts`.
+        """
+        domain, weights = model.domain, self.assessed
+        if by_parts:
+            reference = domain.reference.reshape(components.shape)
+            domain = dataclasses.replace(domain, reference=torch.cat([reference] * 2))
+            weights = torch.stack([along_phase(one, components) for one in weights])
+        return dataclasses.replace(model, domain=domain, mixes=weights.to(domain.compute.device))
 
     def propagation(self, model: Propagation, output: int) -> Propagation:
         """That of one output, from that of the components. It serves regions, and has no map."""
@@ -56,6 +72,17 @@ class Mixes:
         )
         replicas, covariance = mixed(model.replicas, False), mixed(model.covariance, True)
         return Propagation(domain, model.linear, replicas, covariance=covariance)
+
+
+def complex_covariance(covariance: Tensor, components: Tensor) -> Tensor:
+    """C (component, component, z, y, x), complex128, from a `covariance` as `Mixes` takes it."""
+    if _is_of_parts(covariance, components):
+        covariance = of_complex_images(covariance)
+    return unpacked(covariance.reshape(len(components), *components.shape).double())
+
+
+def _is_of_parts(covariance: Tensor, components: Tensor) -> bool:
+    return covariance.shape[:-3] == (2 * len(components),) * 2
 
 
 def of_basis(basis: Basis, maps: Tensor) -> Mixes:

@@ -53,3 +53,18 @@ def as_columns(products: Tensor, probes: Tensor) -> Tensor:
     """What Σ makes of `in_each_component`, as matrices (batch, component, component, z, y, x)."""
     count = len(products) // len(probes)
     return products.reshape(len(probes), count, count, *probes.shape[1:]).transpose(1, 2)
+
+
+def of_complex_images(parts: Tensor) -> Tensor:
+    """The packed C, from twice the covariance of all the real and then all the imaginary parts."""
+    (real, real_imaginary), (imaginary_real, imaginary) = (
+        row.chunk(2, 1) for row in parts.chunk(2)
+    )
+    return (real + imaginary + imaginary_real - real_imaginary) / 2
+
+
+def along_phase(weights: Tensor, components: Tensor) -> Tensor:
+    """Real weights of those parts, which give the change in the magnitude of Σ_p w_p x_p."""
+    image = (weights * components).sum(0)
+    turned = weights * torch.where(image == 0, 1, torch.sgn(image).conj())
+    return torch.cat([turned.real, -turned.imag]).to(weights.dtype)

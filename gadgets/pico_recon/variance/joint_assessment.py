@@ -71,7 +71,8 @@ class JointAssessment:
             both = (self._reference[p] > 0) & (self._reference[q] > 0)
             if not both.any():
                 continue
-            for turn in (1, 1j):
+            is_real = torch.equal(draw.variance[p, q], draw.variance[q, p])
+            for turn in (1,) if is_real else (1, 1j):
                 weights = torch.zeros_like(correlation[0])
                 weights[p], weights[q] = both * self._scales[p], both * self._scales[q] * turn
                 cross = (self._assessed(weights, draw)[0] - scaled[p] - scaled[q]) / 2

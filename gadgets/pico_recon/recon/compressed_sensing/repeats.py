@@ -67,8 +67,8 @@ class SensingRepeats:
 
     def magnitudes(self, noise: Tensor) -> Tensor:
         images, encoding = self.solver(self._with(noise)), self.solver.problem.encoding
-        if encoding.basis:  # magnitudes do not mix. The spread is then that of both parts
-            images = images / math.sqrt(2)
+        if encoding.basis:  # magnitudes do not mix, but the parts that they depend on do
+            images = torch.cat([images.real, images.imag], 1)
         elif self.phases is None:
             images = images.abs()
         else:
