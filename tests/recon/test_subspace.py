@@ -4,7 +4,7 @@ import nibabel
 import numpy as np
 import pytest
 
-from pico_recon import InputError, read, reconstruct
+from pico_recon import InputError, fit, read, reconstruct
 from pico_recon.pipeline.inputs import load_basis
 from pico_recon.simulate.kspace import along, on_grid, radial
 from pico_recon.simulate.objects import loop_coils, phantom
@@ -81,6 +81,28 @@ def test_the_map_of_tv_is_the_spread_of_magnitudes_and_its_covariance_that_of_co
     changes = np.einsum("fp,rf...->rp...", BASIS.conj(), repeats - repeats.mean(0))
     measured = np.einsum("rpyx,rqyx->pq", changes, changes.conj()) / 15
     assert error(result.covariance.sum((2, 3)), measured) < 0.1
+
+
+@pytest.mark.parametrize("model", ["decay", "phase"])
+def test_error_bars_in_a_subspace_are_those_of_repeats(model):
+    settings = {"fit.model": model, "fit.times": "10,20,30,40,50,60", "input.check_noise": False}
+    scan = raw_scan().repeated(24).with_noise(COVARIANCE)
+    reply = replay(scan, settings, MAPS, basis=BASIS)
+    values, bars = reply.stack(6000), reply.stack(7000)
+    bright = (reply[300] > 20) & bars.all(0)
+    assert not reply.errors and bright.sum() > 100
+    measured = values.var(0, ddof=1)[bright] / bars.mean(0)[bright] ** 2
+    assert np.sqrt(measured.mean()) == pytest.approx(1, abs=0.05)
+    in_python = fit(solved(settings=settings))[1]
+    assert np.median(in_python[bright] / bars[0][bright]) == pytest.approx(1, abs=0.05)
+
+
+def test_coefficients_are_not_fitted():
+    settings = {"fit.model": "decay", "fit.times": "10,20", "output.coefficients": True}
+    with pytest.raises(InputError, match="a fit takes the frames"):
+        fit(solved(settings=settings))
+    with pytest.raises(InputError, match="a fit takes the frames"):
+        replay(raw_scan(), settings, MAPS, basis=BASIS)
 
 
 def test_coefficients_take_the_place_of_the_frames():

@@ -15,7 +15,15 @@ from ..formats.output import FrameLabel, OutputImage
 from ..recon.results import ImageResult, MapsResult
 from ..scan.readout import FrameKey
 from ..settings import Settings
-from .fit_inputs import Making, check_fitted_frames, doubts_about, echoes_of, quantity_of, stated_times, times_of
+from .fit_inputs import (
+    Making,
+    check_fitted_frames,
+    doubts_about,
+    echoes_of,
+    quantity_of,
+    stated_times,
+    times_of,
+)
 from .frames import ScanFrames
 from .outputs import Outputs
 

@@ -153,7 +153,9 @@ class Pipeline:
         outcome = dataclasses.replace(outcome, medians=medians, regions=maps.regions)
         return [*outputs, *self._with_fit(pending, maps, outcome)]
 
-    def _contrasts(self, key: FrameKey, share_noise: bool) -> tuple[Contrasts | None, list[Outcome]]:
+    def _contrasts(
+        self, key: FrameKey, share_noise: bool
+    ) -> tuple[Contrasts | None, list[Outcome]]:
         """The frame's group for a fit, and the fits that will not be made."""
         lost = [Outcome(text, "fit") for text in self._fits.abandoned(has_ended=False)]
         try:

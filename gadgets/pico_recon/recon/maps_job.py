@@ -23,8 +23,8 @@ from ..variance.regions import Regions, faint_region_warnings, region_figures
 from ..variance.response import low_response_warnings, response_map
 from ..variance.stopping import Estimate
 from .interface import Reconstructed, SharedVariance, UnitMaps
-from .own.traits import is_same_operator
 from .mixes import complex_covariance
+from .own.traits import is_same_operator
 from .results import MapsResult, ResponseResult
 from .unfolding import unfolding_warnings
 
