@@ -240,7 +240,7 @@ def test_no_group_outlives_its_frames_even_if_one_fails():
             readout.data[:] = np.nan
     for item in pipeline_of(scan, DECAY, COILS):
         if getattr(item, "series", None) == OF_A_FIT[0]:
-            groups = [one for one in gc.get_objects() if type(one) is fits.Group]
+            groups = [one for one in gc.get_objects() if type(one) is fits.Contrasts]
             assert [group.name for group in groups] == ["slice 0, repetition 1"]
             return
     pytest.fail("the whole group has no fit")
