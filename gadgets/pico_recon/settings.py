@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter
 from pydantic.fields import FieldInfo
 
+from .base import limits
 from .base.errors import InputError
 
 _SHOWN = 80  # characters of a user's key or value in a message
@@ -17,6 +18,7 @@ _LONGEST_TIME = 1e6  # ms
 
 BUILT_IN_METHODS = ("sense", "tv", "wavelet", "grappa", "rss")
 JOINT_METHODS = ("sense", "tv", "wavelet")  # these can solve for several components at once
+MULTIBAND_METHODS = (*JOINT_METHODS, "grappa")
 
 
 def installed_methods() -> dict[str, EntryPoint]:
@@ -101,6 +103,11 @@ class FieldMapSettings(Section):
     echo_time_difference: float | None = Field(default=None, ge=0.01, le=100)
 
 
+class MultibandSettings(Section):
+    factor: int | None = Field(default=None, ge=1, le=limits.SIMULTANEOUS_SLICES)
+    shift: float | None = Field(default=None, ge=-1, le=1)
+
+
 def times_in(text: str) -> tuple[float, ...]:
     """From numbers between commas or spaces. A list of YAML, JSON or Python has brackets too."""
     times = tuple(map(float, text.strip("[]()").replace(",", " ").split()))
@@ -135,6 +142,7 @@ class Settings(Section):
     coils: CoilSettings = CoilSettings()
     input: InputSettings = InputSettings()
     field_map: FieldMapSettings = FieldMapSettings()
+    multiband: MultibandSettings = MultibandSettings()
     fit: FitSettings = FitSettings()
     output: OutputSettings = OutputSettings()
     device: str = Field(

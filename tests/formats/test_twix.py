@@ -260,13 +260,7 @@ def test_accelerated_epi_gives_the_maps_of_ismrmrd(reference):
 @pytest.mark.parametrize(
     ("fields", "flag", "cause"),
     [
-        ({"sSliceAcceleration.lMultiBandFactor": 2}, "ONLINE", "simultaneous multi-slice"),
-        ({}, "SLICE_ACCEL_REFSCAN", "simultaneous multi-slice"),
-        (
-            {"tSequenceFileName": "cmrr_mbep2d_bold", "sWiPMemBlock.alFree[13]": 4},
-            "ONLINE",
-            "simultaneous multi-slice",
-        ),
+        ({"sSliceAcceleration.lMultiBandFactor": 9}, "ONLINE", "multiband factor is 9"),
         ({"sKSpace.ucTrajectory": "0x2"}, "ONLINE", "radial scan"),
         ({"sKSpace.ucTrajectory": 8}, "ONLINE", "BLADE"),
         ({"alRegridMode": 4}, "ONLINE", "not a trapezoid"),

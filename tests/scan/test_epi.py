@@ -147,26 +147,6 @@ def test_missing_ramp_times_are_named():
     assert_same_maps(replay(with_parameters(acqDelayTime=None)), replay(with_parameters()), 0.01)
 
 
-def test_simultaneous_multi_slice_is_refused_by_name():
-    scan = with_parameters()
-    factor = ismrmrd.xsd.userParameterLongType(name="MultiBandFactor", value=2)
-    scan.header.userParameters = ismrmrd.xsd.userParametersType(userParameterLong=[factor])
-    assert "simultaneous multi-slice" in replay(scan).errors[0]
-
-
-def test_simultaneous_multi_slice_is_recognised_without_a_header_field(tmp_path, capsys):
-    lower, upper = accelerated(IMAGES), accelerated(IMAGES[::-1, ::-1])
-    readouts = []
-    for a, b in zip(lower.acquisitions, upper.acquisitions, strict=True):
-        is_reference = a.is_flag_set(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
-        readouts += [a, copy_of(b, slice=1)] if is_reference else [copy_of(a, a.data + b.data)]
-    scan = RawScan(lower.repeated(2, "slice").header, readouts).with_noise(COVARIANCE)
-    (tmp_path / "raw.mrd").write_bytes(scan.stream())
-    for raw in (scan.write(tmp_path / "raw.h5"), tmp_path / "raw.mrd"):
-        assert main(["recon", str(raw), "-o", str(tmp_path / "out.h5")]) == 2
-        assert "this is a simultaneous multi-slice scan" in capsys.readouterr().err
-
-
 def test_averages_whose_phase_drifts_are_combined_without_a_warning():
     scan = epi_scan(IMAGES, **ERRORS).repeated(2, "average")
     for readout in scan.acquisitions:

@@ -141,10 +141,12 @@ def write_dat(path, *measurements, vb=False):
 
 def _protocol(measurement):
     def quoted(value):
+        if isinstance(value, list):
+            return " ".join(map(str, value))
         return f'"{value}"' if isinstance(value, str) else value
 
     settings = "".join(f"{k}\t = \t{quoted(v)}\n" for k, v in measurement.settings.items())
-    kinds = {str: "String", int: "Long", float: "Double"}
+    kinds = {str: "String", int: "Long", float: "Double", list: "Long"}
     derived = "".join(
         f'<Param{kinds[type(value)]}."{name}">\n{{\n {quoted(value)} \n}}\n'
         for name, value in measurement.derived.items()

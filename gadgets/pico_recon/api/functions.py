@@ -29,6 +29,7 @@ from .origin import Origin
 from .request import Request
 from .result import Result, result_of
 from .saving import Details
+from .slices import frame_of_slices
 from .source import FileFrame, frames_of
 from .subspace import frame_in_subspace
 
@@ -112,7 +113,8 @@ def reconstruct(
         kspace: A frame from `read`; or Cartesian, (coil, [z,] y, x), centred at n // 2 and zero
             where not sampled; or (coil, ..., sample) with a `trajectory`.
         coil_maps: (coil, [z,] y, x), before whitening. Estimated from `kspace` if absent. With
-            `coils.sets` at 2, (set, coil, [z,] y, x).
+            `coils.sets` at 2, (set, coil, [z,] y, x). With `multiband.factor`, (coil, slice, y, x),
+            and the result has those slices first.
         mask: The Cartesian samples to use, broadcast to ([z,] y, x). The others still serve
             the coil maps.
         trajectory: (..., sample, 2 or 3): kx, ky[, kz] in cycles per voxel, within ±0.5.
@@ -157,14 +159,17 @@ def reconstruct(
         maps = None if coil_maps is None else as_array(coil_maps)
         if maps is not None:
             maps = maps.reshape(with_sets_joined(maps.shape, chosen.coils.sets))
-        if basis is None:
+        if (chosen.multiband.factor or 1) > 1:
+            frame, shape = frame_of_slices(kspace, maps, basis, chosen, regions, arrays)
+        elif basis is None:
             frame, shape = frame_of(kspace, maps, chosen, regions=regions, **arrays)
         else:
             matrix = load_basis(_file_or_copy(basis))
             frame, shape = frame_in_subspace(kspace, maps, matrix, chosen, regions, arrays)
         made = Reconstructor(chosen, maps, own).images(frame)
         origin = Origin.of_arrays(frame.image_shape, chosen, trajectory is None)
-        return _finished(made, shape, [origin.as_contrast(n) for n in range(len(made))])
+        as_output = origin.as_slice if frame.slices else origin.as_contrast
+        return _finished(made, shape, [as_output(n) for n in range(len(made))])
     if basis is not None:
         raise InputError("a basis spans several frames, so give it to read")
     if given := [name for name, value in arrays.items() if value is not None]:

@@ -99,10 +99,23 @@ class _Histories:
 
 
 _of_files: WeakKeyDictionary[Source, _Histories] = WeakKeyDictionary()
+_of_groups: WeakKeyDictionary[FileFrame, tuple[Hashable, object, Made]] = WeakKeyDictionary()
 
 
 def image_in_scan(read: FileFrame, request: Request) -> Made:
     """As `Reconstructor.images` gives it after all the earlier frames of the file."""
+    if read._group is None:
+        return _made(read, request)
+    # Simultaneous slices are solved once for a loop over them.
+    asked = _identity(request), request.settings
+    latest = _of_groups.get(read._group)
+    if latest is None or latest[0] != asked or latest[1] is not request.new_labels:
+        latest = _of_groups[read._group] = asked, request.new_labels, _made(read._group, request)
+    image, job = latest[2][read._output]
+    return [(replace(image, image=image.image.copy()), job)]
+
+
+def _made(read: FileFrame, request: Request) -> Made:
     histories, key = _of_files.setdefault(read._source, _Histories()), _identity(request)
     with histories.lock:
         history = histories.recent.pop(key, None)

@@ -45,6 +45,15 @@ class Origin:
         key = self.label.key._replace(contrast=number)
         return replace(self, label=replace(self.label, key=key, number=number + 1))
 
+    def as_slice(self, number: int) -> "Origin":
+        stamp = Stamp(position=(0.0, 0.0, number * self.label.fov[0]))
+        key, placement = (
+            self.label.key._replace(slice=number),
+            Placement.of(stamp, self.header.vendor),
+        )
+        label = replace(self.label, key=key, number=number + 1, placement=placement, stamp=stamp)
+        return replace(self, label=label)
+
     @classmethod
     def of_arrays(cls, shape: Shape, settings: Settings, is_cartesian: bool = True) -> "Origin":
         """Axial, with voxels of 1 mm. `shape` is (z, y, x)."""

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 from ..base.errors import InputError
 from ..base.notices import Code
-from ..encoding.frame import Frame
+from ..encoding.frame import Frame, simultaneous
 from ..encoding.view import View
 from ..formats.labels import Labels
+from ..formats.output import FrameLabel
 from ..formats.readers import CoilMaps
 from ..pipeline.coil_maps import FrameCoilMaps, values_of
 from ..pipeline.labels import FrameLabels
@@ -15,11 +16,13 @@ from ..recon.cache import Cache
 from ..recon.own.method import OwnMethod
 from ..recon.reconstructor import Reconstructor
 from ..settings import Settings
-from .source import FileFrame, prepared
+from .source import FileFrame, Source, prepared
+
+_OF_READING = ("recon.use_calibration_lines", "multiband.factor")
 
 
 def _acts_while_reading(key: str) -> bool:
-    is_of_reading = key.startswith(("input.", "field_map.")) or key == "recon.use_calibration_lines"
+    is_of_reading = key.startswith(("input.", "field_map.")) or key in _OF_READING
     return is_of_reading and key != "field_map.accuracy"
 
 
@@ -63,7 +66,18 @@ class Request:
         return Reconstructor(self.settings, values_of(self.coil_maps), self.own_method, cache)
 
     def applied_to(self, read: FileFrame, with_regions: bool = True) -> Frame:
-        (label, frame), source = prepared(read), read._source
+        label, frame = prepared(read)
+        if not frame.slices:
+            return self._applied(label, frame, read._source, with_regions)
+        slices = [
+            self._applied(its_label, one, read._source, with_regions)
+            for (its_label, _), one in zip(read._parts, frame.slices, strict=True)
+        ]
+        return simultaneous(slices, frame.stated_shifts)
+
+    def _applied(
+        self, label: FrameLabel, frame: Frame, source: Source, with_regions: bool
+    ) -> Frame:
         grid = grid_of(label, frame)
         if not self.needs_calibration:
             frame = replace(
@@ -80,6 +94,6 @@ class Request:
             # One plane is meant for this frame, whichever slice it is.
             if labels.affine is None and (1, *labels.shape)[-3:] == frame.image_shape:
                 return replace(frame, labels=labels.values.reshape(frame.image_shape).astype(int))
-            slices = source.header.encoding(label.key.encoding).limits.get("slice")
+            slices = source.slice_limits[label.key.encoding]
             frame = FrameLabels(labels, source.places).attached(frame, grid, slices)
         return frame

@@ -31,8 +31,8 @@ Map = Array | Any
 class Result:
     """An image and its maps, each ([z,] y, x). If `noise_map.estimator` is `none`, maps are None.
 
-    With a basis, the image and its maps have frames first. `regions`, `cnr` and `plot` are then
-    those of the first frame.
+    With a basis, or arrays of simultaneous slices, the image and its maps have frames first.
+    `regions`, `cnr` and `plot` are then those of the first frame.
 
     Attributes:
         image: Complex.
@@ -46,7 +46,9 @@ class Result:
         regions: For each label, its `mean`, `noise`, `snr` and `voxels`.
         cnr: The contrast-to-noise ratio of two labels, as `cnr[a, b]`.
         basis: (frame, component), such that image = basis @ coefficients. None without one.
-        covariance: (component, component, [z,] y, x), E[δx_p conj(δx_q)] of those coefficients.
+        covariance: (component, component, [z,] y, x), E[δx_p conj(δx_q)] of those coefficients,
+            or of those slices.
+        leakage: The share of signal that comes from the other simultaneous slices. Else None.
     """
 
     image: Array
@@ -64,6 +66,7 @@ class Result:
     cnr: dict[tuple[int, int], float] = field(default_factory=dict)
     basis: Map = None
     covariance: Map = None
+    leakage: Map = None
     _details: Details | None = field(default=None, compare=False, kw_only=True)
 
     @property
@@ -84,6 +87,10 @@ class Result:
         found = self._details.image if self._details else None
         if found is None or found.coils is None:
             return None
+        if self._details and found.slices > 1 and self._details.later:
+            each = [one.image.coils for one in self._details.each]
+            shape = found.image.shape
+            return np.concatenate([one.for_channels(found.noise, shape) for one in each if one], 1)
         maps = found.coils.for_channels(found.noise, found.image.shape)
         return maps[..., 0, :, :] if self._first(self.image).ndim == 2 else maps
 
@@ -92,7 +99,7 @@ class Result:
         """True in the voxels over which `recon` and `report` take the median g and SNR."""
         if self.noise is None:
             return None
-        if self.basis is None:
+        if not self._has_frames:
             return object_mask(self.image, self.noise)
         return np.stack(list(map(object_mask, self.image, self.noise)))
 
@@ -153,8 +160,12 @@ class Result:
 
         return png(self._drawn(Figure()))
 
+    @property
+    def _has_frames(self) -> bool:
+        return self.basis is not None or bool(self._details and self._details.later)
+
     def _first(self, values: Array) -> Array:
-        first: Array = values if self.basis is None else values[0]
+        first: Array = values[0] if self._has_frames else values
         return first
 
     def _drawn(self, figure: Figure) -> Figure:
@@ -183,14 +194,18 @@ def result_of(details: Details, shape: Shape) -> Result:
     warnings = distinct(
         w for one in each for w in one.image.warnings + (one.maps.warnings if one.maps else ())
     )
+    has_frames = image.basis is not None or bool(details.later)
 
     def of_each(values: Callable[[Any], Array]) -> Array:
         stacked = np.stack([values(one).reshape(shape) for one in each])
-        return stacked if image.basis is not None else stacked[0]
+        return stacked if has_frames else stacked[0]
 
     covariance = None
-    if maps and maps.covariance is not None:
+    if maps and maps.covariance is not None and has_frames:
         covariance = maps.covariance.reshape(*maps.covariance.shape[:2], *shape)
+    leakage: Map = maps.leakage if maps else None
+    if leakage is not None and has_frames:
+        leakage = np.array([one.maps.leakage for one in each if one.maps])
     regions = maps.regions if maps else None
     cnr = regions.cnr if regions else {}
     return Result(
@@ -209,5 +224,6 @@ def result_of(details: Details, shape: Shape) -> Result:
         cnr=cnr | {(second, first): value for (first, second), value in cnr.items()},
         basis=None if image.basis is None else image.basis.copy(),
         covariance=covariance,
+        leakage=leakage,
         _details=details,
     )

@@ -32,7 +32,7 @@ class Details:
     image: ImageResult
     maps: MapsResult | None
     origin: Origin
-    later: tuple["Details", ...] = ()  # the further frames of a basis
+    later: tuple["Details", ...] = ()  # the further frames of a basis, or simultaneous slices
 
     @property
     def each(self) -> tuple["Details", ...]:
@@ -75,7 +75,7 @@ def _with_arrays_of(result: "Result", details: Details, frame: int) -> Details:
 
     def volume(name: str, dtype: type = np.float32) -> Array:
         values: Array = np.asarray(getattr(result, name), dtype)
-        if details.image.basis is not None and len(values) == len(details.image.basis):
+        if result._has_frames and result._details and len(values) == len(result._details.each):
             values = values[frame]
         if (1, *values.shape)[-3:] != shape:
             raise InputError(f"{name} has shape {values.shape}, but the frame has {shape}")

@@ -20,6 +20,7 @@ from ..pipeline.frames import NO_IMAGING, ScanFrames
 from ..pipeline.inputs import Inputs
 from ..pipeline.places import SlicePlaces, grid_of
 from ..pipeline.subspace import Group
+from ..scan.header import Limit
 from ..scan.readout import FrameKey
 from ..settings import Settings
 from . import layout
@@ -45,7 +46,8 @@ class FileFrame:
             InputError.
 
     With a basis, it holds all the frames that the basis spans. `kspace`, `mask`, `trajectory` and
-    `weights` then have those first, and the rest is the first one's.
+    `weights` then have those first, and the rest is the first one's. Simultaneous slices are a
+    frame each, whose `kspace` holds them all.
     """
 
     _source: "Source"
@@ -54,6 +56,9 @@ class FileFrame:
     _prepared: tuple[FrameLabel, Frame] | None
     error: str | None = None
     _parts: tuple[tuple[FrameLabel, Frame], ...] = ()  # the frames that a basis spans
+    _group: "FileFrame | None" = None  # of a simultaneous slice: all of them, as they are solved
+    _output: int = 0  # its place among them
+    _slices: tuple[FrameKey, ...] = ()  # of such a group
 
     @lazy_property
     def kspace(self) -> Any:
@@ -104,6 +109,14 @@ class FileFrame:
         return f"<frame of {self._key}: {len(kspace.data)}-channel, {size}, {sampling}>"
 
 
+def _as_users_see_it(frame: FileFrame) -> list[FileFrame]:
+    def one_slice(number: int, key: FrameKey) -> FileFrame:
+        own = frame._parts[number] if frame._parts else None
+        return FileFrame(frame._source, frame._index, key, own, frame.error, (), frame, number)
+
+    return [one_slice(number, key) for number, key in enumerate(frame._slices)] or [frame]
+
+
 def prepared(frame: FileFrame) -> tuple[FrameLabel, Frame]:
     if frame._prepared is None:
         raise InputError(f"{frame._key}: {frame.error}")
@@ -132,6 +145,7 @@ class Source:
         self.path, self.inputs = path, inputs
         self.slices: list[int | None] = []  # of the frames so far; None for one that failed
         self.places = SlicePlaces()
+        self.slice_limits: dict[int, Limit | None] = {}  # by encoding space
         self.held: WeakValueDictionary[int, FileFrame] = WeakValueDictionary()  # by the caller
         self._version = _version(path)
         self._second_reading: tuple[int, Iterator[FileFrame]] | None = None  # and its next index
@@ -144,7 +158,8 @@ class Source:
             self.has_calibration = frames.needs_calibration
             yield None
             try:
-                yield from map(self._noted, self._prepared(frames))
+                groups = map(self._noted, self._prepared(frames))
+                yield from itertools.chain.from_iterable(map(_as_users_see_it, groups))
             except TruncatedInput as error:
                 if not self.slices:
                     raise
@@ -185,20 +200,24 @@ class Source:
 
         def prepare(group: Group) -> FileFrame:
             index, key = next(indices), group[0][0].key
+            are_slices = frames.header.multiband.factor > 1
+            slices = tuple(raw.key for raw, _ in group) if are_slices else ()
             try:
                 labels, frame, each = frames.prepare_group(group)
             except Exception as error:  # one bad frame must not cost the others
-                return FileFrame(self, index, key, None, describe(error))
-            parts = tuple(zip(labels, each, strict=True)) if frame.basis else ()
-            return FileFrame(self, index, key, (labels[0], frame), _parts=parts)
+                return FileFrame(self, index, key, None, describe(error), _slices=slices)
+            self.slice_limits[key.encoding] = frames.slices(key.encoding)
+            parts = tuple(zip(labels, each, strict=True)) if frame.basis or slices else ()
+            return FileFrame(self, index, key, (labels[0], frame), _parts=parts, _slices=slices)
 
         return map(prepare, frames.groups())  # unlike a loop, it holds no readouts meanwhile
 
     def _noted(self, frame: FileFrame) -> FileFrame:
         self.held[frame._index] = frame
         self.slices.append(None if frame.error else frame._key.slice)
-        if frame._prepared:
-            self.places.is_taken(grid_of(*frame._prepared), frame._key.slice)
+        for one in _as_users_see_it(frame):
+            if one._prepared:
+                self.places.is_taken(grid_of(*one._prepared), one._key.slice)
         return frame
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy.typing as npt
 
 from ..base.arrays import Array, Shape
 from ..base.errors import InputError
-from ..calibration.pooled import first_coefficient
+from ..calibration.pooled import coefficient
 from ..encoding.frame import Frame
 from ..encoding.subspace import pooled
 from ..settings import Settings
@@ -65,5 +65,5 @@ def frame_in_subspace(
             for n, one in enumerate(data)
         ]
     samples, seen = pooled(own, [1.0] * len(own), basis)
-    lines = first_coefficient(everything, samples, seen) if maps is None else None
+    lines = coefficient(everything, samples, seen) if maps is None else None
     return dataclasses.replace(frame, kspace=samples, basis=seen, calibration=lines), shape

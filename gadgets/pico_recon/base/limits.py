@@ -16,6 +16,7 @@ MESSAGE_BYTES = 64 << 30  # a bucket or a buffer
 READOUTS = 50_000_000  # in a file or a message
 REGIONS = 128  # each takes a solve, and each pair a figure
 COMPONENTS = 32  # of a basis; a product costs their square
+SIMULTANEOUS_SLICES = 8  # the multiband factor
 JOBS = 256  # local workers, each of which holds torch in memory
 SETTINGS_BYTES = 1 << 20
 CONNECTIONS = 256  # open at once; with their temporary files, half the usual limit of open files

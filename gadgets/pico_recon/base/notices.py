@@ -55,6 +55,9 @@ class Code(enum.Enum):
     CALIBRATION_EMPTY = enum.auto()
     CALIBRATION_ELSEWHERE = enum.auto()
     COIL_MAPS_SHARED = enum.auto()
+    # Simultaneous slices
+    SHIFT_UNCERTAIN = enum.auto()
+    SLICE_LEAKAGE = enum.auto()
     # The image and its maps
     LAMBDA_RAISED = enum.auto()
     UNDERDETERMINED = enum.auto()

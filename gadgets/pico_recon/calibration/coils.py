@@ -1,6 +1,7 @@
 """From a frame and its noise to the coil model."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from ..base.arrays import Array, Shape, resize, summed_power
 from ..base.compute import Compute
 from ..base.errors import InputError
-from ..base.notices import Code, Notice, Notices
+from ..base.notices import Code, Notice, Notices, distinct
 from ..base.threads import started
 from ..encoding.compression import principal_coils
 from ..encoding.frame import AXIS_ORDER, Frame
@@ -40,13 +41,19 @@ class Coils:
     maps: Tensor
     unit: float = 1.0
     warnings: Notices = ()
+    of_slices: bool = False  # the sets are those of simultaneous slices
 
     @property
     def sets(self) -> Tensor:
         """(coil, set, z, y, x), without a second set that is 0 everywhere."""
         if self.maps.ndim == 4:
             return self.maps[:, None]
-        return self.maps if self.maps[:, 1].any() else self.maps[:, :1]
+        return self.maps if self.of_slices or self.maps[:, 1].any() else self.maps[:, :1]
+
+    def of_output(self, number: int) -> "Coils":
+        if not self.of_slices:
+            return self
+        return Coils(self.compression, self.maps[:, number], self.unit)
 
     def compressed(self, data: Tensor) -> Tensor:
         return compressed(self.compression, data)
@@ -69,21 +76,37 @@ def calibrate(
     frame: Frame,
     given: Array | None,
     settings: CoilSettings,
-    phase: PhaseReference,
+    phase_of: Callable[[Frame], PhaseReference],
     compute: Compute,
 ) -> Coils:
     """Coil maps on the host, where they can wait for the noise maps and outlive a GPU's failure.
 
     `given` are the user's maps (channel, [z,] y, x), for the channels before whitening, with a
-    second set after the first along that axis. Others take the `phase` of the frame's slice.
+    second set after the first along that axis. Others take the phase of the frame's slice.
     """
-    source = frame.calibration or frame.kspace
-    compression = compression_of(source.data, settings.virtual)
-    transform, size = compressed(compression, frame.whitening), settings.calibration_size
-    if len(transform) < settings.sets:
+    compression = compression_for(frame, settings.virtual)
+    if len(compressed(compression, frame.whitening)) < settings.sets:
         raise InputError("coils.sets=2 needs at least two coils")
     if given is not None:
-        return _given(given, frame, compression, settings.sets)
+        return given_coils(given, frame, compression, settings.sets)
+    if not frame.slices:
+        return _own_coils(frame, compression, settings, phase_of(frame), compute)
+    each = [
+        _own_coils(one, compression, settings, phase_of(one), compute) for one in frame.each_slice()
+    ]
+    warnings = distinct(warning for one in each for warning in one.warnings)
+    return Coils(compression, torch.stack([one.maps for one in each], 1), 1.0, warnings, True)
+
+
+def _own_coils(
+    frame: Frame,
+    compression: Tensor | None,
+    settings: CoilSettings,
+    phase: PhaseReference,
+    compute: Compute,
+) -> Coils:
+    source = frame.calibration or frame.kspace
+    transform, size = compressed(compression, frame.whitening), settings.calibration_size
     centres, second = [], None
     if len(transform) == 1:
         shape = frame.kspace.sampling.shape
@@ -119,6 +142,14 @@ def shows_folding(frame: Frame, coils: Coils, settings: CoilSettings, compute: C
 def _second_set(first: Tensor, centre: Centre, settings: CoilSettings, compute: Compute) -> Tensor:
     block = centre.block.to(compute.device)
     return espirit_second_set(first, block, centre.variance, centre.zoom, settings, compute)
+
+
+def compression_for(frame: Frame, virtual_coils: int | None) -> Tensor | None:
+    """From the frame's calibration. That of simultaneous slices must serve them all."""
+    if not virtual_coils:
+        return None
+    sources = [(one.calibration or one.kspace).data for one in frame.each_slice() or [frame]]
+    return compression_of(sources[0] if len(sources) == 1 else torch.cat(sources, 1), virtual_coils)
 
 
 def compression_of(data: Tensor, virtual_coils: int | None) -> Tensor | None:
@@ -186,7 +217,8 @@ def _estimated(
 def is_by_slice(given: Array, frame: Frame) -> bool:
     """For a 2D scan, the z axis of the user's maps counts slices, unless they have a place."""
     is_2d = frame.kspace.sampling.shape[0] == 1
-    return frame.coil_maps is not None or (is_2d and given.ndim == 4 and given.shape[1] > 1)
+    has_place = (frame.slices or [frame])[0].coil_maps is not None
+    return has_place or (is_2d and given.ndim == 4 and given.shape[1] > 1)
 
 
 def shared_maps_warnings(given: Array | None, frame: Frame) -> Notices:
@@ -195,12 +227,35 @@ def shared_maps_warnings(given: Array | None, frame: Frame) -> Notices:
     return (Notice(Code.COIL_MAPS_SHARED, "one set of given coil maps serves every slice"),)
 
 
-def _given(given: Array, frame: Frame, compression: Tensor | None, sets: int) -> Coils:
+def given_coils(given: Array, frame: Frame, compression: Tensor | None, sets: int = 1) -> Coils:
+    """The user's maps, whitened and compressed, on the frame's grid."""
     transform = compressed(compression, frame.whitening)
-    grid, channels = frame.kspace.sampling.shape, sets * transform.shape[1]
+    if frame.slices and not all(is_by_slice(given, one) for one in frame.slices):
+        raise InputError("simultaneous slices need coil maps for each, as (coil, slice, y, x)")
+    parts = [_part_for(one, given, sets) for one in frame.slices or [frame]]
+    given = np.concatenate(parts) if frame.slices else parts[0]
+    peak = float(np.abs(given).max())
+    if not 0 < peak < np.inf:
+        raise InputError("the coil maps are all zero, or hold NaN or infinite values")
+    gain = float(transform.abs().max())
+    maps = torch.from_numpy((given / peak).astype(np.complex64, copy=False))
+    maps = maps.unflatten(0, (-1, transform.shape[1])).transpose(0, 1)
+    maps = torch.tensordot(transform / gain, maps, 1).squeeze(1)
+    strength = summed_power(maps).sqrt()
+    is_covered = strength > _WEAKEST_MAP * strength.max()
+    maps *= torch.where(is_covered, 1 / strength.max(), 0)
+    if sets > 1 and not maps[:, 0].any():
+        raise InputError("the first set of coil maps is all zero")
+    unit, grid = 1 / (peak * gain * float(strength.max())), frame.kspace.sampling.shape
+    return Coils(compression, resize(maps, grid), unit, of_slices=bool(frame.slices))
+
+
+def _part_for(frame: Frame, given: Array, sets: int) -> Array:
+    """(set and channel, z, y, x), on the grid or in the image's shape."""
+    grid, channels = frame.kspace.sampling.shape, sets * frame.whitening.shape[1]
     if sets > 1 and len(given) != channels:
         raise InputError(
-            f"coils.sets=2 needs two sets of maps for {transform.shape[1]} channels, as "
+            f"coils.sets=2 needs two sets of maps for {channels // sets} channels, as "
             "(set, coil, [z,] y, x) or in dimension 4 of a BART file"
         )
     if frame.coil_maps is not None:
@@ -222,16 +277,4 @@ def _given(given: Array, frame: Frame, compression: Tensor | None, sets: int) ->
         raise InputError(
             f"the coil maps have shape {found}; this scan needs {wanted}, {AXIS_ORDER}"
         )
-    peak = float(np.abs(given).max())
-    if not 0 < peak < np.inf:
-        raise InputError("the coil maps are all zero, or hold NaN or infinite values")
-    gain = float(transform.abs().max())
-    maps = torch.from_numpy((given / peak).astype(np.complex64, copy=False).reshape(shape))
-    maps = maps.view(sets, -1, *shape[1:]).transpose(0, 1)
-    maps = torch.tensordot(transform / gain, maps, 1).squeeze(1)
-    strength = summed_power(maps).sqrt()
-    is_covered = strength > _WEAKEST_MAP * strength.max()
-    maps *= torch.where(is_covered, 1 / strength.max(), 0)
-    if sets > 1 and not maps[:, 0].any():
-        raise InputError("the first set of coil maps is all zero")
-    return Coils(compression, resize(maps, grid), unit=1 / (peak * gain * float(strength.max())))
+    return given.reshape(shape)

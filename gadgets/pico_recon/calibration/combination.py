@@ -38,9 +38,13 @@ def walsh_maps(block: Tensor, shape: Shape, compute: Compute) -> Tensor:
 def windowed_echo(block: Tensor, largest: Shape) -> Tensor:
     """At most `largest` samples about the strongest one of k-space (coil, z, y, x), tapered."""
     sides = tuple(map(min, block.shape[1:], largest))
-    block = _about_the_echo(block, sides)
-    for axis, side in zip(SPACE, sides, strict=True):
-        window = np.cos(np.pi * centred_range(side) / (side + 1))
+    return tapered(_about_the_echo(block, sides))
+
+
+def tapered(block: Tensor) -> Tensor:
+    """By a cosine along each axis, so that its image rings little."""
+    for axis in SPACE:
+        window = np.cos(np.pi * centred_range(block.shape[axis]) / (block.shape[axis] + 1))
         block = (block.movedim(axis, -1) * torch.from_numpy(window).to(block)).movedim(-1, axis)
     return block
 

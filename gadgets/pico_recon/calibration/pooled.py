@@ -1,8 +1,8 @@
 """K-space for the coil maps, from frames in a subspace that have no calibration lines.
 
-It is the first coefficient, fitted at each point to the frames f that hold it:
+It is one coefficient, usually the first, fitted at each point to the frames f that hold it:
 
-    Σ_f conj(b_f) y_f / Σ_f |b_f|²,    with b the first column of the basis
+    Σ_f conj(b_f) y_f / Σ_f |b_f|²,    with b its column of the basis
 
 Where the frames differ in their points, the other coefficients leak into it. So frames with a
 centre of their own are preferred.
@@ -21,13 +21,13 @@ from .centre import SMALLEST_BLOCK, full_block, sample_indices
 _OWN_CENTRE = 2 * SMALLEST_BLOCK  # samples along each axis: twice ESPIRiT's kernel
 
 
-def first_coefficient(frames: list[KSpace], pooled: KSpace, basis: Basis) -> KSpace:
+def coefficient(frames: list[KSpace], pooled: KSpace, basis: Basis, number: int = 0) -> KSpace:
     """`pooled` and `basis` are those of the `frames`, which may hold more samples on a grid."""
     if not isinstance(pooled.sampling, CartesianSampling):
-        factors = basis.values[0].conj() / np.sqrt(np.mean(np.abs(basis.values[0]) ** 2))
+        factors = basis.values[number].conj() / np.sqrt(np.mean(np.abs(basis.values[number]) ** 2))
         return KSpace(pooled.data * torch.from_numpy(factors), pooled.sampling)
-    shape, column = pooled.sampling.shape, basis.mix[:, 0]
-    with_centre = [n for n, frame in enumerate(frames) if column[n] and _has_centre(frame)]
+    shape, column = pooled.sampling.shape, basis.mix[:, number]
+    with_centre = [n for n, frame in enumerate(frames) if column[n] and has_centre(frame)]
     total = np.zeros((len(pooled.data), *shape), np.complex64)
     energy, variance, count = np.zeros((3, *shape))
     for n in with_centre or range(len(frames)):
@@ -49,7 +49,7 @@ def _indices(frame: KSpace) -> tuple[Array, Array]:
     return sample_indices(frame.sampling)
 
 
-def _has_centre(frame: KSpace) -> bool:
+def has_centre(frame: KSpace) -> bool:
     measured = _indices(frame)[1]
     box = full_block(measured, tuple(n // 2 for n in measured.shape), _OWN_CENTRE)
     return box is not None and measured[box].shape == tuple(

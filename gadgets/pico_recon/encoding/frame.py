@@ -49,6 +49,10 @@ class Frame:
     coil_maps: Array | None = None  # (channel, z, y, x): its part of user's maps that have a place
     labels: Array | None = None  # int64 in `image_shape`: the regions, and 0 outside them
     basis: Basis | None = None  # with one, `kspace` holds the samples of several outputs
+    # Simultaneous slices, each with its own calibration, coil maps, labels and warnings, and with
+    # the samples of them all. Their `basis` is None until the CAIPI shift has been found.
+    slices: tuple["Frame", ...] = ()
+    stated_shifts: tuple[float, ...] = ()  # what the header may mean, in fields of view
     warnings: Notices = ()
     is_whitened: bool = False
 
@@ -61,6 +65,14 @@ class Frame:
     def whitening(self) -> Tensor:
         """(coil, channel), which the user's coil maps need too."""
         return torch.from_numpy(self.noise.matrix.astype(np.complex64))
+
+    @property
+    def is_subspace(self) -> bool:
+        return self.basis is not None and not self.slices
+
+    def each_slice(self) -> list["Frame"]:
+        """Whitened, for its calibration. The basis says that its samples are not its alone."""
+        return [replace(one, basis=self.basis).whitened() for one in self.slices]
 
     def whitened(self) -> "Frame":
         """With noise that is white across the coils."""
@@ -170,3 +182,21 @@ def kspace_of_whole_lines(
     sampling = CartesianSampling((*where.shape, lines.shape[2]), where[..., None], variance, limits)
     when = None if times is None else np.broadcast_to(times, variance.shape).ravel()
     return KSpace(torch.from_numpy(np.ascontiguousarray(lines)).flatten(1), sampling, when)
+
+
+def simultaneous(slices: list[Frame], stated_shifts: tuple[float, ...] = ()) -> Frame:
+    """One frame for `slices` that all hold the same samples."""
+    first, (series, _) = slices[0], slices[0].calibration_id
+    version = hash(tuple(one.calibration_id[1] for one in slices))
+    return Frame(
+        first.kspace,
+        first.image_shape,
+        first.noise,
+        first.relative_variance,
+        calibration_id=(series, version),
+        slice=first.slice,
+        field_map=next((one.field_map for one in slices if one.field_map is not None), None),
+        basis=first.basis,
+        slices=tuple(slices),
+        stated_shifts=stated_shifts,
+    )

@@ -22,13 +22,11 @@ _VOXELS = 256  # enough for a median
 _NEAREST_POINTS = 64  # of the lattice, which span it
 
 
-def can_unfold(maps: Tensor, lattice: Lattice) -> bool:
-    """`maps` are (coil, [set,] z, y, x). The g that counts is that of the first set."""
-    if lattice.spacing == 1:
-        return True
+def can_unfold(maps: Tensor, lattice: Lattice, judged: int = 0) -> bool:
+    """`maps` are (coil, [component,] z, y, x). The g that counts is that of the one `judged`."""
     grid = maps.shape[-3:]
     maps, shape = maps.reshape(len(maps), -1, *grid), np.array(grid)
-    inside = np.flatnonzero((summed_power(maps[:, 0]) > 0).numpy(force=True))
+    inside = np.flatnonzero((summed_power(maps[:, judged]) > 0).numpy(force=True))
     some = np.random.default_rng(0).choice(inside, _VOXELS)
     voxels = np.stack(np.unravel_index(some, grid), axis=1)
     aliases = (voxels[:, None] + np.round(_alias_shifts(lattice) * shape).astype(int)) % shape
@@ -39,7 +37,8 @@ def can_unfold(maps: Tensor, lattice: Lattice) -> bool:
     vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), np.finfo(float).tiny)
     gram = vectors.conj().swapaxes(1, 2) @ vectors  # (voxel, alias, alias)
     ridge = (0.1 / _SINGULAR_G) ** 2 * np.eye(gram.shape[1])
-    g = np.sqrt(np.abs(np.linalg.inv(gram + ridge)[:, 0, 0]))
+    own = judged * aliases.shape[1]
+    g = np.sqrt(np.abs(np.linalg.inv(gram + ridge)[:, own, own]))
     return bool(np.median(g) <= _HIGHEST_MEDIAN_G and g.max() < _SINGULAR_G)
 
 

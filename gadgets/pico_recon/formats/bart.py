@@ -18,6 +18,7 @@ from ..base.arrays import Shape
 from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
 from ..encoding.frame import check_size
+from ..scan.header import Multiband
 from ..scan.kspace.trajectory_columns import EDGE
 from ..scan.readout import NOISE, Counters, FrameKey
 from ..scan.scan import Scan
@@ -76,7 +77,9 @@ def open_scan(source: InputFile) -> Iterator[Scan]:
         return ArrayFrame(data[:, None, ..., 0], k if shape[0] > 1 else k[..., :2])
 
     document = _document((1, 1, 1) if options.is_noise else shape, kspace, trajectory is None)
-    scan = array_scan(parse_header(document), document, frames, load, loss)
+    multiband = Multiband(partitions=kspace.sizes[SLICE])
+    header = dataclasses.replace(parse_header(document), multiband=multiband)
+    scan = array_scan(header, document, frames, load, loss)
     if trajectory is None and not options.is_noise:
         scan = dataclasses.replace(scan, warnings=(*scan.warnings, *_check_is_cartesian(kspace)))
     if options.is_noise:

@@ -1,7 +1,7 @@
 """The numbers and series of a scan's images."""
 
 from ..base.arrays import Shape
-from ..scan.header import Header
+from ..scan.header import Header, Limit
 from ..scan.readout import FRAME_COUNTERS, FrameKey
 
 _LARGEST_NUMBER = 0xFFFF  # of an image, in ISMRMRD's header
@@ -21,9 +21,9 @@ class Numbering:
             self._shapes.append(shape)
         return self._shapes.index(shape)
 
-    def number(self, key: FrameKey) -> int:
+    def number(self, key: FrameKey, slices: Limit | None) -> int:
         """From the counters, so that workers that each see some slices agree."""
-        limits = self._header.encoding(key.encoding).limits
+        limits = self._header.encoding(key.encoding).limits | ({"slice": slices} if slices else {})
         number = key.repetition
         for name in (*dict(key.others), *FRAME_COUNTERS[1:]):
             count = limits[name].last + 1 if name in limits else 1

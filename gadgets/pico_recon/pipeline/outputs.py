@@ -60,6 +60,7 @@ class Outputs:
             "PICO_StoppedBy": maps.stop,
             "PICO_Smoothed": int(maps.smoothed),
             "PICO_NoiseModel": maps.noise_model,
+            **({} if maps.leakage is None else {"PICO_Leakage": f"{maps.leakage:.3g}"}),
             "Skip_processing_after_recon": 1,
         }
 
@@ -122,6 +123,7 @@ class Outputs:
         return {
             **({"PICO_Acceleration": f"{acceleration:.4g}"} if acceleration else {}),
             **({} if result.basis is None else {"PICO_Components": result.basis.shape[1]}),
+            **_multiband_attributes(result),
             "PICO_Version": __version__,
             "PICO_Settings": json.dumps(self._settings.flat()),
             "PICO_Method": result.method,
@@ -144,6 +146,15 @@ class Outputs:
                 " ".join(f"{value:.3f}" for value in row) for row in correlation_of(covariance)
             ],
         }
+
+
+def _multiband_attributes(result: ImageResult) -> dict[str, object]:
+    attributes: dict[str, object] = {}
+    if result.slices > 1:
+        attributes["PICO_MultibandFactor"] = result.slices
+    if result.shifts:
+        attributes["PICO_MultibandShift"] = f"{result.shifts[1] - result.shifts[0]:.4g}"
+    return attributes
 
 
 def _regions_as_json(regions: Regions) -> str:

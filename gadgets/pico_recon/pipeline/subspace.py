@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array, fingerprint
 from ..base.errors import InputError, TruncatedInput
 from ..base.notices import Code, Notice, distinct
-from ..calibration.pooled import first_coefficient
+from ..calibration.pooled import coefficient
 from ..encoding.frame import Frame
 from ..encoding.subspace import checked_basis, pooled
 from ..encoding.view import View
@@ -115,7 +115,7 @@ def joined(frames: list[Frame], matrix: Array, calibrated: Frame | None = None) 
         )
     if first.calibration_id[0] is None:  # no coil maps are estimated
         return frame
-    lines = first_coefficient(own, kspace, basis)
+    lines = coefficient(own, kspace, basis)
     version = int.from_bytes(fingerprint(lines.data.numpy()), "big")
     return dataclasses.replace(
         frame,

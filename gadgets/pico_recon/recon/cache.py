@@ -68,7 +68,7 @@ class Cache:
                 if slot[0] == frame.calibration_id[0]:
                     found._entries[slot] = Entry(entry.key, entry.calibration)
         for place, phase in self._phases.items():
-            if place[0] == frame.slice:
+            if any(place[0] == one.slice for one in frame.slices or [frame]):
                 found._phases[place] = copy.copy(phase)
         return found
 

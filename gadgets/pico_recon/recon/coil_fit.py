@@ -69,7 +69,7 @@ class CoilFitter:
                 fit.unexplained,
                 frame.kspace.sampling,
                 entry.calibration.is_folded,
-                bool(frame.basis),
+                frame.is_subspace,
             ),
         )
         return dataclasses.replace(fit, warnings=warnings)
@@ -81,7 +81,8 @@ class CoilFitter:
         field = None if frame.field_map is None else fingerprint(frame.field_map)
         if field:  # given coil maps would otherwise put all the slices in one slot
             slot = (slot, frame.slice)
-        key = (version, frame.kspace.sampling.shape, frame.calibration_view, field)
+        views = tuple(one.calibration_view for one in frame.slices or [frame])
+        key = (version, frame.kspace.sampling.shape, views, field)
         return (frame.calibration_id[0], "coil maps", slot), key
 
     def _with_earlier_maps(self, frame: Frame, entry: CoilEntry, compute: Compute) -> Fit | None:
@@ -95,12 +96,11 @@ class CoilFitter:
         return None if misfit.shows_new_signal(fit.stray, first.stray) else fit
 
     def _calibrates_itself(self, frame: Frame) -> bool:
-        return frame.calibration is None and self.given is None
+        return frame.calibration is None and self.given is None and not frame.slices
 
     def _calibrate(self, frame: Frame, key: Hashable, compute: Compute) -> CoilEntry:
         pacing.show("coil maps")
-        phase = self.cache.phase_of(frame)
-        coils = calibrate(frame, self.given, self.settings.coils, phase, compute)
+        coils = calibrate(frame, self.given, self.settings.coils, self.cache.phase_of, compute)
         return Entry(key, CoilCalibration(coils))
 
     def _solve(self, frame: Frame, entry: CoilEntry, compute: Compute) -> Fit:
@@ -115,7 +115,9 @@ class CoilFitter:
         unexplained = misfit.unexplained_signal(solver, data, rhs, solution, frame.variance)
         stray = None
         # Only a frame that can widen the coil maps by itself need look for signal outside them.
-        is_full = self.given is None and frame.kspace.sampling.acceleration == 1
+        is_full = (
+            self.given is None and not frame.slices and frame.kspace.sampling.acceleration == 1
+        )
         if is_full or (self._calibrates_itself(frame) and self.settings.coils.reuse):
             stray = misfit.stray_signal(solver.encoding, data, solution.images[0], frame.variance)
         return Fit(coils, model, data, rhs, solution, unexplained, stray)

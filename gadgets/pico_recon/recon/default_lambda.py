@@ -5,7 +5,9 @@ import math
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.coil_encoding import Encoding
 from ..encoding.interface import Sampling
+from ..encoding.lattice import Lattice
 from ..encoding.lattice_g import can_unfold
+from ..encoding.slices import Caipi
 from ..encoding.subspace import PooledGrid
 from ..solvers.blocks import SingularSystem
 
@@ -49,11 +51,19 @@ def default_lambda(encoding: Encoding) -> float:
 def _on_a_grid(sampling: CartesianSampling, encoding: Encoding) -> float:
     """Samples beside a lattice only lower the noise, so they never raise λ."""
     lattice = sampling.coverage.lattice
-    if lattice and can_unfold(encoding.maps, lattice):
+    if lattice and _unfolds(encoding, lattice):
         return 0.0
     if lattice and sampling.coverage.uniform:
         raise SingularSystem("the coils cannot unfold this lattice")
     return IRREGULAR_LAMBDA
+
+
+def _unfolds(encoding: Encoding, lattice: Lattice) -> bool:
+    if not isinstance(encoding.basis, Caipi):
+        return lattice.spacing == 1 or can_unfold(encoding.maps, lattice)
+    maps = encoding.basis.as_they_fold(encoding.maps)
+    filled = [p for p, support in enumerate(encoding.support) if support.any()]
+    return all(can_unfold(maps, lattice, p) for p in filled)
 
 
 def _each_frame_unfolds(sampling: PooledGrid, encoding: Encoding) -> bool:
@@ -62,7 +72,7 @@ def _each_frame_unfolds(sampling: PooledGrid, encoding: Encoding) -> bool:
         lattice = frame.coverage.lattice
         if not lattice or (lattice.mask & sampling.union.coverage.region & ~frame.mask).any():
             return False
-        if not can_unfold(encoding.maps[:, 0], lattice):
+        if lattice.spacing > 1 and not can_unfold(encoding.maps[:, 0], lattice):
             return False
     return True
 

@@ -1,5 +1,6 @@
 """The noise of an image that is made without a solver, as x = R b: Σ = R · variance · Rᴴ."""
 
+import dataclasses
 from typing import Protocol
 
 import numpy as np
@@ -22,13 +23,15 @@ class DirectOperator(Protocol):
         """Rᴴ."""
 
     def variance(self) -> Tensor:
-        """diag Σ for σ² = 1."""
+        """diag Σ for σ² = 1, or the packed covariance of several components."""
 
+
+class WithResponse(DirectOperator, Protocol):
     def point_heights(self, step: int = 1) -> Tensor:
         """The image's magnitude where the object is a unit point, for every `step`-th x."""
 
 
-def direct_noise(operator: DirectOperator, domain: Domain, covered_share: float) -> Propagation:
+def direct_noise(operator: DirectOperator, domain: Domain) -> Propagation:
     """Its products are exact, whatever accuracy is asked for."""
 
     def covariance(probes: Tensor, accuracy: float) -> Tensor:
@@ -38,12 +41,6 @@ def direct_noise(operator: DirectOperator, domain: Domain, covered_share: float)
     def tangents(noise: Tensor, accuracy: float) -> Tensor:
         return torch.stack([operator.image(data) for data in noise])
 
-    def mean_height(image: Tensor) -> float:
-        """Weighted by the magnitude, since a kernel restores nothing outside the object."""
-        weights = image[..., ::_COLUMN_STEP].abs().double()
-        heights = operator.point_heights(_COLUMN_STEP).cpu()
-        return float((heights * weights).sum() / weights.sum())
-
     return Propagation(
         domain,
         linear=True,
@@ -51,8 +48,20 @@ def direct_noise(operator: DirectOperator, domain: Domain, covered_share: float)
         tangents=tangents,
         covariance=covariance,
         exact_variance=operator.variance,
-        response=Response(covered_share, operator.point_heights, mean_height),
     )
+
+
+def direct_noise_and_response(
+    operator: WithResponse, domain: Domain, covered_share: float
+) -> Propagation:
+    def mean_height(image: Tensor) -> float:
+        """Weighted by the magnitude, since a kernel restores nothing outside the object."""
+        weights = image[..., ::_COLUMN_STEP].abs().double()
+        heights = operator.point_heights(_COLUMN_STEP).cpu()
+        return float((heights * weights).sum() / weights.sum())
+
+    response = Response(covered_share, operator.point_heights, mean_height)
+    return dataclasses.replace(direct_noise(operator, domain), response=response)
 
 
 def combined_domain(sampling: Sampling, coils: int, gain: Tensor, compute: Compute) -> Domain:

@@ -12,7 +12,6 @@ from ..base import pacing
 from ..base.arrays import Array, summed_power
 from ..base.compute import Compute
 from ..base.errors import InputError
-from ..base.notices import Code, Notice, Notices
 from ..calibration.centre import cartesian_block
 from ..calibration.coils import (
     calibrate,
@@ -30,17 +29,16 @@ from ..encoding.skipped_lines import SkippedLines, skipped_lines
 from ..settings import Settings
 from ..variance.interface import Propagation
 from .cache import Cache, Entry
-from .direct_noise import combined_domain, direct_noise
-from .grappa_check import calibration_mismatch
+from .direct_noise import combined_domain, direct_noise_and_response
+from .grappa_check import calibration_mismatch, grappa_warnings
 from .grappa_operator import GrappaOperator
 from .interface import Reconstructed, SharedVariance
+from .slice_grappa import SliceGrappa
 
 _DEFAULT_LAMBDA = 5e-4  # Gadgetron's
 # The most calibration samples (z, y, x) that are used. More would cost time and change little.
 _LARGEST_BLOCK_2D = (1, 48, 96)
 _LARGEST_BLOCK_3D = (24, 24, 32)
-# A real brain with 8 coils leaves 0.02 to 0.07 at R = 2 to 4, and 0.15 where aliases are plain.
-_USUAL_MISFIT = 0.1
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,9 @@ class _Model:
     def propagation(self, compute: Compute, deadline: float) -> Propagation:
         coils, gain = len(self.combination), summed_power(self.combination)
         domain = combined_domain(self.sampling, coils, gain, compute)
-        return direct_noise(self.operator(compute), domain, self.sampling.covered_share)
+        return direct_noise_and_response(
+            self.operator(compute), domain, self.sampling.covered_share
+        )
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,9 @@ class Grappa:
         self._lambda = _DEFAULT_LAMBDA if chosen is None else chosen
 
     def reconstruct(self, frame: Frame, compute: Compute) -> Reconstructed:
+        if frame.slices:
+            split = SliceGrappa(self._settings, self._given, self._cache, self._lambda)
+            return split.reconstruct(frame, compute)
         sampling = frame.kspace.sampling
         series, version = frame.calibration_id
         slot = (series, "grappa", frame.slice)
@@ -125,7 +128,10 @@ class Grappa:
             unit=calibrated.unit,
             lambda_=self._lambda,
             unexplained=unexplained,
-            warnings=self._warnings(frame, model, unexplained),
+            warnings=(
+                *shared_maps_warnings(self._given, frame),
+                *grappa_warnings(model.lines.holes, unexplained),
+            ),
         )
 
     def _calibrate(self, frame: Frame, compute: Compute) -> _Calibrated:
@@ -140,7 +146,7 @@ class Grappa:
             centres = centres_of(frame, None, settings.calibration_size, compute)
             phase.turn(maps, transform, coil_signals(centres, frame, compute))
             return _Calibrated(compression, maps.conj_physical_(), 1.0)
-        given = calibrate(frame, self._given, settings, phase, compute)
+        given = calibrate(frame, self._given, settings, self._cache.phase_of, compute)
         sensitivity = summed_power(given.maps)
         weights = given.maps.conj() * torch.where(sensitivity > 0, 1 / sensitivity, 0)
         return _Calibrated(compression, weights, given.unit)
@@ -157,23 +163,6 @@ class Grappa:
             kernels = fitted_kernels(block, variance, lines, self._lambda, compute)
         shared = SharedVariance(calibrated.combination.nbytes)
         return _Model(sampling, lines, kernels, calibrated.combination, shared)
-
-    def _warnings(self, frame: Frame, model: _Model, unexplained: float) -> Notices:
-        warnings = list(shared_maps_warnings(self._given, frame))
-        if model.lines.holes:
-            text = (
-                f"{model.lines.holes} lines of GRAPPA's pattern are missing, whole or in part, and "
-                "count as zeros; recon.method=sense solves for them"
-            )
-            warnings.append(Notice(Code.LINES_MISSING, text))
-        if unexplained > _USUAL_MISFIT:
-            text = (
-                f"GRAPPA's calibration does not explain {unexplained:.0%} of the signal, so the "
-                "image has aliases that the maps do not show; check for motion since the "
-                "calibration, simultaneous multi-slice, or too high an acceleration for these coils"
-            )
-            warnings.append(Notice(Code.SIGNAL_UNEXPLAINED, text))
-        return tuple(warnings)
 
 
 def _calibration_block(frame: Frame, compression: Tensor | None) -> tuple[Tensor, float]:

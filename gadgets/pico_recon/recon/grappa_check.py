@@ -5,11 +5,14 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import centred_range
+from ..base.notices import Code, Notice, Notices
 from ..calibration.centre import sample_indices
 from ..calibration.grappa_kernel import Kernel
 from ..encoding.cartesian import CartesianSampling
 
 _CENTRAL = 12  # targets, and samples along x: the centre of k-space holds most of the signal
+# A real brain with 8 coils leaves 0.02 to 0.07 at R = 2 to 4, and 0.15 where aliases are plain.
+_USUAL_MISFIT = 0.1
 
 
 def calibration_mismatch(
@@ -33,3 +36,21 @@ def calibration_mismatch(
         return 0.0
     patches = data.T[torch.from_numpy(samples).long()].flatten(1)
     return kernel.patches.unexplained(patches, variance * float(sampling.variance[samples].mean()))
+
+
+def grappa_warnings(holes: int, unexplained: float) -> Notices:
+    warnings = []
+    if holes:
+        text = (
+            f"{holes} lines of GRAPPA's pattern are missing, whole or in part, and count as "
+            "zeros; recon.method=sense solves for them"
+        )
+        warnings.append(Notice(Code.LINES_MISSING, text))
+    if unexplained > _USUAL_MISFIT:
+        text = (
+            f"GRAPPA's calibration does not explain {unexplained:.0%} of the signal, so the "
+            "image has aliases that the maps do not show; check for motion since the "
+            "calibration, a missing multiband.factor, or too high an acceleration for these coils"
+        )
+        warnings.append(Notice(Code.SIGNAL_UNEXPLAINED, text))
+    return tuple(warnings)

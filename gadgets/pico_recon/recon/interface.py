@@ -6,6 +6,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from ..base.arrays import Array
 from ..base.compute import Compute
 from ..base.notices import Notices
 from ..calibration.coils import Coils
@@ -25,6 +26,7 @@ class UnitMaps:
     warnings: Notices
     noise_model: str  # linear, first-order, or nonlinear for replicas
     signature: Tensor | None = None  # that of its `Propagation`
+    leakage: Array | None = None  # into each of several simultaneous slices
 
 
 @dataclass(eq=False)

@@ -23,6 +23,7 @@ from ..variance.regions import Regions, faint_region_warnings, region_figures
 from ..variance.response import low_response_warnings, response_map
 from ..variance.stopping import Estimate
 from .interface import Reconstructed, SharedVariance, UnitMaps
+from .leakage import leakage_warnings
 from .mixes import complex_covariance
 from .own.traits import is_same_operator
 from .results import MapsResult, ResponseResult
@@ -89,6 +90,7 @@ class MapsJob:
         regions, of_regions = self._regions(maps.snr, deadline)
         g = delivered(maps.g, self.image_shape)
         warnings = (*estimate.warnings, *found.warnings, *unfolding_warnings(g), *of_regions)
+        leakage = None if found.leakage is None else float(found.leakage[self.output])
         covariance = None
         if self.of_frame and self.output == 0:
             matrix = complex_covariance(estimate.variance, made.image)
@@ -105,8 +107,9 @@ class MapsJob:
             noise_model=found.noise_model,
             response=response,
             regions=regions,
-            warnings=(*self.fallback.warnings, *warnings),
+            warnings=(*self.fallback.warnings, *warnings, *leakage_warnings(leakage)),
             covariance=covariance,
+            leakage=leakage,
         )
 
     def _find(self, compute: Compute, deadline: float) -> UnitMaps:
@@ -138,7 +141,10 @@ class MapsJob:
             noise_model = "first-order"
         reference = model.domain.reference.cpu()
         warnings += of_response
-        found = UnitMaps(estimate, reference, response, warnings, noise_model, model.signature)
+        shares = model.leakage() if model.leakage else None
+        found = UnitMaps(
+            estimate, reference, response, warnings, noise_model, model.signature, shares
+        )
         if model.linear:
             self.shared.maps = found
         return found
@@ -150,7 +156,7 @@ class MapsJob:
         if model.response is None:
             text = f"recon.method={settings.recon.method} has no response map"
             if self.made.mixes:
-                text = "there is no response map with a basis, or with two sets of coil maps"
+                text = "a basis, two sets of coil maps and simultaneous slices have no response map"
             return None, (Notice(Code.NO_RESPONSE, text),)
         pacing.show("response")
         options = self.image_shape, settings.noise_map, settings.seed, deadline

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 
 from ..base.arrays import Array
 from ..base.compute import Compute
@@ -11,11 +12,13 @@ from ..base.notices import Code, Notice
 from ..base.numerics import own_numerics
 from ..base.threads import single_threaded
 from ..encoding.frame import Frame
+from ..encoding.slices import Caipi
 from ..settings import JOINT_METHODS, Settings
 from .cache import Cache
 from .interface import Reconstructed, SharedVariance
 from .maps_job import MapsJob, delivered
 from .methods import method_named
+from .multiband import check_multiband, with_shift
 from .own.method import OwnMethod
 from .results import ImageResult
 
@@ -67,7 +70,9 @@ class Reconstructor:
     @own_numerics()
     def images(self, frame: Frame) -> list[tuple[ImageResult, MapsJob | None]]:
         """Each of the frame's outputs. There are no jobs if `noise_map.estimator` is `none`."""
-        if frame.basis:
+        if frame.slices:
+            check_multiband(self._settings)
+        elif frame.basis:
             check_basis(self._settings)
             if self._settings.output.coefficients:
                 frame = dataclasses.replace(frame, basis=frame.basis.for_components())
@@ -75,17 +80,22 @@ class Reconstructor:
         if frame.field_map is not None and (text := self._why_no_field_map(frame)):
             warnings = (*frame.warnings, Notice(Code.FIELD_MAP_UNUSED, text))
             frame = dataclasses.replace(frame, field_map=None, warnings=warnings)
-        frame, noise, basis = frame.whitened(), frame.noise, frame.basis
+        frame, noise = frame.whitened(), frame.noise
+        if frame.slices and frame.basis is None:
+            frame = self._fallback.run(
+                functools.partial(with_shift, frame, self._coil_maps, self._settings, self._cache)
+            )
 
         def reconstruct(compute: Compute) -> tuple[Reconstructed, str]:
             return self._method.reconstruct(frame, compute), str(compute.device)
 
-        made, device = self._fallback.run(reconstruct)
+        (made, device), basis = self._fallback.run(reconstruct), frame.basis
         settings, shape = self._settings, frame.image_shape
         accelerations = basis.accelerations if basis else (frame.kspace.sampling.acceleration,)
         of_frame = SharedVariance(0) if basis else None
 
         def output(number: int) -> tuple[ImageResult, MapsJob | None]:
+            own = frame.slices[number] if frame.slices else frame
             image = ImageResult(
                 image=delivered(made.output(number) * made.unit, shape),
                 method=settings.recon.method,
@@ -94,17 +104,20 @@ class Reconstructor:
                 iterations=made.iterations,
                 unexplained=made.unexplained,
                 noise=noise,
-                coils=made.coils,
+                coils=made.coils.of_output(number) if made.coils else None,
                 device=device,
                 acceleration=accelerations[number],
                 time_segments=made.time_segments,
                 warnings=(
                     *noise.warnings,
+                    *(own.warnings if frame.slices else ()),
                     *frame.warnings,
                     *made.warnings,
                     *self._fallback.warnings,
                 ),
-                basis=basis.mix if basis else None,
+                basis=basis.mix if basis and frame.is_subspace else None,
+                slices=len(frame.slices) or 1,
+                shifts=basis.shifts if isinstance(basis, Caipi) else (),
             )
             if settings.noise_map.estimator == "none":
                 return image, None
@@ -112,7 +125,7 @@ class Reconstructor:
                 made,
                 shape,
                 frame.variance,
-                frame.labels,
+                own.labels,
                 settings,
                 self._fallback,
                 number,
@@ -126,6 +139,10 @@ class Reconstructor:
             return (
                 f"recon.method={self._settings.recon.method} does not correct off-resonance, so "
                 "the field map is not used; sense, tv and wavelet do"
+            )
+        if frame.slices:
+            return (
+                "off-resonance is not corrected in simultaneous slices; the field map is not used"
             )
         if frame.basis or self._settings.coils.sets > 1:
             model = "a basis" if frame.basis else "coils.sets=2"
@@ -154,5 +171,6 @@ def _check_sets(settings: Settings) -> None:
 
 
 def check_regions(frame: Frame, settings: Settings) -> None:
-    if frame.labels is not None and settings.noise_map.estimator == "none":
+    has_labels = any(one.labels is not None for one in frame.slices or [frame])
+    if has_labels and settings.noise_map.estimator == "none":
         raise InputError("regions come with the maps, so noise_map.estimator cannot be none")

@@ -26,6 +26,8 @@ class ImageResult:
     time_segments: int  # of the correction of off-resonance; 0 without one
     warnings: Notices
     basis: Array | None = None  # (output, component), of the outputs among which this is one
+    slices: int = 1  # that were excited together
+    shifts: tuple[float, ...] = ()  # theirs by CAIPI, in fields of view
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class MapsResult:
     warnings: Notices
     # (component, component, z, y, x) in the image's units, with the first output of a basis.
     covariance: Array | None = None
+    leakage: float | None = None  # from the slices that were excited with this one
 
 
 def in_noise_units(image: Array, noise: Array) -> Array:

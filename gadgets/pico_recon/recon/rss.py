@@ -25,7 +25,7 @@ from ..encoding.interface import KSpace
 from ..settings import Settings
 from ..variance.interface import Propagation
 from .cache import Cache
-from .direct_noise import combined_domain, direct_noise
+from .direct_noise import combined_domain, direct_noise_and_response
 from .interface import Reconstructed, SharedVariance
 
 
@@ -95,7 +95,9 @@ def _propagation(
 
     everywhere = torch.ones(sampling.shape, device=compute.device)
     domain = combined_domain(sampling, len(kspace.data), everywhere, compute)
-    first_order = direct_noise(_Linearised(kspace, compute), domain, sampling.covered_share)
+    first_order = direct_noise_and_response(
+        _Linearised(kspace, compute), domain, sampling.covered_share
+    )
     return dataclasses.replace(first_order, linear=False, replicas=replicas)
 
 

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..base.notices import Code, Notice, Notices
 from ..encoding.coil_encoding import Encoding
+from ..encoding.slices import Caipi
+from ..encoding.subspace import PooledGrid
 from ..settings import ReconSettings
 from ..solvers.blocks import BlockSolver, SingularSystem
 from ..solvers.cg import Relaxation, conjugate_gradients
@@ -20,6 +22,7 @@ from .default_lambda import IRREGULAR_LAMBDA, default_lambda
 from .sense_noise import sense_noise
 
 _LARGEST_BLOCK = 1024  # unknowns; the cost of a direct solve grows with its cube
+_LARGEST_OF_SLICES = 2048  # 8 columns of 256; a series repays it, and probes cost 8 solves each
 _MOST_PER_COIL = 1.1  # R for each coil; a few lost lines of a one-coil scan stay below it
 _PILOT_TOLERANCE = 1e-4  # a little beyond what the probes of a map to 1% need
 _IMAGES_HELD = 48  # float32 images' worth of spectra and weights, roughly
@@ -43,10 +46,11 @@ def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices
 
 
 def _underdetermined(encoding: Encoding) -> Notices:
-    acceleration, coils = encoding.sampling.acceleration or 1, len(encoding.maps)
-    outputs = len(encoding.basis.mix) if encoding.basis else 1
-    # The unknowns in a voxel of each output: above 1 for sets of maps, and below for a subspace.
-    unknowns = float(encoding.support.sum() / encoding.support.any(0).sum()) / outputs
+    sampling, coils = encoding.sampling, len(encoding.maps)
+    acceleration = sampling.acceleration or 0
+    frames = len(sampling.frames) if isinstance(sampling, PooledGrid) else 1
+    # The unknowns in a voxel of each frame: above 1 for sets or slices, and below for a subspace.
+    unknowns = float(encoding.support.sum() / encoding.support.any(0).sum()) / frames
     if acceleration * unknowns <= _MOST_PER_COIL * coils:
         return ()
     times = "" if unknowns == 1 else f", times {unknowns:.2g} unknowns for each voxel,"
@@ -77,7 +81,8 @@ class Sense:
         self.shift = lambda_ * encoding.norm if lambda_ else 0.0  # λ'
         self.preconditioner = torch.where(encoding.support, 1 / (encoding.diagonal + self.shift), 0)
         self.direct = None
-        if blocks := encoding.alias_blocks(_LARGEST_BLOCK):
+        is_caipi = isinstance(encoding.basis, Caipi)
+        if blocks := encoding.alias_blocks(_LARGEST_OF_SLICES if is_caipi else _LARGEST_BLOCK):
             self.direct = BlockSolver(encoding.maps, blocks, self.shift, encoding.compute)
         self.has_closed_form = self.direct is not None
         self.nbytes = _IMAGES_HELD * encoding.rank * self.preconditioner.nbytes

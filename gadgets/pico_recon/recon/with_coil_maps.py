@@ -1,19 +1,25 @@
 """Reconstructions that find coil maps S, and then solve for x in b = F S x + noise."""
 
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable
+
+import torch
+from torch import Tensor
 
 from ..base.arrays import Array
 from ..base.compute import Compute
 from ..base.notices import Code, Notice
 from ..encoding.frame import Frame
 from ..encoding.off_resonance import encoding_for
+from ..encoding.slices import Caipi
 from ..settings import Settings
 from ..variance.interface import Propagation
 from .cache import Cache
 from .coil_fit import CoilFitter, Fit
 from .interface import Reconstructed
+from .leakage import leakage, single_band_samples
 from .mixes import of_basis, root_sum_of_squares
 from .solver import BuildSolver, Solver
 
@@ -36,10 +42,16 @@ class WithCoilMaps:
             fit.solution, images=fit.solution.images.cpu(), residual=None
         )
         rhs, solver_on, deviation = fit.rhs.cpu(), self._solver_for_later(fit), frame.variance**0.5
+        of_slices, compression = frame if frame.slices else None, fit.coils.compression
 
         def propagation(on: Compute, deadline: float) -> Propagation:
             there = dataclasses.replace(solution, images=solution.images.to(on.device))
-            return solver_on(on).propagation(rhs.to(on.device), there, deviation)
+            later = solver_on(on)
+            model = later.propagation(rhs.to(on.device), there, deviation)
+            if not (of_slices and model.linear):
+                return model
+            shares = functools.partial(_leakage, later, of_slices, compression, there.images[0])
+            return dataclasses.replace(model, leakage=shares)
 
         if not solution.converged:
             text = (
@@ -82,3 +94,18 @@ class WithCoilMaps:
             return build(encoding_for(maps, sampling, field, compute, basis), settings)[0]
 
         return solver_on
+
+
+def _leakage(solver: Solver, frame: Frame, compression: Tensor | None, images: Tensor) -> Array:
+    """Without single-band data, each slice's image stands in. That shows what λ causes, alone."""
+    encoding = solver.encoding
+    if isinstance(frame.basis, Caipi) and all(one.calibration for one in frame.slices):
+        samples = single_band_samples(frame, compression)
+    else:
+        alone = torch.eye(len(images), device=images.device)[..., None, None, None]
+        samples = torch.stack([encoding.forward(images * one) for one in alone])
+
+    def separated(batch: Tensor) -> Tensor:
+        return solver.solve(torch.stack([encoding.adjoint(data) for data in batch])).images
+
+    return leakage(separated, samples)

@@ -55,7 +55,6 @@ class EncodingSpace:
     acceleration: tuple[int, int] = (1, 1)  # (z, y)
     calibration_mode: str = ""
     interleaved_counter: str = ""  # the counter across which frames share their calibration lines
-    multiband: bool = False
     is_epi: bool = False  # whatever `trajectory` says
     epi: EpiTiming | None = None
     echo_spacing: float = 0.0  # µs; 0 if it is not known
@@ -66,6 +65,15 @@ class EncodingSpace:
         """Refuse the scan if the header states this part in a form that cannot be read."""
         if part in self.unreadable:
             raise InputError(self.unreadable[part])
+
+
+@dataclass(frozen=True)
+class Multiband:
+    factor: int = 1  # slices that are excited together
+    spacings: tuple[float, ...] = ()  # mm between them, in one of several forms
+    shifts: tuple[float, ...] = ()  # what the stated CAIPI shift may mean, in fields of view
+    calibration_encoding: int = 0  # the space of the single-band lines, if they have their own
+    partitions: int = 0  # of a BART file: the size of the dimension that may hold them
 
 
 @dataclass(frozen=True)
@@ -80,6 +88,7 @@ class Header:
     echo_times: tuple[float, ...] = ()  # ms, by contrast
     inversion_times: tuple[float, ...] = ()  # likewise
     sequence_type: str = ""  # in lower case
+    multiband: Multiband = field(default_factory=Multiband)
 
     @property
     def passed_over(self) -> int:
@@ -90,6 +99,9 @@ class Header:
     def study(self) -> str:
         """Siemens' measurement IDs are `device_patient_study_measurement`. Empty for others."""
         return self.measurement_id.rpartition("_")[0]
+
+    def with_factor(self, factor: int) -> "Header":
+        return replace(self, multiband=replace(self.multiband, factor=factor))
 
     def channel_names(self, count: int) -> list[str]:
         """Each channel's index from 0, with its label if the header has one."""

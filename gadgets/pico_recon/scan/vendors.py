@@ -20,6 +20,8 @@ class Vendor:
     may_state_another_matrix: bool = False
     # An EPI view is moved along the readout by a frequency that is constant even on the ramps.
     shifts_epi_by_frequency: bool = False
+    # A multiband series begins with each slice alone, in lines that have no flag.
+    repeats_slices_alone: bool = False
     # How many of the first entries of idx.user count loops of the sequence.
     user_loops: int = 0
 
@@ -36,6 +38,7 @@ SIEMENS = Vendor(
     repeats_first_dwell_time=True,
     may_state_another_matrix=True,
     shifts_epi_by_frequency=True,
+    repeats_slices_alone=True,
     user_loops=5,  # Ida to Ide
 )
 

@@ -130,5 +130,6 @@ class Propagation:
     may_be_phase: bool = False  # then the object is the quietest part of the map
     # Of a user's linear method, which may change between frames: its image of one fixed input.
     signature: Tensor | None = None
+    leakage: Callable[[], Array] | None = None  # into each of several simultaneous slices
     mixes: Tensor | None = None  # (output, component, z, y, x): those whose error counts
     warnings: Notices = ()

@@ -12,13 +12,16 @@ from xml.etree.ElementTree import Element
 from ...base import limits
 from ...base.errors import InputError
 from ...base.text import parse_xml, printable, quantity
-from ...scan.header import EncodingSpace, EpiTiming, Header, Limit, Part, Space
+from ...scan.header import EncodingSpace, EpiTiming, Header, Limit, Multiband, Part, Space
 from ...scan.readout import OTHER_COUNTERS
 from ...scan.vendors import vendor_named
 
 _COUNTER_VALUES = 1 << 16  # ISMRMRD's counters are uint16
 _LARGEST_NUMBER = 1e30  # far above any real value in a header, and still finite in float32
 _MICROSECONDS = ("us", "µs", "μs")
+# User parameters, as our reader of Siemens files and the stylesheets of other sites name them.
+_BANDS = ("multibandfactor", "mb_factor", "nmbslicebands")
+_SHIFT_FACTORS = ("fovshiftfactor", "blipped_caipi", "blipfactorsl")
 _EPI_FIELDS = (
     "rampuptime",
     "flattoptime",
@@ -48,15 +51,11 @@ def parse_header(raw: bytes) -> Header:
         for dependency in root.iterfind("measurementinformation/measurementdependency")
         if _text(dependency, "dependencytype").lower() == "noise"
     ]
-    multiband = any(
-        _text(parameter, "name").lower() == "multibandfactor" and _has_bands(parameter, "value")
-        for parameter in root.iterfind("userparameters/*")
-    )
     sequence_type = _text(root, "sequenceparameters/sequence_type").lower()
     is_epi = sequence_type == "epi"
     diffusion = _text(root, "sequenceparameters/diffusiondimension").lower()
     encodings = tuple(
-        _with_echo_spacing(_encoding(element, multiband, is_epi, is_first=index == 0), root)
+        _with_echo_spacing(_encoding(element, is_epi, is_first=index == 0), root)
         for index, element in enumerate(root.iterfind("encoding"))
     )
     return Header(
@@ -70,6 +69,7 @@ def parse_header(raw: bytes) -> Header:
         echo_times=_times(root, "te"),
         inversion_times=_times(root, "ti"),
         sequence_type=sequence_type,
+        multiband=_multiband(root, len(encodings)),
     )
 
 
@@ -78,7 +78,7 @@ def _times(root: Element, name: str) -> tuple[float, ...]:
     return tuple(_number(t, ".", "ms") or 0 for t in root.iterfind(f"sequenceparameters/{name}"))
 
 
-def _encoding(element: Element, multiband: bool, is_epi: bool, is_first: bool) -> EncodingSpace:
+def _encoding(element: Element, is_epi: bool, is_first: bool) -> EncodingSpace:
     factor = "parallelimaging/accelerationfactor/kspace_encoding_step_"
     z, y = (max(1, round(_number(element, factor + step) or 1)) for step in "21")
     trajectory = _text(element, "trajectory").lower() or "cartesian"
@@ -107,7 +107,6 @@ def _encoding(element: Element, multiband: bool, is_epi: bool, is_first: bool) -
         acceleration=(z, y),
         calibration_mode=_text(element, "parallelimaging/calibrationmode").lower(),
         interleaved_counter=_text(element, "parallelimaging/interleavingdimension").lower(),
-        multiband=multiband or _has_bands(element, "parallelimaging/multiband/multiband_factor"),
         # In an EPI sequence, further encoding spaces may be those of a gradient-echo reference.
         is_epi=(is_epi and is_first) or is_described or trajectory == "epi",
         epi=timing,
@@ -124,11 +123,40 @@ def _with_echo_spacing(space: EncodingSpace, root: Element) -> EncodingSpace:
     return dataclasses.replace(space, echo_spacing=1000 * max(0, spacing or 0))
 
 
-def _has_bands(element: Element, path: str) -> bool:
-    """Whether a multiband factor is above 1. Text without a digit, such as N/A, states none."""
+def _multiband(root: Element, spaces: int) -> Multiband:
+    parameters = [*root.iterfind("userparameters/*"), *root.iterfind(".//trajectorydescription/*")]
+
+    def named(names: tuple[str, ...]) -> list[Element]:
+        return [one for one in parameters if _text(one, "name").lower() in names]
+
+    stated = "encoding/parallelimaging/multiband/"
+    factors = [_bands(root, stated + "multiband_factor")]
+    factor = max(factors + [_bands(one, "value") for one in named(_BANDS)])
+    spacings = [_number(one, ".", "mm") or 0 for one in root.iterfind(stated + "spacing/dz")]
+    # No document defines deltaKz: it may be in cycles or radians, for a slice or for each mm.
+    step, gap = abs(_number(root, stated + "deltakz") or 0), abs(next(filter(None, spacings), 0))
+    shifts = [step, step * gap, step / math.tau, step * gap / math.tau]
+    divisors = [step, *(_number(one, "value") or 0 for one in named(_SHIFT_FACTORS))]
+    shifts += [1 / divisor for divisor in divisors if divisor > 1 and divisor == round(divisor)]
+    space = round(_number(root, stated + "calibration_encoding") or 0)
+    return Multiband(
+        factor,
+        tuple(spacings[: limits.SIMULTANEOUS_SLICES]),
+        tuple(share for share in shifts if _is_a_simple_share(share)),
+        space if 0 < space < spaces else 0,
+    )
+
+
+def _is_a_simple_share(share: float) -> bool:
+    """1/2, 1/3 and so on, to the three digits that a header may give."""
+    return any(abs(share - 1 / n) < 1e-3 for n in range(2, 2 * limits.SIMULTANEOUS_SLICES + 1))
+
+
+def _bands(element: Element, path: str) -> int:
+    """A multiband factor. Text without a digit, such as N/A, states none."""
     if not re.search(r"\d", _text(element, path)):
-        return False
-    return (_needed(element, path, "multiband factor") or 0) > 1
+        return 1
+    return max(1, round(_needed(element, path, "multiband factor") or 0))
 
 
 def _epi_timing(encoding: Element) -> EpiTiming:

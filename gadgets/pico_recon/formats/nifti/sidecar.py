@@ -19,6 +19,8 @@ Fields = dict[str, object]
 def write_sidecar(path: Path, stack: Stack, spool: Spool, scan: Description, marks: Fields) -> None:
     contrasts = [dict(time)["contrast"] for time in stack.times]
     bids = bids_fields(scan, stack.model.shape[0], stack.model.label.fov[0], contrasts)
+    if factor := _multiband_factor(stack, spool):
+        bids["MultibandAccelerationFactor"] = int(str(factor))
     fields = {**bids, **marks, "missing": list(_missing(stack)), "frames": []}
     with path.open("w", encoding="utf-8") as file:
         file.write(json.dumps(fields, indent=1).removesuffix("]\n}"))
@@ -26,6 +28,12 @@ def write_sidecar(path: Path, stack: Stack, spool: Spool, scan: Description, mar
             file.write(",\n" if number else "\n")
             file.write(textwrap.indent(json.dumps(frame, indent=1), "  "))
         file.write("\n ]\n}")
+
+
+def _multiband_factor(stack: Stack, spool: Spool) -> object:
+    frames = (frame for one in stack.slices.values() for frame in one.frames.values() if frame)
+    images = (image for frame in frames for image in frame.images.values())
+    return next((spool.meta(image).get("PICO_MultibandFactor") for image in images), None)
 
 
 def _missing(stack: Stack) -> Iterator[Fields]:

@@ -23,7 +23,7 @@ def document_of(
     channels: Channels,
     noise_bandwidth: float | None,
     encoding: Children,
-    multiband_factor: int,
+    multiband: tuple[int, int],
     first_tick: int,
 ) -> bytes:
     frequency = protocol.count("lFrequency")
@@ -39,7 +39,13 @@ def document_of(
             ("sequenceParameters", _sequence(protocol)),
             (
                 "userParameters",
-                [("userParameterLong", parameter("MultiBandFactor", multiband_factor))],
+                [
+                    ("userParameterLong", parameter("MultiBandFactor", multiband[0])),
+                    (
+                        "userParameterLong",
+                        parameter("FOVShiftFactor", multiband[1]) if multiband[1] else None,
+                    ),
+                ],
             ),
         ],
     )

@@ -9,7 +9,6 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import InputError
 from ...scan.readout import LAST
-from .blocks import flagged
 from .dwell import echo_dwell
 from .elements import Children, parameter, xyz
 from .flags import flags_of
@@ -30,6 +29,7 @@ _NO_REGRIDDING, _TRAPEZOID = 1, 2  # alRegridMode
 
 _SLICE = "sSliceArray.asSlice[0]."
 _CMRR_BANDS = "sWipMemBlock.alFree[13]"  # where CMRR's multiband sequences keep their factor
+_CMRR_PLACES = (11, 14)  # of that factor and of the shift, in alICEProgramPara
 
 
 def is_epi(protocol: Protocol) -> bool:
@@ -79,13 +79,13 @@ def encoding_of(protocol: Protocol, imaging: Array, is_whole: bool) -> Children:
     ]
 
 
-def multiband_factor(protocol: Protocol, rows: Array) -> int:
-    factor = protocol.count("sSliceAcceleration.lMultiBandFactor", 1)
+def multiband_of(protocol: Protocol) -> tuple[int, int]:
+    """The factor, and the divisor of the field of view that gives the CAIPI shift, or 0."""
     if "cmrr_mbep2d" in protocol.sequence:
-        factor = max(factor, protocol.count(_CMRR_BANDS))
-    if flagged(rows, "SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR").any():
-        factor = max(factor, 2)  # the least that it can be
-    return factor
+        factor, divisor = (round(protocol.element("alICEProgramPara", n)) for n in _CMRR_PLACES)
+        return max(1, factor or protocol.count(_CMRR_BANDS)), divisor
+    factor = protocol.count("sSliceAcceleration.lMultiBandFactor", 1)
+    return factor, protocol.count("sSliceAcceleration.lFOVShiftFactor")
 
 
 def _regridding(protocol: Protocol) -> int:

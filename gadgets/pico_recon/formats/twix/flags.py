@@ -23,6 +23,7 @@ _FLAGS = {
     "PATREFANDIMASCAN": CALIBRATION_AND_IMAGING,
     "REFLECT": REVERSED,
     "PHASCOR": PHASE_CORRECTION,
+    "SLICE_ACCEL_PHASCOR": PHASE_CORRECTION,
     "noname60": flag_mask(23),  # an FID navigator
     "MDH_VOP": flag_mask(23),  # the monitoring of parallel transmission
     "HPFEEDBACK": flag_mask(26),

@@ -43,12 +43,16 @@ class Protocol:
 
     def number(self, name: str, default: float = 0.0) -> float:
         """`default` stands for a value that is missing, 0 or not a number."""
-        text = str(self._value(name))
-        try:
-            value = float(int(text, 16)) if text.startswith("0x") else float(text)
-        except (ValueError, OverflowError):
-            value = math.nan
-        return value if 0 < abs(value) < _LARGEST_NUMBER else default
+        return _as_number(str(self._value(name))) or default
+
+    def element(self, name: str, index: int) -> float:
+        """Of an array, or 0."""
+        for values in self._derived:
+            array = values.get(name, "")
+            array = array.split() if isinstance(array, str) else array
+            if isinstance(array, list) and len(array) > index:
+                return _as_number(str(array[index]))
+        return self.number(f"{name}[{index}]")
 
     def count(self, name: str, default: int = 0) -> int:
         value = round(self.number(name))
@@ -72,6 +76,14 @@ class Protocol:
             if value not in ("", []):
                 return value[0] if isinstance(value, list) else value
         return ""
+
+
+def _as_number(text: str) -> float:
+    try:
+        value = float(int(text, 16)) if text.startswith("0x") else float(text)
+    except (ValueError, OverflowError):
+        value = math.nan
+    return value if abs(value) < _LARGEST_NUMBER else 0.0
 
 
 def read_protocol(file: BinaryIO, measurement: Measurement) -> Protocol:

@@ -17,7 +17,7 @@ from .blocks import Blocks, flagged
 from .channels import Channels
 from .document import document_of
 from .dwell import echo_dwell, is_adjustment
-from .encoding import check_trajectory, encoding_of, multiband_factor
+from .encoding import check_trajectory, encoding_of, multiband_of
 from .flags import flags_of, is_imaging
 from .measurements import Measurement, chosen, measurements_of
 from .noise import noise_bandwidth, noise_for
@@ -50,7 +50,7 @@ def scan_of(file: BinaryIO, source: InputFile) -> Scan:
         channels,
         noise_bandwidth(protocol, noise),
         encoding_of(protocol, imaging, blocks.is_whole),
-        multiband_factor(protocol, blocks.rows),
+        multiband_of(protocol),
         int(first.head["TimeStamp"]),
     )
     header = parse_header(document)

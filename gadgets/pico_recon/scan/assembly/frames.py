@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ...base.errors import TruncatedInput
 from ...base.notices import Code, Notice, Notices
 from ..header import Header
-from ..readout import USER_COUNTERS, FrameKey, Readout
+from ..readout import USER_COUNTERS, FrameKey, Readout, Vector
 from ..repeats import split_by_loop
 from .collection import Collection
 from .index import FileIndex
@@ -20,6 +20,7 @@ class RawFrame:
     readouts: list[Readout]
     fault: str = ""  # why it cannot be reconstructed
     warnings: Notices = ()
+    position: Vector | None = None  # of one among simultaneous slices, which share their readouts
 
 
 def assemble(

@@ -107,6 +107,13 @@ class Ghosts:
     def of_calibration(self, lines: list[Readout], gradient: Gradient) -> Ghost | None:
         return self._next(lines, gradient, None, True)
 
+    def from_calibration(self, key: FrameKey, gradient: Gradient) -> Ghost | None:
+        """For a frame that cannot show its own, once its calibration lines have been regridded."""
+        found = self._earlier.get((key.slice, gradient.cells, True))
+        ghost = found and dataclasses.replace(found, of_frame=(*found.of_frame, *_BORROWED))
+        self._latest = key, gradient, ghost
+        return ghost
+
     def _next(
         self,
         lines: list[Readout],

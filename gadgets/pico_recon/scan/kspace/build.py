@@ -23,7 +23,7 @@ from ..epi.shots import echo_times
 from ..grid_check import counts_shots, is_cartesian
 from ..header import EncodingSpace, Header
 from ..placement import calibration_view, central_stamp, lies_alike
-from ..readout import REVERSED, SURFACE_COIL, FrameKey, Readout
+from ..readout import REVERSED, SURFACE_COIL, FrameKey, Readout, Stamp, Vector
 from .calibration_lines import calibration_grid
 from .cartesian import grid_readouts, seen_matrix
 from .geometry import Geometry, geometry_of
@@ -85,17 +85,17 @@ class Builder:
     header: Header
     units: str  # the setting input.trajectory_units
     ghosts: Ghosts
+    position: Vector | None = None  # of one among simultaneous slices
 
     def imaging(self, readouts: list[Readout], warnings: list[Notice]) -> Imaging:
         header, space = self.header, self.header.encoding(self.key.encoding)
-        if space.multiband:
-            raise InputError(
-                "this is a simultaneous multi-slice scan, which is not supported; "
-                "separate the slices upstream"
-            )
         _warn_of_unknown_gain(readouts, warnings)
 
         def ghost(lines: list[Readout], gradient: Gradient) -> Ghost | None:
+            if header.multiband.factor > 1:  # CAIPI's phases would pass for a ghost
+                if self.calibration.readouts:
+                    reference_of_epi(self.calibration, readouts, header, self.ghosts, [])
+                return self.ghosts.from_calibration(self.key, gradient)
             reference = None
             if self.calibration.readouts:  # they are placed against the grid, which needs no ghost
                 rough = cartesian_imaging(*regridded(lines, space, header.vendor, []), header, [])
@@ -122,7 +122,9 @@ class Builder:
             lines, space = reference_of_epi(calibration, readouts, header, ghosts, warnings)
         elif is_unnamed(lines, space):
             lines = regridded_once(calibration, space, header, ghosts, warnings)[0]
-        return _calibration_lines(lines, space, imaging, header, self.units, warnings)
+        stamp = central_stamp(imaging.readouts)
+        stamp = stamp._replace(position=self.position or stamp.position)
+        return _calibration_lines(lines, space, imaging, stamp, header, self.units, warnings)
 
 
 def _warn_of_unknown_gain(readouts: list[Readout], warnings: list[Notice]) -> None:
@@ -161,6 +163,7 @@ def _calibration_lines(
     readouts: list[Readout],
     space: EncodingSpace,
     imaging: Imaging,
+    image_stamp: Stamp,
     header: Header,
     units: str,
     warnings: list[Notice],
@@ -170,7 +173,7 @@ def _calibration_lines(
         raise InputError("the calibration lines and the data differ in their number of channels")
     shape = imaging.kspace.sampling.shape
     image_fov = np.multiply(shape, imaging.geometry.voxel)
-    image_stamp, stamp = central_stamp(imaging.readouts), central_stamp(readouts)
+    stamp = central_stamp(readouts)
     if is_cartesian(readouts):
         # A scan that lies elsewhere may show the object outside the image's width.
         crop = lies_alike(image_stamp, stamp)

@@ -1,0 +1,152 @@
+"""The CAIPI shift of simultaneous slices, from the data, since no header defines it.
+
+Each voxel of the folded coil images is a sum over the places that fold onto it. So it lies in the
+span of the coil maps at those places, which a shift decides. Of the few shifts that sequences use,
+the true one leaves the least outside that span. This is an addition to the paper.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.arrays import Array, power, summed_power
+from ..encoding.cartesian import CartesianSampling
+from ..encoding.interface import KSpace
+from ..encoding.slices import on_a_plane
+
+_MOST_STEPS = 8  # a sequence shifts by 1/2 to 1/8 of the view, the whole or the reduced one
+_USUAL_STEPS = 4
+_LARGEST_DENOMINATOR = 64  # 0.333 stands for 1/3, whose exact period makes the solve much faster
+_TYPED_ACCURACY = 1e-3
+_VOXELS = 256
+_RIDGE = 1e-4  # of a coil vector's power: directions weaker than the maps' errors explain nothing
+# Two shifts fit alike if their misfits differ by less than this share, plus the noise's scatter.
+_ALIKE = 0.25
+_STANDARD_ERRORS = 3
+
+
+@dataclass(frozen=True)
+class Shift:
+    """Slice j is moved along y by (j - `still`) × `step` fields of view."""
+
+    step: float
+    still: int = 0
+
+    def of_slices(self, count: int) -> tuple[float, ...]:
+        return tuple((j - self.still) * self.step for j in range(count))
+
+
+def as_fraction(typed: float) -> float:
+    nearest = float(Fraction(typed).limit_denominator(_LARGEST_DENOMINATOR))
+    return nearest if abs(nearest - typed) < _TYPED_ACCURACY else typed
+
+
+class FoldedVoxels:
+    """Some bright voxels of the folded coil images. `kspace` is white, with σ² = `variance`."""
+
+    def __init__(self, kspace: KSpace, variance: float) -> None:
+        sampling = on_a_plane(kspace.sampling)
+        self.spacing, weights = _regular_lines(sampling)
+        images = sampling.adjoint(kspace.data * torch.from_numpy(weights)).flatten(1)
+        scale = float(images.abs().max()) or 1.0
+        strength = summed_power(images / scale).numpy()
+        bright = np.flatnonzero(strength >= strength.mean())
+        chosen = np.random.default_rng(0).permutation(bright)[:_VOXELS]
+        self._rows, self._columns = np.divmod(chosen, sampling.shape[2])
+        self._values = images[:, torch.from_numpy(chosen)].T[..., None] / scale
+        self._power = float(power(self._values).sum())
+        noise = float(np.sum(weights**2 * sampling.variance)) / len(strength)
+        self._noise = variance / scale**2 * noise / self._power  # of one value
+
+    def misfit(self, maps: Tensor, shifts: Sequence[float]) -> tuple[float, float]:
+        """The share of the power, beyond noise, that `maps` (coil, slice, z, y, x) leave.
+
+        With its standard error. The maps have a norm of 1 or 0.
+        """
+        height, aliases = maps.shape[-2], np.arange(self.spacing) / self.spacing
+        offsets = np.round(height * np.add.outer(-np.array(shifts), aliases)).astype(int)
+        rows = (self._rows[:, None, None] + offsets) % height  # (voxel, slice, alias)
+        places = np.broadcast_arrays(
+            np.arange(len(shifts))[:, None], rows, self._columns[:, None, None]
+        )
+        slices, y, x = (torch.from_numpy(one.reshape(len(rows), -1).copy()) for one in places)
+        vectors = maps[:, slices, 0, y, x].transpose(0, 1).contiguous()  # (voxel, coil, place)
+        gram = vectors.mH @ vectors
+        unknowns = (gram.diagonal(dim1=1, dim2=2).real > 0).sum(1)
+        gram.diagonal(dim1=1, dim2=2).add_(_RIDGE)
+        fitted = vectors @ torch.linalg.solve(gram, vectors.mH @ self._values)
+        left = float(power(self._values - fitted).sum()) / self._power
+        freedom = int((len(maps) - unknowns).clamp_min(0).sum())
+        return left - self._noise * freedom, self._noise * self._values.numel() ** 0.5
+
+    def best(self, maps: Tensor, candidates: Sequence[Shift]) -> tuple[list[Shift], float]:
+        """Those that fit as well as any, in their order; and the share of the norm that is left."""
+        misfits = [self.misfit(maps, one.of_slices(maps.shape[1])) for one in candidates]
+        least, error = min(misfits)
+        limit = least + _ALIKE * max(least, _RIDGE) + _STANDARD_ERRORS * error
+        fitting = [one for one, (left, _) in zip(candidates, misfits, strict=True) if left <= limit]
+        return fitting, max(least, 0) ** 0.5
+
+
+def _regular_lines(sampling: CartesianSampling) -> tuple[int, Array]:
+    """Their spacing, and weights (sample,) that keep them: a lattice, or the central lines."""
+    _, rows, _ = np.nonzero(np.broadcast_to(sampling.mask, sampling.shape))
+    lattice, height = sampling.coverage.lattice, sampling.shape[1]
+    if lattice and lattice.by_design and (lattice.mask == lattice.mask[..., :1]).all():
+        return lattice.spacing, lattice.mask[0, rows, 0].astype(np.float32)
+    absent = np.setdiff1d(np.arange(-1, height + 1), rows)
+    reach = max(1, int(np.abs(absent - height // 2).min()))
+    distance = np.minimum(np.abs(rows - height // 2) / reach, 1)
+    return 1, (np.cos(np.pi / 2 * distance) ** 2).astype(np.float32)
+
+
+def steps_near(stated: Sequence[float], spacing: int) -> list[float]:
+    """What a `stated` share may mean: either sign, and of the reduced view or the whole."""
+    shares = [as_fraction(share / part) for share in stated for part in (spacing, 1)]
+    return [sign * share for share in shares for sign in (1, -1)]
+
+
+def possible_shifts(steps: Sequence[float], spacing: int, slices: int) -> list[Shift]:
+    """With those `steps` first, and then the simplest. No two fold the slices alike."""
+    usual = steps_near([1 / count for count in range(2, _MOST_STEPS + 1)], spacing)
+    distinct: dict[tuple[int, ...], Shift] = {}
+    for shift in _with_each_still([*steps, 0.0, *usual], slices):
+        turns = np.exp(2j * np.pi * spacing * np.array(shift.of_slices(slices)))
+        key = np.round(turns.view(float) / _TYPED_ACCURACY).astype(int)
+        distinct.setdefault(tuple(key), shift)
+    return list(distinct.values())
+
+
+def _with_each_still(steps: Sequence[float], slices: int) -> Iterator[Shift]:
+    return (Shift(step, still) for still in range(slices) for step in steps)
+
+
+def shift_between(images: Array, steps: Sequence[float], spacing: int) -> Shift:
+    """That which single-band magnitudes (slice, y, x) hold themselves, as CMRR's do.
+
+    The folded data cannot show it. But each slice's outline lies over that of the next, and
+    operators keep the object off the edge of the view. Without `steps`, the usual ones are tried.
+    """
+    count, height = images.shape[:2]
+    steps = [0.0, *(steps or steps_near([1 / n for n in range(2, _USUAL_STEPS + 1)], spacing))]
+
+    def moved_back(shift: Shift) -> Array:
+        rows = [round(one * height) for one in shift.of_slices(count)]
+        return np.stack([np.roll(one, -n, 0) for one, n in zip(images, rows, strict=True)])
+
+    def mismatch(step: float) -> float:
+        return float(np.square(np.diff(moved_back(Shift(step)), axis=0)).sum())
+
+    def at_the_edge(shift: Shift) -> float:
+        return float(np.square(moved_back(shift)[:, [0, -1]]).mean() / np.square(images).mean())
+
+    step = min(steps, key=mismatch)
+    if mismatch(step) * (1 + _ALIKE) > mismatch(0.0):
+        return Shift(0.0)
+    shifts = [Shift(step, still) for still in range(count)]
+    least = min(map(at_the_edge, shifts))
+    return next(shift for shift in shifts if at_the_edge(shift) <= least + _ALIKE)

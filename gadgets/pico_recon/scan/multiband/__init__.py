@@ -1,0 +1,1 @@
+"""Simultaneous slices: their single-band calibration, and which slices a frame holds."""
