@@ -42,6 +42,7 @@ CASES = {
         speed.first_order_tv,
         site_scans.grappa,
         site_scans.epi_series,
+        site_scans.multiband,
         site_scans.off_resonance,
         report.report,
         archive.two_workers,

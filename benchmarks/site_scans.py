@@ -1,4 +1,4 @@
-"""GRAPPA, EPI and off-resonance, each against our own plain reconstruction in the same run."""
+"""GRAPPA, EPI, multiband and off-resonance, each against our plain one in the same run."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -22,6 +22,7 @@ from pico_recon.simulate.scans import NOISE_LEVEL, RawScan
 
 from . import cases
 from .measure import cold
+from .multiband_scan import Multiband, head
 from .speed import Bench, Row
 
 _REPEATS = 5
@@ -60,6 +61,26 @@ def epi_series(bench: Bench) -> Iterator[Row]:
     peaks = {n: cold(_epi(4, n), {"device": bench.device})[1] for n in (200, 20)}
     sizes = [f"{peak / 1e6:.0f} MB for {n} volumes" for n, peak in peaks.items()]
     yield Row("… peak memory", *sizes, peaks[200] / peaks[20])
+
+
+def multiband(bench: Bench) -> Iterator[Row]:
+    """Both scans have the same single-band lines. 104 / 3 is no whole number of voxels."""
+    maps, images = head(32, 60, (104, 104))
+    together = Multiband(maps * images, 6, 1 / 3, is_epi=True)
+    alone, noise = together.alone(24), channel_covariance(32, NOISE_LEVEL)
+    one_by_one = Multiband(maps * images, 1, 0, is_epi=True).together()
+    scans = together.scan(alone + together.together(3)), together.scan(alone + one_by_one, False)
+    paths = [s.with_noise(noise).write(bench.folder / f"{n}.h5") for n, s in enumerate(scans)]
+    for method in ("sense", "grappa"):
+        ours, single = (_frame_seconds(path, method, bench) for path in paths)
+        first, later, single = sum(ours[:60]), sum(ours[60:]) / 2, sum(single)
+        name = f"Multiband EPI 104², 32 coils, factor 6, 60 slices, {method}"
+        yield Row(name, f"{first:.1f} s", f"one by one {single:.1f} s", first / single, 2)
+        yield Row(
+            "… a later volume", f"{later:.1f} s", f"the first {first:.1f} s", later / first, 0.2
+        )
+    for path in paths:
+        path.unlink()
 
 
 @single_threaded()

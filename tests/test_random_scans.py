@@ -4,7 +4,7 @@ import dataclasses
 
 import pytest
 from benchmarks.random_scans.check import faults_of
-from benchmarks.random_scans.joint import subspace_faults, two_set_faults
+from benchmarks.random_scans.joint import multiband_faults, subspace_faults, two_set_faults
 
 from pico_recon.recon import maps_job
 
@@ -31,6 +31,11 @@ def test_a_random_scan_with_two_sets_has_no_fault(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_random_scan_in_a_subspace_has_no_fault(seed):
     assert subspace_faults(seed) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_random_scan_of_simultaneous_slices_has_no_fault(seed):
+    assert multiband_faults(seed) == []
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,8 @@ def by_read(
     """The frame whose counter has that `number`. The others are skipped."""
     maps = _given_maps(scan, maps) if scan.gives_maps else None
     options = {"coil_maps": maps, "settings": scan.settings}
-    early, late = (options, {}) if scan.seed % 3 == 0 else ({}, options)
+    is_early = scan.seed % 3 == 0 or "multiband.factor" in scan.settings
+    early, late = (options, {}) if is_early else ({}, options)
     with tempfile.TemporaryDirectory() as name:
         (source := Path(name) / "raw").write_bytes(raw.stream())
         frames = read(source, basis=basis, **early)

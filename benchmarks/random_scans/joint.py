@@ -6,6 +6,7 @@ Each is an ordinary random scan with more added, so the ordinary ones stay as th
 import dataclasses
 import itertools
 import tempfile
+from collections.abc import Callable
 
 import numpy as np
 from tests.support.dense import error
@@ -42,7 +43,17 @@ def subspace_faults(seed: int) -> list[str]:
     return faults_among(f"subspace {seed}, from {scan}", _in_a_subspace(scan))
 
 
-def _ordinary_scan(seed: int, sets: int) -> Scan:
+def multiband_faults(seed: int) -> list[str]:
+    def is_plane(scan: Scan) -> bool:
+        pattern = scan.sampling
+        is_cartesian = isinstance(pattern, Pattern) and not pattern.calibration.any()
+        return is_cartesian and len(pattern.mask) == 1 and len(scan.maps) >= 5
+
+    scan = _ordinary_scan(seed, sets=1, suits=is_plane)
+    return faults_among(f"multiband {seed}, from {scan}", _with_simultaneous_slices(scan))
+
+
+def _ordinary_scan(seed: int, sets: int, suits: Callable[[Scan], bool] = bool) -> Scan:
     """The first that the dense model can take. Its λ keeps more unknowns well posed."""
     for scan in map(random_scan, itertools.count(_SEEDS_APART * seed)):
         has_weights = isinstance(scan.sampling, Pattern) or scan.sampling.weights is not None
@@ -53,6 +64,7 @@ def _ordinary_scan(seed: int, sets: int) -> Scan:
         if (
             is_dense
             and is_small
+            and suits(scan)
             and len(scan.maps) >= 2 * sets
             and scan.settings["recon.lambda"] != 0
         ):
@@ -143,6 +155,39 @@ def _with_two_sets(scan: Scan) -> Findings:
     alone = np.linalg.pinv(np.einsum("cp...,cq...->...pq", white.conj(), white), hermitian=True)
     reference = np.einsum("p...,...pq,q...", direction.conj(), alone, direction).real
     yield from _maps(scan, reply, -1, variance, reference * model.reference.variance)
+
+
+def _with_simultaneous_slices(scan: Scan) -> Findings:
+    """Each slice has the coils in another order. The shift is seldom a whole number of voxels."""
+    random = np.random.default_rng([scan.seed, 4])
+    factor = int(random.choice([2, 3] if scan.maps[0].size < 400 else [2]))
+    shift = random.choice([-1, 1]) / random.choice([2, 3, 4, 6])
+    maps = np.stack([np.roll(scan.maps, n, 0) * 0.8**n for n in range(factor)], axis=1)
+    shifts, height = shift * np.arange(factor), scan.maps.shape[2]
+    signal = sum(
+        dataclasses.replace(scan, maps=maps[:, n]).signal(scan.objects[0] * 1j**n)
+        * np.exp(-2j * np.pi * shifts[n] * (np.arange(height) - height // 2))[:, None]
+        for n in range(factor)
+    )
+    settings = scan.settings | {"multiband.factor": factor, "multiband.shift": shift}
+    scan, data = (
+        dataclasses.replace(scan, settings=settings, counter="slice"),
+        scan.noisy(signal, 0),
+    )
+    raw = doors.as_raw(scan, [data])
+    reply = doors.by_command(scan, raw, maps=maps[:, :, 0])
+    yield f"a refusal ({reply.errors})", len(reply.errors), 0
+    if reply.errors:
+        return
+    model = Dense(scan, float(reply.meta()["PICO_Lambda"]), maps, shifts)
+    yield from _image(scan, reply, volumes(reply, IMAGE), _solved(model, scan, scan.averaged(data)))
+    last = doors.by_read(scan, raw, factor - 1, maps=maps[:, :, 0])
+    yield "the noise by read", error(last.noise, volumes(reply, NOISE)[-1, 0]), SAME
+    if scan.method in PRIORS:
+        return
+    sensitivities = np.maximum(np.sum(np.abs(whitened(scan, maps)) ** 2, axis=0), 1e-100)
+    for n, (noise, sensitivity) in enumerate(zip(model.noise(), sensitivities, strict=True)):
+        yield from _maps(scan, reply, n, 2 * noise**2, model.reference.variance / sensitivity)
 
 
 def _solved(model: Dense, scan: Scan, data: np.ndarray) -> np.ndarray:

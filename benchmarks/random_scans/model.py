@@ -55,10 +55,17 @@ def zero_filled(scan: Scan, image: np.ndarray) -> np.ndarray:
 class Dense:
     """SENSE, TV and wavelets with the scan's own coil maps, where those are not 0.
 
-    Other `maps` may be (coil, component, z, y, x), and images then have that axis too.
+    Other `maps` may be (coil, component, z, y, x), and images then have that axis too. Each
+    component is moved along y by its entry in `shifts`, in fields of view.
     """
 
-    def __init__(self, scan: Scan, lambda_: float, maps: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        scan: Scan,
+        lambda_: float,
+        maps: np.ndarray | None = None,
+        shifts: np.ndarray | None = None,
+    ) -> None:
         self._scan, self._lambda = scan, lambda_
         self.reference = Reference(scan)
         maps = scan.maps if maps is None else maps
@@ -71,6 +78,11 @@ class Dense:
             k = sampling.k.reshape(-1, sampling.k.shape[2])
             fourier = fourier_matrix(k, shape[-k.shape[1] :])
         self._fourier = fourier[:, np.flatnonzero(self.support) % fourier.shape[1]]
+        if shifts is not None:
+            lines = np.indices(shape)[1].ravel() - shape[1] // 2
+            self._fourier *= np.exp(
+                -2j * np.pi * np.outer(lines, shifts[self.support.nonzero()[0]])
+            )
         self._normal = self._gram(counted(sampling) if isinstance(sampling, Pattern) else weights)
         eigenvalues = np.linalg.eigvalsh(self._normal)
         self._norm = _NORM_MARGIN * eigenvalues[-1]

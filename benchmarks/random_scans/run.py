@@ -1,7 +1,7 @@
 """The check of many random scans, on all the cores.
 
 `python -m benchmarks.random_scans.run SEED...` checks single scans. A seed may also be
-`sets:SEED` or `basis:SEED`.
+`sets:SEED`, `basis:SEED` or `multiband:SEED`.
 """
 
 import multiprocessing
@@ -14,13 +14,14 @@ from pico_recon.base.threads import WORKERS
 
 from ..speed import Bench, Row
 from .check import faults_of
-from .joint import subspace_faults, two_set_faults
+from .joint import multiband_faults, subspace_faults, two_set_faults
 
 # By name: the check of one seed, and the number of seeds.
 _KINDS = {
     "scans": (faults_of, 2000),
     "sets": (two_set_faults, 200),
     "basis": (subspace_faults, 200),
+    "multiband": (multiband_faults, 200),
 }
 
 

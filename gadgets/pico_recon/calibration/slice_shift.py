@@ -5,6 +5,7 @@ span of the coil maps at those places, which a shift decides. Of the few shifts 
 the true one leaves the least outside that span. This is an addition to the paper.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -24,9 +25,12 @@ _LARGEST_DENOMINATOR = 64  # 0.333 stands for 1/3, whose exact period makes the 
 _TYPED_ACCURACY = 1e-3
 _VOXELS = 256
 _RIDGE = 1e-4  # of a coil vector's power: directions weaker than the maps' errors explain nothing
-# Two shifts fit alike if their misfits differ by less than this share, plus the noise's scatter.
-_ALIKE = 0.25
+# Two shifts fit alike if their misfits differ by less than this share, plus their scatter.
+_ALIKE = 0.05
 _STANDARD_ERRORS = 3
+_NOISE_ALLOWANCE = 1.5  # the noise level is itself an estimate
+# The outlines of neighbouring slices differ anyway, so a shift must lower their mismatch by this.
+_CLEARLY = 0.25
 
 
 @dataclass(frozen=True)
@@ -62,11 +66,23 @@ class FoldedVoxels:
         noise = float(np.sum(weights**2 * sampling.variance)) / len(strength)
         self._noise = variance / scale**2 * noise / self._power  # of one value
 
-    def misfit(self, maps: Tensor, shifts: Sequence[float]) -> tuple[float, float]:
-        """The share of the power, beyond noise, that `maps` (coil, slice, z, y, x) leave.
+    def unexplained(self, maps: Tensor, shifts: Sequence[float]) -> float:
+        """The share of the norm, beyond noise, that `maps` (coil, slice, z, y, x) leave."""
+        left, noise = self._residuals(maps, shifts)
+        return math.sqrt(max(0, np.sum(left - _NOISE_ALLOWANCE * noise)))
 
-        With its standard error. The maps have a norm of 1 or 0.
-        """
+    def best(self, maps: Tensor, candidates: Sequence[Shift]) -> list[Shift]:
+        """Those that fit as well as any, the best first."""
+        each = (self._residuals(maps, one.of_slices(maps.shape[1])) for one in candidates)
+        misfits = np.array([left - noise for left, noise in each])  # (candidate, voxel)
+        least = misfits[misfits.sum(axis=1).argmin()]
+        excess = misfits - least
+        chance = _STANDARD_ERRORS * excess.std(axis=1) * len(least) ** 0.5
+        is_alike = excess.sum(axis=1) <= chance + _ALIKE * max(least.sum(), _RIDGE)
+        return [candidates[n] for n in np.argsort(excess.sum(axis=1), kind="stable") if is_alike[n]]
+
+    def _residuals(self, maps: Tensor, shifts: Sequence[float]) -> tuple[Array, Array]:
+        """The power (voxel,) outside the span of the maps, and that of noise alone; over all."""
         height, aliases = maps.shape[-2], np.arange(self.spacing) / self.spacing
         offsets = np.round(height * np.add.outer(-np.array(shifts), aliases)).astype(int)
         rows = (self._rows[:, None, None] + offsets) % height  # (voxel, slice, alias)
@@ -75,21 +91,13 @@ class FoldedVoxels:
         )
         slices, y, x = (torch.from_numpy(one.reshape(len(rows), -1).copy()) for one in places)
         vectors = maps[:, slices, 0, y, x].transpose(0, 1).contiguous()  # (voxel, coil, place)
+        vectors = torch.nn.functional.normalize(vectors, dim=1, eps=torch.finfo().tiny)
         gram = vectors.mH @ vectors
-        unknowns = (gram.diagonal(dim1=1, dim2=2).real > 0).sum(1)
+        unknowns = (gram.diagonal(dim1=1, dim2=2).real > 0).sum(1).numpy()
         gram.diagonal(dim1=1, dim2=2).add_(_RIDGE)
         fitted = vectors @ torch.linalg.solve(gram, vectors.mH @ self._values)
-        left = float(power(self._values - fitted).sum()) / self._power
-        freedom = int((len(maps) - unknowns).clamp_min(0).sum())
-        return left - self._noise * freedom, self._noise * self._values.numel() ** 0.5
-
-    def best(self, maps: Tensor, candidates: Sequence[Shift]) -> tuple[list[Shift], float]:
-        """Those that fit as well as any, in their order; and the share of the norm that is left."""
-        misfits = [self.misfit(maps, one.of_slices(maps.shape[1])) for one in candidates]
-        least, error = min(misfits)
-        limit = least + _ALIKE * max(least, _RIDGE) + _STANDARD_ERRORS * error
-        fitting = [one for one, (left, _) in zip(candidates, misfits, strict=True) if left <= limit]
-        return fitting, max(least, 0) ** 0.5
+        left = power(self._values - fitted).sum((1, 2)).numpy() / self._power
+        return left, self._noise * np.maximum(len(maps) - unknowns, 0)
 
 
 def _regular_lines(sampling: CartesianSampling) -> tuple[int, Array]:
@@ -111,7 +119,7 @@ def steps_near(stated: Sequence[float], spacing: int) -> list[float]:
 
 
 def possible_shifts(steps: Sequence[float], spacing: int, slices: int) -> list[Shift]:
-    """With those `steps` first, and then the simplest. No two fold the slices alike."""
+    """Of those that fold the slices alike, one of the `steps` is kept, or else the simplest."""
     usual = steps_near([1 / count for count in range(2, _MOST_STEPS + 1)], spacing)
     distinct: dict[tuple[int, ...], Shift] = {}
     for shift in _with_each_still([*steps, 0.0, *usual], slices):
@@ -145,8 +153,8 @@ def shift_between(images: Array, steps: Sequence[float], spacing: int) -> Shift:
         return float(np.square(moved_back(shift)[:, [0, -1]]).mean() / np.square(images).mean())
 
     step = min(steps, key=mismatch)
-    if mismatch(step) * (1 + _ALIKE) > mismatch(0.0):
+    if mismatch(step) * (1 + _CLEARLY) > mismatch(0.0):
         return Shift(0.0)
     shifts = [Shift(step, still) for still in range(count)]
     least = min(map(at_the_edge, shifts))
-    return next(shift for shift in shifts if at_the_edge(shift) <= least + _ALIKE)
+    return next(shift for shift in shifts if at_the_edge(shift) <= least + _CLEARLY)

@@ -28,8 +28,8 @@ from ..encoding.slices import caipi, on_a_plane
 from ..settings import MULTIBAND_METHODS, Settings
 from .cache import Cache, Entry
 
-# These rough coil maps leave about 5% of a real head unexplained, and a wrong shift 20% or more.
-_UNEXPLAINED = 0.15
+# Twice what these rough coil maps leave of a real head.
+_UNEXPLAINED = 0.18
 _FAINT = 0.03  # of the calibration's peak; coil maps below it are noise, which would fit any shift
 
 
@@ -88,8 +88,9 @@ def _find(frame: Frame, given: Array | None, chosen: float | None, compute: Comp
     maps, images = _rough_maps(frame, given, compute)
     stated = steps_near(frame.stated_shifts, folded.spacing)
     steps = stated if chosen is None else [as_fraction(chosen)]
-    fitting, unexplained = folded.best(maps, possible_shifts(steps, folded.spacing, count))
-    is_like_calibration = images is not None and not fitting[0].step
+    fitting = folded.best(maps, possible_shifts(steps, folded.spacing, count))
+    unexplained = folded.unexplained(maps, fitting[0].of_slices(count))
+    is_like_calibration = images is not None and (fitting[0].step * folded.spacing).is_integer()
     doubt = ""
     if unexplained > _UNEXPLAINED:
         doubt = (
@@ -99,6 +100,7 @@ def _find(frame: Frame, given: Array | None, chosen: float | None, compute: Comp
         )
     if chosen is not None:
         shift = Shift(steps[0])
+        is_like_calibration &= shift not in fitting
         if not (doubt or is_like_calibration or shift in fitting):
             doubt = f"the data do not fit multiband.shift={chosen:.3g}, but {_name(fitting[0])}"
         return _Found(shift, is_like_calibration, _warnings(doubt))
@@ -129,11 +131,9 @@ def _warnings(doubt: str) -> Notices:
 
 
 def _rough_maps(frame: Frame, given: Array | None, compute: Compute) -> tuple[Tensor, Array | None]:
-    """(coil, slice, z, y, x), of norm 1 or 0; and the calibration's magnitudes (slice, y, x)."""
+    """(coil, slice, z, y, x), and the calibration's magnitudes (slice, y, x)."""
     if given is not None:
-        maps = given_coils(given, frame, None).maps
-        length = summed_power(maps).sqrt()
-        return maps * torch.where(length > 0, 1 / length, 0), None
+        return given_coils(given, frame, None).maps, None
     shape, (blocks, _) = frame.kspace.sampling.shape, single_band_blocks(frame, None)
     peak = max(float(block.abs().max()) for block in blocks)
     spectra = (resize(tapered(block / peak), shape) for block in blocks)

@@ -134,7 +134,7 @@ class SliceGrappa:
         if not torch.isfinite(images).all():
             raise ArithmeticError("the image is not finite")
         folded = FoldedVoxels(dataclasses.replace(frame.kspace, data=data), frame.variance)
-        unexplained = max(folded.misfit(calibrated.maps, basis.shifts)[0], 0) ** 0.5
+        unexplained = folded.unexplained(calibrated.maps, basis.shifts)
         return Reconstructed(
             images,
             model.propagation,

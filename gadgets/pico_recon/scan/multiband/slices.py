@@ -174,7 +174,10 @@ class SimultaneousSlices:
                 raise InputError(f"slice {number}'s calibration lines hold NaN or infinite samples")
             block = central_block(lines, lines)
             if block is None or not block.reaches(_LEAST_REACH):
-                raise InputError(f"slice {number}'s single-band lines have gaps at the centre")
+                raise InputError(
+                    f"slice {number} of this simultaneous multi-slice scan has no single-band "
+                    "lines that fill the centre of k-space"
+                )
             identity = ("single band", number), next(self._versions)
             self._calibrations[number] = Calibration(block.readouts, identity)
         return self._calibrations[number]
