@@ -36,6 +36,8 @@ CASES = {
         speed.ge_spiral,
         speed.brain_tv,
         speed.brain_wavelet,
+        speed.variable_density,
+        speed.large_volume,
         speed.stack_of_stars,
         speed.volume,
         speed.repetitions,

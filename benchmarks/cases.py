@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from pico_recon.base.arrays import Array, Shape
+from pico_recon.base.arrays import Array, Shape, centred_range
 from pico_recon.settings import Settings
 from pico_recon.settings_files import with_preset
 from pico_recon.simulate.kspace import along, on_grid, poisson_disc, radial
@@ -15,6 +15,10 @@ from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom,
 from pico_recon.simulate.scans import NOISE_LEVEL, RawScan, cartesian_scan, copy_of, trajectory_scan
 
 SHARED = Path(__file__).parents[2] / "shared"  # scans that may not be part of the project
+_OVAL = (
+    0.88,
+    0.76,
+)  # of the view along y and x: given coil maps end at the object, as real ones do
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,22 @@ def cartesian(
     return Case(scan, shape, kspace, settings=settings or {})
 
 
+def variable_density(shape: Shape, coils: int, acceleration: float) -> Case:
+    """Whole readouts at random (kz, ky), denser towards a fully sampled centre of 20×20."""
+    z, y = np.ix_(*[centred_range(n) for n in shape[:2]])
+    radius = np.hypot(2 * z / shape[0], 2 * y / shape[1])
+    lots = np.random.default_rng(0).random(shape[:2]) * (0.3 + radius) ** 2
+    lots[(np.abs(z + 0.5) < 10) & (np.abs(y + 0.5) < 10)] = 0
+    mask = lots <= np.quantile(lots, 1 / acceleration)
+    image, kspace = phantom(shape), loop_coils(coils, shape)
+    for coil in range(coils):
+        kspace[coil] = on_grid((image * kspace[coil])[None])[0] * mask[..., None]
+    scan = _noisy(cartesian_scan(kspace, mask), coils)
+    for a in scan.imaging:
+        kspace[:, a.idx.kspace_encode_step_2, a.idx.kspace_encode_step_1] = a.data
+    return Case(scan, shape, kspace)
+
+
 def along_trajectory(
     trajectory: Array, size: int, coils: int, given_maps: bool, weight: float | None = None
 ) -> Case:
@@ -56,6 +76,8 @@ def along_trajectory(
     signal = along(trajectory, phantom(shape) * maps)
     scan = _noisy(trajectory_scan(signal, trajectory, shape), coils)
     maps /= np.linalg.norm(maps, axis=0)  # as ESPIRiT's are, which the paper uses
+    y, x = np.ix_(*[2 * centred_range(size) / size] * 2)
+    maps *= (y / _OVAL[0]) ** 2 + (x / _OVAL[1]) ** 2 <= 1
     data = np.stack([a.data for a in scan.imaging], axis=1)
     return Case(
         scan, shape, data, trajectory, maps if given_maps else None, {"recon.lambda": weight}

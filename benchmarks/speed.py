@@ -107,7 +107,7 @@ def spiral_2(bench: Bench) -> Iterator[Row]:
 
 
 def spiral_4(bench: Bench) -> Iterator[Row]:
-    yield _probed(bench, "The same spiral, 15 of 60, λ = 0.01", given_spiral(4, 0.01), 4)
+    yield _probed(bench, "The same spiral, 15 of 60, λ = 0.01", given_spiral(4, 0.01), 3)
 
 
 def golden_angle(bench: Bench) -> Iterator[Row]:
@@ -131,7 +131,7 @@ def brain_tv(bench: Bench) -> Iterator[Row]:
     case, name = cases.brain_poisson(cases.SHARED), "Real brain 230×180, 8 coils, 12% sampled, TV"
     run, bart = bench.in_turns(case, 3)
     accuracy = f"{run.estimate.samples} replicas, reported {run.estimate.error:.1%}"
-    yield _against_bart(name, run, accuracy, bart, 8)
+    yield _against_bart(name, run, accuracy, bart, 3.5)
     budget = 5
     seconds = bench.run(case, time_budget=budget).map_seconds
     yield Row("… with a time budget", f"maps {seconds:.1f} s", f"{budget} s", seconds / budget)
@@ -152,6 +152,19 @@ def brain_wavelet(bench: Bench) -> Iterator[Row]:
     yield _against_bart(
         "Real brain 230×180, 8 coils, 12% sampled, wavelet", run, accuracy, bart, 3.5
     )
+
+
+def variable_density(bench: Bench) -> Iterator[Row]:
+    case = cases.variable_density((64, 96, 96), 8, 4)
+    yield _probed(bench, "Variable density 96×96×64, 8 coils, R = 4, own maps", case, 0.6)
+
+
+def large_volume(bench: Bench) -> Iterator[Row]:
+    case = cases.variable_density((96, 192, 192), 16, 4)
+    seconds, peak = cold(case, {"device": bench.device})
+    name = "Variable density 192×192×96, 16 coils, R = 4, own maps"
+    yield Row(name, f"{seconds:.0f} s", "300 s", seconds / 300, 1)
+    yield Row("… peak memory", f"{peak / 1e9:.1f} GB", "8 GB", peak / 8e9, 1)
 
 
 def stack_of_stars(bench: Bench) -> Iterator[Row]:
