@@ -1,5 +1,6 @@
 """BART's files and its command. Arrays have their axes in the reverse of BART's order."""
 
+import os
 import subprocess
 from pathlib import Path
 
@@ -19,5 +20,7 @@ def read_cfl(path: Path) -> Array:
     return np.fromfile(path.with_suffix(".cfl"), np.complex64).reshape(sizes[::-1]).squeeze()
 
 
-def run_bart(command: str, folder: Path) -> None:
-    subprocess.run(["bart", *command.split()], cwd=folder, check=True, capture_output=True)
+def run_bart(command: str, folder: Path, threads: int | None = None) -> None:
+    environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    words = ["bart", *command.split()]
+    subprocess.run(words, cwd=folder, env=environment, check=True, capture_output=True)

@@ -20,10 +20,11 @@ from pico_recon.simulate.kspace import radial, spiral
 from . import cases
 from .cases import Case
 from .measure import Run, Truth, cold, exact_variances, relative_error, timed
-from .peers import bart_seconds, sigpy_seconds
+from .peers import fastest_bart, sigpy_seconds
 
 _PEER_SAMPLES = 16
-_ROUNDS = 9  # our runs are short, so each meets the load of only a moment
+Peer = tuple[str, float]  # BART's version and threads, and its seconds
+_ROUNDS = 5  # our runs are short, so each meets the load of only a moment
 
 
 @dataclass(frozen=True)
@@ -53,15 +54,15 @@ class Bench:
 
     def in_turns(
         self, case: Case, rounds: int = _ROUNDS, whole_grid: bool = False
-    ) -> tuple[Run, float]:
+    ) -> tuple[Run, Peer]:
         """Our run and BART's seconds, as medians. Taking turns evens out the host's load."""
-        ours, bart = [], []
-        for _ in range(rounds - 1):
-            bart.append(bart_seconds(case, 1, whole_grid))
-            ours.append(self.run(case).seconds)
-        bart.append(bart_seconds(case, 1, whole_grid))
-        run = self.run(case)  # one seed gives one result, so the last run stands for all
-        return replace(run, seconds=float(np.median([*ours, run.seconds]))), float(np.median(bart))
+        (name, timer), ours, bart = fastest_bart(case, whole_grid), [], []
+        self.run(case, samples=2)  # anything that is compiled is then warm
+        for _ in range(rounds):
+            bart.append(timer())
+            run = self.run(case)  # one seed gives one result, so the last run stands for all
+            ours.append(run.seconds)
+        return replace(run, seconds=float(np.median(ours))), (name, float(np.median(bart)))
 
     def truth(self, run: Run) -> Truth:
         return exact_variances(run, self.folder / "exact")
@@ -119,10 +120,10 @@ def ge_spiral(bench: Bench) -> Iterator[Row]:
     if not cases.SHARED.exists():
         return
     case, name = cases.ge_spiral(cases.SHARED, 2), "Real GE spiral 260×360, 8 coils, R = 2"
-    run, bart = bench.in_turns(case, 5, whole_grid=True)
+    run, bart = bench.in_turns(case, 3, whole_grid=True)
     yield _against_bart(name, run, _accuracy(run, bench.truth(run)), bart, 1)
-    bart = bart_seconds(case)
-    yield Row("… if BART grids only the centre", "", f"BART {bart:.1f} s", run.seconds / bart)
+    name, timer = fastest_bart(case)
+    yield _against_bart("… if BART grids only the centre", run, "", (name, timer()), math.nan)
 
 
 def brain_tv(bench: Bench) -> Iterator[Row]:
@@ -181,8 +182,8 @@ def stack_of_stars(bench: Bench) -> Iterator[Row]:
 def volume(bench: Bench) -> Iterator[Row]:
     case = cases.cartesian((128, 256, 256), 16, (2, 2))
     run = dataclasses.replace(bench.run(case), model=None, solver=None)  # BART needs the memory
-    name = "Cartesian 256×256×128, 16 coils, 2×2"
-    yield _against_bart(name, run, "exact", bart_seconds(case, 1), 1)
+    name, (peer, timer) = "Cartesian 256×256×128, 16 coils, 2×2", fastest_bart(case)
+    yield _against_bart(name, run, "exact", (peer, timer()), 1)
     peak, kspace = cold(case, {"device": bench.device})[1], case.data.nbytes
     yield Row(
         "… peak memory", f"{peak / 1e9:.2f} GB", f"k-space {kspace / 1e9:.2f} GB", peak / kspace, 4
@@ -245,9 +246,9 @@ def _accuracy(run: Run, truth: Truth) -> str:
     return f"{estimate.samples} probes, error {error:.2%}, reported {estimate.error:.2%}"
 
 
-def _against_bart(name: str, run: Run, accuracy: str, bart: float, target: float) -> Row:
-    ours = f"{run.seconds:.1f} s ({accuracy})"
-    return Row(name, ours, f"BART {bart:.1f} s", run.seconds / bart, target)
+def _against_bart(name: str, run: Run, accuracy: str, bart: Peer, target: float) -> Row:
+    ours = f"{run.seconds:.2f} s ({accuracy})" if accuracy else ""
+    return Row(name, ours, f"{bart[0]}: {bart[1]:.2f} s", run.seconds / bart[1], target)
 
 
 def _against_sigpy(run: Run, case: Case) -> Row:
