@@ -8,14 +8,14 @@ then costs one plain product for each segment.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.arrays import Array, fingerprint
-from ..base.compute import Compute
+from ..base.compute import HOST, Compute
 from ..solvers.blocks import Blocks
 from .basis import Basis
 from .cartesian import CartesianSampling
@@ -65,7 +65,8 @@ class OffResonantEncoding(Encoding):
         self._coefficients = on_device(
             segments.coefficients * np.exp(-2j * np.pi * middle * field.times)
         )
-        spectra = compute.map(lambda b: sampling.spectra(self._extent, b), segments.coefficients)
+        host = replace(compute, device=HOST)  # its threads make the spectra for a GPU too
+        spectra = host.map(lambda b: sampling.spectra(self._extent, b), segments.coefficients)
         self._segments = [self._convolutions_for(pair) for pair in spectra]
         self._columns = None
         if isinstance(sampling, CartesianSampling) and DistortedColumns.fits(sampling, field.times):
