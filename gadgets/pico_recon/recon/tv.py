@@ -5,11 +5,13 @@
 The dual variable p has one complex value for each voxel and axis.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.arrays import SPACE
-from ..solvers.prox import Projection, apart, joined
+from ..solvers.prox import Projection, apart, can_be_compiled, flat_arrays, joined
+from .compressed_sensing.neighbours import neighbour_runs
 from .compressed_sensing.solver import compressed_sensing
 
 # Empirical: with this λ, a real brain at R = 4 is as close to the truth as BART's best image.
@@ -32,11 +34,14 @@ class TotalVariationProx:
         edges = torch.stack([support & support.roll(-1, axis) for axis in self._axes])
         self._radii = lambda_ * edges[:, None, None]
         self._step = 0.45 / len(self._axes)  # stable below 2 / ‖∇‖² = 0.5 / axes
+        self._runs = tuple(neighbour_runs(support.shape, axis) for axis in self._axes)
 
     def zero_duals(self, batch: int) -> Tensor:
         return self._radii.new_zeros((len(self._axes), batch, 2, *self._radii.shape[3:]))
 
     def __call__(self, target: Tensor, duals: Tensor, project: Projection) -> Tensor:
+        if can_be_compiled(self, target, duals, project):
+            return self._compiled(target, duals)
         parts = apart(target)
         for _ in range(self.projections):
             self._add_gradient(duals, self._add_divergence(parts.clone(), duals), self._step)
@@ -52,6 +57,14 @@ class TotalVariationProx:
             total.sub_(divergence, alpha=self._step)
             self._add_gradient(duals, divergence, self._step)
         return joined(total)
+
+    def _compiled(self, target: Tensor, duals: Tensor) -> Tensor:
+        from .compressed_sensing import compiled_priors
+
+        radii, step = self._radii.flatten(1).numpy(), np.float32(self._step)
+        arrays = flat_arrays(target, duals)
+        compiled_priors.total_variation(*arrays, radii, self._runs, step, self.projections)
+        return torch.from_numpy(arrays.results).view(target.shape)
 
     def _add_gradient(self, duals: Tensor, parts: Tensor, factor: float) -> None:
         for axis, dual in zip(self._axes, duals, strict=True):

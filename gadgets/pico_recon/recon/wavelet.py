@@ -7,11 +7,13 @@ undecimated transform Ψ holds all the shifts at once, and takes any matrix size
 mean is the prox of a convex penalty. So FISTA converges, as it would not with random shifts.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.arrays import SPACE
-from ..solvers.prox import Projection, apart, joined
+from ..solvers.prox import Projection, apart, can_be_compiled, flat_arrays, joined
+from .compressed_sensing.neighbours import neighbour_runs
 from .compressed_sensing.solver import compressed_sensing
 
 # Empirical: it gives the least error on an undersampled brain whose full scan has an SNR of 30.
@@ -36,11 +38,24 @@ class WaveletProx:
         gain = 2 ** (len(self._axes) / 2)  # of a level's sums and differences, over those of H
         radii = [lambda_ * gain ** (n + 1) for n in range(_LEVELS) for _ in range(self._details)]
         self._radii = self._support.new_tensor([*radii, 0]).view(-1, 1, 1, 1, 1, 1, 1)
+        # The steps of `_split`, as tables for the compiled form.
+        steps = [(level, n) for level in range(_LEVELS) for n in range(len(self._axes))]
+        shape = support.shape
+        self._runs = tuple(neighbour_runs(shape, self._axes[n], 2**level) for level, n in steps)
+        self._splits = np.array(
+            [
+                (band, band + 2**n, step)
+                for step, (level, n) in enumerate(steps)
+                for band in range(level * self._details, level * self._details + 2**n)
+            ]
+        )
 
     def zero_duals(self, batch: int) -> Tensor:
         return self._radii.new_zeros((len(self._radii), batch, 2, *self._support.shape))
 
     def __call__(self, target: Tensor, duals: Tensor, project: Projection) -> Tensor:
+        if can_be_compiled(self, target, duals, project):
+            return self._compiled(target, duals)
         parts = apart(target)
         torch.mul(parts, self._support, out=duals[0])
         for level in range(_LEVELS):
@@ -51,6 +66,14 @@ class WaveletProx:
         return joined(parts.sub_(duals[0]).mul_(self._support))
 
     transposed = __call__  # the derivative of a prox is symmetric
+
+    def _compiled(self, target: Tensor, duals: Tensor) -> Tensor:
+        from .compressed_sensing import compiled_priors
+
+        radii, support = self._radii.flatten().numpy(), self._support.flatten().numpy()
+        arrays = flat_arrays(target, duals)
+        compiled_priors.wavelet(*arrays, radii, self._runs, self._splits, support)
+        return torch.from_numpy(arrays.results).view(target.shape)
 
     def _split(self, bands: Tensor, distance: int) -> None:
         """In place, from an image in the first band to its details and then its approximation."""

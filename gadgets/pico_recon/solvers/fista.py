@@ -12,11 +12,14 @@ import torch
 from torch import Tensor
 
 from ..base.arrays import inner
+from ..base.compiled import takes_compiled_form
 from .progress import steps_until_next_check
 from .prox import Prior, Projection, onto_discs
 from .solution import Operator, Solution
 
 STEP = 1.3  # with full momentum, the iteration is stable below 4 / 3
+_LANES = 512  # partial sums, few enough to stay in the first-level cache
+_PASSES = 12  # over the image, that torch takes for `_step_products`
 
 
 @dataclass
@@ -65,7 +68,7 @@ class Fista:
         the start. `project` replaces the prox's projection, so that a caller can record its inputs.
         """
         start = result = extrapolated = iterate.images
-        last_step = torch.zeros_like(start)
+        last_step = torch.zeros_like(start, memory_format=torch.contiguous_format)
         t = torch.ones_like(inner(rhs, rhs))
         excess = torch.full_like(t, torch.inf)  # each step's length over its goal
         needed = torch.zeros((), dtype=torch.int64, device=rhs.device)
@@ -75,18 +78,54 @@ class Fista:
             for _ in range(min(steps, max_iterations - done)):
                 target = self.descend(extrapolated, rhs)
                 images = self.prox(target, iterate.duals, project)
-                step, change = images - extrapolated, images - iterate.images
-                distance = images - start
+                squared_step, squared_distance, downhill, onward = _step_products(
+                    images, extrapolated, iterate.images, start, last_step
+                )
                 moving = excess > 1
-                result = torch.where(moving, images, result)
-                length = (inner(step, step) / inner(distance, distance)).sqrt() / tolerance
+                result = _where(moving, images, result)
+                length = (squared_step / squared_distance).sqrt() / tolerance
                 excess = torch.where(moving, length.nan_to_num(0, torch.inf), excess)
-                is_uphill, oscillates = inner(step, change) < 0, inner(step, last_step) < 0
-                t, last_step = torch.where(is_uphill | oscillates, 1, t), step
-                t_previous, t = t, (1 + (1 + 4 * t**2).sqrt()) / 2
+                t_previous = torch.where((downhill < 0) | (onward < 0), 1, t)
+                t = (1 + (1 + 4 * t_previous**2).sqrt()) / 2
                 iterate.momenta.append((t_previous - 1) / t)
-                iterate.images, extrapolated = images, images.addcmul(iterate.momenta[-1], change)
+                extrapolated = _beyond(images, iterate.images, iterate.momenta[-1])
+                iterate.images = images
                 needed += moving.any()
                 done += 1
             worst = float(excess.max())
         return Solution(result, worst <= 1, int(needed))
+
+
+def _step_products(
+    images: Tensor, extrapolated: Tensor, previous: Tensor, start: Tensor, last_step: Tensor
+) -> Tensor:
+    """⟨s, s⟩, ⟨d, d⟩, ⟨s, x' - x⟩ and ⟨s, `last_step`⟩, for s = x' - y and d = x' - `start`.
+
+    It then writes s into `last_step`.
+    """
+    if takes_compiled_form(images, _PASSES * images[0].numel()):
+        from .compiled_fista import step_products
+
+        vectors = images, extrapolated, previous, start, last_step
+        arrays = (torch.view_as_real(vector).flatten(1).numpy() for vector in vectors)
+        sums = torch.zeros((4, len(images), _LANES), device="cpu")
+        step_products(*arrays, sums.numpy())
+        return sums.sum(2).view(4, -1, *[1] * (images.ndim - 1))
+    step, distance = images - extrapolated, images - start
+    pairs = (step, step), (distance, distance), (step, images - previous), (step, last_step)
+    products = torch.stack([inner(*pair) for pair in pairs])
+    last_step.copy_(step)
+    return products
+
+
+def _beyond(images: Tensor, previous: Tensor, momentum: Tensor) -> Tensor:
+    """x' + (x' - x) × momentum. Real arithmetic is the quicker."""
+    now, before = torch.view_as_real(images), torch.view_as_real(previous)
+    return torch.view_as_complex(torch.lerp(now, before, -momentum[..., None]))
+
+
+def _where(moving: Tensor, images: Tensor, others: Tensor) -> Tensor:
+    """A CPU can look at `moving` for nothing, and so save a copy."""
+    if moving.device.type == "cpu" and moving.all():
+        return images
+    return torch.where(moving, images, others)

@@ -8,10 +8,14 @@ and the imaginary parts apart, the arithmetic is twice as fast.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from ..base.arrays import Array
+from ..base.compiled import takes_compiled_form
 
 Projection = Callable[[Tensor, Tensor], object]  # of duals, in place, onto discs of those radii
 
@@ -61,6 +65,27 @@ def apart(images: Tensor) -> Tensor:
 
 def joined(parts: Tensor) -> Tensor:
     return torch.complex(parts[:, 0], parts[:, 1])
+
+
+def can_be_compiled(prox: Prox, target: Tensor, duals: Tensor, project: Projection) -> bool:
+    """A compiled prox has `onto_discs` built in."""
+    values = prox.projections * duals[:, 0].numel()
+    return project is onto_discs and takes_compiled_form(target, values)
+
+
+class FlatArrays(NamedTuple):
+    """What a compiled prox works on."""
+
+    targets: Array  # complex (batch, voxel)
+    duals: Array  # (band, batch, 2, voxel), in the memory of the tensor
+    work: Array  # room for the two parts of one image, (2, voxel)
+    results: Array  # like the targets
+
+
+def flat_arrays(target: Tensor, duals: Tensor) -> FlatArrays:
+    targets = target.contiguous().flatten(1).numpy()
+    work = np.empty((2, targets.shape[1]), np.float32)
+    return FlatArrays(targets, duals.view(*duals.shape[:3], -1).numpy(), work, np.empty_like(targets))
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:

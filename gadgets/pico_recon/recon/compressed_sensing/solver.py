@@ -65,7 +65,7 @@ class CompressedSensing:
     def _problem(self, rhs: Tensor) -> ScaledProblem:
         encoding, norm = self.encoding, self.encoding.norm
         fista = Fista(
-            lambda x: encoding.normal(x).div_(norm), self._prior, encoding.support, self.lambda_
+            lambda x: encoding.normal(x).mul_(1 / norm), self._prior, encoding.support, self.lambda_
         )
         peak = self._peak(rhs)
         return ScaledProblem(
