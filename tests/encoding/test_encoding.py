@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pico_recon.base.compute import select
-from pico_recon.encoding import convolution
 from pico_recon.encoding.cartesian import CartesianSampling
 from pico_recon.encoding.coil_encoding import Encoding
 from pico_recon.encoding.density import density_weights
@@ -35,9 +34,7 @@ def check_operator(sampling, k, seed):
     components = 1 + seed // 2 % 2
     maps = complex_noise(seed, 3, components, *sampling.shape)
     maps[..., 0] = 0
-    # With an odd seed, the product is made in pieces, as that of a large image is.
-    with mock.patch.object(convolution, "_SMALL", 0 if seed % 2 else convolution._SMALL):
-        encoding = Encoding(tensor(maps), sampling, select("cpu"))
+    encoding = Encoding(tensor(maps), sampling, select("cpu"))
     fourier = np.tile(fourier_matrix(k, sampling.shape), components)
     a = (fourier * maps.reshape(3, 1, -1)).reshape(3 * len(k), -1)
     weights = np.tile(sampling.weights, 3)

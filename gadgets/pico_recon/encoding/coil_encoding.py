@@ -21,9 +21,8 @@ from ..solvers.lanczos import Tridiagonal, lanczos
 from .aliasing import AliasBlocks, alias_sets
 from .basis import Basis
 from .cartesian import CartesianSampling
-from .convolution import CoilConvolution, add_combined_coils
+from .convolution import CoilConvolution, add_combined_coils, matrix_product
 from .interface import Sampling
-from .padded_filter import matrix_product
 
 if TYPE_CHECKING:
     from .off_resonance import OffResonance
@@ -59,7 +58,9 @@ class Encoding:
         self._extent = tuple(side.stop - side.start for side in self._box)
         # Those of M and of M₂, without off-resonance.
         spectra = basis.kernels(sampling, self._extent) if basis else sampling.spectra(self._extent)
-        self.convolutions = self._convolutions_for(spectra)
+        inside = self.maps[(slice(None), slice(None), *self._box)]
+        normal = CoilConvolution(inside, self._box, spectra[0], compute)
+        self.convolutions = [normal, normal.with_spectrum(spectra[1])]
 
     def forward(self, image: Tensor, coils: slice = slice(None)) -> Tensor:
         """A · image. Taking a few `coils` at a time saves memory."""
@@ -131,8 +132,7 @@ class Encoding:
         )
 
     def _convolutions_for(self, spectra: tuple[Tensor, Tensor]) -> list[CoilConvolution]:
-        inside = self.maps[(slice(None), slice(None), *self._box)]
-        return [CoilConvolution(inside, self._box, one, self.compute) for one in spectra]
+        return [self.convolutions[0].with_spectrum(one) for one in spectra]
 
 
 def _bounding_box(support: Tensor) -> tuple[slice, ...]:

@@ -6,22 +6,20 @@ This is AᴴA of the paper's Eq. 6, with density weights. For a trajectory the F
 which is the Toeplitz embedding that the paper uses too.
 """
 
-import itertools
 import math
+from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..base import pacing
 from ..base.arrays import SPACE
+from ..base.compiled import takes_compiled_form
 from ..base.compute import Compute
-from .padded_filter import PaddedFilter, matrix_product
+from ..base.lazy import lazy_property
 
-# Points of the padded grid, over all the coils. Up to this size, the calls of several pieces take
-# longer than their arithmetic: one piece was 1.4 times as fast at 64² with 8 coils, and 3 at 24².
-_SMALL = 1 << 17
-_TASKS = 4  # pieces of one product, which may run side by side
+if TYPE_CHECKING:
+    from .fused.product import FusedProduct, PackedMaps
 
 
 class CoilConvolution:
@@ -29,13 +27,9 @@ class CoilConvolution:
 
     `maps` (coil, component, z, y, x) are the coil maps inside `box`, outside which they are zero.
     `spectrum` is (component, component, z, y, x). If every sample sees the components alike, it is
-    (z, y, x), and they are summed before the FFT.
+    (z, y, x), and they are summed before the FFT. An axis on which its length is 1 takes no FFT.
 
-    Zero padding is mostly wasted work, which a CPU avoids in two ways. The last axis to be
-    transformed is padded only after the others are, so their FFTs skip its zeros. Along those
-    others, the even and the odd frequencies are each a plain FFT of the unpadded image, times a
-    phase ramp, which keeps the work in cache. A GPU with enough memory takes the whole product at
-    once instead, in a few large calls, and so does a CPU if the product is small.
+    The `plain` form serves GPUs, gradients and small problems, and the `fused` one all others.
     """
 
     def __init__(
@@ -43,100 +37,64 @@ class CoilConvolution:
     ) -> None:
         self.maps = maps
         self.box = box
-        self._compute = compute
-        self._extent = maps.shape[-3:]
-        self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
-        grid = list(map(max, spectrum.shape[-3:], self._extent))
-        self._apart = spectrum.shape[:-4]  # the components that each take FFTs of their own
-        points = math.prod((*self._apart, *grid))
-        self._fft_points = math.prod(grid[axis] for axis in self._axes)
-        fits_several = compute.batch(8 * points) > 1
-        gains_from_pieces = compute.device.type == "cpu" and len(maps) * points > _SMALL
-        in_pieces = gains_from_pieces or not fits_several
-        doubled = [axis for axis in SPACE if _is_doubled(spectrum.shape[axis], maps.shape[axis])]
-        if not in_pieces:
-            doubled = []
-
         self.spectrum = spectrum.to(compute.device)
-        self._last_axis = None
-        if len(doubled) > 1:
-            self._last_axis = doubled.pop(0)
-            self._axes.remove(self._last_axis)
-            self.spectrum = _contiguous_along(self.spectrum, self._last_axis)
-        # The number of interleaved sets of frequencies on each axis: 2 is even and odd.
-        self._strides = [2 if axis in doubled else 1 for axis in SPACE]
-        self._shape = list(self._extent)  # of the arrays that the first FFTs take
-        for axis in self._axes:
-            self._shape[axis] = grid[axis] // self._strides[axis]
-        self._coil_groups = maps.chunk(
-            max(1, _TASKS // math.prod(self._strides)) if in_pieces else 1
-        )
-        parities = itertools.product(*map(range, self._strides))
-        self._ramps = {parity: self._ramp(parity) if any(parity) else None for parity in parities}
-        self._multipliers: dict[tuple[int, ...], Tensor] = {}
+        self._compute = compute
+        self._inside = (slice(None), slice(None), *box)
+        self._grid = list(map(max, spectrum.shape[-3:], maps.shape[-3:]))
+        self._points = math.prod((*spectrum.shape[:-4], *self._grid))  # of one coil
+        self._packed_maps: PackedMaps = {}
+
+    def with_spectrum(self, spectrum: Tensor) -> "CoilConvolution":
+        """Another with these maps. The two share the fused form's copy of them."""
+        other = CoilConvolution(self.maps, self.box, spectrum, self._compute)
+        other._packed_maps = self._packed_maps
+        return other
 
     def __call__(self, images: Tensor) -> Tensor:
-        inside = images[(slice(None), slice(None), *self.box)]
-        parts = self._compute.map(
-            lambda task: self._part(inside, *task),
-            itertools.product(self._ramps, self._coil_groups),
-            inside.nbytes * len(self.maps),
-        )
+        values = len(self.maps) * self._points
+        tensors = (images, self.maps, self.spectrum)
+        if all(takes_compiled_form(tensor, values) for tensor in tensors):
+            return self.fused(images)
+        return self.plain(images)
+
+    def plain(self, images: Tensor) -> Tensor:
+        axes = [axis for axis in SPACE if self.spectrum.shape[axis] > 1] or [-1]
+        padded = [self._grid[axis] for axis in axes]
+        depth, height, width = self.maps.shape[-3:]
+        inside = images[self._inside][:, None]
+        total = torch.zeros_like(inside[:, 0])
+        for maps in self.maps.split(self._compute.batch(8 * self._points * len(images))):
+            pacing.checkpoint()
+            if self.spectrum.ndim == 3:
+                seen = matrix_product(maps, inside[:, 0]).unsqueeze(2)
+                kspace = torch.fft.fftn(seen, padded, axes) * self.spectrum
+            else:
+                kspace = matrix_product(self.spectrum, torch.fft.fftn(maps * inside, padded, axes))
+            filtered = torch.fft.ifftn(kspace, dim=axes)[..., :depth, :height, :width]
+            total = total + (maps.conj() * filtered).sum(1)
         result = torch.zeros_like(images)
-        for part in parts:
-            result[(slice(None), slice(None), *self.box)] += part
+        result[self._inside] = total
         return result
 
-    def _part(self, images: Tensor, parity: tuple[int, ...], maps: Tensor) -> Tensor:
-        """The share of the product that comes from these coils and frequencies of this parity."""
-        spectrum = self._multiplier(parity).to(images.dtype)
-        ramp = self._ramps[parity]
-        images = images if ramp is None else images * ramp
-        points = math.prod((*self._apart, *map(max, spectrum.shape[-3:], self._extent)))
-        step = self._compute.batch(8 * points * len(images), in_cache=True)
-        total = torch.zeros_like(images)
-        for count, groups in itertools.groupby(maps.split(step), len):
-            shape = (len(images), count, *self._apart, *self._extent)
-            padded = (len(images), count, *self._apart, *self._shape)
-            convolve = PaddedFilter(shape, padded, self._axes, self._last_axis, spectrum)
-            for coils in groups:
-                pacing.checkpoint()
-                if self._apart:
-                    torch.mul(coils, images[:, None], out=convolve.images)
-                    total += convolve().conj_physical_().mul_(coils).sum(1)
-                else:
-                    matrix_product(coils, images, out=convolve.images)
-                    add_combined_coils(total, convolve(), coils)
-        return (total if ramp is None else total.mul_(ramp)).conj_physical_()
+    def fused(self, images: Tensor) -> Tensor:
+        result = torch.zeros_like(images)
+        self._fused_product(images[self._inside], out=result[self._inside])
+        return result
 
-    def _multiplier(self, parity: tuple[int, ...]) -> Tensor:
-        """The spectrum of this parity, scaled for the FFTs. A volume's is too large to keep."""
-        if parity in self._multipliers:
-            return self._multipliers[parity]
-        frequencies = tuple(
-            slice(first, None, stride) for first, stride in zip(parity, self._strides, strict=True)
-        )
-        z, y, x = frequencies
-        multiplier = (self.spectrum[..., z, y, x] / self._fft_points).to(self.maps.dtype)
-        if self.spectrum.shape[-3] == 1:
-            self._multipliers[parity] = multiplier
-        return multiplier
+    @lazy_property
+    def _fused_product(self) -> "FusedProduct":
+        from .fused.product import FusedProduct  # numba is slow to import
 
-    def _ramp(self, parity: tuple[int, ...]) -> Tensor:
-        """The phase (z, y, x) that shifts the FFT to the odd frequencies where `parity` is 1."""
-        z, y, x = (
-            torch.from_numpy(np.exp(-2j * np.pi * odd * np.arange(extent) / n)).to(self.maps)
-            for odd, extent, n in zip(parity, self._extent, self.spectrum.shape[-3:], strict=True)
-        )
-        return z[:, None, None] * y[:, None] * x
+        return FusedProduct(self.maps, self.spectrum, self._compute, self._packed_maps)
 
 
-def _is_doubled(padded: int, extent: int) -> bool:
-    return padded % 2 == 0 and padded >= 2 * extent
-
-
-def _contiguous_along(values: Tensor, axis: int) -> Tensor:
-    return values.movedim(axis, -1).contiguous().movedim(-1, axis)
+def matrix_product(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Σ_p matrix[q, p] · vectors[..., p], (..., q, z, y, x), at each point of the last 3 axes."""
+    first, *others = vectors.split(1, dim=-4)
+    result = matrix[:, 0] * first
+    for column, other in enumerate(others, start=1):
+        result.addcmul_(matrix[:, column], other)
+    return result
 
 
 def add_combined_coils(total: Tensor, images: Tensor, maps: Tensor) -> None:
