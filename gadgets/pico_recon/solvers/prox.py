@@ -85,7 +85,9 @@ class FlatArrays(NamedTuple):
 def flat_arrays(target: Tensor, duals: Tensor) -> FlatArrays:
     targets = target.contiguous().flatten(1).numpy()
     work = np.empty((2, targets.shape[1]), np.float32)
-    return FlatArrays(targets, duals.view(*duals.shape[:3], -1).numpy(), work, np.empty_like(targets))
+    return FlatArrays(
+        targets, duals.view(*duals.shape[:3], -1).numpy(), work, np.empty_like(targets)
+    )
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
