@@ -14,11 +14,10 @@ import torch
 from torch import Tensor
 
 from ..base import pacing
-from ..base.arrays import Array, centred_range
+from ..base.arrays import Array, centred_range, resize
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..encoding.slices import line_phases
-from ..solvers.gram import gram_matrix
 
 _SIDE = 5  # source lines, and samples along the readout, as in that paper
 _FEWEST_LINES = 2
@@ -50,19 +49,18 @@ def slice_kernels(
         )
     scale, coils = max(float(block.abs().max()) for block in blocks), len(blocks[0])
     dtype = torch.complex128 if lambda_ < _LEAST_LAMBDA_IN_SINGLE else torch.complex64
-    size = count * side * coils
-    gram = torch.zeros((size, size), dtype=torch.complex128, device=compute.device)
+    lines = torch.stack(
+        [_moved(block, shift, height, width) for block, shift in zip(blocks, shifts, strict=True)]
+    )
+    # As (y, slice, window along x, sample of the window, coil).
+    windows = (lines / scale).to(compute.device, dtype).unfold(3, side, 1).permute(2, 0, 3, 4, 1)
+    windows, places = windows.contiguous(), height - int(sources[-1])
+    gram = _gram(windows.flatten(3).flatten(1, 2), sources, places)
     projected = []
-    for block, shift in zip(blocks, shifts, strict=True):
-        pacing.checkpoint()
-        phases = torch.from_numpy(line_phases(np.array(shift), block.shape[2]))[:, None]
-        moved = (block[:, 0] / scale * phases).to(compute.device, dtype)
-        windows = moved.unfold(1, int(sources[-1]) + 1, 1).unfold(2, side, 1)
-        windows = windows.permute(1, 2, 3, 4, 0).flatten(0, 1)  # (window, y, x, coil)
-        matrix = windows[:, ::spacing].flatten(1)
-        wanted = windows[:, int(targets[0]) : int(targets[-1]) + 1, side // 2].flatten(1)
-        gram += gram_matrix(matrix, compute)
-        projected.append((wanted.mH @ matrix).mH)
+    for own in windows.unbind(1):
+        wanted = torch.cat([own[y : y + places, :, side // 2] for y in targets], 2).flatten(0, 1)
+        parts = [wanted.mH @ own[y : y + places].flatten(2).flatten(0, 1) for y in sources]
+        projected.append(torch.cat(parts, 1).mH)
     gram.diagonal().add_(max(lambda_, _LEAST_LAMBDA) * gram.diagonal().real.mean())
     solved = torch.cholesky_solve(torch.cat(projected, 1).to(gram), torch.linalg.cholesky(gram))
     weights = solved.view(count, side, coils, len(blocks), spacing, coils).permute(3, 0, 4, 1, 2, 5)
@@ -70,6 +68,28 @@ def slice_kernels(
     between = torch.from_numpy(np.exp(-2j * np.pi * np.outer(shifts, steps))).to(weights)
     weights = weights.flatten(1, 2) * between[..., None, None, None]
     return SliceKernels(steps, weights.to(torch.complex64))
+
+
+def _moved(block: Tensor, shift: float, height: int, width: int) -> Tensor:
+    """The centre (coil, y, x) of a slice's `block`, with its CAIPI phase."""
+    phases = torch.from_numpy(line_phases(np.array(shift), height))[:, None]
+    return resize(block, (1, height, width))[:, 0] * phases
+
+
+def _gram(lines: Tensor, sources: Array, places: int) -> Tensor:
+    """Σ_q A_qᴴA_q, from `lines` (y, window, column), for a kernel at that many `places` along y.
+
+    The blocks of sources that are equally far apart are sums of the same products of two lines.
+    """
+    count, size = len(sources), lines.shape[2]
+    gram = torch.zeros((count, size, count, size), dtype=torch.complex128, device=lines.device)
+    for apart, distance in enumerate(sources):
+        pacing.checkpoint()
+        products = lines[: len(lines) - distance].mH @ lines[distance:]
+        for first in range(count - apart):
+            block = products[sources[first] : sources[first] + places].sum(0)
+            gram[first, :, first + apart], gram[first + apart, :, first] = block, block.mH
+    return gram.view(count * size, -1)
 
 
 def unmixing(kernels: SliceKernels, combination: Tensor) -> Tensor:

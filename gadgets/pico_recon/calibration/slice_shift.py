@@ -24,6 +24,7 @@ _USUAL_STEPS = 4
 _LARGEST_DENOMINATOR = 64  # 0.333 stands for 1/3, whose exact period makes the solve much faster
 _TYPED_ACCURACY = 1e-3
 _VOXELS = 256
+_FIRST_VOXELS = 64  # these already rule out most shifts
 _RIDGE = 1e-4  # of a coil vector's power: directions weaker than the maps' errors explain nothing
 # Two shifts fit alike if their misfits differ by less than this share, plus their scatter.
 _ALIKE = 0.05
@@ -54,7 +55,7 @@ class FoldedVoxels:
 
     def __init__(self, kspace: KSpace, variance: float) -> None:
         sampling = on_a_plane(kspace.sampling)
-        self.spacing, weights = _regular_lines(sampling)
+        self.spacing, weights = regular_lines(sampling)
         images = sampling.adjoint(kspace.data * torch.from_numpy(weights)).flatten(1)
         scale = float(images.abs().max()) or 1.0
         strength = summed_power(images / scale).numpy()
@@ -62,6 +63,7 @@ class FoldedVoxels:
         chosen = np.random.default_rng(0).permutation(bright)[:_VOXELS]
         self._rows, self._columns = np.divmod(chosen, sampling.shape[2])
         self._values = images[:, torch.from_numpy(chosen)].T[..., None] / scale
+        self._images, self._scale = images.view(-1, *sampling.shape[1:]), scale
         self._power = float(power(self._values).sum())
         noise = float(np.sum(weights**2 * sampling.variance)) / len(strength)
         self._noise = variance / scale**2 * noise / self._power  # of one value
@@ -73,34 +75,57 @@ class FoldedVoxels:
 
     def best(self, maps: Tensor, candidates: Sequence[Shift]) -> list[Shift]:
         """Those that fit as well as any, the best first."""
-        each = (self._residuals(maps, one.of_slices(maps.shape[1])) for one in candidates)
+        return self._best_at(_VOXELS, maps, self._best_at(_FIRST_VOXELS, maps, candidates))
+
+    def columns(self) -> tuple[Array, Tensor, float]:
+        """Each voxel's x, its whole column (voxel, coil, y), and the noise variance of a value."""
+        values = self._images[..., torch.from_numpy(self._columns)].permute(2, 0, 1)
+        return self._columns, values / self._scale, self._noise * self._power
+
+    def _best_at(self, voxels: int, maps: Tensor, candidates: Sequence[Shift]) -> list[Shift]:
+        each = (self._residuals(maps, one.of_slices(maps.shape[1]), voxels) for one in candidates)
         misfits = np.array([left - noise for left, noise in each])  # (candidate, voxel)
         least = misfits[misfits.sum(axis=1).argmin()]
         excess = misfits - least
-        chance = _STANDARD_ERRORS * excess.std(axis=1) * len(least) ** 0.5
-        is_alike = excess.sum(axis=1) <= chance + _ALIKE * max(least.sum(), _RIDGE)
+        is_alike = excess.sum(axis=1) <= by_chance(excess) + _ALIKE * max(least.sum(), _RIDGE)
         return [candidates[n] for n in np.argsort(excess.sum(axis=1), kind="stable") if is_alike[n]]
 
-    def _residuals(self, maps: Tensor, shifts: Sequence[float]) -> tuple[Array, Array]:
+    def _residuals(
+        self, maps: Tensor, shifts: Sequence[float], voxels: int = _VOXELS
+    ) -> tuple[Array, Array]:
         """The power (voxel,) outside the span of the maps, and that of noise alone; over all."""
-        height, aliases = maps.shape[-2], np.arange(self.spacing) / self.spacing
-        offsets = np.round(height * np.add.outer(-np.array(shifts), aliases)).astype(int)
-        rows = (self._rows[:, None, None] + offsets) % height  # (voxel, slice, alias)
-        places = np.broadcast_arrays(
-            np.arange(len(shifts))[:, None], rows, self._columns[:, None, None]
-        )
-        slices, y, x = (torch.from_numpy(one.reshape(len(rows), -1).copy()) for one in places)
-        vectors = maps[:, slices, 0, y, x].transpose(0, 1).contiguous()  # (voxel, coil, place)
-        vectors = torch.nn.functional.normalize(vectors, dim=1, eps=torch.finfo().tiny)
-        gram = vectors.mH @ vectors
-        unknowns = (gram.diagonal(dim1=1, dim2=2).real > 0).sum(1).numpy()
-        gram.diagonal(dim1=1, dim2=2).add_(_RIDGE)
-        fitted = vectors @ torch.linalg.solve(gram, vectors.mH @ self._values)
-        left = power(self._values - fitted).sum((1, 2)).numpy() / self._power
-        return left, self._noise * np.maximum(len(maps) - unknowns, 0)
+        where = self._rows[:voxels], self._columns[:voxels]
+        left, free = outside_the_span(self._values[:voxels], where, maps, shifts, self.spacing)
+        return power(left).sum((1, 2)).numpy() / self._power, self._noise * free
 
 
-def _regular_lines(sampling: CartesianSampling) -> tuple[int, Array]:
+def outside_the_span(
+    values: Tensor, where: tuple[Array, Array], maps: Tensor, shifts: Sequence[float], spacing: int
+) -> tuple[Tensor, Array]:
+    """What the maps that fold onto the voxels `where` (y, x) leave of `values` (voxel, coil, any).
+
+    With it comes the number of directions (voxel,) that they leave free.
+    """
+    height, aliases = maps.shape[-2], np.arange(spacing) / spacing
+    offsets = np.round(height * np.add.outer(-np.array(shifts), aliases)).astype(int)
+    rows = (where[0][:, None, None] + offsets) % height  # (voxel, slice, alias)
+    places = np.broadcast_arrays(np.arange(len(shifts))[:, None], rows, where[1][:, None, None])
+    slices, y, x = (torch.from_numpy(one.reshape(len(rows), -1).copy()) for one in places)
+    vectors = maps[:, slices, 0, y, x].transpose(0, 1).contiguous()  # (voxel, coil, place)
+    lengths = power(vectors).sum(1, keepdim=True).sqrt()
+    vectors *= torch.where(lengths > 0, 1 / lengths, 0)
+    gram = vectors.mH @ vectors
+    gram.diagonal(dim1=1, dim2=2).add_(_RIDGE)
+    fitted = vectors @ torch.linalg.solve(gram, vectors.mH @ values)
+    return values - fitted, np.maximum(len(maps) - (lengths > 0).sum((1, 2)).numpy(), 0)
+
+
+def by_chance(differences: Array) -> Array:
+    """How far from 0 the sum of `differences` (..., voxel) may lie by the choice of voxels."""
+    return np.asarray(_STANDARD_ERRORS * differences.std(axis=-1) * differences.shape[-1] ** 0.5)
+
+
+def regular_lines(sampling: CartesianSampling) -> tuple[int, Array]:
     """Their spacing, and weights (sample,) that keep them: a lattice, or the central lines."""
     _, rows, _ = np.nonzero(np.broadcast_to(sampling.mask, sampling.shape))
     lattice, height = sampling.coverage.lattice, sampling.shape[1]

@@ -1,6 +1,7 @@
 """What one frame leaves for later ones."""
 
 import copy
+import itertools
 import threading
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable
@@ -47,13 +48,15 @@ class Entry(Generic[Calibration, Model]):
 
 
 class Cache:
-    """The latest calibrations, within a budget of bytes. The very latest always stays.
+    """Calibrations, within a budget of bytes. The very latest always stays.
 
     So does each slice's phase, which is small, and which no later frame could find again.
     """
 
     def __init__(self) -> None:
         self._entries: OrderedDict[Slot, Entry[Any, Any]] = OrderedDict()
+        self._turns = itertools.count(1)
+        self._last_turn: dict[Slot, int] = {}  # also of the slots that were dropped
         self._lock = threading.Lock()  # the thread of the maps may clear it
         self._phases: defaultdict[Slot, PhaseReference] = defaultdict(PhaseReference)
 
@@ -81,9 +84,21 @@ class Cache:
     def put(self, slot: Slot, entry: Entry[Any, Any], free_memory: int) -> None:
         budget = min(_MAX_BYTES, _SHARE_OF_FREE * free_memory)
         with self._lock:
-            self._entries[slot] = entry
-            while len(self._entries) > 1 and sum(e.nbytes for e in self._entries.values()) > budget:
-                self._entries.popitem(last=False)
+            self._entries.pop(slot, None)
+            excess = entry.nbytes + sum(other.nbytes for other in self._entries.values()) - budget
+            for other in self._least_needed_first(slot) if excess > 0 else []:
+                if excess > 0 and self._entries[other].nbytes:
+                    excess -= self._entries.pop(other).nbytes
+            self._entries[slot], self._last_turn[slot] = entry, next(self._turns)
+
+    def _least_needed_first(self, slot: Slot) -> list[Slot]:
+        """Those that the scan has left out since it last came to `slot`, and then the newest.
+
+        A series goes round its slices, so the oldest of a round is the next to be needed.
+        """
+        since = self._last_turn.get(slot, 0)
+        left_out = [one for one in self._entries if self._last_turn.get(one, 0) < since]
+        return list(dict.fromkeys([*left_out, *reversed(self._entries)]))
 
     def clear(self) -> None:
         with self._lock:

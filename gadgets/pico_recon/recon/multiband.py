@@ -15,21 +15,25 @@ from ..base.notices import Code, Notice, Notices
 from ..calibration.coils import given_coils
 from ..calibration.combination import tapered, walsh_maps
 from ..calibration.single_band import single_band_blocks
+from ..calibration.slice_blips import blip_correction
 from ..calibration.slice_shift import (
     FoldedVoxels,
     Shift,
     as_fraction,
     possible_shifts,
+    regular_lines,
     shift_between,
     steps_near,
 )
 from ..encoding.frame import Frame
+from ..encoding.interface import KSpace
 from ..encoding.slices import caipi, on_a_plane
 from ..settings import MULTIBAND_METHODS, Settings
 from .cache import Cache, Entry
 
 # Twice what these rough coil maps leave of a real head.
 _UNEXPLAINED = 0.18
+_NEGLIGIBLE = 0.01  # a share of the signal that is not worth a search for its cause
 _FAINT = 0.03  # of the calibration's peak; coil maps below it are noise, which would fit any shift
 
 
@@ -38,7 +42,15 @@ class _Found:
     shift: Shift
     is_in_calibration: bool = False
     warnings: Notices = ()
+    blips: Array | None = None  # (line,): the factors that remove their phase
     nbytes: int = 0
+
+
+@dataclass(frozen=True)
+class _Search:
+    fitting: list[Shift]  # the best first
+    unexplained: float  # by the best
+    blips: Array | None = None
 
 
 def check_multiband(settings: Settings) -> None:
@@ -71,9 +83,24 @@ def with_shift(
     if found.is_in_calibration:
         slices = tuple(map(_moved_back, slices, shifts))
     warnings = (*frame.warnings, *found.warnings)
+    kspace = frame.kspace if found.blips is None else _turned(frame.kspace, found.blips)
     return dataclasses.replace(
-        frame, basis=caipi(sampling, shifts), slices=slices, warnings=warnings
+        frame, kspace=kspace, basis=caipi(sampling, shifts), slices=slices, warnings=warnings
     )
+
+
+def holds_several_slices(frame: Frame, own: int, compute: Compute) -> bool:
+    """Whether the whitened `frame` needs all its slices, and not that with the index `own`."""
+    folded, (maps, _) = FoldedVoxels(frame.kspace, frame.variance), _rough_maps(frame, None, compute)
+    alone = folded.unexplained(maps[:, own : own + 1], [0.0])
+    return alone > _UNEXPLAINED and _search(frame, maps, [], False).unexplained < alone / 2
+
+
+def _turned(kspace: KSpace, factors: Array) -> KSpace:
+    """Each line by its factor, of modulus 1, which leaves the noise as it is."""
+    sampling = on_a_plane(kspace.sampling)
+    _, lines, _ = np.nonzero(np.broadcast_to(sampling.mask, sampling.shape))
+    return dataclasses.replace(kspace, data=kspace.data * torch.from_numpy(factors[lines]))
 
 
 def _moved_back(one: Frame, shift: float) -> Frame:
@@ -83,14 +110,34 @@ def _moved_back(one: Frame, shift: float) -> Frame:
     return dataclasses.replace(one, calibration_view=view)
 
 
-def _find(frame: Frame, given: Array | None, chosen: float | None, compute: Compute) -> _Found:
+def _search(frame: Frame, maps: Tensor, steps: list[float], is_chosen: bool) -> _Search:
+    """Among the `steps` and the usual ones. The blips' phase is removed only where that helps."""
     folded, count = FoldedVoxels(frame.kspace, frame.variance), len(frame.slices)
+    candidates = possible_shifts(steps, folded.spacing, count)
+
+    def among_them(voxels: FoldedVoxels, blips: Array | None) -> _Search:
+        fitting = voxels.best(maps, candidates)
+        return _Search(fitting, voxels.unexplained(maps, fitting[0].of_slices(count)), blips)
+
+    plain = among_them(folded, None)
+    if plain.unexplained < _NEGLIGIBLE:
+        return plain
+    tried = steps if is_chosen else [one.step for one in candidates if not one.still]
+    blips = blip_correction(folded, maps, plain.fitting[0], tried)
+    if blips is None:
+        return plain
+    corrected = among_them(FoldedVoxels(_turned(frame.kspace, blips), frame.variance), blips)
+    return corrected if corrected.unexplained < min(plain.unexplained, _UNEXPLAINED) else plain
+
+
+def _find(frame: Frame, given: Array | None, chosen: float | None, compute: Compute) -> _Found:
     maps, images = _rough_maps(frame, given, compute)
-    stated = steps_near(frame.stated_shifts, folded.spacing)
+    spacing, _ = regular_lines(on_a_plane(frame.kspace.sampling))
+    stated = steps_near(frame.stated_shifts, spacing)
     steps = stated if chosen is None else [as_fraction(chosen)]
-    fitting = folded.best(maps, possible_shifts(steps, folded.spacing, count))
-    unexplained = folded.unexplained(maps, fitting[0].of_slices(count))
-    is_like_calibration = images is not None and (fitting[0].step * folded.spacing).is_integer()
+    search = _search(frame, maps, steps, chosen is not None)
+    fitting, unexplained = search.fitting, search.unexplained
+    is_like_calibration = images is not None and (fitting[0].step * spacing).is_integer()
     doubt = ""
     if unexplained > _UNEXPLAINED:
         doubt = (
@@ -103,7 +150,7 @@ def _find(frame: Frame, given: Array | None, chosen: float | None, compute: Comp
         is_like_calibration &= shift not in fitting
         if not (doubt or is_like_calibration or shift in fitting):
             doubt = f"the data do not fit multiband.shift={chosen:.3g}, but {_name(fitting[0])}"
-        return _Found(shift, is_like_calibration, _warnings(doubt))
+        return _Found(shift, is_like_calibration, _warnings(doubt), search.blips)
     likely = [one for one in fitting if one.step in stated] or fitting
     if len(likely) > 1 and not doubt:
         doubt = (
@@ -111,14 +158,14 @@ def _find(frame: Frame, given: Array | None, chosen: float | None, compute: Comp
             "multiband.shift"
         )
     if images is None or not is_like_calibration:
-        return _Found(likely[0], False, _warnings(doubt))
-    shift = shift_between(images, stated, folded.spacing)
+        return _Found(likely[0], False, _warnings(doubt), search.blips)
+    shift = shift_between(images, stated, spacing)
     if shift.step and not stated and not doubt:
         doubt = (
             f"the calibration holds the CAIPI shift too, and only the slices' outlines show "
             f"{_name(shift)}; check their positions, or set multiband.shift"
         )
-    return _Found(shift, True, _warnings(doubt))
+    return _Found(shift, True, _warnings(doubt), search.blips)
 
 
 def _name(shift: Shift) -> str:

@@ -43,6 +43,8 @@ from .interface import Reconstructed, SharedVariance
 from .leakage import leakage, single_band_samples
 from .mixes import of_basis
 
+_DIGITS = 9  # to which two shifts agree if they differ only by rounding
+
 
 @dataclass(frozen=True)
 class _Operator:
@@ -51,11 +53,14 @@ class _Operator:
     sampling: CartesianSampling
     unmixing: Tensor  # u, (coil, slice, z, y, x)
     phases: Tensor  # (slice, sample), and 0 for the lines beside the lattice
+    alike: tuple[int, ...]  # for each slice, the first with the same phases
 
     def image(self, data: Tensor) -> Tensor:
         data = data.to(self.phases)
-        pairs = zip(self.unmixing.unbind(1), self.phases, strict=True)
-        return torch.stack([(u * self.sampling.adjoint(data * f.conj())).sum(0) for u, f in pairs])
+        # A shift of 1/N gives only N different folded images.
+        folded = {n: self.sampling.adjoint(data * self.phases[n].conj()) for n in set(self.alike)}
+        pairs = zip(self.unmixing.unbind(1), self.alike, strict=True)
+        return torch.stack([(u * folded[n]).sum(0) for u, n in pairs])
 
     def adjoint(self, image: Tensor) -> Tensor:
         parts = zip(self.unmixing.unbind(1), self.phases, image, strict=True)
@@ -68,8 +73,8 @@ class _Operator:
         return packed(gains * shared[..., None, None, None])
 
     def on(self, compute: Compute) -> "_Operator":
-        device = compute.device
-        return _Operator(self.sampling, self.unmixing.to(device), self.phases.to(device))
+        unmixing, phases = self.unmixing.to(compute.device), self.phases.to(compute.device)
+        return dataclasses.replace(self, unmixing=unmixing, phases=phases)
 
 
 @dataclass(frozen=True)
@@ -175,7 +180,8 @@ class SliceGrappa:
         _, rows, _ = np.nonzero(np.broadcast_to(sampling.mask, sampling.shape))
         phases = torch.from_numpy(basis.values * lines.lattice[0, rows])
         weights = unmixing(kernels, calibrated.maps.conj() * gain).cpu()
-        operator = _Operator(sampling, weights, phases)
+        turns = [round(shift % 1, _DIGITS) for shift in basis.shifts]
+        operator = _Operator(sampling, weights, phases, tuple(map(turns.index, turns)))
         shares = leakage(
             lambda batch: torch.stack([operator.image(data) for data in batch]),
             single_band_samples(frame, calibrated.compression),
