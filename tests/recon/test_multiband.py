@@ -178,7 +178,11 @@ def test_two_slices_of_a_real_head(acceleration, method, shared):
 
 def test_a_real_radial_scan_gives_barts_slices(tmp_path, shared):
     path, out = shared / "joint/multiband_radial.cfl", tmp_path / "out.h5"
-    options = ["--trajectory", str(path.with_name("multiband_radial_trajectory.cfl"))]
+    # Half the trajectory gives BART's central 192² alone, at the same resolution.
+    trajectory = path.with_name("multiband_radial_trajectory.cfl")
+    (np.fromfile(trajectory, np.complex64) / 2).tofile(tmp_path / "half.cfl")
+    (tmp_path / "half.hdr").write_text(trajectory.with_suffix(".hdr").read_text())
+    options = ["--trajectory", str(tmp_path / "half.cfl")]
     options += ["--set", "multiband.factor=2", "--set", "noise_map.estimator=none"]
     options += ["--set", "coils.virtual=6", "--set", "recon.tolerance=1e-3"]
     assert main(["recon", str(path), "-o", str(out), *options]) == 0

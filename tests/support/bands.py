@@ -15,8 +15,8 @@ def _waves(frequencies, places):
     return np.exp(-2j * np.pi * np.outer(frequencies, places))
 
 
-def _limit(name, count, centre=0, first=0):
-    values = f"<minimum>{first}</minimum><maximum>{count - 1}</maximum><center>{centre}</center>"
+def _limit(name, last, centre=0, first=0):
+    values = f"<minimum>{first}</minimum><maximum>{last}</maximum><center>{centre}</center>"
     return f"<{name}>{values}</{name}>"
 
 
@@ -128,6 +128,8 @@ class Bands:
         return path
 
     def _encoding(self, lines, width, is_epi, counts, bands):
+        first = {"slice": min(self.counters, default=0)}
+        limits = [_limit(n, first.get(n, 0) + counts[n] - 1, 0, first.get(n, 0)) for n in counts]
         times = {"rampUpTime": RAMP, "rampDownTime": RAMP, "acqDelayTime": RAMP}
         times |= {"flatTopTime": round(2 * width * DWELL), "numSamples": 2 * width}
         described = "".join(
@@ -147,8 +149,9 @@ class Bands:
                 self.width / width,
             )
             + _space("reconSpace", self.width, (self.height, self.height))
-            + f"<encodingLimits>{_limit('kspace_encoding_step_1', lines, self.lines // 2, self.first_line)}"
-            + "".join(_limit(name, count) for name, count in counts.items())
+            + "<encodingLimits>"
+            + _limit("kspace_encoding_step_1", lines - 1, self.lines // 2, self.first_line)
+            + "".join(limits)
             + f"</encodingLimits>{epi if is_epi else '<trajectory>cartesian</trajectory>'}"
             + f"<parallelImaging><accelerationFactor><kspace_encoding_step_1>{self.spacing}"
             + "</kspace_encoding_step_1><kspace_encoding_step_2>1</kspace_encoding_step_2>"
@@ -193,7 +196,10 @@ class Bands:
             data = profile @ _waves(self._x, steps / (2 * self.width))
             flags += (ismrmrd.ACQ_IS_REVERSE,) * is_reversed
             readout = self._readout(data / np.sqrt(2 * self.width * self.lines), *flags)
-            readout.idx.kspace_encode_step_1, readout.idx.slice = row, (self.counters or range(self.slices))[n]
+            readout.idx.kspace_encode_step_1, readout.idx.slice = (
+                row,
+                (self.counters or range(self.slices))[n],
+            )
             for name, value in counters.items():
                 setattr(readout if name == "encoding_space_ref" else readout.idx, name, value)
             if self.has_positions:

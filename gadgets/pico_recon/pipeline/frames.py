@@ -5,38 +5,29 @@ import functools
 import logging
 from collections.abc import Callable, Iterable, Iterator
 
+import numpy as np
+
 from ..base import limits
 from ..base.arrays import Array
 from ..base.errors import InputError
-from ..base.notices import Notice, Notices
 from ..base.numerics import own_numerics
 from ..encoding.frame import Frame, simultaneous
-from ..encoding.interface import KSpace
-from ..encoding.noise import Whitening
-from ..encoding.view import View
 from ..formats.completeness import FailedFrame
 from ..formats.labels import Labels
 from ..formats.output import FrameLabel
 from ..formats.readers import CoilMaps
-from ..recon.multiband import check_multiband
+from ..recon.multiband import check_multiband, holds_several_slices
 from ..recon.reconstructor import check_basis
 from ..scan.assembly.calibration import Calibration, with_calibration
 from ..scan.assembly.frames import RawFrame, assemble
 from ..scan.assembly.index import FileIndex, index_of
-from ..scan.epi.estimated_ghost import Ghosts
-from ..scan.epi.lines import is_raw, is_unnamed, regridded
 from ..scan.epi.shots import with_phase_correction
-from ..scan.epi.upstream import is_from_gadgets, with_even_noise, with_gadgets_noise
-from ..scan.faults.check import FaultsOfScan, data_faults
-from ..scan.faults.raw import from_readouts
-from ..scan.field_map.slabs import Grid, Slab
+from ..scan.field_map.slabs import Slab
 from ..scan.header import Limit, overruled
-from ..scan.kspace.build import Builder, Imaging, imaging_readouts
-from ..scan.multiband.census import SliceCensus, factor_assumed
+from ..scan.multiband.census import SliceCensus, factor_assumed, factor_not_assumed
 from ..scan.multiband.slices import SimultaneousSlices
-from ..scan.placement import Placement, central_stamp
-from ..scan.readout import NOISE, REVERSED, FrameKey, Readout, Stamp
-from ..scan.repeats import differing_repeats
+from ..scan.placement import Placement
+from ..scan.readout import NOISE, Readout
 from ..scan.scan import Scan
 from ..scan.uncounted_echoes import UncountedEchoes
 from ..scan.vendors import GENERIC
@@ -44,10 +35,10 @@ from ..scan.whitening.choice import ScanNoise
 from ..scan.whitening.noise_scan import NoiseScan
 from ..settings import Settings
 from . import partitions
-from .coil_maps import FrameCoilMaps, values_of
+from .coil_maps import values_of
 from .field_maps import FieldMap, FieldMaps
-from .labels import FrameLabels
-from .numbering import Numbering
+from .placing import Placing
+from .preparation import Preparation, Subset, stamp_of
 from .subspace import Group, Subspace
 
 logger = logging.getLogger(__name__)
@@ -56,23 +47,6 @@ NO_IMAGING = (
     "it has no imaging readouts (if a Siemens converter flagged them as a surface-coil correction "
     "scan, set input.vendor=siemens)"
 )
-
-# From a choice among a frame's readouts to the k-space of those alone.
-Subset = Callable[[Callable[[list[Readout]], list[Readout]]], KSpace]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Reference:
-    """A frame's calibration lines, and its grid in their view."""
-
-    lines: KSpace | None
-    view: View
-    warnings: Notices = ()
-    key: object = None  # what it was made for
-
-
-def _at(stamp: Stamp, raw: RawFrame) -> Stamp:
-    return stamp._replace(position=raw.position) if raw.position else stamp
 
 
 class ScanFrames:
@@ -98,25 +72,19 @@ class ScanFrames:
         self.readouts_received = 0
         self.field_maps = FieldMaps(self.header, settings.field_map, field_map, earlier_field)
         self._readouts = scan.readouts
-        self._labels = None if labels is None else FrameLabels(labels)
-        self._coil_maps = FrameCoilMaps(coil_maps)
         self._warnings = scan.warnings
-        self._numbering = Numbering(self.header)
-        self._faults = FaultsOfScan()
-        self._ghosts = Ghosts()
         self._echoes = UncountedEchoes(self.header, scan.contents)
         scan = dataclasses.replace(scan, contents=self._echoes.contents)
         self._index: FileIndex | None = None
         self._slices: SimultaneousSlices | None = None
-        self._read(scan, settings, needs_calibration, values_of(coil_maps))
-        self._references: dict[int, _Reference] = {}  # of simultaneous slices
+        is_multiband = functools.partial(_is_multiband, scan, settings, noise, dependency)
+        self._read(scan, settings, needs_calibration, values_of(coil_maps), is_multiband)
         self._subspace = None
         if basis is not None:
             check_basis(settings)
             if self.header.multiband.factor > 1:
                 raise InputError("a basis does not work with simultaneous slices")
             self._subspace = Subspace(basis, self.header, self._index.counts if self._index else ())
-        self._settings = settings
         self.needs_calibration = needs_calibration
         prewhitened = settings.input.prewhitened
         if prewhitened is None and not scan.after_noise_adjust:
@@ -124,9 +92,16 @@ class ScanFrames:
         self._noise = ScanNoise(
             self.header, noise, dependency, prewhitened, settings.input.check_noise
         )
+        self._preparation = Preparation(self.header, settings, self._noise)
+        self._placing = Placing(self.header, self.field_maps, coil_maps, labels)
 
     def _read(
-        self, scan: Scan, settings: Settings, needs_calibration: bool, coil_maps: Array | None
+        self,
+        scan: Scan,
+        settings: Settings,
+        needs_calibration: bool,
+        coil_maps: Array | None,
+        is_multiband: Callable[[int, int], bool],
     ) -> None:
         """Index a file, and settle whether the scan's slices are simultaneous."""
         chosen = settings.multiband.factor
@@ -134,9 +109,13 @@ class ScanFrames:
         census = SliceCensus(header)
         if scan.contents is not None:
             self._index = index_of(header, census.noted(scan.contents))
-            if not chosen and header.multiband.factor == 1 and census.shown_factor() > 1:
-                header = header.with_factor(census.shown_factor())
-                self._warnings += (factor_assumed(header.multiband.factor),)
+            factor = census.suggested_factor()
+            if not chosen and header.multiband.factor == 1 < factor:
+                if is_multiband(factor, len(self._index.order)):
+                    header = header.with_factor(factor)
+                    self._warnings += (factor_assumed(factor),)
+                else:
+                    self._warnings += (factor_not_assumed(factor),)
         self.header, factor = header, header.multiband.factor
         limits.check("the multiband factor", factor, limits.SIMULTANEOUS_SLICES)
         if factor > 1:
@@ -215,74 +194,21 @@ class ScanFrames:
 
     def _prepared(self, sharing: Group) -> list[tuple[FrameLabel, Frame]]:
         """Frames with the same readouts: one, or simultaneous slices."""
-        first = sharing[0][0]
-        readouts = self._imaging_readouts(first)
-        warnings = [*self._warnings, *first.warnings, *sharing[0][1].warnings]
-        imaging = self._builder(*sharing[0]).imaging(readouts, warnings)
-        references = [self._reference(*one, readouts, imaging) for one in sharing]
-        of_noise: list[Notice] = []
-        noise, variance = self._checked_noise(first.key, readouts, of_noise)
-        stamp, prepared = central_stamp(readouts), []
-        for (raw, calibration), reference in zip(sharing, references, strict=True):
-            frame = Frame(
-                imaging.kspace,
-                imaging.geometry.image.matrix,
-                noise,
-                relative_variance=variance,
-                calibration=reference.lines,
-                calibration_view=reference.view,
-                calibration_id=calibration.identity,
-                slice=raw.key.slice,
-                warnings=(*warnings, *reference.warnings, *of_noise, *self._echoes.warnings),
-            )
-            prepared.append(self._placed(frame, raw.key, _at(stamp, raw), readouts, imaging))
-        return prepared
-
-    def _reference(
-        self, raw: RawFrame, calibration: Calibration, readouts: list[Readout], imaging: Imaging
-    ) -> _Reference:
-        """That of a simultaneous slice is kept, since a series has it for every volume."""
-        if not calibration.readouts:
-            return _Reference(None, View())
-        stamp = _at(central_stamp(readouts), raw)
-        key = (calibration.identity, imaging.geometry, stamp.position, stamp.read_dir)
-        reference = self._references.get(raw.key.slice)
-        if reference is None or reference.key != key:
-            warnings: list[Notice] = []
-            lines, view = self._builder(raw, calibration).reference(readouts, imaging, warnings)
-            reference = _Reference(lines, view, tuple(warnings), key)
-        if self._slices:
-            self._references[raw.key.slice] = reference
-        return reference
-
-    def _placed(
-        self, frame: Frame, key: FrameKey, stamp: Stamp, readouts: list[Readout], imaging: Imaging
-    ) -> tuple[FrameLabel, Frame]:
-        placement, slices = Placement.of(stamp, self.header.vendor), self.slices(key.encoding)
-        grid = Grid(placement, frame.kspace.sampling.shape, imaging.geometry.voxel)
-        frame = self._coil_maps.attached(self.field_maps.attached(frame, grid), grid)
-        if self._labels is not None:
-            frame = self._labels.attached(frame, grid, slices)
-        label = FrameLabel(
-            key=key,
-            number=self._numbering.number(key, slices),
-            series_offset=self._numbering.series_offset(frame.image_shape),
-            fov=imaging.geometry.image.fov,
-            placement=placement,
-            stamp=stamp,
-            is_reversed=all(readout.has(REVERSED) for readout in readouts),
-        )
-        return label, frame
+        prepared = self._preparation.prepared(sharing, (*self._warnings, *self._echoes.warnings))
+        return [
+            self._placing.placed(one, raw.key, self.slices(raw.key.encoding))
+            for one, (raw, _) in zip(prepared, sharing, strict=True)
+        ]
 
     def slices(self, encoding: int) -> Limit | None:
         """The header of simultaneous slices may count only their groups."""
         if self._slices:
-            return Limit(0, self._slices.count - 1, None)
+            return self._slices.limit
         return self.header.encoding(encoding).limits.get("slice")
 
     def failed(self, raw: RawFrame) -> FailedFrame:
-        stamp = central_stamp([readout for readout in raw.readouts if readout.is_imaging])
-        return FailedFrame(raw.key, Placement.of(_at(stamp, raw), self.header.vendor))
+        stamp = stamp_of(raw, [readout for readout in raw.readouts if readout.is_imaging])
+        return FailedFrame(raw.key, Placement.of(stamp, self.header.vendor))
 
     def prepare_one(self, index: int) -> tuple[Frame, Subset]:
         """Counted from 0."""
@@ -291,48 +217,9 @@ class ScanFrames:
         count = 0
         for count, (raw, calibration) in enumerate(self, start=1):
             if count == index + 1:
-                subset = functools.partial(self._subset, raw, calibration)
+                subset = functools.partial(self._preparation.subset, raw, calibration)
                 return self.prepare(raw, calibration)[1], subset
         raise InputError(f"there is no frame {index}: the scan has {count}, counted from 0")
-
-    def _subset(
-        self,
-        raw: RawFrame,
-        calibration: Calibration,
-        choose: Callable[[list[Readout]], list[Readout]],
-    ) -> KSpace:
-        readouts = choose(self._imaging_readouts(raw))
-        return self._builder(raw, calibration).imaging(readouts, []).kspace
-
-    def _builder(self, raw: RawFrame, calibration: Calibration) -> Builder:
-        units = self._settings.input.trajectory_units
-        return Builder(raw.key, calibration, self.header, units, self._ghosts, raw.position)
-
-    def _imaging_readouts(self, raw: RawFrame) -> list[Readout]:
-        readouts = imaging_readouts(raw, self.header, self._settings)
-        space = self.header.encoding(raw.key.encoding)
-        if not any(readout.trajectory.any() for readout in readouts):
-            space.require("ramp times")
-        # Gadgetron's chains swallow noise readouts. Any that come stand for the data as they are.
-        if is_from_gadgets(readouts, space) and not self._noise.has_noise_readouts:
-            return with_gadgets_noise(readouts, space)
-        return readouts
-
-    def _checked_noise(
-        self, key: FrameKey, readouts: list[Readout], warnings: list[Notice]
-    ) -> tuple[Whitening, float]:
-        """As `ScanNoise.for_frame`. The faults that show against that noise go to `warnings`."""
-        space, even = self.header.encoding(key.encoding), with_even_noise(readouts)
-        noise, variance = self._noise.for_frame(self._ghosts.for_noise(key, even))
-        names = self.header.channel_names(len(even[0].data))
-        faults = data_faults(from_readouts(even, space, names), noise, variance)
-        repeats_lines = len({readout.line for readout in readouts}) < len(readouts)
-        if repeats_lines and (is_raw(readouts, space) or is_unnamed(readouts, space)):
-            # Shots differ until they are corrected.
-            ghost = functools.partial(self._ghosts.of_frame, key, None)
-            even = with_even_noise(regridded(readouts, space, self.header.vendor, [], ghost)[0])
-        warnings += (*self._faults.abridged(faults), *differing_repeats(even, noise, variance))
-        return noise, variance
 
     def _without_noise(self) -> Iterator[Readout | None]:
         for readout in self._echoes.counted(self._readouts):
@@ -347,3 +234,27 @@ class ScanFrames:
             if readout is not None:
                 self.field_maps.dual_echo.note(readout)
             yield readout
+
+
+def _is_multiband(
+    scan: Scan,
+    settings: Settings,
+    noise: NoiseScan | None,
+    dependency: NoiseScan | None,
+    factor: int,
+    readouts: int,
+) -> bool:
+    """Whether the first frame of a file with that many `readouts` holds `factor` slices."""
+    if scan.reordered is None:
+        return False
+    again = dataclasses.replace(scan, readouts=scan.reordered(np.arange(readouts)), contents=None)
+    settings = settings.updated(
+        {"multiband.factor": factor, "recon.method": "sense", "coils.sets": 1}
+    )
+    frames = ScanFrames(again, settings, True, noise, dependency)
+    try:
+        group = next(frames.groups())
+        frame, counter = frames.prepare_group(group)[1], group[0][0].readouts[0].counters.slice
+        return holds_several_slices(frame, counter)
+    except (InputError, StopIteration):
+        return False

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ..base import pacing
 from ..base.arrays import SPACE, Array, resize, summed_power
-from ..base.compute import HOST, Compute
+from ..base.compute import HOST, Compute, select
 from ..base.errors import InputError
 from ..base.notices import Code, Notice, Notices
+from ..base.numerics import own_numerics
+from ..base.threads import single_threaded
 from ..calibration.coils import given_coils
 from ..calibration.combination import tapered, walsh_maps
 from ..calibration.single_band import single_band_blocks
@@ -89,10 +91,14 @@ def with_shift(
     )
 
 
-def holds_several_slices(frame: Frame, own: int, compute: Compute) -> bool:
-    """Whether the whitened `frame` needs all its slices, and not that with the index `own`."""
-    folded, (maps, _) = FoldedVoxels(frame.kspace, frame.variance), _rough_maps(frame, None, compute)
-    alone = folded.unexplained(maps[:, own : own + 1], [0.0])
+@single_threaded()
+@own_numerics()
+def holds_several_slices(frame: Frame, own: int) -> bool:
+    """Whether the `frame` needs all its slices, and not only that with the counter `own`."""
+    frame = frame.whitened()
+    maps, _ = _rough_maps(frame, None, select("cpu"))
+    index = next((n for n, one in enumerate(frame.slices) if one.slice == own), 0)
+    alone = FoldedVoxels(frame.kspace, frame.variance).unexplained(maps[:, [index]], [0.0])
     return alone > _UNEXPLAINED and _search(frame, maps, [], False).unexplained < alone / 2
 
 

@@ -13,7 +13,7 @@ from ...encoding.cartesian import CartesianSampling
 from ...encoding.frame import Frame
 from ...formats.output import G_FACTOR, IMAGE, RESPONSE, SNR, Series
 from ...pipeline.figures import object_mask
-from ...pipeline.frames import Subset
+from ...pipeline.preparation import Subset
 from ...recon.own.method import OwnMethod
 from ...recon.reconstructor import Reconstructor
 from ...recon.results import ImageResult, MapsResult

@@ -32,12 +32,13 @@ def members_of(
     has_places = bool((np.diff(np.sort(offsets)) > _SAME_PLACE).all())
     order = np.argsort(offsets) if has_places else np.arange(len(numbers))
     groups = order.reshape(factor, -1).T
-    counted = [group for group in groups if number % len(numbers) in group]
+    counted = [group for group in groups if (number - numbers[0]) % len(numbers) in group]
     if not has_places:
         stated = _stated_offsets(spacings, factor)
         return [Member(numbers[n], offset) for n, offset in zip(counted[0], stated, strict=True)]
     # A frame has the position of one of its slices, or their mean.
-    here = [one for one in groups if _is_here(offsets[one])]
+    is_central = abs(offsets.mean()) < _SAME_PLACE  # every group may have the stack's position
+    here = [one for one in groups if _is_here(offsets[one]) and not is_central]
     group = next((one for one in here if one[0] == counted[0][0]), (here or counted)[0])
     return [Member(numbers[n], float(offsets[n])) for n in group]
 

@@ -11,7 +11,7 @@ from ...base.notices import Code, Notice
 from ..assembly.calibration import Calibration
 from ..assembly.central_block import central_block
 from ..assembly.frames import RawFrame
-from ..header import Header
+from ..header import Header, Limit
 from ..placement import central_stamp
 from ..readout import FrameKey, Readout, Stamp
 from .census import SliceCensus
@@ -40,12 +40,27 @@ class SimultaneousSlices:
         self._lines: dict[int, list[Readout]] = {}  # the latest single-band lines of each slice
         self._calibrations: dict[int, Calibration] = {}
         self._stamps: dict[int, Stamp] = {}
+        # The slice counters of the groups, as far as they are known.
+        self._groups = set(census.later_slices or census.first_slices) if census else set()
         self._versions = itertools.count(1)
 
     @property
-    def count(self) -> int:
+    def limit(self) -> Limit:
         """Of the scan's slices, once its first frame has been given."""
-        return max(self._lines, default=self._given_slices - 1) + 1
+        if not self._has_lines:
+            return Limit(0, self._given_slices - 1, None)
+        stated = self._stated_limit
+        return Limit(min(stated.first if stated else 0, *self._lines), max(self._lines), None)
+
+    @property
+    def _stated_limit(self) -> Limit | None:
+        header = self._header
+        return header.encoding(header.multiband.calibration_encoding).limits.get("slice")
+
+    @property
+    def _has_lines(self) -> bool:
+        """Lines of fewer slices than the given coil maps have may be folded, and do not count."""
+        return len(self._lines) >= (1 if self._needs_calibration else max(1, self._given_slices))
 
     def without_single_band(self, readouts: Iterable[Readout | None]) -> Iterator[Readout | None]:
         """It keeps those lines. In a stream, a first pass waits until it shows what it is."""
@@ -61,7 +76,9 @@ class SimultaneousSlices:
                     if not census.later_slices:
                         held.append(readout)
                         continue
-                    yield from self._unless_single_band(held, self._of_file or census)
+                    end = len(held) - census.early_lines
+                    yield from self._unless_single_band(held[:end], self._of_file or census)
+                    yield from held[end:]
                     held = []
             if not held:
                 yield readout
@@ -115,14 +132,14 @@ class SimultaneousSlices:
         self._stamps.pop(number, None)
 
     def _is_ready(self) -> bool:
-        header, census = self._header, self._of_file
+        census, stated = self._of_file, self._stated_limit
         if census and census.flagged_slices:
             return len(self._lines) == len(census.flagged_slices)
-        if not self._lines:
-            return not self._needs_calibration
-        stated = header.encoding(header.multiband.calibration_encoding).limits.get("slice")
-        is_whole = len(self._lines) == self.count >= (stated.last + 1 if stated else 0)
-        return is_whole and self.count % self._factor == 0
+        if not self._has_lines:
+            return not (self._lines or self._needs_calibration)
+        first, last = self.limit.first, self.limit.last
+        is_whole = len(self._lines) == last + 1 - first and last >= (stated.last if stated else 0)
+        return is_whole and len(self._lines) % self._factor == 0
 
     def _slices_of(self, frame: RawFrame) -> Slices:
         try:
@@ -147,22 +164,29 @@ class SimultaneousSlices:
         return list(zip(map(placed, members), calibrations, strict=True))
 
     def _members(self, number: int, stamp: Stamp) -> list[Member]:
-        count = self.count
-        absent = sorted(set(range(max(count, 1))) - set(self._lines))
-        if absent and (self._lines or self._needs_calibration):
+        numbers = range(self.limit.first, self.limit.last + 1)
+        count, absent = len(numbers), sorted(set(numbers or [0]) - set(self._lines))
+        if absent and (self._has_lines or self._needs_calibration):
             raise InputError(
                 f"slice {absent[0]} of this simultaneous multi-slice scan has no single-band "
                 "calibration lines; acquire them, or give coil maps for each slice"
             )
+        source = "single-band lines" if self._has_lines else "coil maps, as (coil, slice, y, x)"
         if count % self._factor:
-            source = "single-band lines" if self._lines else "coil maps, as (coil, slice, y, x)"
             raise InputError(
                 f"the multiband factor is {self._factor}, which does not divide the {count} slices "
                 f"that have {source}"
             )
+        self._groups.add(number)
+        if len(self._groups) * self._factor > count:
+            raise InputError(
+                f"{len(self._groups)} groups of {self._factor} simultaneous slices have images, "
+                f"but only {count} slices have {source}; check multiband.factor, and that each "
+                "slice was calibrated alone"
+            )
         for one in set(self._lines) - set(self._stamps):
             self._stamps[one] = central_stamp(self._lines[one])
-        alone = self._stamps or dict.fromkeys(range(count), stamp)
+        alone = self._stamps if self._has_lines else dict.fromkeys(numbers, stamp)
         return members_of(number, stamp, alone, self._factor, self._header.multiband.spacings)
 
     def _calibration(self, number: int) -> Calibration:
