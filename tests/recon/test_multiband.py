@@ -109,6 +109,8 @@ def test_the_shift_is_found_from_the_data(scan, in_calibration):
 
 def test_a_stated_shift_is_used_and_judged():
     assert_same_maps(replay(raw(THREE), {"multiband.shift": 0.333}), replay(raw(THREE)))
+    about_the_middle = replay(raw(replace(THREE, still=1)), {"multiband.shift": 0.333})
+    assert not about_the_middle.codes and correlation(about_the_middle.stack(IMAGE), TRUTH) > 0.98
     held = replay(raw(THREE, shifted=True), {"multiband.shift": 0.333})
     assert not held.codes and correlation(held.stack(IMAGE), TRUTH) > 0.98
     assert "but a shift of 0.333" in replay(raw(THREE), {"multiband.shift": -0.333}).warnings
@@ -178,11 +180,11 @@ def test_two_slices_of_a_real_head(acceleration, method, shared):
 
 def test_a_real_radial_scan_gives_barts_slices(tmp_path, shared):
     path, out = shared / "joint/multiband_radial.cfl", tmp_path / "out.h5"
-    # Half the trajectory gives BART's central 192² alone, at the same resolution.
+    # A view of 256² in place of 384² is quicker, and holds the object at the same resolution.
     trajectory = path.with_name("multiband_radial_trajectory.cfl")
-    (np.fromfile(trajectory, np.complex64) / 2).tofile(tmp_path / "half.cfl")
-    (tmp_path / "half.hdr").write_text(trajectory.with_suffix(".hdr").read_text())
-    options = ["--trajectory", str(tmp_path / "half.cfl")]
+    (np.fromfile(trajectory, np.complex64) * 2 / 3).tofile(tmp_path / "smaller.cfl")
+    (tmp_path / "smaller.hdr").write_text(trajectory.with_suffix(".hdr").read_text())
+    options = ["--trajectory", str(tmp_path / "smaller.cfl")]
     options += ["--set", "multiband.factor=2", "--set", "noise_map.estimator=none"]
     options += ["--set", "coils.virtual=6", "--set", "recon.tolerance=1e-3"]
     assert main(["recon", str(path), "-o", str(out), *options]) == 0

@@ -153,6 +153,8 @@ def _find(frame: Frame, given: Array | None, chosen: float | None, compute: Comp
         )
     if chosen is not None:
         shift = Shift(steps[0])
+        if shift not in fitting:  # the setting does not say which slice is at rest
+            shift = next((one for one in fitting if one.step == shift.step), shift)
         is_like_calibration &= shift not in fitting
         if not (doubt or is_like_calibration or shift in fitting):
             doubt = f"the data do not fit multiband.shift={chosen:.3g}, but {_name(fitting[0])}"
