@@ -1,6 +1,7 @@
 """A frame of simultaneous slices gets its CAIPI shift, before any method sees it."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,8 @@ from .cache import Cache, Entry
 
 # Twice what these rough coil maps leave of a real head.
 _UNEXPLAINED = 0.18
-_NEGLIGIBLE = 0.01  # a share of the signal that is not worth a search for its cause
+# Of the signal: as much as EPI's own ghost. Rounding a shift to whole voxels can feign less.
+_LEAST_GHOST = 0.02
 _FAINT = 0.03  # of the calibration's peak; coil maps below it are noise, which would fit any shift
 
 
@@ -126,14 +128,15 @@ def _search(frame: Frame, maps: Tensor, steps: list[float], is_chosen: bool) -> 
         return _Search(fitting, voxels.unexplained(maps, fitting[0].of_slices(count)), blips)
 
     plain = among_them(folded, None)
-    if plain.unexplained < _NEGLIGIBLE:
+    if plain.unexplained < _LEAST_GHOST:
         return plain
     tried = steps if is_chosen else [one.step for one in candidates if not one.still]
     blips = blip_correction(folded, maps, plain.fitting[0], tried)
     if blips is None:
         return plain
     corrected = among_them(FoldedVoxels(_turned(frame.kspace, blips), frame.variance), blips)
-    return corrected if corrected.unexplained < min(plain.unexplained, _UNEXPLAINED) else plain
+    has_ghost = plain.unexplained > math.hypot(corrected.unexplained, _LEAST_GHOST)
+    return corrected if has_ghost and corrected.unexplained < _UNEXPLAINED else plain
 
 
 def _find(frame: Frame, given: Array | None, chosen: float | None, compute: Compute) -> _Found:
