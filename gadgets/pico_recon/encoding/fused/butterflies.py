@@ -5,21 +5,21 @@ the instructions of a butterfly, whose points stay in the CPU's registers.
 """
 
 import cmath
-import functools
 import math
-import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .lanes import Complex, instructions
+from ...base.arrays import Array
+from .lanes import POINT, Complex, Vector, instructions, prefetch
 
-# Up to 16 points fit in the 32 registers of a recent CPU.
-RADICES = (2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 15, 16)
-# The last stage needs no twiddle factors, so more kinds of it cost little time to compile.
-LAST_RADICES = (*RADICES, 11, 13, 14, 17, 19, 20, 23)
+# Larger butterflies overflow the CPU's registers, and take longer than two stages.
+RADICES = (2, 3, 4, 5, 6, 7, 8, 10, 12)
+# A length may have one of these primes as well. The last stage needs no twiddle factors.
+LAST_RADICES = (*RADICES, 11, 13, 17, 19, 23)
 
 _NUMBER = ir.LiteralStructType([ir.FloatType()] * 2)  # complex64
 
@@ -49,15 +49,27 @@ def _odd_dft(points: list[Complex], sign: int) -> list[Complex]:
     """Points j and n - j share their cosines and sines, and so do results k and n - k."""
     n = len(points)
     half = range(1, n // 2 + 1)
-    sums = {j: points[j] + points[n - j] for j in half}
-    differences = {j: points[j] - points[n - j] for j in half}
-    results = {0: sum(sums.values(), points[0])}
-    for k in half:
-        angles = {j: sign * 2 * math.pi * (j * k % n) / n for j in half}
-        even = sum((sums[j] * math.cos(angles[j]) for j in half), points[0])
-        odd = functools.reduce(operator.add, (differences[j] * math.sin(angles[j]) for j in half))
-        results[k], results[n - k] = even + odd.times_i(), even - odd.times_i()
+    sums = [points[j] + points[n - j] for j in half]
+    differences = [points[j] - points[n - j] for j in half]
+    angles = [[sign * 2 * math.pi * (j * k % n) / n for j in half] for k in half]
+    results = {0: sum(sums, points[0])}
+    evens, odds = _mixed(np.cos(angles), sums), _mixed(np.sin(angles), differences)
+    for k, even, odd in zip(half, evens, odds, strict=True):
+        even, odd = even + points[0], odd.times_i()
+        results[k], results[n - k] = even + odd, even - odd
     return [results[k] for k in range(n)]
+
+
+def _mixed(matrix: Array, points: list[Complex]) -> list[Complex]:
+    """matrix · points, for a real matrix. One part at a time, the sums all fit in registers."""
+
+    def product(vectors: list[Vector]) -> list[Vector]:
+        totals = [vectors[0] * float(weight) for weight in matrix[:, 0]]
+        for column, vector in zip(matrix.T[1:], vectors[1:], strict=True):
+            totals = [vector * float(w) + total for total, w in zip(totals, column, strict=True)]
+        return totals
+
+    return list(map(Complex, product([p.re for p in points]), product([p.im for p in points])))
 
 
 def _turned(point: Complex, steps: int, n: int) -> Complex:
@@ -86,18 +98,24 @@ def _stage(sign: int) -> Any:
     return stage
 
 
-def _write_stage(
-    builder: Any, sign: int, line: Any, stride: Any, length: Any, radix: Any, span: Any, table: Any
-) -> None:
+def _write_stage(builder: Any, sign: int, *arguments: Any) -> None:
     """Butterflies of `radix` points that are `span` apart, in place.
 
     `line` and `table` are addresses: of `length` points, `stride` bytes apart, and of the twiddle
     factors (span, radix). The forward stage multiplies by those last, and the inverse undoes that.
+    For each point, half a point from each of the addresses `soon` is fetched into the cache.
     """
+    line, stride, length, radix, span, table, *soon = arguments
     index = cgutils.intp_t
     step = builder.mul(span, stride)
 
-    def butterfly(size: int, first: Any, row: Any = None) -> None:
+    def butterfly(size: int, start: Any, row: Any = None) -> None:
+        first, done = start, start
+        if row is not None:
+            first, done = builder.add(start, row), builder.add(start, builder.mul(row, index(size)))
+        for address in soon:
+            offset = builder.mul(done, index(POINT.itemsize // 2))
+            prefetch(builder, builder.add(address, offset), size * POINT.itemsize // 2)
         addresses = [builder.add(line, builder.mul(first, stride))]
         while len(addresses) < size:
             addresses.append(builder.add(addresses[-1], step))
@@ -130,7 +148,7 @@ def _write_stage(
                             cgutils.for_range_slice(builder, index(0), length, block) as (first, _),
                             cgutils.for_range(builder, span) as row,
                         ):
-                            butterfly(size, builder.add(first, row.index), row.index)
+                            butterfly(size, first, row.index)
     builder.ret_void()
 
 

@@ -16,7 +16,9 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.compiled import inlined
 from .butterflies import LAST_RADICES, RADICES, forward_stage, inverse_stage
-from .lanes import load, store, zero
+from .lanes import POINT, load, store, zero
+
+_HALF_POINT = POINT.itemsize // 2
 
 
 class Axis(NamedTuple):
@@ -83,21 +85,35 @@ def _roots(rows: int, columns: int, n: int) -> Array:
 
 
 @inlined
-def forward(line: Array, axis: Axis) -> None:
+def forward(line: Array, axis: Axis, soon: tuple[int, int]) -> None:
+    """Meanwhile, the CPU fetches the lines at the addresses `soon` from memory."""
     for stage in range(len(axis.radices)):
-        radix, span, table = axis.radices[stage], axis.spans[stage], axis.twiddles[stage]
+        fetched = stage * axis.length * _HALF_POINT
         forward_stage(
-            line.ctypes.data, line.strides[0], axis.length, radix, span, table.ctypes.data
-        )
+            line.ctypes.data, line.strides[0], axis.length, axis.radices[stage], axis.spans[stage],
+            axis.twiddles[stage].ctypes.data, soon[0] + fetched, soon[1] + fetched,
+        )  # fmt: skip
 
 
 @inlined
-def inverse(line: Array, axis: Axis) -> None:
-    for stage in range(len(axis.radices) - 1, -1, -1):
-        radix, span, table = axis.radices[stage], axis.spans[stage], axis.twiddles[stage]
+def inverse(line: Array, axis: Axis, soon: tuple[int, int]) -> None:
+    for step in range(len(axis.radices)):
+        stage, fetched = len(axis.radices) - 1 - step, step * axis.length * _HALF_POINT
         inverse_stage(
-            line.ctypes.data, line.strides[0], axis.length, radix, span, table.ctypes.data
-        )
+            line.ctypes.data, line.strides[0], axis.length, axis.radices[stage], axis.spans[stage],
+            axis.twiddles[stage].ctypes.data, soon[0] + fetched, soon[1] + fetched,
+        )  # fmt: skip
+
+
+@inlined
+def start(array: Array) -> int:
+    return int(np.intp(array.ctypes.data))
+
+
+@inlined
+def after(array: Array) -> int:
+    """The address of the line that follows this one."""
+    return start(array) + len(array) * array.strides[0]
 
 
 @inlined

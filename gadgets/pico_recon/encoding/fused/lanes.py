@@ -30,6 +30,7 @@ POINT = np.dtype([("re", np.float32, LANES), ("im", np.float32, LANES)])
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+_CACHE_LINE = 64  # bytes
 _MAY_FUSE = ("contract",)  # a product and a sum into one instruction
 
 
@@ -117,6 +118,17 @@ class Complex:
         return Complex(
             self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re
         )
+
+
+def prefetch(builder: Any, address: Any, size: int) -> None:
+    """Ask for `size` bytes to be brought into the second-level cache. Any address is harmless."""
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+    for_reading, second_level, of_data = map(cgutils.int32_t, (0, 2, 1))
+    start = builder.inttoptr(address, cgutils.voidptr_t)
+    for offset in range(0, size, _CACHE_LINE):
+        line = builder.gep(start, [cgutils.intp_t(offset)])
+        builder.call(function, [line, for_reading, second_level, of_data])
 
 
 class _PointType(types.Type):  # type: ignore[misc]

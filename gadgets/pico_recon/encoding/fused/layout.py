@@ -63,10 +63,10 @@ def _pack(points: Array, real: Array, imaginary: Array) -> None:
     for a in range(real.shape[0]):
         for c in range(real.shape[2]):
             for z in range(real.shape[3]):
-                for strip in range(points.shape[4]):
-                    first = strip * LANES
-                    count = min(LANES, real.shape[5] - first)
-                    for y in range(real.shape[4]):
+                for y in range(real.shape[4]):
+                    for strip in range(points.shape[4]):
+                        first = strip * LANES
+                        count = min(LANES, real.shape[5] - first)
                         for b in range(real.shape[1]):
                             point = points[a, b, c, z, strip, y]
                             re, im = real[a, b, c, z, y, first:], imaginary[a, b, c, z, y, first:]
@@ -81,10 +81,10 @@ def _unpack(real: Array, imaginary: Array, points: Array) -> None:
     for a in range(real.shape[0]):
         for c in range(real.shape[2]):
             for z in range(real.shape[3]):
-                for strip in range(points.shape[4]):
-                    first = strip * LANES
-                    count = min(LANES, real.shape[5] - first)
-                    for y in range(real.shape[4]):
+                for y in range(real.shape[4]):
+                    for strip in range(points.shape[4]):
+                        first = strip * LANES
+                        count = min(LANES, real.shape[5] - first)
                         for b in range(real.shape[1]):
                             point = points[a, b, c, z, strip, y]
                             re, im = real[a, b, c, z, y, first:], imaginary[a, b, c, z, y, first:]

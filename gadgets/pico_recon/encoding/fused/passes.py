@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from ...base.arrays import Array
 from ...base.compiled import compiled, inlined
-from .fft import Axis, forward, inverse, merge, split
+from .fft import Axis, after, forward, inverse, merge, split, start
 from .lanes import LANES, conj, load, load_parts, scaled, store, transpose, zero
 
 
@@ -77,7 +77,7 @@ def _first_pass(
                         store(line[i], value if component == channel else value + load(line[i]))
                 for i in range(y.extent, len(line)):
                     store(line[i], zero())
-                forward(line, y)
+                forward(line, y, (after(values), after(weights)))
                 for square in range(len(hybrid)):
                     transpose(hybrid[square, channel, k, strip * LANES], line[square * LANES])
 
@@ -94,12 +94,12 @@ def _second_pass(
             for i in range(x.extent):
                 if parity == z.parities - 1:
                     split(slab[channel, :, i], odd_z[channel, :, i], z)
-                forward(part[channel, :, i], z)
+                forward(part[channel, :, i], z, (start(mixed), start(mixed)))
         for kz in range(z.length):
             _filter_along_x(part[:, kz], spectrum[parity, kz], x, odd_x, mixed)
         for channel in range(len(slab) if is_volume else 0):
             for i in range(x.extent):
-                inverse(part[channel, :, i], z)
+                inverse(part[channel, :, i], z, (start(mixed), start(mixed)))
                 if parity == 0:
                     merge(slab[channel, :, i], odd_z[channel, :, i], z)
 
@@ -112,10 +112,10 @@ def _filter_along_x(lines: Array, spectrum: Array, x: Axis, odd_x: Array, mixed:
     for parity in range(x.parities - 1, -1, -1):
         part = odd_x if parity else lines
         for channel in range(len(lines)):
-            forward(part[channel], x)
+            forward(part[channel], x, (start(spectrum[parity]), start(spectrum[parity])))
         _multiply(part, spectrum[parity], mixed)
         for channel in range(len(lines)):
-            inverse(part[channel], x)
+            inverse(part[channel], x, (after(lines[channel]), after(lines[channel])))
     for channel in range(len(lines)):
         merge(lines[channel], odd_x[channel], x)
 
@@ -151,7 +151,8 @@ def _third_pass(
             for strip in range(strips):
                 for square in range(len(hybrid)):
                     transpose(line[square * LANES], hybrid[square, channel, k, strip * LANES])
-                inverse(line, y)
+                sums, weights = total[channel, k, strip], coil_map[channel % len(coil_map), k, strip]
+                inverse(line, y, (start(sums), start(weights)))
                 for component in range(channel, components, channels):
                     sums = total[component, k, strip]
                     weights = coil_map[component % len(coil_map), k, strip]

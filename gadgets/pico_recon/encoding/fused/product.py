@@ -52,7 +52,7 @@ class FusedProduct:
         self._points = (
             len(maps) * self._channels * math.prod(a.parities * a.length for a in self._axes)
         )
-        groups = min(len(maps), max(1, self._points // _TASK_POINTS))
+        groups = min(len(maps), 2 ** int(math.log2(max(1, self._points / _TASK_POINTS))))
         self._groups = list(itertools.pairwise(terms * n // groups for n in range(groups + 1)))
 
     def __call__(self, images: Tensor, out: Tensor) -> None:
