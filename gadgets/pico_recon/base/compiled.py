@@ -4,18 +4,33 @@ Each has a plain torch form beside it. numba is slow to import, so a module with
 functions is imported only once `takes_compiled_form` has said yes.
 """
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .interrupts import HeldSignals
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # torch takes about 2 ms for a step over this many values. The few hundred steps of a smaller
 # problem are over in the half second that numba takes to load.
 LEAST_VALUES = 1 << 18
+_least_values = contextvars.ContextVar[float]("least_values", default=LEAST_VALUES)
+
+
+@contextlib.contextmanager
+def compiled_above(values: float) -> Iterator[None]:
+    """In place of `LEAST_VALUES`: 0 to warm the compiled forms up, or infinity to do without."""
+    token = _least_values.set(values)
+    try:
+        yield
+    finally:
+        _least_values.reset(token)
 
 
 def takes_compiled_form(tensor: Tensor, values: int) -> bool:
@@ -25,7 +40,7 @@ def takes_compiled_form(tensor: Tensor, values: int) -> bool:
     differently, so it must not depend on the batch, the threads or what has been compiled before.
     """
     return (
-        values > LEAST_VALUES
+        values > _least_values.get()
         and tensor.device.type == "cpu"
         and tensor.dtype in (torch.float32, torch.complex64)
         and not tensor.requires_grad
@@ -47,6 +62,14 @@ def compiled(function: Function) -> Function:
     options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
     dispatcher = numba.njit(**options)(function)
     dispatcher._cache = CompiledCache(function)
+    compile_for = dispatcher.compile
+
+    def compile_or_stop(signature: Any) -> Any:
+        """LLVM calls back into Python, where it would swallow a Ctrl-C."""
+        with HeldSignals() as signals, signals.let_through():
+            return compile_for(signature)
+
+    dispatcher.compile = compile_or_stop
     return cast(Function, dispatcher)
 
 

@@ -42,7 +42,6 @@ class CompiledCache(NullCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         pacing.raise_if_stopped()
-        context.refresh()
         for folder in folders():
             with contextlib.suppress(Exception):
                 stored = (folder / self._name(signature, context.codegen())).read_bytes()

@@ -85,28 +85,31 @@ def _roots(rows: int, columns: int, n: int) -> Array:
 
 
 @inlined
-def forward(line: Array, axis: Axis, soon: tuple[int, int]) -> None:
-    """Meanwhile, the CPU fetches the lines at the addresses `soon` from memory."""
+def forward(line: Array, axis: Axis, soon: int, also_soon: int) -> None:
+    """Meanwhile, the CPU fetches the lines at two addresses that will be needed `soon`."""
     for stage in range(len(axis.radices)):
-        fetched = stage * axis.length * _HALF_POINT
+        done = stage * axis.length * _HALF_POINT
+        radix, span, twiddles = axis.radices[stage], axis.spans[stage], axis.twiddles[stage]
         forward_stage(
-            line.ctypes.data, line.strides[0], axis.length, axis.radices[stage], axis.spans[stage],
-            axis.twiddles[stage].ctypes.data, soon[0] + fetched, soon[1] + fetched,
+            line.ctypes.data, line.strides[0], axis.length, radix, span, twiddles.ctypes.data,
+            soon + done, also_soon + done,
         )  # fmt: skip
 
 
 @inlined
-def inverse(line: Array, axis: Axis, soon: tuple[int, int]) -> None:
+def inverse(line: Array, axis: Axis, soon: int, also_soon: int) -> None:
     for step in range(len(axis.radices)):
-        stage, fetched = len(axis.radices) - 1 - step, step * axis.length * _HALF_POINT
+        stage, done = len(axis.radices) - 1 - step, step * axis.length * _HALF_POINT
+        radix, span, twiddles = axis.radices[stage], axis.spans[stage], axis.twiddles[stage]
         inverse_stage(
-            line.ctypes.data, line.strides[0], axis.length, axis.radices[stage], axis.spans[stage],
-            axis.twiddles[stage].ctypes.data, soon[0] + fetched, soon[1] + fetched,
+            line.ctypes.data, line.strides[0], axis.length, radix, span, twiddles.ctypes.data,
+            soon + done, also_soon + done,
         )  # fmt: skip
 
 
 @inlined
 def start(array: Array) -> int:
+    """Its address."""
     return int(np.intp(array.ctypes.data))
 
 

@@ -6,7 +6,7 @@ Compiled code can `load` and `store` a point, and use `+`, `*`, `conj` and `scal
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +30,8 @@ POINT = np.dtype([("re", np.float32, LANES), ("im", np.float32, LANES)])
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
-_CACHE_LINE = 64  # bytes
+_NUMBERS = ir.VectorType(ir.DoubleType(), LANES // 2)  # complex64, each moved as one piece
+CACHE_LINE = 64  # bytes
 _MAY_FUSE = ("contract",)  # a product and a sum into one instruction
 
 
@@ -126,7 +127,7 @@ def prefetch(builder: Any, address: Any, size: int) -> None:
     function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
     for_reading, second_level, of_data = map(cgutils.int32_t, (0, 2, 1))
     start = builder.inttoptr(address, cgutils.voidptr_t)
-    for offset in range(0, size, _CACHE_LINE):
+    for offset in range(0, size, CACHE_LINE):
         line = builder.gep(start, [cgutils.intp_t(offset)])
         builder.call(function, [line, for_reading, second_level, of_data])
 
@@ -207,6 +208,38 @@ def conj(builder: Any, point: Any) -> Any:
 def scaled(builder: Any, point: Any, real: Any) -> Any:
     """The point times an element of an array of `REAL`."""
     return (Complex.of(builder, point) * Vector.at(builder, real)).pair()
+
+
+@instructions(_point)
+def gather(builder: Any, address: Any, stride: Any, count: Any) -> Any:
+    """`count` complex64 numbers, `stride` bytes apart. The other lanes are 0."""
+    halves = [_NUMBERS(None), _NUMBERS(None)]
+    for lane, (place, is_inside) in enumerate(_places(builder, address, stride, count)):
+        half, index = divmod(lane, LANES // 2)
+        number = builder.select(is_inside, builder.load(place, align=4), _NUMBERS.element(0))
+        halves[half] = builder.insert_element(halves[half], number, cgutils.int32_t(index))
+    low, high = (Vector(builder, builder.bitcast(half, _VECTOR)) for half in halves)
+    return Complex(*(low.shuffled(high, [*range(part, 2 * LANES, 2)]) for part in (0, 1))).pair()
+
+
+@instructions(types.none)
+def scatter(builder: Any, address: Any, stride: Any, count: Any, point: Any) -> None:
+    """The reverse of `gather`. Lanes beyond the `count` are written first, and then overwritten."""
+    value = Complex.of(builder, point)
+    order = [lane + part * LANES for lane in range(LANES) for part in (0, 1)]
+    halves = [value.re.shuffled(value.im, lanes) for lanes in (order[:LANES], order[LANES:])]
+    for lane, (place, _) in reversed([*enumerate(_places(builder, address, stride, count))]):
+        half, index = divmod(lane, LANES // 2)
+        numbers = builder.bitcast(halves[half].value, _NUMBERS)
+        builder.store(builder.extract_element(numbers, cgutils.int32_t(index)), place, align=4)
+
+
+def _places(builder: Any, address: Any, stride: Any, count: Any) -> Iterator[tuple[Any, Any]]:
+    """Each lane's address, and whether it is within the `count`. If not, it gets the first's."""
+    for lane in map(cgutils.intp_t, range(LANES)):
+        is_inside = builder.icmp_signed("<", lane, count)
+        place = builder.select(is_inside, builder.add(address, builder.mul(lane, stride)), address)
+        yield builder.inttoptr(place, _NUMBERS.element.as_pointer()), is_inside
 
 
 @instructions(types.none)

@@ -14,7 +14,15 @@ from torch import Tensor
 from ...base.arrays import SPACE, Array, Shape
 from ...base.compiled import compiled
 from .fft import Axis, frequencies, is_fast
-from .lanes import LANES, POINT, REAL
+from .lanes import CACHE_LINE, LANES, POINT, REAL, gather, load, scatter, store
+
+# By the axis of the planes. Axis 5 has length 1.
+_ORDERS = {
+    None: (0, 5, 1, 2, 3, 4),
+    -3: (0, 2, 1, 5, 3, 4),
+    -2: (0, 3, 1, 5, 2, 4),
+    -1: (0, 4, 1, 5, 2, 3),
+}
 
 
 def plane_axis(grid: Shape) -> int | None:
@@ -23,10 +31,8 @@ def plane_axis(grid: Shape) -> int | None:
 
 
 def in_planes(values: Array, axis: int | None) -> Array:
-    """A view (..., plane, z, y, x) of `values` (..., z, y, x)."""
-    if axis is None:
-        return values[..., None, :, :, :]
-    return np.moveaxis(values, axis, -3)[..., None, :, :]
+    """A view (a, plane, b, z, y, x) of `values` (a, b, z, y, x)."""
+    return values[..., None].transpose(_ORDERS[axis])
 
 
 def strips(length: int) -> int:
@@ -34,62 +40,51 @@ def strips(length: int) -> int:
 
 
 def empty(shape: Shape, dtype: np.dtype[np.void] = POINT) -> Array:
-    """torch's memory starts at a cache line, unlike numpy's, so no vector straddles two."""
-    memory = torch.empty(math.prod(shape) * dtype.itemsize, dtype=torch.uint8, device="cpu")
-    return np.ndarray(shape, dtype, memory.numpy())
+    """It starts at a cache line, so that no vector straddles two."""
+    memory = np.empty(math.prod(shape) * dtype.itemsize + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, offset=-memory.ctypes.data % CACHE_LINE)
 
 
 def numbers(points: Array) -> Array:
-    """A view (..., real and imaginary, lane)."""
-    return np.ndarray((*points.shape, points.itemsize // (4 * LANES), LANES), np.float32, points)
+    """A flat view, for numpy's arithmetic."""
+    return np.ndarray(points.nbytes // 4, np.float32, points)
 
 
 def packed(values: Array) -> Array:
-    """Points (a, b, c, z, strip of x, y), from complex `values` (a, b, c, z, y, x)."""
+    """Points (a, plane, b, z, strip of x, y), from complex `values` (a, plane, b, z, y, x)."""
     *others, height, width = values.shape
     points = empty((*others, strips(width), height))
-    _pack(numbers(points), values.real, values.imag)
+    _copy(points, values.real, True)
     return points
 
 
 def unpack(values: Array, points: Array) -> None:
     """The reverse of `packed`, into `values`."""
-    _unpack(values.real, values.imag, numbers(points))
+    _copy(points, values.real, False)
 
 
 @compiled
-def _pack(points: Array, real: Array, imaginary: Array) -> None:
-    """Planes (b) may be neighbours in memory, so they are read together."""
-    for a in range(real.shape[0]):
-        for c in range(real.shape[2]):
-            for z in range(real.shape[3]):
-                for y in range(real.shape[4]):
-                    for strip in range(points.shape[4]):
-                        first = strip * LANES
-                        count = min(LANES, real.shape[5] - first)
-                        for b in range(real.shape[1]):
-                            point = points[a, b, c, z, strip, y]
-                            re, im = real[a, b, c, z, y, first:], imaginary[a, b, c, z, y, first:]
-                            for lane in range(count):
-                                point[0, lane], point[1, lane] = re[lane], im[lane]
-                            for lane in range(count, LANES):
-                                point[0, lane] = point[1, lane] = 0
-
-
-@compiled
-def _unpack(real: Array, imaginary: Array, points: Array) -> None:
-    for a in range(real.shape[0]):
-        for c in range(real.shape[2]):
-            for z in range(real.shape[3]):
-                for y in range(real.shape[4]):
-                    for strip in range(points.shape[4]):
-                        first = strip * LANES
-                        count = min(LANES, real.shape[5] - first)
-                        for b in range(real.shape[1]):
-                            point = points[a, b, c, z, strip, y]
-                            re, im = real[a, b, c, z, y, first:], imaginary[a, b, c, z, y, first:]
-                            for lane in range(count):
-                                re[lane], im[lane] = point[0, lane], point[1, lane]
+def _copy(points: Array, real_parts: Array, to_points: bool) -> None:
+    """The real parts show where the complex numbers are. Being never contiguous, they are one
+    type to numba, whatever their order. Planes may be neighbours in memory, so they go together.
+    """
+    first, planes, second, depth, height, width = real_parts.shape
+    stride = real_parts.strides[-1]
+    for a, b, z, y in np.ndindex(first, second, depth, height):
+        for strip in range(points.shape[4]):
+            count = width - strip * LANES
+            for plane in range(planes):
+                point = points[a, plane, b, z, strip, y]
+                address = real_parts[a, plane, b, z, y, strip * LANES :].ctypes.data
+                # With a constant count, a whole strip needs no test for each lane.
+                if to_points and count >= LANES:
+                    store(point, gather(address, stride, np.intp(LANES)))
+                elif to_points:
+                    store(point, gather(address, stride, count))
+                elif count >= LANES:
+                    scatter(address, stride, np.intp(LANES), load(point))
+                else:
+                    scatter(address, stride, count, load(point))
 
 
 def on_a_fast_grid(spectrum: Tensor, extent: Shape) -> Tensor:
@@ -113,11 +108,14 @@ def on_a_fast_grid(spectrum: Tensor, extent: Shape) -> Tensor:
 
 
 def packed_spectrum(spectrum: Array, axes: tuple[Axis, Axis, Axis]) -> Array:
-    """For `add_terms`, from ([channel, channel,] z, y, x). It takes the FFTs' normalisation."""
-    if spectrum.ndim == 3 and not np.iscomplexobj(spectrum):
-        parts = [spectrum]
-    else:
-        entries = spectrum.reshape(-1, *spectrum.shape[-3:])
+    """(parity of ky, strip of ky, parity of kz, kz, parity of kx, kx, number), normalised.
+
+    `spectrum` is (channel, channel, z, y, x). The numbers are the real and imaginary parts of its
+    entries, or its one real number.
+    """
+    entries = spectrum.reshape(-1, *spectrum.shape[-3:])
+    parts = list(entries)
+    if len(entries) > 1 or np.iscomplexobj(entries):
         parts = [part for entry in entries for part in (entry.real, entry.imag)]
     kz, ky, kx = map(frequencies, axes)
     spare_lanes = -axes[1].length % LANES  # they hold zeros, so any frequency will do
