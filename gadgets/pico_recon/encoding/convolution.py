@@ -40,6 +40,7 @@ class CoilConvolution:
         self.spectrum = spectrum.to(compute.device)
         self._compute = compute
         self._inside = (slice(None), slice(None), *box)
+        self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
         self._grid = list(map(max, spectrum.shape[-3:], maps.shape[-3:]))
         self._points = math.prod((*spectrum.shape[:-4], *self._grid))  # of one coil
         self._packed_maps: PackedMaps = {}
@@ -51,15 +52,15 @@ class CoilConvolution:
         return other
 
     def __call__(self, images: Tensor) -> Tensor:
-        values = len(self.maps) * self._points
+        # The FFTs along one axis are half of a plane's.
+        values = len(self.maps) * self._points * len(self._axes) // 2
         tensors = (images, self.maps, self.spectrum)
         if all(takes_compiled_form(tensor, values) for tensor in tensors):
             return self.fused(images)
         return self.plain(images)
 
     def plain(self, images: Tensor) -> Tensor:
-        axes = [axis for axis in SPACE if self.spectrum.shape[axis] > 1] or [-1]
-        padded = [self._grid[axis] for axis in axes]
+        axes, padded = self._axes, [self._grid[axis] for axis in self._axes]
         depth, height, width = self.maps.shape[-3:]
         inside = images[self._inside][:, None]
         total = torch.zeros_like(inside[:, 0])

@@ -14,13 +14,14 @@ from numba import types
 from numba.core import cgutils
 
 from ...base.arrays import Array
-from .lanes import POINT, Complex, Vector, instructions, prefetch
+from .lanes import CACHE_LINE, POINT, Complex, Vector, instructions, write_fetch
 
 # Larger butterflies overflow the CPU's registers, and take longer than two stages.
 RADICES = (2, 3, 4, 5, 6, 7, 8, 10, 12)
 # A length may have one of these primes as well. The last stage needs no twiddle factors.
 LAST_RADICES = (*RADICES, 11, 13, 17, 19, 23)
 
+HALF_POINT = POINT.itemsize // 2  # bytes
 _NUMBER = ir.LiteralStructType([ir.FloatType()] * 2)  # complex64
 
 
@@ -114,8 +115,9 @@ def _write_stage(builder: Any, sign: int, *arguments: Any) -> None:
         if row is not None:
             first, done = builder.add(start, row), builder.add(start, builder.mul(row, index(size)))
         for address in soon:
-            offset = builder.mul(done, index(POINT.itemsize // 2))
-            prefetch(builder, builder.add(address, offset), size * POINT.itemsize // 2)
+            fetched = builder.add(address, builder.mul(done, index(HALF_POINT)))
+            for offset in range(0, size * HALF_POINT, CACHE_LINE):
+                write_fetch(builder, builder.add(fetched, index(offset)))
         addresses = [builder.add(line, builder.mul(first, stride))]
         while len(addresses) < size:
             addresses.append(builder.add(addresses[-1], step))

@@ -15,10 +15,8 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.compiled import inlined
-from .butterflies import LAST_RADICES, RADICES, forward_stage, inverse_stage
-from .lanes import POINT, load, store, zero
-
-_HALF_POINT = POINT.itemsize // 2
+from .butterflies import HALF_POINT, LAST_RADICES, RADICES, forward_stage, inverse_stage
+from .lanes import load, store, zero
 
 
 class Axis(NamedTuple):
@@ -88,7 +86,7 @@ def _roots(rows: int, columns: int, n: int) -> Array:
 def forward(line: Array, axis: Axis, soon: int, also_soon: int) -> None:
     """Meanwhile, the CPU fetches the lines at two addresses that will be needed `soon`."""
     for stage in range(len(axis.radices)):
-        done = stage * axis.length * _HALF_POINT
+        done = stage * axis.length * HALF_POINT
         radix, span, twiddles = axis.radices[stage], axis.spans[stage], axis.twiddles[stage]
         forward_stage(
             line.ctypes.data, line.strides[0], axis.length, radix, span, twiddles.ctypes.data,
@@ -99,7 +97,7 @@ def forward(line: Array, axis: Axis, soon: int, also_soon: int) -> None:
 @inlined
 def inverse(line: Array, axis: Axis, soon: int, also_soon: int) -> None:
     for step in range(len(axis.radices)):
-        stage, done = len(axis.radices) - 1 - step, step * axis.length * _HALF_POINT
+        stage, done = len(axis.radices) - 1 - step, step * axis.length * HALF_POINT
         radix, span, twiddles = axis.radices[stage], axis.spans[stage], axis.twiddles[stage]
         inverse_stage(
             line.ctypes.data, line.strides[0], axis.length, radix, span, twiddles.ctypes.data,

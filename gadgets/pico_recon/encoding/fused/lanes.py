@@ -121,15 +121,13 @@ class Complex:
         )
 
 
-def prefetch(builder: Any, address: Any, size: int) -> None:
-    """Ask for `size` bytes to be brought into the second-level cache. Any address is harmless."""
+def write_fetch(builder: Any, address: Any) -> None:
+    """Ask for a cache line to be brought into the second-level cache. Any address is harmless."""
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
     function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
     for_reading, second_level, of_data = map(cgutils.int32_t, (0, 2, 1))
-    start = builder.inttoptr(address, cgutils.voidptr_t)
-    for offset in range(0, size, CACHE_LINE):
-        line = builder.gep(start, [cgutils.intp_t(offset)])
-        builder.call(function, [line, for_reading, second_level, of_data])
+    pointer = builder.inttoptr(address, cgutils.voidptr_t)
+    builder.call(function, [pointer, for_reading, second_level, of_data])
 
 
 class _PointType(types.Type):  # type: ignore[misc]
@@ -176,6 +174,9 @@ def instructions(result: Any) -> Callable[[Callable[..., Any]], Any]:
         return intrinsic(typed)
 
     return decorate
+
+
+fetch = instructions(types.none)(write_fetch)
 
 
 @instructions(_point)

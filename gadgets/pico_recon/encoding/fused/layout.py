@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ...base.arrays import SPACE, Array, Shape
 from ...base.compiled import compiled
-from .fft import Axis, frequencies, is_fast
-from .lanes import CACHE_LINE, LANES, POINT, REAL, gather, load, scatter, store
+from .fft import Axis, frequencies, is_fast, start
+from .lanes import CACHE_LINE, LANES, POINT, REAL, fetch, gather, load, scatter, store
 
 # By the axis of the planes. Axis 5 has length 1.
 _ORDERS = {
@@ -69,13 +69,17 @@ def _copy(points: Array, real_parts: Array, to_points: bool) -> None:
     type to numba, whatever their order. Planes may be neighbours in memory, so they go together.
     """
     first, planes, second, depth, height, width = real_parts.shape
-    stride = real_parts.strides[-1]
+    _, to_next_plane, _, _, to_next_row, stride = real_parts.strides
     for a, b, z, y in np.ndindex(first, second, depth, height):
+        row, strips_of_row = start(real_parts[a, 0, b, z, y]), points[a, :, b, z, :, y]
         for strip in range(points.shape[4]):
-            count = width - strip * LANES
+            count, corner = width - strip * LANES, row + strip * LANES * stride
+            if stride > CACHE_LINE:  # the CPU does not foresee such reads
+                for lane in range(LANES):
+                    fetch(corner + to_next_row + lane * stride)
+                    fetch(corner + to_next_row + lane * stride + (planes - 1) * to_next_plane)
             for plane in range(planes):
-                point = points[a, plane, b, z, strip, y]
-                address = real_parts[a, plane, b, z, y, strip * LANES :].ctypes.data
+                point, address = strips_of_row[plane, strip], corner + plane * to_next_plane
                 # With a constant count, a whole strip needs no test for each lane.
                 if to_points and count >= LANES:
                     store(point, gather(address, stride, np.intp(LANES)))

@@ -8,6 +8,7 @@ import itertools
 import math
 import threading
 
+import numpy as np
 from torch import Tensor
 
 from ...base import pacing
@@ -59,7 +60,7 @@ class FusedProduct:
         terms = len(maps) * y.parities
         self._groups = list(itertools.pairwise(terms * n // groups for n in range(groups + 1)))
         # With nothing to do, it compiles: here, where Ctrl-C is heard, and not in a worker.
-        self._sum_of(self._maps[:0], self._maps[:0], (0, 0))
+        self._add(self._maps[:0], self._maps[:0], self._maps[:0], (0, 0))
 
     def __call__(self, images: Tensor, out: Tensor) -> None:
         """Both are (batch, component, z, y, x), on the grid of the maps."""
@@ -67,11 +68,7 @@ class FusedProduct:
 
         def convolve(piece: tuple[slice, slice]) -> None:
             pacing.checkpoint()
-            packed, maps = layout.packed(source[piece]), self._maps[piece[1]]
-            parts = self._compute.map(lambda terms: self._sum_of(packed, maps, terms), self._groups)
-            totals = next(parts)
-            for part in parts:
-                layout.numbers(totals)[:] += layout.numbers(part)
+            totals = self._sum_over_groups(layout.packed(source[piece]), self._maps[piece[1]])
             layout.unpack(target[piece], totals)
 
         # The threads share the pieces if there are enough, and else the groups of terms in each.
@@ -82,12 +79,28 @@ class FusedProduct:
     def _in_planes(self, values: Tensor) -> Array:
         return layout.in_planes(values.numpy(force=True), self._plane_axis)
 
-    def _sum_of(self, images: Array, maps: Array, terms: tuple[int, int]) -> Array:
-        totals = layout.empty(images.shape)
-        layout.numbers(totals).fill(0)
+    def _sum_over_groups(self, images: Array, maps: Array) -> Array:
+        spare: list[Array] = []  # the system takes long to hand out a volume's worth of memory
+
+        def sum_of(terms: tuple[int, int]) -> Array:
+            try:
+                part = spare.pop()
+            except IndexError:
+                part = layout.empty(images.shape)
+            layout.numbers(part).fill(0)
+            self._add(part, images, maps, terms)
+            return part
+
+        parts = self._compute.map(sum_of, self._groups)
+        totals = next(parts)
+        for part in parts:
+            np.add(layout.numbers(totals), layout.numbers(part), out=layout.numbers(totals))
+            spare.append(part)
+        return totals
+
+    def _add(self, totals: Array, images: Array, maps: Array, terms: tuple[int, int]) -> None:
         scratch = _scratch.of(self._scratch_shape)
         self._passes(totals, images, maps, self._spectrum, self._axes, terms, scratch)
-        return totals
 
     def _pieces(self, batch: int) -> list[tuple[slice, slice]]:
         """Members of the batch, and planes. Those that read the same maps follow each other."""
