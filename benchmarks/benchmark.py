@@ -18,6 +18,7 @@ from . import (
     inline,
     long_scans,
     noise_estimate,
+    product,
     report,
     scaling,
     site_scans,
@@ -29,6 +30,7 @@ from .random_scans.run import random_scans
 CASES = {
     case.__name__: case
     for case in (
+        product.product,
         speed.cartesian,
         speed.spiral_2,
         speed.spiral_4,

@@ -12,7 +12,8 @@ RUN python3 -m venv --system-site-packages /opt/pico && pip install ${TORCH}
 COPY pyproject.toml README.md LICENSE /src/
 COPY config /src/config
 COPY gadgets /src/gadgets
-RUN pip install /src && useradd --create-home --uid 10001 pico
+# `doctor` leaves compiled code in the installation, for any CPU like the one that builds.
+RUN pip install /src && pico-recon doctor && useradd --create-home --uid 10001 pico
 
 USER 10001
 ENV HOME=/home/pico

@@ -1,8 +1,10 @@
 """`pico-recon demo`: two simulated scans, from raw data to a picture."""
 
+import math
 from argparse import Namespace
 
 from ..analysis.report.figures import frames_png
+from ..base.compiled import compiled_above
 from ..base.safe_files import replacing, write_all
 from ..formats.mrd.saved import read_frames
 from ..formats.output import Destination
@@ -27,7 +29,8 @@ def run(arguments: Namespace) -> int:
         with replacing(raw, raw in earlier) as partial:
             scan.write(partial)
         target = Target(Destination(output, overwrite=output in earlier))
-        status = max(status, Replay(Settings()).run(raw, target))
+        with compiled_above(math.inf):  # a first run would take longer to compile than to finish
+            status = max(status, Replay(Settings()).run(raw, target))
         (frames[label],) = read_frames(output)
     picture = folder / "demo.png"
     write_all([(picture, frames_png(frames))], overwrite=picture in earlier, inputs=[])

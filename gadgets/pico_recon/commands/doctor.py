@@ -1,4 +1,4 @@
-"""`pico-recon doctor`: versions, devices, and each GPU against the CPU."""
+"""`pico-recon doctor`: versions, devices, the compiled code, and each GPU against the CPU."""
 
 import platform
 import re
@@ -12,9 +12,9 @@ from .. import __version__
 from ..base.errors import describe
 from ..base.memory import host_memory
 from ..base.threads import WORKERS
-from .self_check import CASES, Check, against_cpu, against_phantom
+from .self_check import CASES, Check, against_cpu, against_phantom, compiled_against_plain
 
-_PACKAGES = ("torch", "numpy", "scipy", "sigpy", "finufft", "h5py", "ismrmrd", "gadgetron")
+_PACKAGES = ("torch", "numpy", "scipy", "numba", "sigpy", "finufft", "h5py", "ismrmrd", "gadgetron")
 # PyPI's builds hold kernels for Maxwell, Pascal and Volta up to torch 2.7.
 _OLDER_TORCH = "torch>=2.5,<2.8"
 _OLDEST_SUPPORTED = (5, 0)  # the compute capability of Maxwell
@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> int:
     print(", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES))
     print(f"Gadgetron server: {shutil.which('gadgetron') or 'not on the path'}")
     print(f"cpu: {WORKERS} threads, {host_memory() / 1e9:.1f} GB free")
-    passed = _show(against_phantom())
+    passed = all([_show(against_phantom()), _show(compiled_against_plain())])
     if not torch.cuda.is_available():
         reason = "sees no device" if torch.version.cuda else "is a build without it"
         print(f"CUDA: torch {reason}, so no GPU was checked")

@@ -1,11 +1,13 @@
 """Small simulated reconstructions, to warm a device up and to check it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..api import Result, reconstruct
 from ..base.arrays import Array
+from ..base.compiled import compiled_above
 from ..base.compute import device_of, return_gpu_memory
 from ..base.notices import Code
 from ..settings import Settings
@@ -35,8 +37,9 @@ class Check:
 
 
 def warm_up(settings: Settings) -> tuple[str, list[str]]:
-    """Load the device's kernels before the first scan. Returns its name and any failures."""
-    results = [_reconstruct(case, settings.device) for case in _WARM_UP_CASES]
+    """Load or compile the device's kernels before any scan. Returns its name and any failures."""
+    with compiled_above(0):
+        results = [_reconstruct(case, settings.device) for case in _WARM_UP_CASES]
     return_gpu_memory()
     failures = [text for result in results for text in _failures(result)]
     return str(device_of(settings.device)), list(dict.fromkeys(failures))
@@ -55,12 +58,21 @@ def against_phantom() -> Check:
     return Check("cartesian image on cpu against the phantom", difference, _PHANTOM_TOLERANCE)
 
 
+def compiled_against_plain() -> Check:
+    """It also leaves the compiled code in the cache."""
+    differences = []
+    for case in _WARM_UP_CASES:
+        with compiled_above(0):
+            compiled = _reconstruct(case, "cpu")
+        with compiled_above(math.inf):
+            differences.append(_worst_difference(compiled, _reconstruct(case, "cpu")))
+    worst = float(np.max(differences))
+    return Check("compiled code on cpu against torch", worst, _DEVICE_TOLERANCE)
+
+
 def against_cpu(case: str, device: str) -> Check:
-    on_device, on_cpu = _reconstruct(case, device), _reconstruct(case, "cpu")
-    pairs = (
-        (getattr(on_device, name), getattr(on_cpu, name)) for name in ("image", "g", "snr", "noise")
-    )
-    worst = float(np.max([_difference(np.abs(a), np.abs(b)) for a, b in pairs]))
+    on_device = _reconstruct(case, device)
+    worst = _worst_difference(on_device, _reconstruct(case, "cpu"))
     if failures := _failures(on_device):
         return Check(f"{case} on {device}, where {failures[0]}", np.inf, _DEVICE_TOLERANCE)
     return Check(f"{case} on {device} against cpu", worst, _DEVICE_TOLERANCE)
@@ -79,6 +91,12 @@ def _reconstruct(case: str, device: str) -> Result:
         )
     mask = np.arange(_SHAPE[0])[:, None] % 2 == 0
     return reconstruct(on_grid(images), mask=mask, noise_covariance=1e-8, settings=settings)
+
+
+def _worst_difference(result: Result, expected: Result) -> float:
+    names = ("image", "g", "snr", "noise")
+    pairs = ((getattr(result, name), getattr(expected, name)) for name in names)
+    return float(np.max([_difference(np.abs(a), np.abs(b)) for a, b in pairs]))
 
 
 def _difference(values: Array, expected: Array) -> float:

@@ -30,6 +30,7 @@ class CoilConvolution:
     (z, y, x), and they are summed before the FFT. An axis on which its length is 1 takes no FFT.
 
     The `plain` form serves GPUs, gradients and small problems, and the `fused` one all others.
+    They agree to the rounding of single precision.
     """
 
     def __init__(
@@ -51,6 +52,11 @@ class CoilConvolution:
         other._packed_maps = self._packed_maps
         return other
 
+    @property
+    def packed_bytes(self) -> int:
+        """Of that copy."""
+        return sum(maps.nbytes for maps in list(self._packed_maps.values()))
+
     def __call__(self, images: Tensor) -> Tensor:
         # The FFTs along one axis are half of a plane's.
         values = len(self.maps) * self._points * len(self._axes) // 2
@@ -62,17 +68,20 @@ class CoilConvolution:
     def plain(self, images: Tensor) -> Tensor:
         axes, padded = self._axes, [self._grid[axis] for axis in self._axes]
         depth, height, width = self.maps.shape[-3:]
-        inside = images[self._inside][:, None]
-        total = torch.zeros_like(inside[:, 0])
-        for maps in self.maps.split(self._compute.batch(8 * self._points * len(images))):
+        spectrum = (self.spectrum / math.prod(padded)).to(images.dtype)
+        inside = images[self._inside]
+        total = torch.zeros_like(inside)
+        coils = self._compute.batch(8 * self._points * len(images), in_cache=True)
+        for maps in self.maps.split(coils):
             pacing.checkpoint()
-            if self.spectrum.ndim == 3:
-                seen = matrix_product(maps, inside[:, 0]).unsqueeze(2)
-                kspace = torch.fft.fftn(seen, padded, axes) * self.spectrum
+            if spectrum.ndim == 3:
+                seen = matrix_product(maps, inside)[:, :, None]
+                kspace = torch.fft.fftn(seen, padded, axes).mul_(spectrum)
             else:
-                kspace = matrix_product(self.spectrum, torch.fft.fftn(maps * inside, padded, axes))
-            filtered = torch.fft.ifftn(kspace, dim=axes)[..., :depth, :height, :width]
-            total = total + (maps.conj() * filtered).sum(1)
+                seen = maps * inside[:, None]
+                kspace = matrix_product(spectrum, torch.fft.fftn(seen, padded, axes))
+            filtered = torch.fft.ifftn(kspace, dim=axes, norm="forward")
+            total += (maps.conj() * filtered[..., :depth, :height, :width]).sum(1)
         result = torch.zeros_like(images)
         result[self._inside] = total
         return result

@@ -42,7 +42,7 @@ class Model:
 
     @property
     def nbytes(self) -> int:
-        return self.solver.nbytes
+        return self.solver.nbytes + self.solver.encoding.convolutions[0].packed_bytes
 
 
 CoilEntry = Entry[CoilCalibration, Model]
