@@ -99,6 +99,15 @@ def test_products_with_the_same_maps_share_one_copy():
     assert other.packed_bytes == before > 0
 
 
+def test_small_problems_and_a_numba_that_is_switched_off_take_the_plain_form(monkeypatch):
+    convolution, images = random_case(0)
+    convolution(images)
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    with compiled_above(0):
+        convolution(images)
+    assert convolution.packed_bytes == 0
+
+
 def test_gradients_take_the_plain_form():
     convolution, images = random_case(0)
     with compiled_above(0):

@@ -6,6 +6,7 @@ functions is imported only once `takes_compiled_form` has said yes.
 
 import contextlib
 import contextvars
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -41,6 +42,7 @@ def takes_compiled_form(tensor: Tensor, values: int) -> bool:
     """
     return (
         values > _least_values.get()
+        and os.environ.get("NUMBA_DISABLE_JIT", "0") in ("", "0")
         and tensor.device.type == "cpu"
         and tensor.dtype in (torch.float32, torch.complex64)
         and not tensor.requires_grad

@@ -101,7 +101,7 @@ class CoilConvolution:
 def matrix_product(matrix: Tensor, vectors: Tensor) -> Tensor:
     """Σ_p matrix[q, p] · vectors[..., p], (..., q, z, y, x), at each point of the last 3 axes."""
     first, *others = vectors.split(1, dim=-4)
-    result = matrix[:, 0] * first
+    result: Tensor = matrix[:, 0] * first
     for column, other in enumerate(others, start=1):
         result.addcmul_(matrix[:, column], other)
     return result

@@ -56,7 +56,7 @@ def frequencies(axis: Axis) -> Array:
     for radix in axis.radices[::-1]:
         order = np.add.outer(np.arange(radix), radix * order).ravel()
     order = np.broadcast_to(order, axis.length)
-    return np.add.outer(np.arange(axis.parities), axis.parities * order)
+    return np.arange(axis.parities)[:, None] + axis.parities * order
 
 
 def _parities(extent: int, grid: int) -> int:

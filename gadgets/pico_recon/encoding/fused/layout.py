@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...base import pacing
 from ...base.arrays import SPACE, Array, Shape
 from ...base.compiled import compiled
 from .fft import Axis, frequencies, is_fast, start
@@ -128,6 +129,7 @@ def packed_spectrum(spectrum: Array, axes: tuple[Axis, Axis, Axis]) -> Array:
     scale = 1 / math.prod(spectrum.shape[-3:])
     for number, part in enumerate(parts):
         for strip in np.ndindex(ky.shape[:2]):
+            pacing.checkpoint()
             slab = part.take(ky[strip], 1).transpose(0, 2, 1)[kz[..., None, None], kx]
             np.multiply(slab, scale, out=result["re"][strip][..., number, :])
     return result

@@ -43,10 +43,11 @@ class FusedProduct:
         self._maps = packed[self._plane_axis]
 
         grid = self._in_planes(spectrum)[:, 0]
-        self._axes = z, y, x = tuple(map(plan, planes.shape[-3:], grid.shape[-3:]))
+        z, y, x = map(plan, planes.shape[-3:], grid.shape[-3:])
+        self._axes = (z, y, x)
         channels = len(grid)
         if self._plane_axis is not None and grid.shape[-1] == 1:
-            self._passes = one_pass
+            self._passes = one_pass  # it takes the spectrum along ky, the same in every lane
             self._spectrum = layout.packed_spectrum(grid.swapaxes(-2, -1), (z, plan(1, 1), y))
         else:
             self._passes = three_passes
