@@ -30,6 +30,7 @@ class CoilConvolution:
     (z, y, x), and they are summed before the FFT. An axis on which its length is 1 takes no FFT.
 
     The `plain` form serves GPUs, gradients and small problems, and the `fused` one all others.
+    They agree to the rounding of single precision.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class CoilConvolution:
         self.spectrum = spectrum.to(compute.device)
         self._compute = compute
         self._inside = (slice(None), slice(None), *box)
+        self._axes = [axis for axis in SPACE if spectrum.shape[axis] > 1] or [-1]
         self._grid = list(map(max, spectrum.shape[-3:], maps.shape[-3:]))
         self._points = math.prod((*spectrum.shape[:-4], *self._grid))  # of one coil
         self._packed_maps: PackedMaps = {}
@@ -50,28 +52,36 @@ class CoilConvolution:
         other._packed_maps = self._packed_maps
         return other
 
+    @property
+    def packed_bytes(self) -> int:
+        """Of that copy."""
+        return sum(maps.nbytes for maps in list(self._packed_maps.values()))
+
     def __call__(self, images: Tensor) -> Tensor:
-        values = len(self.maps) * self._points
+        # The FFTs along one axis are half of a plane's.
+        values = len(self.maps) * self._points * len(self._axes) // 2
         tensors = (images, self.maps, self.spectrum)
         if all(takes_compiled_form(tensor, values) for tensor in tensors):
             return self.fused(images)
         return self.plain(images)
 
     def plain(self, images: Tensor) -> Tensor:
-        axes = [axis for axis in SPACE if self.spectrum.shape[axis] > 1] or [-1]
-        padded = [self._grid[axis] for axis in axes]
+        axes, padded = self._axes, [self._grid[axis] for axis in self._axes]
         depth, height, width = self.maps.shape[-3:]
-        inside = images[self._inside][:, None]
-        total = torch.zeros_like(inside[:, 0])
-        for maps in self.maps.split(self._compute.batch(8 * self._points * len(images))):
+        spectrum = (self.spectrum / math.prod(padded)).to(images.dtype)
+        inside = images[self._inside]
+        total = torch.zeros_like(inside)
+        coils = self._compute.batch(8 * self._points * len(images), in_cache=True)
+        for maps in self.maps.split(coils):
             pacing.checkpoint()
-            if self.spectrum.ndim == 3:
-                seen = matrix_product(maps, inside[:, 0]).unsqueeze(2)
-                kspace = torch.fft.fftn(seen, padded, axes) * self.spectrum
+            if spectrum.ndim == 3:
+                seen = matrix_product(maps, inside)[:, :, None]
+                kspace = torch.fft.fftn(seen, padded, axes).mul_(spectrum)
             else:
-                kspace = matrix_product(self.spectrum, torch.fft.fftn(maps * inside, padded, axes))
-            filtered = torch.fft.ifftn(kspace, dim=axes)[..., :depth, :height, :width]
-            total = total + (maps.conj() * filtered).sum(1)
+                seen = maps * inside[:, None]
+                kspace = matrix_product(spectrum, torch.fft.fftn(seen, padded, axes))
+            filtered = torch.fft.ifftn(kspace, dim=axes, norm="forward")
+            total += (maps.conj() * filtered[..., :depth, :height, :width]).sum(1)
         result = torch.zeros_like(images)
         result[self._inside] = total
         return result
@@ -91,7 +101,7 @@ class CoilConvolution:
 def matrix_product(matrix: Tensor, vectors: Tensor) -> Tensor:
     """Σ_p matrix[q, p] · vectors[..., p], (..., q, z, y, x), at each point of the last 3 axes."""
     first, *others = vectors.split(1, dim=-4)
-    result = matrix[:, 0] * first
+    result: Tensor = matrix[:, 0] * first
     for column, other in enumerate(others, start=1):
         result.addcmul_(matrix[:, column], other)
     return result

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.compiled import inlined
-from .butterflies import LAST_RADICES, RADICES, forward_stage, inverse_stage
+from .butterflies import HALF_POINT, LAST_RADICES, RADICES, forward_stage, inverse_stage
 from .lanes import load, store, zero
 
 
@@ -56,7 +56,7 @@ def frequencies(axis: Axis) -> Array:
     for radix in axis.radices[::-1]:
         order = np.add.outer(np.arange(radix), radix * order).ravel()
     order = np.broadcast_to(order, axis.length)
-    return np.add.outer(np.arange(axis.parities), axis.parities * order)
+    return np.arange(axis.parities)[:, None] + axis.parities * order
 
 
 def _parities(extent: int, grid: int) -> int:
@@ -83,21 +83,38 @@ def _roots(rows: int, columns: int, n: int) -> Array:
 
 
 @inlined
-def forward(line: Array, axis: Axis) -> None:
+def forward(line: Array, axis: Axis, soon: int, also_soon: int) -> None:
+    """Meanwhile, the CPU fetches the lines at two addresses that will be needed `soon`."""
     for stage in range(len(axis.radices)):
-        radix, span, table = axis.radices[stage], axis.spans[stage], axis.twiddles[stage]
+        done = stage * axis.length * HALF_POINT
+        radix, span, twiddles = axis.radices[stage], axis.spans[stage], axis.twiddles[stage]
         forward_stage(
-            line.ctypes.data, line.strides[0], axis.length, radix, span, table.ctypes.data
-        )
+            line.ctypes.data, line.strides[0], axis.length, radix, span, twiddles.ctypes.data,
+            soon + done, also_soon + done,
+        )  # fmt: skip
 
 
 @inlined
-def inverse(line: Array, axis: Axis) -> None:
-    for stage in range(len(axis.radices) - 1, -1, -1):
-        radix, span, table = axis.radices[stage], axis.spans[stage], axis.twiddles[stage]
+def inverse(line: Array, axis: Axis, soon: int, also_soon: int) -> None:
+    for step in range(len(axis.radices)):
+        stage, done = len(axis.radices) - 1 - step, step * axis.length * HALF_POINT
+        radix, span, twiddles = axis.radices[stage], axis.spans[stage], axis.twiddles[stage]
         inverse_stage(
-            line.ctypes.data, line.strides[0], axis.length, radix, span, table.ctypes.data
-        )
+            line.ctypes.data, line.strides[0], axis.length, radix, span, twiddles.ctypes.data,
+            soon + done, also_soon + done,
+        )  # fmt: skip
+
+
+@inlined
+def start(array: Array) -> int:
+    """Its address."""
+    return int(np.intp(array.ctypes.data))
+
+
+@inlined
+def after(array: Array) -> int:
+    """The address of the line that follows this one."""
+    return start(array) + len(array) * array.strides[0]
 
 
 @inlined
