@@ -19,11 +19,12 @@ from ..base.arrays import Array, Shape, summed_power
 from ..base.compute import Compute
 from ..encoding.compression import principal_coils
 from ..settings import CoilSettings
-from ..solvers.eigen import eigh, leading_eigenvectors
+from ..solvers.eigen import leading_eigenvectors
 from ..solvers.gram import gram_matrix
+from ..solvers.subspace_iteration import strongest_eigenpairs
 from .interpolation import Interpolator, SampledMaps, interpolated_maps, interpolated_values
 from .second_set import second_set
-from .waves import aligned, vector_length, voxel_positions, waves
+from .waves import aligned, at_positions, vector_length, voxel_positions, waves
 
 _MAX_KERNEL_3D = 2000  # coils × kernel samples; the cost grows with the cube of this
 _SMALLEST_KERNEL_3D = 4  # samples along an axis, however many coils there are
@@ -94,7 +95,7 @@ def _solved_maps(
     taps: Tensor, positions: list[Array], anchor: Tensor, compute: Compute
 ) -> SampledMaps:
     """The leading eigenvectors of G(r), with the virtual coil `anchor` real and positive."""
-    operators = torch.einsum("za,yb,xc,abcij->zyxij", *waves(positions, taps), taps)
+    operators = at_positions(taps, positions)
     vectors = leading_eigenvectors(operators.flatten(0, 2), compute).view(operators.shape[:-1])
     return SampledMaps(positions, aligned(vectors, anchor))
 
@@ -147,27 +148,55 @@ def _signal_space(
     block: Tensor, kernel: Shape, variance: float, threshold: float, compute: Compute
 ) -> Tensor:
     """Orthonormal columns (coil × kernel, rank) that span the patches above the noise."""
-    for axis, size in enumerate(kernel, start=1):
-        block = block.unfold(axis, size, 1)
-    patches = block.permute(0, 4, 5, 6, 1, 2, 3).flatten(4).flatten(0, 3)
-    scale = float(patches.abs().max())
-    patches = patches / scale
-    rows, columns = patches.shape
+    scale = float(block.abs().max())
+    block = block / scale
+    places = _patches(summed_power(block)[None], kernel)
+    rows, columns = len(block) * len(places), places.shape[1]
     tall = rows > columns
-    gram = gram_matrix(patches if tall else patches.mH, compute)
-    energy, vectors = compute.stoppable(lambda: eigh(gram))
+    if tall:
+        patches = _patches(block, kernel)
+        gram = gram_matrix(patches, compute)
+    else:
+        gram = _patch_covariance(block, kernel, compute)
     # The largest eigenvalue that noise alone gives, by the Marchenko-Pastur law.
     noise_edge = variance / scale**2 * (math.sqrt(rows) + math.sqrt(columns)) ** 2
     # Where the echo is near an edge of the block, no patch has it at some places in the kernel.
     # The signal there is weak, and the threshold must keep it too.
-    peaks = summed_power(patches.view(len(block), -1, columns)).amax(1)
-    weakest = peaks.min() / peaks.max()
-    above_threshold = int((energy > threshold**2 * weakest * energy[-1]).sum())
+    peaks = places.amax(1)
+    share = threshold**2 * float(peaks.min() / peaks.max())
+    energy, vectors = strongest_eigenpairs(gram, noise_edge, share, compute)
+    above_threshold = int((energy > share * energy[-1]).sum())
     above_noise = int((energy > noise_edge).sum())
     # With no signal above the noise, the strongest patches still give finite maps.
     rank = min(above_threshold, above_noise if above_noise > 0 else math.prod(kernel))
     space: Tensor = vectors[:, -rank:]
     return patches @ space / energy[-rank:].sqrt() if tall else space
+
+
+def _patches(block: Tensor, kernel: Shape) -> Tensor:
+    """P (coil × kernel, patch)."""
+    for axis, size in enumerate(kernel, start=1):
+        block = block.unfold(axis, size, 1)
+    return block.permute(0, 4, 5, 6, 1, 2, 3).flatten(4).flatten(0, 3)
+
+
+def _patch_covariance(block: Tensor, kernel: Shape, compute: Compute) -> Tensor:
+    """P Pᴴ, from the products of the block's planes along x, which neighbouring patches share."""
+    width = kernel[2]
+    planes = _patches(block, (*kernel[:2], 1)).unflatten(1, (-1, block.shape[3]))
+    planes = planes.permute(2, 0, 1).contiguous()  # (x, coil × kernel in the plane, patch)
+    size, patches_along_x = planes.shape[1], len(planes) - width + 1
+    covariance = block.new_empty((size, width, size, width))
+
+    def fill(distance: int) -> None:
+        products = planes[: len(planes) - distance] @ planes[distance:].mH
+        for first in range(width - distance):
+            total = products[first : first + patches_along_x].sum(0)
+            covariance[:, first, :, first + distance] = total
+            covariance[:, first + distance, :, first] = total.mH
+
+    list(compute.map(fill, range(width), planes.nbytes))
+    return covariance.view(size * width, -1)
 
 
 def _projector_taps(space: Tensor, kernel: Shape) -> Tensor:

@@ -13,7 +13,7 @@ from ..base.arrays import Array
 from ..base.compute import Compute
 from ..encoding.compression import principal_coils
 from ..solvers.eigen import eigh
-from .waves import aligned, vector_length, waves
+from .waves import aligned, at_positions, vector_length, waves
 
 # Each step shrinks the error of the start by the ratio of the third eigenvalue to the second.
 _POWER_ITERATIONS = 8
@@ -31,7 +31,7 @@ def second_set(
 
     `taps` are the Fourier terms of G(r). Its eigenvectors on the `coarse_grid` are the start.
     """
-    coarse = torch.einsum("za,yb,xc,abcij->zyxij", *waves(coarse_grid, taps), taps)
+    coarse = at_positions(taps, coarse_grid)
     planes = torch.stack([eigh(operators)[1][..., -2:] for operators in coarse])
     near_z, near_y, near_x = (
         torch.from_numpy(abs(wanted[:, None] - known).argmin(1)).to(taps.device)

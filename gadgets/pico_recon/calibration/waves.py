@@ -23,6 +23,14 @@ def waves(positions: list[Array], coefficients: Tensor) -> list[Tensor]:
     ]
 
 
+def at_positions(coefficients: Tensor, positions: list[Array]) -> Tensor:
+    """Σ_k coefficients · exp(2πi k·r), (z, y, x, ...), for centred coefficients (z, y, x, ...)."""
+    values = coefficients
+    for wave in reversed(waves(positions, coefficients)):
+        values = torch.tensordot(wave, values, ([1], [2]))
+    return values
+
+
 def on_image_grid(coefficients: Tensor, shape: Shape, zoom: tuple[float, ...]) -> Tensor:
     """Σ_k coefficients · exp(2πi k·r): centred (z, y, x) to an image of `shape`."""
     values = coefficients
