@@ -63,6 +63,11 @@ class AliasBlocks:
         voxels = self.sets.voxels
         return torch.cat([voxels + p * voxels.numel() for p in range(self.components)], 1)
 
+    def typical_unknowns(self, support: Tensor) -> float:
+        """Blocks that all had this many voxels of the `support` would cost as much to factorise."""
+        unknowns = support.flatten()[self.voxels].sum(1).double()
+        return math.sqrt(float(unknowns.pow(3).sum() / unknowns.sum()))
+
     def coupling(self) -> Tensor:
         return self._between_components(self.spectrum)
 

@@ -124,12 +124,16 @@ class Encoding:
         if not isinstance(self.sampling, CartesianSampling):
             return None
         spectrum, noise_spectrum = (convolution.spectrum for convolution in self.convolutions)
-        sets = alias_sets(spectrum, self.sampling.shape, largest // len(self.support))
+        # An object fills about half of a volume's plane, and the rest costs nothing.
+        voxels = largest // len(self.support) * (2 if min(self.sampling.shape) > 1 else 1)
+        sets = alias_sets(spectrum, self.sampling.shape, voxels)
         if sets is None:
             return None
-        return AliasBlocks(
+        blocks = AliasBlocks(
             sets, spectrum, noise_spectrum, self.sampling.signal_spectrum, len(self.support)
         )
+        is_small = sets.voxels.shape[1] * len(self.support) <= largest
+        return blocks if is_small or blocks.typical_unknowns(self.support) <= largest else None
 
     def _convolutions_for(self, spectra: tuple[Tensor, Tensor]) -> list[CoilConvolution]:
         return [self.convolutions[0].with_spectrum(one) for one in spectra]

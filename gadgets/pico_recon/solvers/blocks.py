@@ -14,15 +14,20 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..base.arrays import summed_power
+from ..base.compiled import takes_compiled_form
 from ..base.compute import Compute
 from ..base.errors import InputError
 from .inverse_cholesky import inverse_cholesky
+from .triangles import column_power, hermitian_square, quadratic_forms
 
 # The largest variance inflation B_kk (B⁻¹)_kk, which is g² for SENSE, at which each precision
 # still gives 0.1% or better. Rounding errors grow with it; the two limits are empirical.
 _TRUSTED_INFLATION = {torch.complex64: 2e2, torch.complex128: 1e10}
 _PROPORTIONAL = 1e-7  # two couplings are proportional if they differ by float32 rounding only
-_ROWS_AT_ONCE = 64  # of a triangular matrix: few enough to stay in cache, and to skip most zeros
+# Blocks × their size³, which torch factorises in a fifth of a second. Less is not worth the half
+# second that numba takes to load.
+_LEAST_COMPILED_WORK = 4e9
 
 # T (member, member) for all the blocks. Or a function of some blocks' voxels (block, member) and of
 # those members' places in a block, which gives each its own T (block, member, member).
@@ -71,15 +76,16 @@ class BlockSolver:
         self._coupling = blocks.coupling()
         self._shift = shift
         self._compute = compute
-        self._support = torch.zeros_like(self._maps[0], dtype=torch.bool)
-        for coil in self._maps:
-            self._support |= coil != 0
+        self._sensitivity = summed_power(self._maps)
+        self._support = self._sensitivity > 0
         voxels = blocks.voxels[self._support[blocks.voxels].any(1)]
         size = voxels.shape[1]
+        self._entries = voxels.numel() * size
+        self._is_large = self._entries * size > _LEAST_COMPILED_WORK
         # A batch holds its blocks, and its coil maps twice, in the room of two temporary arrays.
         self._batches = voxels.split(compute.batch(4 * size * (size + 2 * len(maps))))
         # The factors are kept if they fit in an eighth of the memory, else made for each use.
-        fits = 8 * voxels.numel() * size <= compute.memory // 8
+        fits = 8 * self._entries <= compute.memory // 8
         self._kept = list(compute.map(self._factorise, self._batches)) if fits else []
 
     @property
@@ -111,15 +117,15 @@ class BlockSolver:
                 return ratio * factors.inverse_diagonal[..., None]
             left = right = factors.root  # Σ = leftᴴ right
             if ratio is None:
-                left = factors.root.mH @ factors.root
-                right = (
-                    self._gram(factors.voxels, factors.members, noise_coupling, left.dtype) @ left
-                )
+                left, noise = hermitian_square(factors.root), self._gram(factors, noise_coupling)
+                if count == 1:
+                    return quadratic_forms(noise, left)[..., None]
+                right = noise @ left
             columns = []
             for component in range(count):
                 wanted = component * size + factors.members % size
                 place = torch.searchsorted(factors.members, wanted).clamp_max(len(wanted) - 1)
-                partners = right[..., place] if count > 1 else right
+                partners = right[..., place]
                 columns.append((partners * left.conj()).sum(1) * (factors.members[place] == wanted))
             return torch.stack(columns, -1) * (1 if ratio is None else ratio)
 
@@ -131,8 +137,8 @@ class BlockSolver:
         signal_coupling = self._blocks.signal_coupling()
 
         def diagonal(factors: _Factors) -> Tensor:
-            inverse = factors.root.mH @ factors.root
-            signal = self._gram(factors.voxels, factors.members, signal_coupling, inverse.dtype)
+            inverse = hermitian_square(factors.root)
+            signal = self._gram(factors, signal_coupling)
             return (inverse * signal.mT).sum(2).abs()
 
         return self._fill(torch.zeros_like(self._maps[0].real), diagonal).reshape(self._shape)
@@ -149,41 +155,54 @@ class BlockSolver:
         members = self._support[voxels].any(0).nonzero()[:, 0]
         voxels = voxels[:, members]
         for dtype, trusted in _TRUSTED_INFLATION.items():
-            blocks = self._gram(voxels, members, self._coupling, dtype)
-            diagonal = blocks.diagonal(dim1=1, dim2=2)
+            maps = self._maps_at(voxels, dtype)
+            between = _between(self._coupling, voxels, members).to(dtype)
+            diagonal = self._sensitivity[voxels] * between.diagonal(dim1=-2, dim2=-1).real
             # A voxel without coil signal gets 1, which keeps its block invertible.
-            diagonal += torch.where(diagonal.real > 0, self._shift, 1.0)
-            diagonal = diagonal.real.clone()
-            root = inverse_cholesky(blocks)
-            if root is None:
-                continue
-            inverse_diagonal = _column_power(root)
-            if (inverse_diagonal * diagonal).max() < trusted:
-                return _Factors(voxels, members, root, inverse_diagonal)
+            added = torch.where(diagonal > 0, torch.full_like(diagonal, self._shift), 1)
+            if found := self._inverse_roots(maps, between, added):
+                root, inverse_diagonal = found
+                if (inverse_diagonal * (diagonal + added)).max() < trusted:
+                    return _Factors(voxels, members, root, inverse_diagonal)
         raise SingularSystem(
             "the coils cannot unfold this undersampling without more regularisation; "
             "raise recon.lambda, for example to 0.01"
         )
 
-    def _gram(
-        self, voxels: Tensor, members: Tensor, coupling: Coupling, dtype: torch.dtype
-    ) -> Tensor:
+    def _inverse_roots(
+        self, maps: Tensor, between: Tensor, added: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        """L⁻¹ and diag B⁻¹, or None if a block is not positive definite."""
+        if between.ndim == 2 and self._is_large and takes_compiled_form(maps, self._entries):
+            from .compiled_cholesky import inverse_roots  # numba is slow to import
+
+            return inverse_roots(maps, between, added)
+        blocks = (maps.mH.contiguous() @ maps).mul_(between)
+        blocks.diagonal(dim1=1, dim2=2).add_(added)
+        root = inverse_cholesky(blocks)
+        return None if root is None else (root, column_power(root))
+
+    def _gram(self, factors: _Factors, coupling: Coupling) -> Tensor:
+        """(SᴴS) ∘ `coupling` on those blocks."""
+        maps = self._maps_at(factors.voxels, factors.root.dtype)
+        between = _between(coupling, factors.voxels, factors.members)
+        return (maps.mH.contiguous() @ maps).mul_(between.to(maps.dtype))
+
+    def _maps_at(self, voxels: Tensor, dtype: torch.dtype) -> Tensor:
+        """(block, coil, member)."""
         maps = self._maps.index_select(1, voxels.flatten()).view(-1, *voxels.shape)
-        maps = maps.to(dtype).transpose(0, 1).contiguous()
-        if isinstance(coupling, Tensor):
-            between = _submatrix(coupling, members)
-        else:
-            between = coupling(voxels, members)
-        return (maps.mH.contiguous() @ maps).mul_(between.to(dtype))
+        return maps.to(dtype).transpose(0, 1).contiguous()
 
 
-def _submatrix(matrix: Tensor, members: Tensor) -> Tensor:
-    """The rows and columns `members`, which rise. Usually they have no gap, and need no copy."""
+def _between(coupling: Coupling, voxels: Tensor, members: Tensor) -> Tensor:
+    """T between the `members`, which rise. Usually they have no gap, and need no copy."""
+    if not isinstance(coupling, Tensor):
+        return coupling(voxels, members)
     first = int(members[0])
     if int(members[-1]) - first + 1 == len(members):
         run = slice(first, first + len(members))
-        return matrix[run, run]
-    return matrix[members][:, members]
+        return coupling[run, run]
+    return coupling[members][:, members]
 
 
 def _ratio(first: Coupling, second: Coupling) -> Tensor | None:
@@ -193,13 +212,3 @@ def _ratio(first: Coupling, second: Coupling) -> Tensor | None:
     ratio = (first[0, 0] / second[0, 0]).real
     mismatch = (first - ratio * second).abs().max()
     return ratio if mismatch < _PROPORTIONAL * first[0, 0].real else None
-
-
-def _column_power(lower: Tensor) -> Tensor:
-    """Σ_i |lower_ij|², (batch, j), for lower triangular matrices."""
-    parts = torch.view_as_real(lower)
-    total = torch.zeros_like(parts[:, 0])
-    for start in range(0, lower.shape[1], _ROWS_AT_ONCE):
-        stop = start + _ROWS_AT_ONCE
-        total[:, :stop] += parts[:, start:stop, :stop].square().sum(1)
-    return total.sum(-1)
