@@ -104,7 +104,7 @@ def test_the_low_order_terms_have_the_diagonals_that_they_state(name, coils):
     maps = complex_noise(0, coils, *shape)
     maps[..., 0] = 0
     encoding = Encoding(tensor(maps[:, None]), sampling, select("cpu"))
-    terms = LowOrderTerms(encoding, (encoding.support / (encoding.diagonal + 0.1))[0])
+    terms = LowOrderTerms(encoding, (encoding.support / (encoding.diagonal + 0.1))[0], 0.1)
     columns = terms.products(tensor(np.eye(42).reshape(42, *shape))).flatten(2)
     for stated, matrix in zip(terms.diagonals, columns, strict=True):
         assert error(stated.numpy().ravel(), matrix.diagonal().real.numpy()) < 1e-4

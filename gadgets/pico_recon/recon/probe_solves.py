@@ -20,11 +20,12 @@ _RESIDUAL_OVER_BIAS, _LEAST_FACTOR = 15.0, 0.05
 # the two, a multiple of the factor above, and a cap.
 _PLAIN_SOLVES = ((5.0, 8.0), (1.5, 5.0))
 
-# With the correction for the residuals, these multiples of the bias are enough.
-_FIRST_RESIDUAL, _SECOND_RESIDUAL = 24.0, 16.0
-# But a small residual can hide eigenvalues near λ', which hold much noise. So those multiples hold
-# only after the iterations that resolve them, of which the second solve needs a share.
-_SECOND_SHARE = 0.6
+# With the correction for the residuals, this multiple of the bias is enough in both solves.
+_CORRECTED_RESIDUAL = 12.0
+# But a small residual can hide eigenvalues near λ', which hold much noise. So that multiple holds
+# only after the iterations that resolve them. These are shares of the textbook's bound for plain
+# CG, for each of the two solves.
+_ITERATION_SHARES = (0.5, 0.3)
 _EARLY_RESIDUAL, _LEAST_EARLY_RESIDUAL = 32.0, 0.25  # until then: 32 √λ, and no less than this
 # The correction is least right at edges. The residuals shrink in proportion where there are more
 # of them than in a square of 180 voxels a side, down to the second value.
@@ -54,13 +55,9 @@ def for_corrected_probe(lambda_: float, accuracy: float, sharpness: float) -> li
     early = accuracy * max(_EARLY_RESIDUAL * root, _LEAST_EARLY_RESIDUAL)
     if root == 0:
         return [Limits(early), Limits(early)]
-    first, second = _FIRST_RESIDUAL * accuracy, _SECOND_RESIDUAL * accuracy
-    # The textbook bound on CG's iterations, for the condition number 1 / λ.
-    iterations = math.log(2 / first) / (2 * root)
-    return [
-        Limits(early, Relaxation(round(iterations), first)),
-        Limits(early, Relaxation(round(_SECOND_SHARE * iterations), second)),
-    ]
+    late = _CORRECTED_RESIDUAL * accuracy
+    bound = math.log(2 / late) / (2 * root)  # for the condition number 1 / λ
+    return [Limits(early, Relaxation(round(share * bound), late)) for share in _ITERATION_SHARES]
 
 
 def sharpness_of(image: Tensor, axes: list[int]) -> float:

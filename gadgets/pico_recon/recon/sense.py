@@ -8,6 +8,7 @@ Here M = AᴴWA, with density weights W. This is the paper's Eq. 5.
 import torch
 from torch import Tensor
 
+from ..base.lazy import lazy_property
 from ..base.notices import Code, Notice, Notices
 from ..encoding.coil_encoding import Encoding
 from ..encoding.slices import Caipi
@@ -15,7 +16,8 @@ from ..encoding.subspace import PooledGrid
 from ..settings import ReconSettings
 from ..solvers.blocks import BlockSolver, SingularSystem
 from ..solvers.cg import Relaxation, conjugate_gradients
-from ..solvers.solution import Solution
+from ..solvers.circulant import CirculantPreconditioner
+from ..solvers.solution import Operator, Solution
 from ..variance.interface import Propagation
 from ..variance.probes import Probes
 from .default_lambda import IRREGULAR_LAMBDA, default_lambda
@@ -79,13 +81,14 @@ class Sense:
         self.tolerance = tolerance
         self.max_iterations = max_iterations
         self.shift = lambda_ * encoding.norm if lambda_ else 0.0  # λ'
-        self.preconditioner = torch.where(encoding.support, 1 / (encoding.diagonal + self.shift), 0)
+        diagonal = encoding.diagonal + self.shift
+        self.inverse_diagonal = torch.where(encoding.support, 1 / diagonal, 0)
         self.direct = None
         is_caipi = isinstance(encoding.basis, Caipi)
         if blocks := encoding.alias_blocks(_LARGEST_OF_SLICES if is_caipi else _LARGEST_BLOCK):
             self.direct = BlockSolver(encoding.maps, blocks, self.shift, encoding.compute)
         self.has_closed_form = self.direct is not None
-        self.nbytes = _IMAGES_HELD * encoding.rank * self.preconditioner.nbytes
+        self.nbytes = _IMAGES_HELD * encoding.rank * self.inverse_diagonal.nbytes
         self.nbytes += self.direct.nbytes if self.direct else 0
 
     def solve(
@@ -97,10 +100,19 @@ class Sense:
         return conjugate_gradients(
             lambda x: self.encoding.normal(x).add_(x, alpha=self.shift),
             rhs,
-            self.preconditioner,
+            self._preconditioner,
             tolerance or self.tolerance,
             self.max_iterations,
             relaxation,
+        )
+
+    @lazy_property
+    def _preconditioner(self) -> Tensor | Operator:
+        if not self.shift:  # M may be singular, and a filter would then choose another solution
+            return self.inverse_diagonal
+        normal = self.encoding.convolutions[0]
+        return CirculantPreconditioner(
+            normal.maps, normal.box, normal.spectrum, self.shift, self.inverse_diagonal
         )
 
     def data_gradient(self, rhs: Tensor, solution: Solution) -> Tensor:

@@ -83,7 +83,7 @@ class _SenseNoise:
         return u, self._noise_normal(u)
 
     def low_order_terms(self) -> LowOrderTerms:
-        return LowOrderTerms(self._encoding, self._solver.preconditioner[0])
+        return LowOrderTerms(self._encoding, self._solver.inverse_diagonal[0], self._solver.shift)
 
     def resolution(self) -> Resolution:
         def product(probes: Tensor, tolerance: float) -> Tensor:
@@ -109,7 +109,7 @@ class _SenseNoise:
     @property
     def _gain(self) -> Tensor:
         """M_kk / (M_kk + λ'), (z, y, x)."""
-        return self._encoding.diagonal[0] * self._solver.preconditioner[0]
+        return self._encoding.diagonal[0] * self._solver.inverse_diagonal[0]
 
     @lazy_property
     def _sharpness(self) -> float:

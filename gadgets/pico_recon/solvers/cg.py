@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients, for B x = rhs with B Hermitian and positive.
 
 With B = M + λ'I this solves the normal equations (the paper's Eq. 6), for the image and for each
-probe. The diagonal preconditioner is an addition.
+probe. The preconditioner is an addition.
 """
 
 from dataclasses import dataclass
@@ -25,20 +25,21 @@ class Relaxation:
 def conjugate_gradients(
     operator: Operator,
     rhs: Tensor,
-    preconditioner: Tensor,
+    preconditioner: Tensor | Operator,
     tolerance: float,
     max_iterations: int,
     relaxation: Relaxation | None = None,
 ) -> Solution:
     """Solve operator(x) = rhs for a batch of Hermitian positive systems.
 
-    `preconditioner`, an image, approximates 1 / diag B. Each system has its own step sizes. It
-    stands still once its preconditioned residual is below `tolerance` × the first one, and leaves
-    the batch at the next check.
+    `preconditioner` approximates B⁻¹, or is an image that approximates 1 / diag B. Each system has
+    its own step sizes. It stands still once its preconditioned residual is below `tolerance` × the
+    first one, and leaves the batch at the next check.
     """
+    precondition = preconditioner.mul if isinstance(preconditioner, Tensor) else preconditioner
     solution, final_residual = torch.empty_like(rhs), torch.empty_like(rhs)
     active = torch.arange(len(rhs), device=rhs.device)
-    x, residual, direction = torch.zeros_like(rhs), rhs.clone(), rhs * preconditioner
+    x, residual, direction = torch.zeros_like(rhs), rhs.clone(), precondition(rhs)
     norm2 = first_norm2 = inner(residual, direction)
     needed = torch.zeros((), dtype=torch.int64, device=rhs.device)
     relaxation = relaxation or Relaxation(max_iterations + 1, tolerance)
@@ -70,7 +71,7 @@ def conjugate_gradients(
             step = torch.where(moving & (curvature > 0), norm2 / curvature, 0)
             x.addcmul_(step, direction)
             residual.addcmul_(step, product, value=-1)
-            scaled = residual * preconditioner
+            scaled = precondition(residual)
             norm2, previous = inner(residual, scaled), norm2
             direction = scaled.addcmul_(torch.where(moving, norm2 / previous, 0), direction)
             needed += moving.any()

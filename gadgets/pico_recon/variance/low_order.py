@@ -1,10 +1,12 @@
 """Cheap operators that resemble the covariance Σ, and whose diagonals are known exactly.
 
-With P = 1 / diag(M + λ'I), Σ is a series in M and M₂ whose first terms are made of
+With P = 1 / diag(M + λ'I), Σ is a series whose first terms are made of
 
-    P M P,    P M P M P    and    P M₂ P M P.
+    P M P,    P M P M P    and    P N P.
 
-The diagonals of the last two are sums over the voxels l that alias onto voxel k,
+The first two hold the aliases. N is M with the spectrum c₂ / c, where c and c₂ are those of M + λ'I
+and M₂ as the coil maps blur them. It holds the correlation of near voxels, for which a series in M
+would need many terms. The diagonal of the second is a sum over the voxels l that alias onto k,
 
     (M P M)_kk = Σ_l |psf(k - l)|² |S_kᴴ S_l|² P_l,
 
@@ -22,6 +24,7 @@ from ..base.compute import Compute
 from ..encoding.coil_encoding import Encoding
 from ..encoding.compression import principal_coils
 from ..encoding.convolution import CoilConvolution
+from ..solvers.circulant import LEAST_DENSITY, CoilBlur
 
 # With 5 virtual coils in place of 13 or 16, the benchmark's probes lose 0 to 20% of their gain.
 _VIRTUAL_COILS = 5
@@ -31,10 +34,10 @@ _VOXELS_FOR_COMPRESSION = 20_000  # any choice of virtual coils is valid, so a s
 class LowOrderTerms:
     """The three operators of the module's formula, for an `encoding` with one component.
 
-    `scale` is P (z, y, x), and 0 outside the support.
+    `scale` is P (z, y, x), and 0 outside the support. `shift` is λ'. `diagonals` is (term, z, y, x).
     """
 
-    def __init__(self, encoding: Encoding, scale: Tensor) -> None:
+    def __init__(self, encoding: Encoding, scale: Tensor, shift: float) -> None:
         normal, noise_normal = encoding.convolutions
         box, maps, compute = normal.box, normal.maps[:, 0], encoding.compute
         sensitivity = torch.zeros_like(scale)
@@ -46,29 +49,39 @@ class LowOrderTerms:
         self.slices_are_independent = len(scale) > 1 and len(normal.spectrum) == 1
         self._scale = scale
         self._normal = CoilConvolution(maps[:, None], box, normal.spectrum, compute)
-        self._noise_normal = CoilConvolution(maps[:, None], box, noise_normal.spectrum, compute)
-        # One of the two may couple an axis along which the other is constant, and has length 1.
-        spectra = torch.broadcast_tensors(normal.spectrum, noise_normal.spectrum)
-        spread, noise_spread = (torch.fft.ifftn(spectrum) for spectrum in spectra)
-        first = torch.zeros_like(scale)
-        first[box] = summed_power(maps) * normal.spectrum.mean()
-        second = [
-            _sum_over_aliases(maps, box, (other * spread.conj()).real, scale, compute)
-            for other in (spread, noise_spread)
-        ]
-        self.diagonals = torch.stack([first, *second]) * scale**2  # (term, z, y, x)
+        near = _near_spectrum(maps, scale[box], normal.spectrum, noise_normal.spectrum, shift)
+        self._near = CoilConvolution(maps[:, None], box, near, compute)
+        kept = torch.zeros_like(scale)
+        kept[box] = summed_power(maps)
+        first = kept * normal.spectrum.mean()
+        second = _sum_over_aliases(
+            maps, box, power(torch.fft.ifftn(normal.spectrum)), scale, compute
+        )
+        self.diagonals = torch.stack([first, second, kept * near.mean()]) * scale**2
         # M_kk / (M_kk + λ'): what regularisation leaves of a voxel that nothing aliases onto.
         self.gain = sensitivity * normal.spectrum.mean() * scale
         # Σ_l |M_kl|² P_l / (M_kk² P_k), which is 1 for such a voxel, and more for the others.
-        self.aliasing = torch.where(first > 0, second[0] / (first * (first * scale)), 1)
+        self.aliasing = torch.where(first > 0, second / (first * (first * scale)), 1)
         self.coil_edges = torch.zeros_like(scale)
         self.coil_edges[box] = _coil_edges(maps, normal.spectrum.shape)
 
     def products(self, images: Tensor) -> Tensor:
         """(term, batch, z, y, x), for images (batch, z, y, x)."""
-        first = self._normal(images[:, None] * self._scale).mul_(self._scale)
-        second = [self._normal(first), self._noise_normal(first)]
-        return torch.stack([first, *(term.mul_(self._scale) for term in second)])[:, :, 0]
+        scaled = images[:, None] * self._scale
+        first = self._normal(scaled).mul_(self._scale)
+        others = [self._normal(first), self._near(scaled)]
+        return torch.stack([first, *(term.mul_(self._scale) for term in others)])[:, :, 0]
+
+
+def _near_spectrum(
+    maps: Tensor, scale: Tensor, spectrum: Tensor, noise_spectrum: Tensor, shift: float
+) -> Tensor:
+    """c₂ / c of the module's formula, with one spectrum for all independent planes."""
+    # One of the two may couple an axis along which the other is constant, and has length 1.
+    shape = torch.broadcast_shapes(spectrum.shape, noise_spectrum.shape)
+    blur = CoilBlur(maps, scale.sqrt(), shape)
+    density, noise = blur(spectrum, shift).sum_to_size(shape), blur(noise_spectrum)
+    return noise.sum_to_size(shape) / density.clamp_min(LEAST_DENSITY * density.mean())
 
 
 def _sum_over_aliases(
