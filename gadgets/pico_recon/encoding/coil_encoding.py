@@ -54,7 +54,7 @@ class Encoding:
         self.sensitivity = summed_power(self.maps)  # s = Σ_c |S_c|², shaped like an image
         self.support = self.sensitivity > 0
         self._weights = sampling.weights_on(compute.device)
-        self._box = _bounding_box(self.support.any(0))
+        self._box = bounding_box(self.support.any(0))
         self._extent = tuple(side.stop - side.start for side in self._box)
         # Those of M and of M₂, without off-resonance.
         spectra = basis.kernels(sampling, self._extent) if basis else sampling.spectra(self._extent)
@@ -139,6 +139,6 @@ class Encoding:
         return [self.convolutions[0].with_spectrum(one) for one in spectra]
 
 
-def _bounding_box(support: Tensor) -> tuple[slice, ...]:
+def bounding_box(support: Tensor) -> tuple[slice, ...]:
     hits = [support.movedim(axis, 0).flatten(1).any(1).nonzero() for axis in range(3)]
     return tuple(slice(int(hit[0]), int(hit[-1]) + 1) for hit in hits)

@@ -15,13 +15,13 @@ from ..encoding.slices import Caipi
 from ..encoding.subspace import PooledGrid
 from ..settings import ReconSettings
 from ..solvers.blocks import BlockSolver, SingularSystem
-from ..solvers.cg import Relaxation, conjugate_gradients
-from ..solvers.circulant import CirculantPreconditioner
-from ..solvers.solution import Operator, Solution
+from ..solvers.cg import Relaxation
+from ..solvers.solution import Solution
 from ..variance.interface import Propagation
 from ..variance.probes import Probes
 from .default_lambda import IRREGULAR_LAMBDA, default_lambda
 from .sense_noise import sense_noise
+from .systems import Slabs, System, system_of
 
 _LARGEST_BLOCK = 1024  # unknowns; the cost of a direct solve grows with its cube
 _LARGEST_OF_SLICES = 2048  # 8 columns of 256; a series repays it, and probes cost 8 solves each
@@ -97,23 +97,11 @@ class Sense:
         """(M + λ'I)⁻¹ rhs, for a batch of adjoint images."""
         if self.direct:
             return Solution(self.direct.solve(rhs))
-        return conjugate_gradients(
-            lambda x: self.encoding.normal(x).add_(x, alpha=self.shift),
-            rhs,
-            self._preconditioner,
-            tolerance or self.tolerance,
-            self.max_iterations,
-            relaxation,
-        )
+        return self._system.solve(rhs, tolerance or self.tolerance, self.max_iterations, relaxation)
 
     @lazy_property
-    def _preconditioner(self) -> Tensor | Operator:
-        if not self.shift:  # M may be singular, and a filter would then choose another solution
-            return self.inverse_diagonal
-        normal = self.encoding.convolutions[0]
-        return CirculantPreconditioner(
-            normal.maps, normal.box, normal.spectrum, self.shift, self.inverse_diagonal
-        )
+    def _system(self) -> System | Slabs:
+        return system_of(self.encoding, self.shift, self.inverse_diagonal)
 
     def data_gradient(self, rhs: Tensor, solution: Solution) -> Tensor:
         """The normal equations give it without a product: λ'x, plus the residual of CG."""
