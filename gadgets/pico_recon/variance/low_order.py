@@ -50,7 +50,7 @@ class LowOrderTerms:
         self._scale = scale
         self._normal = CoilConvolution(maps[:, None], box, normal.spectrum, compute)
         near = _near_spectrum(maps, scale[box], normal.spectrum, noise_normal.spectrum, shift)
-        self._near = CoilConvolution(maps[:, None], box, near, compute)
+        self._near = self._normal.with_spectrum(near)
         kept = torch.zeros_like(scale)
         kept[box] = summed_power(maps)
         first = kept * normal.spectrum.mean()
