@@ -25,9 +25,9 @@ from .triangles import column_power, hermitian_square, quadratic_forms
 # still gives 0.1% or better. Rounding errors grow with it; the two limits are empirical.
 _TRUSTED_INFLATION = {torch.complex64: 2e2, torch.complex128: 1e10}
 _PROPORTIONAL = 1e-7  # two couplings are proportional if they differ by float32 rounding only
-# Blocks × their size³, which torch factorises in a fifth of a second. Less is not worth the half
-# second that numba takes to load.
-_LEAST_COMPILED_WORK = 4e9
+# Factorising takes torch as long, for each this many of Σ members³, as an iterative solve takes for
+# each value of its product. That decides whether compiled code repays its loading.
+_WORK_FOR_A_VALUE = 1 << 13
 
 # T (member, member) for all the blocks. Or a function of some blocks' voxels (block, member) and of
 # those members' places in a block, which gives each its own T (block, member, member).
@@ -80,12 +80,13 @@ class BlockSolver:
         self._support = self._sensitivity > 0
         voxels = blocks.voxels[self._support[blocks.voxels].any(1)]
         size = voxels.shape[1]
-        self._entries = voxels.numel() * size
-        self._is_large = self._entries * size > _LEAST_COMPILED_WORK
         # A batch holds its blocks, and its coil maps twice, in the room of two temporary arrays.
-        self._batches = voxels.split(compute.batch(4 * size * (size + 2 * len(maps))))
+        batches = voxels.split(compute.batch(4 * size * (size + 2 * len(maps))))
+        self._batches = [(one, self._support[one].any(0).nonzero()[:, 0]) for one in batches]
+        sizes = [(len(one), len(members)) for one, members in self._batches]
+        self._values = sum(count * n**3 for count, n in sizes) // _WORK_FOR_A_VALUE + 1
         # The factors are kept if they fit in an eighth of the memory, else made for each use.
-        fits = 8 * self._entries <= compute.memory // 8
+        fits = 8 * sum(count * n**2 for count, n in sizes) <= compute.memory // 8
         self._kept = list(compute.map(self._factorise, self._batches)) if fits else []
 
     @property
@@ -151,8 +152,8 @@ class BlockSolver:
         list(self._compute.map(fill, range(len(self._batches))))
         return result
 
-    def _factorise(self, voxels: Tensor) -> _Factors:
-        members = self._support[voxels].any(0).nonzero()[:, 0]
+    def _factorise(self, batch: tuple[Tensor, Tensor]) -> _Factors:
+        voxels, members = batch
         voxels = voxels[:, members]
         for dtype, trusted in _TRUSTED_INFLATION.items():
             maps = self._maps_at(voxels, dtype)
@@ -173,7 +174,7 @@ class BlockSolver:
         self, maps: Tensor, between: Tensor, added: Tensor
     ) -> tuple[Tensor, Tensor] | None:
         """L⁻¹ and diag B⁻¹, or None if a block is not positive definite."""
-        if between.ndim == 2 and self._is_large and takes_compiled_form(maps, self._entries):
+        if between.ndim == 2 and takes_compiled_form(maps, self._values):
             from .compiled_cholesky import inverse_roots  # numba is slow to import
 
             return inverse_roots(maps, between, added)

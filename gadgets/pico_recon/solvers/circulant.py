@@ -11,8 +11,6 @@ far wider. c^-½ is the geometric mean of 1 / c and of no filter, so its conditi
 the geometric mean of theirs.
 """
 
-import math
-
 import torch
 from torch import Tensor
 

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..base.arrays import Array
 from ..base.compiled import compiled, inlined
-from ..encoding.fused.lanes import LANES, POINT, load, store, zero
+from ..base.lanes import LANES, POINT, load, store, zero
 
 _PANEL = 4  # rows that are found together, and whose sums stay in the registers
 
@@ -129,7 +129,8 @@ def _finish_row(upper: _Strips, lower: _Strips, top: int, row: int, shift: float
         weight = -_conjugate(upper.numbers[own, j], lane)
         for strips in (upper.points[own:], lower.points[: own + 1]):
             for strip in range(len(strips)):
-                store(strips[strip, row], load(strips[strip, row]) + load(strips[strip, j]) * weight)
+                change = load(strips[strip, j]) * weight
+                store(strips[strip, row], load(strips[strip, row]) + change)
     pivot = upper.numbers[own, row, 0, lane]
     if not pivot > 0:
         return False

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 
 from ...base.arrays import Array
-from .lanes import CACHE_LINE, POINT, Complex, Vector, instructions, write_fetch
+from ...base.lanes import CACHE_LINE, POINT, Complex, Vector, instructions, write_fetch
 
 # Larger butterflies overflow the CPU's registers, and take longer than two stages.
 RADICES = (2, 3, 4, 5, 6, 7, 8, 10, 12)

@@ -15,8 +15,8 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.compiled import inlined
+from ...base.lanes import load, store, zero
 from .butterflies import HALF_POINT, LAST_RADICES, RADICES, forward_stage, inverse_stage
-from .lanes import load, store, zero
 
 
 class Axis(NamedTuple):

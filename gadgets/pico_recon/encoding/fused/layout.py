@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ...base.arrays import SPACE, Array, Shape
 from ...base.compiled import compiled
+from ...base.lanes import CACHE_LINE, LANES, POINT, REAL, fetch, gather, load, scatter, store
 from .fft import Axis, frequencies, is_fast, start
-from .lanes import CACHE_LINE, LANES, POINT, REAL, fetch, gather, load, scatter, store
 
 # By the axis of the planes. Axis 5 has length 1.
 _ORDERS = {

@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 from ...base.arrays import Array
 from ...base.compiled import compiled, inlined
+from ...base.lanes import LANES, conj, load, load_parts, scaled, store, transpose, zero
 from .fft import Axis, after, forward, inverse, merge, split, start
-from .lanes import LANES, conj, load, load_parts, scaled, store, transpose, zero
 
 
 class Scratch(NamedTuple):

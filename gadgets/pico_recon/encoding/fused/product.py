@@ -14,9 +14,9 @@ from torch import Tensor
 from ...base import pacing
 from ...base.arrays import Array, Shape
 from ...base.compute import Compute
+from ...base.lanes import LANES
 from . import layout
 from .fft import plan
-from .lanes import LANES
 from .passes import Scratch, one_pass, three_passes
 
 # The least points of the grid that a thread transforms at one go, in about half a millisecond.
