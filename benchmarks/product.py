@@ -16,11 +16,11 @@ from numba.core import cgutils
 
 from pico_recon.base.compiled import compiled
 from pico_recon.base.compute import HOST, Compute
+from pico_recon.base.lanes import LANES, REAL, Vector, instructions
 from pico_recon.base.memory import host_memory
 from pico_recon.base.threads import single_threaded
 from pico_recon.encoding.convolution import CoilConvolution
 from pico_recon.encoding.fused import layout
-from pico_recon.encoding.fused.lanes import LANES, REAL, Vector, instructions
 
 from .speed import Bench, Row
 

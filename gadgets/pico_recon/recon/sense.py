@@ -89,7 +89,7 @@ class Sense:
             self.direct = BlockSolver(encoding.maps, blocks, self.shift, encoding.compute)
         self.has_closed_form = self.direct is not None
         self.nbytes = _IMAGES_HELD * encoding.rank * self.inverse_diagonal.nbytes
-        self.nbytes += self.direct.nbytes if self.direct else 0
+        self.nbytes += (self.direct or self._system).nbytes
 
     def solve(
         self, rhs: Tensor, tolerance: float | None = None, relaxation: Relaxation | None = None

@@ -30,7 +30,8 @@ def system_of(encoding: Encoding, shift: float, inverse_diagonal: Tensor) -> "Sy
     extent, lengths = normal.maps.shape[-3:], normal.spectrum.shape[-3:]
     independent = [axis for axis in SPACE if lengths[axis] == 1]
     # Off-resonance mixes voxels along any axis, and a GPU is quickest with everything at once.
-    if independent and min(extent) > 1 and not encoding.field and encoding.maps.is_cpu:
+    is_on_cpu = encoding.compute.device.type == "cpu"
+    if independent and min(extent) > 1 and not encoding.field and is_on_cpu:
         axis = independent[0]
         points = len(normal.maps) * math.prod(map(max, extent, lengths))
         count = min(extent[axis], points // _SLAB_POINTS)
@@ -44,6 +45,7 @@ class System:
     normal: Operator
     shift: float
     preconditioner: Tensor | Operator
+    nbytes = 0  # beyond those of the encoding and of a few images
 
     def solve(
         self, rhs: Tensor, tolerance: float, max_iterations: int, relaxation: Relaxation | None
@@ -84,6 +86,8 @@ class Slabs:
         ranges = [(a, b) for a, b in itertools.pairwise(cuts) if support[a:b].any()]
         self._boxes = list(itertools.starmap(box_of, ranges))
         self._systems = list(self._compute.map(system, self._boxes))
+        # The compiled product keeps a copy of each slab's coil maps.
+        self.nbytes = sum(maps[(..., *box)].nbytes for box in self._boxes)
 
     def solve(
         self, rhs: Tensor, tolerance: float, max_iterations: int, relaxation: Relaxation | None
