@@ -74,6 +74,7 @@ class Code(enum.Enum):
     METHOD_RANDOM = enum.auto()
     TIME_BUDGET = enum.auto()
     SAMPLE_BUDGET = enum.auto()
+    PROBING_STALLED = enum.auto()
     GPU_OUT_OF_MEMORY = enum.auto()
     GPU_FAILED = enum.auto()
     # Fitted values

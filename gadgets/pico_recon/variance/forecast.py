@@ -3,11 +3,11 @@
 import math
 
 from ..base import pacing
+from .stall import RATE_SPAN
 
 # The error falls as N^-rate: 1/2 for independent samples, down to about 1/4 for a smoothed map,
 # and up to 1 for coloured probes.
 _USUAL_RATE, _SLOWEST_RATE, _FASTEST_RATE = 0.5, 0.25, 1.0
-_SPAN = 4  # the ratio of two counts from which their errors show the rate, and not just chance
 
 
 class Forecast:
@@ -24,7 +24,7 @@ class Forecast:
         if error <= goal or not math.isfinite(error):
             return
         rate = _USUAL_RATE
-        if earlier := max((n for n in self._errors if n * _SPAN <= count), default=0):
+        if earlier := max((n for n in self._errors if n * RATE_SPAN <= count), default=0):
             measured = math.log(self._errors[earlier] / error) / math.log(count / earlier)
             rate = min(max(measured, _SLOWEST_RATE), _FASTEST_RATE)
         self._errors[count] = error

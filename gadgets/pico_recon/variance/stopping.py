@@ -1,4 +1,4 @@
-"""Sampling until a target error, or a budget, is reached.
+"""Sampling until a target error or a budget is reached, or until more samples no longer help.
 
     error = √(sampling error² + solver bias² + model error²),    over the norm of the noise map
 
@@ -20,6 +20,7 @@ from .components import variances
 from .forecast import Forecast
 from .repeats import model_error
 from .sampler import Sampler
+from .stall import Stall
 
 _FEWEST_SAMPLES = 2  # whatever the budget: one sample alone shows nothing of its error
 # Inexact solves may bias the map by a quarter of the target error. Added in quadrature, that
@@ -50,11 +51,17 @@ class Estimate:
     estimator: str
     samples: int = 0
     error: float = 0.0  # ‖estimate - truth‖ / ‖truth‖ of the noise map
-    stop: str = "exact"  # or target, method_limit, samples, sample_budget, time_budget
+    stop: str = "exact"  # or target, method_limit, samples, stalled, sample_budget, time_budget
     smoothed: bool = False
 
     @property
     def warnings(self) -> Notices:
+        if self.stop == "stalled":
+            text = (
+                f"the probing stopped above its target, at an error of {self.error:.1%}, since more "
+                "samples gained little; noise_map.samples takes any number"
+            )
+            return (Notice(Code.PROBING_STALLED, text),)
         if self.stop not in _BUDGETS:
             return ()
         name, code = _BUDGETS[self.stop]
@@ -97,6 +104,8 @@ def run(
             enough = max(_SHARE_OF_MODEL_ERROR * model, least_error)
             if stop == "target" and sampling <= enough and error > settings.target_error:
                 stop = "method_limit"
+        elif stop == "target" and assess.smoothed and stall.is_reached(sampler.count, error, draw):
+            stop = "stalled"
         forecast.saw(sampler.count, sampling, max(enough, settings.target_error))
         return Estimate(variance, name, sampler.count, error, stop, assess.smoothed)
 
@@ -105,8 +114,9 @@ def run(
     best: Estimate | None = None
     batches = _BatchSizer(batch, deadline)
     forecast = Forecast(limit, deadline, is_fixed=bool(settings.samples))
+    stall = Stall(settings.target_error)
     for goal in [*checks, limit]:
-        # On a CPU, finding the error of a smoothed map takes a fifth of the time of a probe.
+        # On a CPU, finding the error of a smoothed map can take as long as a probe.
         is_optional = goal < limit and goal in sampler.optional_checkpoints
         if is_optional and best and _expected_error(best, goal) > settings.target_error:
             continue
@@ -124,6 +134,8 @@ def run(
             best = estimate
         if sampler.count < goal:
             break
+        if estimate.stop == "stalled" and goal < limit:
+            return dataclasses.replace(best, stop="stalled")
     assert best is not None
     return dataclasses.replace(
         best, stop="sample_budget" if sampler.count == limit else "time_budget"

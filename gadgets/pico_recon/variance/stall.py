@@ -1,0 +1,45 @@
+"""Whether more probes still help a smoothed map.
+
+Smoothing removes the probes' error only where the true map is smooth. The rest of the error is the
+map's own fine detail, and that stays until there are so many probes that smoothing is hardly needed.
+"""
+
+import math
+
+import torch
+
+from .components import variances
+from .sampler import Draw
+
+# The error falls as N^-rate. Plain averaging has a rate of 1/2, and this is half of that.
+_SLOW_RATE = 0.25
+RATE_SPAN = 4  # the ratio of two counts from which their errors show the rate, and not just chance
+_FEWEST = 8  # before this many samples, the error is too uncertain to give a rate
+_OUT_OF_REACH = 10  # times the samples so far
+
+
+class Stall:
+    """Probing has stalled if the error falls slowly, and its `goal` is out of reach."""
+
+    def __init__(self, goal: float) -> None:
+        self._goal = goal
+        self._least: dict[int, float] = {}  # the least error so far, by the count of samples
+
+    def is_reached(self, count: int, error: float, draw: Draw) -> bool:
+        """After `count` samples, whose `draw` has that `error` once it is smoothed."""
+        error = self._least[count] = min([error, *self._least.values()])
+        earlier = max((n for n in self._least if _FEWEST <= n <= count / RATE_SPAN), default=0)
+        if not earlier or error <= self._goal:
+            return False
+        rate = math.log(self._least[earlier] / error) / math.log(count / earlier)
+        smoothed, unsmoothed = error / _OUT_OF_REACH**rate, _raw_error(draw) / _OUT_OF_REACH**0.5
+        return rate < _SLOW_RATE and min(smoothed, unsmoothed) > self._goal
+
+
+def _raw_error(draw: Draw) -> float:
+    """Roughly that of the noise map without smoothing, which is half that of the variance."""
+    error, variance = (
+        torch.linalg.vector_norm(variances(part), dtype=torch.float64)
+        for part in (draw.error_sample, draw.variance)
+    )
+    return float(error / variance) / 2
