@@ -25,7 +25,8 @@ _CORRECTED_RESIDUAL = 12.0
 # But a small residual can hide eigenvalues near λ', which hold much noise. So that multiple holds
 # only after the iterations that resolve them. These are shares of the textbook's bound for plain
 # CG, for each of the two solves.
-_ITERATION_SHARES = (0.5, 0.3)
+_ITERATION_SHARES = (1.0, 0.6)
+_WITH_A_FILTER = 0.5  # of those, if the preconditioner evens out k-space
 _EARLY_RESIDUAL, _LEAST_EARLY_RESIDUAL = 32.0, 0.25  # until then: 32 √λ, and no less than this
 # The correction is least right at edges. The residuals shrink in proportion where there are more
 # of them than in a square of 180 voxels a side, down to the second value.
@@ -48,7 +49,9 @@ def for_probe(lambda_: float, accuracy: float) -> list[Limits]:
     return [Limits(accuracy * min(multiple * factor, cap)) for multiple, cap in _PLAIN_SOLVES]
 
 
-def for_corrected_probe(lambda_: float, accuracy: float, sharpness: float) -> list[Limits]:
+def for_corrected_probe(
+    lambda_: float, accuracy: float, sharpness: float, has_filter: bool
+) -> list[Limits]:
     """`sharpness` is that of M_kk / (M_kk + λ'), as `sharpness_of` gives it."""
     accuracy *= max(_USUAL_SHARPNESS / max(sharpness, _USUAL_SHARPNESS), _LEAST_SHRINKAGE)
     root = math.sqrt(min(lambda_, _LARGEST_LAMBDA))
@@ -57,6 +60,7 @@ def for_corrected_probe(lambda_: float, accuracy: float, sharpness: float) -> li
         return [Limits(early), Limits(early)]
     late = _CORRECTED_RESIDUAL * accuracy
     bound = math.log(2 / late) / (2 * root)  # for the condition number 1 / λ
+    bound *= _WITH_A_FILTER if has_filter else 1
     return [Limits(early, Relaxation(round(share * bound), late)) for share in _ITERATION_SHARES]
 
 

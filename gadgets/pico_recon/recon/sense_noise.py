@@ -21,6 +21,7 @@ from ..variance.interface import Domain, Propagation, Resolution, Response, Shor
 from ..variance.low_order import LowOrderTerms
 from ..variance.response import MEAN_TOLERANCE, probed_mean
 from . import probe_solves
+from .lattice_variance import lattice_variance
 
 if TYPE_CHECKING:
     from .sense import Sense
@@ -41,7 +42,7 @@ def sense_noise(solver: "Sense") -> Propagation:
         return general
     return dataclasses.replace(
         general,
-        shortcuts=Shortcuts(noise.rough_covariance, noise.low_order_terms),
+        shortcuts=Shortcuts(noise.rough_covariance, noise.low_order_terms, noise.like_variance),
         response=Response(
             solver.encoding.sampling.covered_share,
             (lambda: direct.point_heights()[0]) if direct else noise.resolution,
@@ -68,8 +69,9 @@ class _SenseNoise:
         conj(y) ⊙ r + conj(x) ⊙ s to second order, and voxel by voxel nearly so. That correction
         costs no product, and saves up to a third of the iterations.
         """
-        lambda_ = self._solver.lambda_
-        first, second = probe_solves.for_corrected_probe(lambda_, accuracy, self._sharpness)
+        first, second = probe_solves.for_corrected_probe(
+            self._solver.lambda_, accuracy, self._sharpness, has_filter=not self._encoding.field
+        )
         x, r = self._solve(probes, first)
         y, s = self._solve(self._noise_normal(x), second)
         return y, (y.conj() * r + x.conj() * s).real
@@ -84,6 +86,9 @@ class _SenseNoise:
 
     def low_order_terms(self) -> LowOrderTerms:
         return LowOrderTerms(self._encoding, self._solver.inverse_diagonal[0], self._solver.shift)
+
+    def like_variance(self) -> Tensor | None:
+        return lattice_variance(self._encoding, self._solver.shift)
 
     def resolution(self) -> Resolution:
         def product(probes: Tensor, tolerance: float) -> Tensor:

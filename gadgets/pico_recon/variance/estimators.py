@@ -90,7 +90,8 @@ def _estimate(
     def assessment_for(reference: Tensor) -> Assessment:
         counted = resize(resize(reference > 0, image_shape), reference.shape)
         if (settings.smoothing or usual_smoothing) == "auto":
-            return SmoothedAssessment(guides_for(reference, terms), counted, parts, compute)
+            like = model.shortcuts.like_variance() if terms and model.shortcuts else None
+            return SmoothedAssessment(guides_for(reference, terms, like), counted, parts, compute)
         return RawAssessment(reference, counted, parts)
 
     assess = JointAssessment(assessment_for, domain.reference, delivered, model.mixes)
