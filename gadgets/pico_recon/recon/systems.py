@@ -26,12 +26,16 @@ _SLAB_POINTS = 1 << 19
 
 def system_of(encoding: Encoding, shift: float, inverse_diagonal: Tensor) -> "System | Slabs":
     """`shift` is λ', and `inverse_diagonal` is 1 / diag(M + λ'I), or 0 off the support."""
+    if encoding.field:
+        # It mixes voxels along any axis, and moves the samples in k-space by place, so that a
+        # filter there would slow CG down.
+        return System(encoding.normal, shift, inverse_diagonal)
     normal = encoding.convolutions[0]
     extent, lengths = normal.maps.shape[-3:], normal.spectrum.shape[-3:]
     independent = [axis for axis in SPACE if lengths[axis] == 1]
-    # Off-resonance mixes voxels along any axis, and a GPU is quickest with everything at once.
+    # A GPU is quickest with everything at once.
     is_on_cpu = encoding.compute.device.type == "cpu"
-    if independent and min(extent) > 1 and not encoding.field and is_on_cpu:
+    if independent and min(extent) > 1 and is_on_cpu:
         axis = independent[0]
         points = len(normal.maps) * math.prod(map(max, extent, lengths))
         count = min(extent[axis], points // _SLAB_POINTS)

@@ -27,8 +27,11 @@ class Guides:
     by_slice: bool = False  # the slices of a volume are independent, and each has its own edges
 
 
-def guides_for(reference: Tensor, terms: LowOrderTerms | None) -> Guides:
-    """`reference` (z, y, x) is R σ_ref². Without `terms`, only the rim is known."""
+def guides_for(reference: Tensor, terms: LowOrderTerms | None, like: Tensor | None) -> Guides:
+    """`reference` (z, y, x) is R σ_ref². Without `terms`, only the rim is known.
+
+    `like` (z, y, x) is the variance of a like problem, and then serves as the trend.
+    """
     support = reference > 0
     if terms is None:
         rims = [gaussian_blur(support.float(), width, by_slice=False) for width in _RIM_WIDTHS]
@@ -39,6 +42,9 @@ def guides_for(reference: Tensor, terms: LowOrderTerms | None) -> Guides:
     coil_edges = gaussian_blur(terms.coil_edges, _RIM_WIDTHS[0], by_slice)
     maps = [gain**2, terms.aliasing.clamp_min(1).log(), coil_edges, *rims]
     trend = trend_of(reference, terms)
+    if like is not None:
+        maps.append(torch.where(support, trend / like, 0))
+        trend = like * support
     return Guides(trend, _standardised(maps, support), show_all_edges=True, by_slice=by_slice)
 
 

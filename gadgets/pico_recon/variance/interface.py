@@ -72,6 +72,8 @@ class Shortcuts:
     # u ≈ Σv, and a real c such that conj(v) ⊙ u + c has the mean diag Σ within the accuracy.
     rough_covariance: ProductPair
     low_order_terms: Callable[[], LowOrderTerms]  # cheap operators that resemble Σ
+    # The variance (z, y, x) of a like problem that has a closed form, if there is one.
+    like_variance: Callable[[], Tensor | None] = lambda: None
 
 
 class Repeats(Protocol):

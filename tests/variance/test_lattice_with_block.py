@@ -1,0 +1,27 @@
+"""A lattice with a short central block, which does not separate into columns, at λ = 0."""
+
+import numpy as np
+
+from pico_recon import reconstruct
+from pico_recon.recon import sense_noise
+from pico_recon.simulate.objects import loop_coils, phantom
+from support.dense import DenseSense, complex_noise, error, grid_points
+
+
+def test_the_map_of_the_lattice_alone_lowers_the_error(monkeypatch):
+    shape = (42, 40)
+    maps = loop_coils(8, shape) * (phantom(shape) != 0)
+    mask = np.zeros(shape, bool)
+    mask[::3] = mask[18:25, 17:24] = True
+    truth = DenseSense(maps, grid_points(mask), 0).noise
+
+    def true_error():
+        data, settings = complex_noise(0, *maps.shape) * mask, {"noise_map.samples": 5}
+        result = reconstruct(data, maps, noise_covariance=1, settings=settings)
+        assert result.regularisation == 0
+        assert error(result.noise, truth) <= 1.3 * result.estimated_error
+        return error(result.noise, truth)
+
+    guided = true_error()
+    monkeypatch.setattr(sense_noise, "lattice_variance", lambda *_: None)
+    assert guided < 0.7 * true_error()
