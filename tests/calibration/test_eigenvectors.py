@@ -61,3 +61,11 @@ def test_the_covariance_of_a_volumes_patches():
     patches = windows.reshape(-1, 3 * 24).T
     found = _patch_covariance(torch.from_numpy(block), kernel, select("cpu"))
     assert error(found.numpy(), patches @ patches.conj().T) < 1e-12
+
+
+def test_a_gpu_leaves_the_strongest_eigenvectors_to_the_host():
+    matrix, _ = with_eigenvalues(0.9 ** np.arange(520))
+    with fake_cuda() as gpu:
+        energy, vectors = strongest_eigenpairs(matrix.to("cuda"), 0, 1e-3, select("cuda"))
+        assert energy.device.type == vectors.device.type == "cuda" and len(energy) == 66
+    assert gpu.waits["linalg_eigh"] == 0

@@ -81,8 +81,8 @@ class Slabs:
 
         def system(box: tuple[slice, ...]) -> System:
             whole = tuple(slice(0, side.stop - side.start) for side in box)
-            normal = CoilConvolution(maps[(..., *box)], whole, spectrum, encoding.compute)
-            own_diagonal = diagonal[(..., *box)].contiguous()
+            normal = CoilConvolution(_inside(maps, box), whole, spectrum, encoding.compute)
+            own_diagonal = _inside(diagonal, box).contiguous()
             return System(normal, shift, _preconditioner(normal, shift, own_diagonal))
 
         filled = bounding_box(support)[0]
@@ -91,7 +91,7 @@ class Slabs:
         self._boxes = list(itertools.starmap(box_of, ranges))
         self._systems = list(self._compute.map(system, self._boxes))
         # The compiled product keeps a copy of each slab's coil maps.
-        self.nbytes = sum(maps[(..., *box)].nbytes for box in self._boxes)
+        self.nbytes = sum(_inside(maps, box).nbytes for box in self._boxes)
 
     def solve(
         self, rhs: Tensor, tolerance: float, max_iterations: int, relaxation: Relaxation | None
@@ -102,7 +102,7 @@ class Slabs:
         def solve(slab: tuple[tuple[slice, ...], System]) -> tuple[bool, int]:
             box, system = slab
             source, target, rest = (
-                self._planes_first(whole)[(..., *box)] for whole in (rhs, images, residual)
+                _inside(self._planes_first(whole), box) for whole in (rhs, images, residual)
             )
             found = system.solve(source.contiguous(), tolerance, max_iterations, relaxation)
             assert found.residual is not None
@@ -116,6 +116,11 @@ class Slabs:
 
     def _planes_first(self, values: Tensor) -> Tensor:
         return values.movedim(self._axis, -3)
+
+
+def _inside(values: Tensor, box: tuple[slice, ...]) -> Tensor:
+    planes, rows, columns = box
+    return values[..., planes, rows, columns]
 
 
 def _preconditioner(
