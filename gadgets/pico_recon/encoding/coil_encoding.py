@@ -54,7 +54,7 @@ class Encoding:
         self.sensitivity = summed_power(self.maps)  # s = Σ_c |S_c|², shaped like an image
         self.support = self.sensitivity > 0
         self._weights = sampling.weights_on(compute.device)
-        self._box = _bounding_box(self.support.any(0))
+        self._box = bounding_box(self.support.any(0))
         self._extent = tuple(side.stop - side.start for side in self._box)
         # Those of M and of M₂, without off-resonance.
         spectra = basis.kernels(sampling, self._extent) if basis else sampling.spectra(self._extent)
@@ -124,17 +124,21 @@ class Encoding:
         if not isinstance(self.sampling, CartesianSampling):
             return None
         spectrum, noise_spectrum = (convolution.spectrum for convolution in self.convolutions)
-        sets = alias_sets(spectrum, self.sampling.shape, largest // len(self.support))
+        # An object fills about half of a volume's plane, and the rest costs nothing.
+        voxels = largest // len(self.support) * (2 if min(self.sampling.shape) > 1 else 1)
+        sets = alias_sets(spectrum, self.sampling.shape, voxels)
         if sets is None:
             return None
-        return AliasBlocks(
+        blocks = AliasBlocks(
             sets, spectrum, noise_spectrum, self.sampling.signal_spectrum, len(self.support)
         )
+        is_small = sets.voxels.shape[1] * len(self.support) <= largest
+        return blocks if is_small or blocks.typical_unknowns(self.support) <= largest else None
 
     def _convolutions_for(self, spectra: tuple[Tensor, Tensor]) -> list[CoilConvolution]:
         return [self.convolutions[0].with_spectrum(one) for one in spectra]
 
 
-def _bounding_box(support: Tensor) -> tuple[slice, ...]:
+def bounding_box(support: Tensor) -> tuple[slice, ...]:
     hits = [support.movedim(axis, 0).flatten(1).any(1).nonzero() for axis in range(3)]
     return tuple(slice(int(hit[0]), int(hit[-1]) + 1) for hit in hits)

@@ -8,18 +8,20 @@ Here M = AᴴWA, with density weights W. This is the paper's Eq. 5.
 import torch
 from torch import Tensor
 
+from ..base.lazy import lazy_property
 from ..base.notices import Code, Notice, Notices
 from ..encoding.coil_encoding import Encoding
 from ..encoding.slices import Caipi
 from ..encoding.subspace import PooledGrid
 from ..settings import ReconSettings
 from ..solvers.blocks import BlockSolver, SingularSystem
-from ..solvers.cg import Relaxation, conjugate_gradients
+from ..solvers.cg import Relaxation
 from ..solvers.solution import Solution
 from ..variance.interface import Propagation
 from ..variance.probes import Probes
 from .default_lambda import IRREGULAR_LAMBDA, default_lambda
 from .sense_noise import sense_noise
+from .systems import Slabs, System, system_of
 
 _LARGEST_BLOCK = 1024  # unknowns; the cost of a direct solve grows with its cube
 _LARGEST_OF_SLICES = 2048  # 8 columns of 256; a series repays it, and probes cost 8 solves each
@@ -79,14 +81,15 @@ class Sense:
         self.tolerance = tolerance
         self.max_iterations = max_iterations
         self.shift = lambda_ * encoding.norm if lambda_ else 0.0  # λ'
-        self.preconditioner = torch.where(encoding.support, 1 / (encoding.diagonal + self.shift), 0)
+        diagonal = encoding.diagonal + self.shift
+        self.inverse_diagonal = torch.where(encoding.support, 1 / diagonal, 0)
         self.direct = None
         is_caipi = isinstance(encoding.basis, Caipi)
         if blocks := encoding.alias_blocks(_LARGEST_OF_SLICES if is_caipi else _LARGEST_BLOCK):
             self.direct = BlockSolver(encoding.maps, blocks, self.shift, encoding.compute)
         self.has_closed_form = self.direct is not None
-        self.nbytes = _IMAGES_HELD * encoding.rank * self.preconditioner.nbytes
-        self.nbytes += self.direct.nbytes if self.direct else 0
+        self.nbytes = _IMAGES_HELD * encoding.rank * self.inverse_diagonal.nbytes
+        self.nbytes += (self.direct or self._system).nbytes
 
     def solve(
         self, rhs: Tensor, tolerance: float | None = None, relaxation: Relaxation | None = None
@@ -94,14 +97,11 @@ class Sense:
         """(M + λ'I)⁻¹ rhs, for a batch of adjoint images."""
         if self.direct:
             return Solution(self.direct.solve(rhs))
-        return conjugate_gradients(
-            lambda x: self.encoding.normal(x).add_(x, alpha=self.shift),
-            rhs,
-            self.preconditioner,
-            tolerance or self.tolerance,
-            self.max_iterations,
-            relaxation,
-        )
+        return self._system.solve(rhs, tolerance or self.tolerance, self.max_iterations, relaxation)
+
+    @lazy_property
+    def _system(self) -> System | Slabs:
+        return system_of(self.encoding, self.shift, self.inverse_diagonal)
 
     def data_gradient(self, rhs: Tensor, solution: Solution) -> Tensor:
         """The normal equations give it without a product: λ'x, plus the residual of CG."""
