@@ -10,6 +10,7 @@ import yaml
 from pico_recon.base.text import parse_xml
 from pico_recon.cli import main
 from pico_recon.commands import doctor, self_check
+from pico_recon.encoding.convolution import CoilConvolution
 from pico_recon.settings import Settings
 from pico_recon.settings_files import chains, with_properties
 from support.fake_cuda import fake_cuda
@@ -52,6 +53,7 @@ def test_compose_publishes_only_gadgetron_and_its_chain_dials_the_server():
 @pytest.mark.parametrize("faulty", [False, True])
 def test_doctor_tells_a_good_gpu_from_a_faulty_one(capsys, monkeypatch, faulty):
     honest = self_check.reconstruct
+    monkeypatch.setattr(self_check, "_WARM_UP_CASES", ("cartesian",))
     monkeypatch.setattr(doctor, "CASES", ("cartesian",) if faulty else ("cartesian", "tv"))
 
     def reconstruct(*arguments, noise_covariance, settings, **rest):
@@ -64,6 +66,13 @@ def test_doctor_tells_a_good_gpu_from_a_faulty_one(capsys, monkeypatch, faulty):
     output = capsys.readouterr().out
     assert f"torch {torch.__version__.partition('+')[0]}" in output and "cuda:0: Pretend" in output
     assert ("FAILED  cartesian on cuda:0" in output) == faulty
+
+
+def test_doctor_notices_compiled_code_that_is_wrong(capsys, monkeypatch):
+    monkeypatch.setattr(self_check, "_WARM_UP_CASES", ("radial",))
+    monkeypatch.setattr(CoilConvolution, "fused", lambda self, images: 1.1 * self.plain(images))
+    assert main(["doctor"]) == 1
+    assert "FAILED  compiled code" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
