@@ -56,7 +56,8 @@ def frequencies(axis: Axis) -> Array:
     for radix in axis.radices[::-1]:
         order = np.add.outer(np.arange(radix), radix * order).ravel()
     order = np.broadcast_to(order, axis.length)
-    return np.arange(axis.parities)[:, None] + axis.parities * order
+    indices: Array = np.arange(axis.parities)[:, None] + axis.parities * order
+    return indices
 
 
 def _parities(extent: int, grid: int) -> int:
