@@ -14,7 +14,7 @@ from ..settings import Settings
 from ..simulate.kspace import along, on_grid, radial
 from ..simulate.objects import loop_coils, phantom
 
-_WARM_UP_CASES = ("cartesian", "radial", "tv")
+_WARM_UP_CASES = ("cartesian", "radial", "tv", "wavelet")
 # CUDA's libraries take other algorithms for larger matrices, and some go wrong above 16 coils.
 CASES = (*_WARM_UP_CASES, "32 coils")
 _SHAPE = (32, 32)
@@ -82,8 +82,8 @@ def _reconstruct(case: str, device: str) -> Result:
     """With coil maps from ESPIRiT."""
     images = phantom(_SHAPE) * loop_coils(32 if case == "32 coils" else _COILS, _SHAPE)
     settings = {"device": device, "noise_map.samples": 4, "coils.crop": 0}
-    if case == "tv":
-        settings |= {"recon.method": "tv", "recon.lambda": 1e-4, "recon.max_iterations": 8}
+    if case in ("tv", "wavelet"):
+        settings |= {"recon.method": case, "recon.lambda": 1e-4, "recon.max_iterations": 8}
     if case == "radial":
         k = radial(25, 64)
         return reconstruct(

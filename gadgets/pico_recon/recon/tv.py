@@ -34,7 +34,7 @@ class TotalVariationProx:
         edges = torch.stack([support & support.roll(-1, axis) for axis in self._axes])
         self._radii = lambda_ * edges[:, None, None]
         self._step = 0.45 / len(self._axes)  # stable below 2 / ‖∇‖² = 0.5 / axes
-        self._runs = tuple(neighbour_runs(support.shape, axis) for axis in self._axes)
+        self._runs = neighbour_runs(support.shape, [(axis, 1) for axis in self._axes])
 
     def zero_duals(self, batch: int) -> Tensor:
         return self._radii.new_zeros((len(self._axes), batch, 2, *self._radii.shape[3:]))

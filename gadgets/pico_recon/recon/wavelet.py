@@ -40,8 +40,7 @@ class WaveletProx:
         self._radii = self._support.new_tensor([*radii, 0]).view(-1, 1, 1, 1, 1, 1, 1)
         # The steps of `_split`, as tables for the compiled form.
         steps = [(level, n) for level in range(_LEVELS) for n in range(len(self._axes))]
-        shape = support.shape
-        self._runs = tuple(neighbour_runs(shape, self._axes[n], 2**level) for level, n in steps)
+        self._runs = neighbour_runs(support.shape, [(self._axes[n], 2**k) for k, n in steps])
         self._splits = np.array(
             [
                 (band, band + 2**n, step)

@@ -40,7 +40,7 @@ class RepeatsSampler:
         self._variance = IndependentSampler(self._samples, support, limit)
         self._difference = Halves(support)
         self.checkpoints = [n for n in self._variance.checkpoints if n >= _BOOTSTRAP_SAMPLES]
-        self.optional_checkpoints: list[int] = []
+        self.optional_checkpoints = self.checkpoints
 
     @property
     def count(self) -> int:

@@ -90,35 +90,39 @@ def run(
     """Advance `sampler`, `batch` samples at a time. `deadline` is in `pacing.clock` seconds."""
 
     def current(stop: str) -> Estimate:
+        nonlocal fewest_needed
         draw = sampler.draw()
         variance, sampling = assess(draw)
         if math.isnan(sampling):
             raise ArithmeticError("the variance is not finite")
         error = math.hypot(sampling, bias)
-        enough = 0.0
+        enough, excess = 0.0, error / settings.target_error
         if draw.model_change:
             model = model_error(
                 draw.model_change.of(variances), variances(variance), assess.delivered
             )
             error = math.hypot(error, model)
             enough = max(_SHARE_OF_MODEL_ERROR * model, least_error)
+            excess = sampling / max(enough, settings.target_error)
             if stop == "target" and sampling <= enough and error > settings.target_error:
                 stop = "method_limit"
         elif stop == "target" and assess.smoothed and stall.is_reached(sampler.count, error, draw):
             stop = "stalled"
+        # The error falls as 1 / √N at best. That of a smoothed map falls more slowly.
+        fewest_needed = sampler.count * excess**2
         forecast.saw(sampler.count, sampling, max(enough, settings.target_error))
         return Estimate(variance, name, sampler.count, error, stop, assess.smoothed)
 
     limit = settings.samples or settings.max_samples
     checks = [] if settings.samples else [n for n in sampler.checkpoints if n < limit]
     best: Estimate | None = None
+    fewest_needed = 0.0
     batches = _BatchSizer(batch, deadline)
     forecast = Forecast(limit, deadline, is_fixed=bool(settings.samples))
     stall = Stall(settings.target_error)
     for goal in [*checks, limit]:
         # On a CPU, finding the error of a smoothed map can take as long as a probe.
-        is_optional = goal < limit and goal in sampler.optional_checkpoints
-        if is_optional and best and _expected_error(best, goal) > settings.target_error:
+        if goal < min(limit, fewest_needed) and goal in sampler.optional_checkpoints:
             continue
         while count := batches.next_size(sampler.count, goal):
             pacing.show(_status(name, sampler.count, settings, best), forecast.left(sampler.count))
@@ -140,11 +144,6 @@ def run(
     return dataclasses.replace(
         best, stop="sample_budget" if sampler.count == limit else "time_budget"
     )
-
-
-def _expected_error(estimate: Estimate, count: int) -> float:
-    """With `count` samples, if it falls as 1 / √N. That of a smoothed map falls more slowly."""
-    return estimate.error * math.sqrt(estimate.samples / count)
 
 
 class _BatchSizer:

@@ -1,14 +1,13 @@
 """The prox of `tv.py` and of `wavelet.py` as compiled loops. Those files explain them.
 
-The first four arguments of each are the `FlatArrays` of `solvers/prox.py`.
+The first four arguments of each are the `FlatArrays` of `solvers/prox.py`, and `runs` are the
+tables of `neighbours.py`.
 """
 
 import numpy as np
 
 from ...base.arrays import Array
 from ...base.compiled import compiled, inlined
-
-Runs = tuple[Array, ...]  # several tables from `neighbours.py`
 
 _TINY = np.finfo(np.float32).tiny
 _ONE = np.float32(1)
@@ -21,7 +20,7 @@ def total_variation(
     work: Array,
     results: Array,
     radii: Array,
-    runs: Runs,
+    runs: Array,
     step: np.float32,
     projections: int,
 ) -> None:
@@ -66,7 +65,7 @@ def wavelet(
     work: Array,
     results: Array,
     radii: Array,
-    runs: Runs,
+    runs: Array,
     splits: Array,
     support: Array,
 ) -> None:
