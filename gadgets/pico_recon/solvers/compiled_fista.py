@@ -6,7 +6,7 @@ from ..base.compiled import compiled
 
 @compiled
 def step_products(
-    images: Array, extrapolated: Array, previous: Array, start: Array, last_step: Array, sums: Array
+    sums: Array, images: Array, extrapolated: Array, previous: Array, start: Array, last_step: Array
 ) -> None:
     """It adds to `sums` (4, batch, lane), whose lanes let the CPU take many values at once."""
     lanes = sums.shape[2]

@@ -109,7 +109,7 @@ def _step_products(
         vectors = images, extrapolated, previous, start, last_step
         arrays = (torch.view_as_real(vector).flatten(1).numpy() for vector in vectors)
         sums = torch.zeros((4, len(images), _LANES), device="cpu")
-        step_products(*arrays, sums.numpy())
+        step_products(sums.numpy(), *arrays)
         return sums.sum(2).view(4, -1, *[1] * (images.ndim - 1))
     step, distance = images - extrapolated, images - start
     pairs = (step, step), (distance, distance), (step, images - previous), (step, last_step)

@@ -88,6 +88,7 @@ def run(
     least_error: float,
 ) -> Estimate:
     """Advance `sampler`, `batch` samples at a time. `deadline` is in `pacing.clock` seconds."""
+    fewest_needed = 0.0
 
     def current(stop: str) -> Estimate:
         nonlocal fewest_needed
@@ -116,7 +117,6 @@ def run(
     limit = settings.samples or settings.max_samples
     checks = [] if settings.samples else [n for n in sampler.checkpoints if n < limit]
     best: Estimate | None = None
-    fewest_needed = 0.0
     batches = _BatchSizer(batch, deadline)
     forecast = Forecast(limit, deadline, is_fixed=bool(settings.samples))
     stall = Stall(settings.target_error)

@@ -9,6 +9,8 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.compiled import compiled, inlined
 
+Real = np.float32
+
 _TINY = np.finfo(np.float32).tiny
 _ONE = np.float32(1)
 
@@ -21,7 +23,7 @@ def total_variation(
     results: Array,
     radii: Array,
     runs: Array,
-    step: np.float32,
+    step: Real,
     projections: int,
 ) -> None:
     """`radii` (axis, voxel) and `runs` hold an entry for each axis, as the duals do."""
@@ -46,7 +48,7 @@ def _add_divergence(image: Array, dual: Array, runs: Array) -> None:
 
 
 @inlined
-def _ascend(dual: Array, image: Array, radii: Array, runs: Array, step: np.float32) -> None:
+def _ascend(dual: Array, image: Array, radii: Array, runs: Array, step: Real) -> None:
     """dual = the projection of dual + step ∇ image, along one axis."""
     p, q, x, y = dual[0], dual[1], image[0], image[1]
     for run in range(len(runs)):
@@ -120,13 +122,13 @@ def _merge(differences: Array, sums: Array, runs: Array) -> None:
 
 
 @inlined
-def _project(real: Array, imaginary: Array, radius: float) -> None:
+def _project(real: Array, imaginary: Array, radius: Real) -> None:
     for k in range(len(real)):
         real[k], imaginary[k] = _onto_disc(real[k], imaginary[k], radius)
 
 
 @inlined
-def _onto_disc(real: float, imaginary: float, radius: float) -> tuple[float, float]:
+def _onto_disc(real: Real, imaginary: Real, radius: Real) -> tuple[Real, Real]:
     shrinkage = min(_ONE, radius / np.sqrt(real * real + imaginary * imaginary + _TINY))
     return real * shrinkage, imaginary * shrinkage
 
