@@ -8,9 +8,10 @@ from pico_recon.base.compute import select
 from pico_recon.encoding.cartesian import CartesianSampling
 from pico_recon.encoding.coil_encoding import Encoding
 from pico_recon.encoding.noncartesian import NonCartesianSampling
+from pico_recon.encoding.off_resonance import OffResonance, encoding_for
 from pico_recon.recon.sense import Sense
 from pico_recon.simulate.kspace import spiral
-from pico_recon.simulate.objects import loop_coils, phantom
+from pico_recon.simulate.objects import loop_coils
 from pico_recon.solvers.cg import conjugate_gradients
 from pico_recon.solvers.circulant import CoilBlur
 from support.dense import complex_noise, error
@@ -71,3 +72,12 @@ def test_a_spiral_takes_fewer_iterations_to_the_same_image():
         NonCartesianSampling((1, 48, 48), k), maps / np.linalg.norm(maps, axis=0)
     )
     assert against_the_diagonal(Sense(encoding, 0.01, 1e-5, 500)) < 0.75
+
+
+def test_a_field_map_takes_no_more_iterations():
+    k = np.pad(spiral(24, 6, 150)[::3].reshape(-1, 2), [(0, 0), (1, 0)])
+    hertz = np.broadcast_to(np.linspace(-100, 100, 24), (1, 24, 24))
+    field = OffResonance(hertz, np.tile(np.linspace(0, 0.015, 150), 2), 1e-3)
+    maps = tensor(loop_coils(4, (1, 24, 24))[:, None])
+    encoding = encoding_for(maps, NonCartesianSampling((1, 24, 24), k), field, select("cpu"))
+    assert against_the_diagonal(Sense(encoding, 0.01, 1e-5, 500)) <= 1

@@ -36,7 +36,7 @@ class CirculantPreconditioner:
     ) -> None:
         if spectrum.ndim > 3:  # each component is taken by itself
             spectrum = spectrum.diagonal().movedim(-1, 0).real
-        self._box = (..., *box)
+        self._box: tuple[EllipsisType | slice, ...] = (..., *box)
         self._scale = inverse_diagonal[self._box].sqrt()
         blur = CoilBlur(maps, self._scale, spectrum.shape)
         self._axes, density = blur.axes, blur(spectrum, shift)

@@ -43,8 +43,10 @@ def guides_for(reference: Tensor, terms: LowOrderTerms | None, like: Tensor | No
     maps = [gain**2, terms.aliasing.clamp_min(1).log(), coil_edges, *rims]
     trend = trend_of(reference, terms)
     if like is not None:
-        maps.append(torch.where(support, trend / like, 0))
-        trend = like * support
+        inflation = torch.where(support, like / trend, 0)  # g², but for a factor
+        inflation = (inflation / inflation.max()).clamp_min(_LEAST_GAIN)
+        maps.append(inflation.log())
+        trend = trend * inflation
     return Guides(trend, _standardised(maps, support), show_all_edges=True, by_slice=by_slice)
 
 

@@ -26,7 +26,7 @@ from ..encoding.compression import principal_coils
 from ..encoding.convolution import CoilConvolution
 from ..solvers.circulant import LEAST_DENSITY, CoilBlur
 
-# With 5 virtual coils in place of 13 or 16, the benchmark's probes lose 0 to 20% of their gain.
+# The work for the diagonals grows with the square of this.
 _VIRTUAL_COILS = 5
 _VOXELS_FOR_COMPRESSION = 20_000  # any choice of virtual coils is valid, so a sample will do
 
@@ -34,7 +34,7 @@ _VOXELS_FOR_COMPRESSION = 20_000  # any choice of virtual coils is valid, so a s
 class LowOrderTerms:
     """The three operators of the module's formula, for an `encoding` with one component.
 
-    `scale` is P (z, y, x), and 0 outside the support. `shift` is λ'. `diagonals` is (term, z, y, x).
+    `scale` is P (z, y, x), and 0 outside the support. `shift` is λ'.
     """
 
     def __init__(self, encoding: Encoding, scale: Tensor, shift: float) -> None:
@@ -57,7 +57,7 @@ class LowOrderTerms:
         second = _sum_over_aliases(
             maps, box, power(torch.fft.ifftn(normal.spectrum)), scale, compute
         )
-        self.diagonals = torch.stack([first, second, kept * near.mean()]) * scale**2
+        self.diagonals = torch.stack([first, second, kept * near.mean()]) * scale**2  # by term
         # M_kk / (M_kk + λ'): what regularisation leaves of a voxel that nothing aliases onto.
         self.gain = sensitivity * normal.spectrum.mean() * scale
         # Σ_l |M_kl|² P_l / (M_kk² P_k), which is 1 for such a voxel, and more for the others.

@@ -1,7 +1,7 @@
 """Whether more probes still help a smoothed map.
 
 Smoothing removes the probes' error only where the true map is smooth. The rest of the error is the
-map's own fine detail, and that stays until there are so many probes that smoothing is hardly needed.
+map's own fine detail. That stays until there are so many probes that they need little smoothing.
 """
 
 import math

@@ -58,8 +58,8 @@ class Estimate:
     def warnings(self) -> Notices:
         if self.stop == "stalled":
             text = (
-                f"the probing stopped above its target, at an error of {self.error:.1%}, since more "
-                "samples gained little; noise_map.samples takes any number"
+                f"the probing stopped above its target, at an error of {self.error:.1%}, since "
+                "more samples gained little; noise_map.samples takes any number"
             )
             return (Notice(Code.PROBING_STALLED, text),)
         if self.stop not in _BUDGETS:
