@@ -32,7 +32,8 @@ def test_coil_maps_that_fade_to_nothing_give_a_true_map():
     maps = loop_coils(6, shape) * np.exp(-(np.linspace(-6, 6, 24) ** 2))
     mask = np.zeros(shape, bool)
     mask[::2] = mask[9:15, 9:15] = True
-    data, settings = complex_noise(0, *maps.shape) * mask, {"recon.lambda": 0.01}
+    data = complex_noise(0, *maps.shape) * mask
+    settings = {"recon.lambda": 0.01, "noise_map.estimator": "coloured"}
     result = reconstruct(data, maps, noise_covariance=1, settings=settings)
     truth = DenseSense(maps, grid_points(mask), 0.01).noise
     assert error(result.noise, truth) <= 1.3 * result.estimated_error <= 0.013

@@ -11,6 +11,8 @@ far wider. c^-½ is the geometric mean of 1 / c and of no filter, so its conditi
 the geometric mean of theirs.
 """
 
+from types import EllipsisType
+
 import torch
 from torch import Tensor
 
