@@ -277,3 +277,8 @@ def _between_the_doors(scan: Scan, frames: list[np.ndarray], raw, reply: Reply) 
         theirs = volumes(reply, series)[0]
         found = error(scan.cropped(ours).reshape(theirs.shape), theirs)
         yield f"series {series} in Python against the command's", found, limit
+    if scan.gives_maps and scan.method == "sense":
+        ahead = doors.predicted(scan)
+        for name in ("g", "noise"):
+            found = error(getattr(ahead, name), getattr(result, name))
+            yield f"the predicted {name} against the scan's", found, limit

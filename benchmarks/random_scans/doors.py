@@ -12,7 +12,7 @@ import numpy as np
 from tests.support.peers import configuration, through_gadget_in_a_thread
 from tests.support.replay import Reply, read_file
 
-from pico_recon import Result, read, reconstruct
+from pico_recon import Result, predict, read, reconstruct
 from pico_recon.cli import main
 from pico_recon.simulate.scans import RawScan, acquisition, cartesian_scan, trajectory_scan
 
@@ -113,6 +113,18 @@ def in_python(scan: Scan, data: np.ndarray) -> Result:
         settings=scan.settings,
         **given,
     )
+
+
+def predicted(scan: Scan) -> Result:
+    """The maps alone, of a scan whose lines all have the same number of averages."""
+    sampling = scan.sampling
+    if isinstance(sampling, Pattern):
+        given = {"mask": _without_flat_z(sampling.mask[None])[0]}
+    else:
+        given = {"trajectory": sampling.k, "weights": sampling.weights}
+    covariance = scan.covariance / scan.averages.max()
+    maps = _without_flat_z(scan.maps)
+    return predict(maps, noise_covariance=covariance, settings=scan.settings, **given)
 
 
 def _given_maps(scan: Scan, maps: np.ndarray | None) -> np.ndarray:

@@ -4,8 +4,8 @@
         result = pico_recon.reconstruct(frame)
         result.plot()
 
-`reconstruct` also takes arrays, and `noise_map` any torch function. The names in `__all__`, and
-`pico_recon.gadget.PicoGadget`, are the public interface.
+`reconstruct` also takes arrays, `predict` a scan that has not been run, and `noise_map` any torch
+function. The names in `__all__`, and `pico_recon.gadget.PicoGadget`, are the public interface.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from .base.errors import InputError
 
 if TYPE_CHECKING:
-    from .api import Result, fit, propagate, read, reconstruct
+    from .api import Result, fit, predict, propagate, read, reconstruct
     from .api_function import NoiseResult, noise_map
 
 __version__ = "0.5.0"
@@ -24,6 +24,7 @@ __all__ = [
     "__version__",
     "fit",
     "noise_map",
+    "predict",
     "propagate",
     "read",
     "reconstruct",

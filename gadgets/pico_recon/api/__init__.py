@@ -3,6 +3,16 @@
 from .arrays import covariance_matrix
 from .fitted import fit, propagate
 from .functions import read, reconstruct
+from .prediction import predict
 from .result import Map, Result
 
-__all__ = ["Map", "Result", "covariance_matrix", "fit", "propagate", "read", "reconstruct"]
+__all__ = [
+    "Map",
+    "Result",
+    "covariance_matrix",
+    "fit",
+    "predict",
+    "propagate",
+    "read",
+    "reconstruct",
+]

@@ -58,7 +58,7 @@ def frame_of(
         raise InputError("kspace is all zero")
     if (field_map is None) != (sample_times is None):
         raise InputError("field_map and sample_times go together")
-    times = None if sample_times is None else _times(as_array(sample_times), data.shape[1:])
+    times = None if sample_times is None else checked_times(as_array(sample_times), data.shape[1:])
     if trajectory is None:
         if weights is not None or (shape is not None and tuple(shape) != data.shape[1:]):
             raise InputError("weights and shape go with a trajectory")
@@ -75,9 +75,7 @@ def frame_of(
         frequencies = checked_field_map(as_array(field_map), tuple(shape))
         frame = dataclasses.replace(frame, field_map=frequencies.reshape(frame.image_shape))
     if regions is not None:
-        labels = checked_labels(as_array(regions))
-        if labels.shape != tuple(shape):
-            raise InputError(f"regions has shape {labels.shape}; the image has {tuple(shape)}")
+        labels = labels_on(regions, tuple(shape))
         frame = dataclasses.replace(frame, labels=labels.reshape(frame.image_shape))
     raw = from_arrays(data, None if trajectory is None else as_array(trajectory))
     return dataclasses.replace(frame, warnings=data_faults(raw, whitened)), tuple(shape)
@@ -87,7 +85,14 @@ def as_array(values: npt.ArrayLike) -> Array:
     return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
 
 
-def _times(times: Array, shape: Shape) -> Array:
+def labels_on(regions: npt.ArrayLike, shape: Shape) -> Array:
+    labels = checked_labels(as_array(regions))
+    if labels.shape != shape:
+        raise InputError(f"regions has shape {labels.shape}; the image has {shape}")
+    return labels
+
+
+def checked_times(times: Array, shape: Shape) -> Array:
     if times.dtype.kind not in "fiu" or not np.isfinite(times).all():
         raise InputError("sample_times must be finite real numbers, in seconds")
     try:

@@ -106,6 +106,8 @@ def _series(results: Iterable[Result] | Result) -> tuple[Array, SeriesNoise, lis
         raise InputError("results must be one or more of what reconstruct returns")
     if any(result.noise is None for result in given):
         raise InputError("an error bar needs the noise maps, so noise_map.estimator cannot be none")
+    if any(result.image is None for result in given):
+        raise InputError("an error bar needs the images, so give predict an image")
     if len({result.image.shape for result in given}) > 1:
         raise InputError("the results differ in their shape")
     if len({id(result) for result in given}) < len(given):

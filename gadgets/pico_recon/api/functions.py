@@ -3,37 +3,25 @@
 from __future__ import annotations  # `help` then shows ArrayLike by its name
 
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Array, Shape
-from ..base.errors import InputError, describe
-from ..base.notices import Code, Notice
+from ..base.errors import InputError
 from ..formats.arrays.reader import with_sets_joined
 from ..pipeline.inputs import Inputs, load_basis, load_coil_maps, load_labels
-from ..recon.maps_job import MapsJob
-from ..recon.own.method import OwnMethod
 from ..recon.reconstructor import Reconstructor
-from ..recon.results import ImageResult
 from ..settings import Settings
-from ..settings_files import with_file, with_preset
 from .arrays import as_array, frame_of
-from .history import Made, image_in_scan
-from .origin import Origin
+from .history import image_in_scan
+from .options import PathLike, as_path, chosen_settings, file_or_copy
 from .request import Request
-from .result import Result, result_of
-from .saving import Details
+from .result import Result
+from .results_of_frames import finished, nominal_origins
 from .slices import frame_of_slices
 from .source import FileFrame, frames_of
 from .subspace import frame_in_subspace
-
-PathLike = str | os.PathLike[str]
 
 
 def read(
@@ -75,16 +63,16 @@ def read(
         InputError: For a file or settings that cannot be used.
     """
     inputs = Inputs.load(
-        *_chosen(Settings(), preset, config, settings, method),
-        noise=None if noise is None else _path(noise, "noise"),
-        coil_maps=None if coil_maps is None else _file_or_copy(coil_maps),
-        field_map=None if field_map is None else _file_or_copy(field_map),
-        regions=None if regions is None else _file_or_copy(regions),
+        *chosen_settings(Settings(), preset, config, settings, method),
+        noise=None if noise is None else as_path(noise, "noise"),
+        coil_maps=None if coil_maps is None else file_or_copy(coil_maps),
+        field_map=None if field_map is None else file_or_copy(field_map),
+        regions=None if regions is None else file_or_copy(regions),
         measurement=measurement,
-        trajectory=None if trajectory is None else _path(trajectory, "trajectory"),
-        basis=None if basis is None else _file_or_copy(basis),
+        trajectory=None if trajectory is None else as_path(trajectory, "trajectory"),
+        basis=None if basis is None else file_or_copy(basis),
     )
-    return frames_of(_path(path, "path"), inputs)
+    return frames_of(as_path(path, "path"), inputs)
 
 
 def reconstruct(
@@ -155,7 +143,7 @@ def reconstruct(
         "sample_times": sample_times,
     }
     if not isinstance(kspace, FileFrame):
-        chosen, own = _chosen(Settings(), preset, None, settings, method)
+        chosen, own = chosen_settings(Settings(), preset, None, settings, method)
         maps = None if coil_maps is None else as_array(coil_maps)
         if maps is not None:
             maps = maps.reshape(with_sets_joined(maps.shape, chosen.coils.sets))
@@ -164,12 +152,10 @@ def reconstruct(
         elif basis is None:
             frame, shape = frame_of(kspace, maps, chosen, regions=regions, **arrays)
         else:
-            matrix = load_basis(_file_or_copy(basis))
+            matrix = load_basis(file_or_copy(basis))
             frame, shape = frame_in_subspace(kspace, maps, matrix, chosen, regions, arrays)
         made = Reconstructor(chosen, maps, own).images(frame)
-        origin = Origin.of_arrays(frame.image_shape, chosen, trajectory is None)
-        as_output = origin.as_slice if frame.slices else origin.as_contrast
-        return _finished(made, shape, [as_output(n) for n in range(len(made))])
+        return finished(made, shape, nominal_origins(frame, chosen, len(made)))
     if basis is not None:
         raise InputError("a basis spans several frames, so give it to read")
     if given := [name for name, value in arrays.items() if value is not None]:
@@ -177,69 +163,14 @@ def reconstruct(
             f"a frame takes no {given[0]} here; give a noise scan, a field map or a trajectory to "
             "read, or else reconstruct frame.kspace with your own arrays"
         )
-    chosen, own = _chosen(kspace._source.inputs.settings, preset, None, settings, method)
+    chosen, own = chosen_settings(kspace._source.inputs.settings, preset, None, settings, method)
     request = Request.of(
         kspace,
         chosen,
         own,
-        None if coil_maps is None else load_coil_maps(_file_or_copy(coil_maps), chosen.coils.sets),
-        None if regions is None else load_labels(_file_or_copy(regions)),
+        None if coil_maps is None else load_coil_maps(file_or_copy(coil_maps), chosen.coils.sets),
+        None if regions is None else load_labels(file_or_copy(regions)),
     )
     made = image_in_scan(kspace, request)
     shape = made[0][0].image.shape[-len(kspace.shape) :]
-    return _finished(made, shape, kspace._source.origins_of(kspace, request.settings))
-
-
-def _finished(made: Made, shape: Shape, origins: list[Origin]) -> Result:
-    details = []
-    for (image, job), origin in zip(made, origins, strict=False):
-        details.append(_with_maps(image, job, origin))
-    return result_of(replace(details[0], later=tuple(details[1:])), shape)
-
-
-def _with_maps(image: ImageResult, job: MapsJob | None, origin: Origin) -> Details:
-    """The user's method may fail on a replica, long after it has made a sound image."""
-    maps = None
-    try:
-        maps = job.run() if job else None
-    except (InputError, ArithmeticError) as error:
-        if not (job and job.made.is_black_box):
-            raise
-        lost = Notice(Code.NO_MAPS, f"no maps: {describe(error)}")
-        warnings.warn(lost.text, stacklevel=4)
-        image = replace(image, warnings=(*image.warnings, lost))
-    return Details(image, maps, origin)
-
-
-def _chosen(
-    settings: Settings,
-    preset: str | None,
-    config: PathLike | None,
-    changes: Mapping[str, object] | None,
-    method: object,
-) -> tuple[Settings, OwnMethod | None]:
-    """Each argument overrides those before it."""
-    if preset:
-        settings = with_preset(settings, preset)
-    if config is not None:
-        settings = with_file(settings, _path(config, "config"))
-    settings = settings.updated(changes or {})
-    if method is None:
-        return settings, None
-    if not callable(method):
-        return settings.updated({"recon.method": method}), None
-    name = getattr(method, "__name__", type(method).__name__)
-    own = OwnMethod(f"{name}()", method)  # the brackets tell it from a built-in one of that name
-    return settings.with_method(own.name), own
-
-
-def _path(given: object, name: str) -> Path:
-    """Absolute, since the working folder may change before the last frame."""
-    if not isinstance(given, str | os.PathLike):
-        raise InputError(f"{name} must name a file, and cannot be a {type(given).__name__}")
-    return Path(given) if str(given) == "-" else Path(given).absolute()
-
-
-def _file_or_copy(given: PathLike | ArrayLike) -> Path | Array:
-    """A copy, since the caller may change the array before the last frame."""
-    return Path(given) if isinstance(given, str | os.PathLike) else np.array(as_array(given))
+    return finished(made, shape, kspace._source.origins_of(kspace, request.settings))

@@ -35,7 +35,7 @@ class Result:
     `regions`, `cnr` and `plot` are then those of the first frame.
 
     Attributes:
-        image: Complex.
+        image: Complex. In a prediction without an image it is None, as `snr` is.
         g: The g-factor.
         snr: abs(image) / noise.
         noise: The standard deviation of a bright voxel over repeated scans, in the image's units.
@@ -51,7 +51,7 @@ class Result:
         leakage: The share of signal that comes from the other simultaneous slices. Else None.
     """
 
-    image: Array
+    image: Map
     g: Map
     snr: Map
     noise: Map
@@ -72,7 +72,7 @@ class Result:
     @property
     def noise_units(self) -> Map:
         """`image` over `noise`: each of its two parts has a standard deviation of 1."""
-        return None if self.noise is None else in_noise_units(self.image, self.noise)
+        return None if self.snr is None else in_noise_units(self.image, self.noise)
 
     @property
     def coil_maps(self) -> Map:
@@ -92,13 +92,15 @@ class Result:
             shape = found.image.shape
             return np.concatenate([one.for_channels(found.noise, shape) for one in each if one], 1)
         maps = found.coils.for_channels(found.noise, found.image.shape)
-        return maps[..., 0, :, :] if self._first(self.image).ndim == 2 else maps
+        return maps[..., 0, :, :] if len(self._shape) == 2 + self._has_frames else maps
 
     @property
     def object(self) -> Map:
         """True in the voxels over which `recon` and `report` take the median g and SNR."""
         if self.noise is None:
             return None
+        if self.image is None:
+            return self.noise > 0
         if not self._has_frames:
             return object_mask(self.image, self.noise)
         return np.stack(list(map(object_mask, self.image, self.noise)))
@@ -138,7 +140,7 @@ class Result:
         save(self, Path(path), format, overwrite, patient_details)
 
     def __repr__(self) -> str:
-        parts = ["×".join(map(str, self.image.shape))]
+        parts = ["×".join(map(str, self._shape))]
         if self._details:
             parts.append(self._details.image.method)
         if self.acceleration:
@@ -146,9 +148,11 @@ class Result:
         if self.regularisation:
             parts.append(f"λ = {self.regularisation:.3g}")
         if self.noise is not None and (inside := self.object).any():
-            g, snr = np.median(self.g[inside]), np.median(self.snr[inside])
+            parts.append(f"median g {np.median(self.g[inside]):.2f}")
+            if self.snr is not None:
+                parts.append(f"median SNR {np.median(self.snr[inside]):.1f}")
             error = f", error {self.estimated_error:.2%}" if self.samples else ""
-            parts.append(f"median g {g:.2f}, median SNR {snr:.1f} ({self.estimator}{error})")
+            parts[-1] += f" ({self.estimator}{error})"
         if self.warning_codes:
             parts.append(f"warnings: {', '.join(dict.fromkeys(self.warning_codes))}")
         return f"<Result {', '.join(parts)}>"
@@ -161,6 +165,10 @@ class Result:
         return png(self._drawn(Figure()))
 
     @property
+    def _shape(self) -> Shape:
+        return np.shape(self.g if self.image is None else self.image)
+
+    @property
     def _has_frames(self) -> bool:
         return self.basis is not None or bool(self._details and self._details.later)
 
@@ -171,7 +179,7 @@ class Result:
     def _drawn(self, figure: Figure) -> Figure:
         from ..analysis.report.figures import draw_row  # matplotlib is slow to import
 
-        shape = (1, *self._first(self.image).shape)[-3:]
+        shape = (1, *self._shape[self._has_frames :])[-3:]
         shown = {
             IMAGE: self.image,
             G_FACTOR: self.g,

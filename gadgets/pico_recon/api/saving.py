@@ -48,6 +48,8 @@ def save(
 ) -> None:
     if chosen is not None and chosen not in WRITERS:
         raise InputError(f"format must be one of {', '.join(WRITERS)}, not {chosen!r}")
+    if result.image is None:
+        raise InputError("an output holds an image, so give predict one; or save g with numpy")
     details = details_of(result)
     frames = [_with_arrays_of(result, one, n) for n, one in enumerate(details.each)]
     origin = details.origin

@@ -7,9 +7,9 @@ import numpy.typing as npt
 
 from ..base.arrays import Array, Shape
 from ..base.errors import InputError
-from ..encoding.frame import Frame, checked_labels, simultaneous
+from ..encoding.frame import Frame, simultaneous
 from ..settings import Settings
-from .arrays import as_array, frame_of
+from .arrays import frame_of, labels_on
 
 
 def frame_of_slices(
@@ -30,9 +30,7 @@ def frame_of_slices(
             "coil_maps of each slice's single-band scan; read finds them in a raw file"
         )
     frame, shape = frame_of(kspace, maps[:, 0], settings, regions=None, **arrays)
-    labels = None if regions is None else checked_labels(as_array(regions))
-    if labels is not None and labels.shape != (factor, *shape):
-        raise InputError(f"regions has shape {labels.shape}; the image has {(factor, *shape)}")
+    labels = None if regions is None else labels_on(regions, (factor, *shape))
     slices = [
         dataclasses.replace(
             frame, slice=n, calibration=None, labels=None if labels is None else labels[n : n + 1]
