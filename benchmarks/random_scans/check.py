@@ -188,7 +188,13 @@ def _with_a_users_method(scan: Scan, frames: list[np.ndarray], raw) -> Findings:
         image, noise = map(scan.cropped, Dense(scan, 1).gridded_twice(scan.averaged(frames[-1])))
         ours = volumes(reply, IMAGE)[-1]
         scale = np.linalg.norm(ours) / np.linalg.norm(image)
-        yield "the error of a user's image", error(ours, scale * np.abs(image)), EXACT
+        # A method's encoding has no readout oversampling. The edge of a half echo then rings around
+        # a view half as wide as the dense model's, so the two matrices are not the same.
+        has_half_echo = (
+            isinstance(scan.sampling, Pattern) and not scan.sampling.box.any((0, 1)).all()
+        )
+        if not (scan.is_oversampled and has_half_echo):
+            yield "the error of a user's image", error(ours, scale * np.abs(image)), EXACT
         limit = EXACT + OVER_REPORTED * float(reply.meta()["PICO_EstimatedError"])
         yield "the error of a user's noise", error(volumes(reply, NOISE)[-1], scale * noise), limit
 
