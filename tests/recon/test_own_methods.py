@@ -113,15 +113,17 @@ def test_a_nonlinear_method_has_the_level_of_true_repeats(method):
 
 
 def test_a_trained_cascade_has_the_level_of_true_repeats(shared):
-    network, (clean, mask), unit = cascade(shared, stages=2), single_coil_brain(shared, 24), 0.02
+    network, (clean, mask), unit = cascade(shared, stages=2), single_coil_brain(shared, 48), 0.02
     seen = {}
 
     def method(kspace, encoding):
         seen.update(encoding=encoding)
         return network(kspace * unit, encoding.forward, encoding.adjoint) / unit
 
-    noisy = (clean / unit + 2**0.5 * complex_noise(0, 101, *clean.shape)) * mask
-    options = {"noise_covariance": 2.0, "settings": {"input.check_noise": False}}
+    # The level needs many voxels rather than many replicas: at 24² it varies by 8% between scans.
+    noisy = (clean / unit + 2**0.5 * complex_noise(0, 25, *clean.shape)) * mask
+    settings = {"input.check_noise": False, "noise_map.samples": 24}
+    options = {"noise_covariance": 2.0, "settings": settings}
     result = reconstruct(noisy[0], np.ones(clean.shape), method=method, **options)
     images = [method(torch.from_numpy(one.astype("c8")), seen["encoding"]) for one in noisy[1:]]
     truth = torch.stack(images).abs().std(0).numpy()

@@ -44,7 +44,7 @@ def test_without_regularisation_the_map_is_that_of_sense_however_slowly_it_conve
 
 
 def test_sampling_stops_at_the_limit_of_the_method_and_says_so():
-    reply = replay(cartesian((16, 16)).with_noise(COVARIANCE), {"recon.method": "tv"})
+    reply = replay(cartesian((24, 24)).with_noise(COVARIANCE), {"recon.method": "tv"})
     meta = reply.meta()
     assert (meta["PICO_Estimator"], meta["PICO_StoppedBy"]) == ("repeats", "method_limit")
     assert 16 <= int(meta["PICO_Samples"]) < 300

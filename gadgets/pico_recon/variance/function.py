@@ -86,6 +86,7 @@ class _AboutPoint:
 
     function: Operator
     point: Tensor
+    corrects_level = False
 
     @torch.no_grad()
     def magnitudes(self, noise: Tensor) -> Tensor:

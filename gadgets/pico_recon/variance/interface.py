@@ -79,6 +79,10 @@ class Shortcuts:
 class Repeats(Protocol):
     """Replicas of a nonlinear image that stand for true repeats of its scan."""
 
+    @property
+    def corrects_level(self) -> bool:
+        """Whether the map's level is corrected for noise that their centre may still hold."""
+
     def magnitudes(self, noise: Tensor) -> Tensor:
         """|image| / σ or the like, for each of a batch of k-space noise with σ² = 1."""
 

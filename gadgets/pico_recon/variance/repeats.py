@@ -50,7 +50,11 @@ class RepeatsSampler:
         self._variance.advance(count)
 
     def draw(self) -> Draw:
-        return dataclasses.replace(self._variance.draw(), model_change=self._difference.draw())
+        draw, change = self._variance.draw(), self._difference.draw()
+        if self._scan.corrects_level:
+            gain = _gain_from_noise(draw.variance, change.variance)
+            draw = draw.of(lambda variance: variance / gain)
+        return dataclasses.replace(draw, model_change=change)
 
     def _samples(self, count: int) -> Tensor:
         wanted = min(count, _BOOTSTRAP_SAMPLES - self.count)
@@ -62,6 +66,18 @@ class RepeatsSampler:
             second = self._apply(self._second_scan.magnitudes, noise[: wanted + spare])
             self._difference.add(2 * self._second_deviations(second) - samples[:wanted])
         return samples
+
+
+def _gain_from_noise(variance: Tensor, change: Tensor) -> float:
+    """How far the second scan's noise raises the level, as this scan's own noise must have done.
+
+    The gain is shrunk towards 1 as far as the scatter among the voxels could explain it.
+    """
+    total, rise = (float(values.sum(dtype=torch.float64)) for values in (variance, change))
+    standard_error = float(change.double().norm())
+    if rise <= standard_error:
+        return 1.0
+    return 1 + rise / total * (1 - (standard_error / rise) ** 2)
 
 
 def model_error(change: Draw, variance: Tensor, delivered: Tensor) -> float:

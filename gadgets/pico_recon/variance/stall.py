@@ -8,6 +8,7 @@ import math
 
 import torch
 
+from ..settings import NoiseMapSettings
 from .components import variances
 from .sampler import Draw
 
@@ -16,6 +17,7 @@ _SLOW_RATE = 0.25
 RATE_SPAN = 4  # the ratio of two counts from which their errors show the rate, and not just chance
 _FEWEST = 8  # before this many samples, the error is too uncertain to give a rate
 _OUT_OF_REACH = 10  # times the samples so far
+_USUAL_GOAL = NoiseMapSettings().target_error  # whoever asks for less has chosen to wait
 
 
 class Stall:
@@ -29,7 +31,7 @@ class Stall:
         """After `count` samples, whose `draw` has that `error` once it is smoothed."""
         error = self._least[count] = min([error, *self._least.values()])
         earlier = max((n for n in self._least if _FEWEST <= n <= count / RATE_SPAN), default=0)
-        if not earlier or error <= self._goal:
+        if not earlier or error <= self._goal or self._goal < _USUAL_GOAL:
             return False
         rate = math.log(self._least[earlier] / error) / math.log(count / earlier)
         smoothed, unsmoothed = error / _OUT_OF_REACH**rate, _raw_error(draw) / _OUT_OF_REACH**0.5

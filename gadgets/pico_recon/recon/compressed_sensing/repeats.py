@@ -64,6 +64,7 @@ class SensingRepeats:
     deviation: float  # σ
     beta: float
     phases: Tensor | None  # of the image's several components, with which they are mixed
+    corrects_level = False  # the denoiser sees to that
 
     def magnitudes(self, noise: Tensor) -> Tensor:
         images, encoding = self.solver(self._with(noise)), self.solver.problem.encoding

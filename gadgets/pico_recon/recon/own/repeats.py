@@ -29,6 +29,7 @@ class OwnRepeats:
     is_circular: bool  # then both parts of the image count, and the map is that of a bright voxel
     centre: Tensor
     beta: float = 0.0
+    corrects_level = True  # a method that removes little noise leaves it in Ax
 
     def magnitudes(self, noise: Tensor) -> Tensor:
         images = torch.stack([self.function(self.centre + self.deviation * n) for n in noise])
