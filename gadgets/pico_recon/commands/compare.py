@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..analysis.compare.figure import comparison_png
+from ..analysis.compare.patterns import Undersampled
 from ..analysis.compare.study import Study, Trial, best
 from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
@@ -73,13 +74,14 @@ def run(arguments: Namespace) -> int:
             coil_maps=maps,
         )
         full = frames.prepare_one(arguments.frame)
-    study = Study(full, settings, values_of(maps), arguments.pattern, replay.own_method)
+    study = Study(full, settings, values_of(maps), replay.own_method)
     trials: list[Trial] = []
     for method, factor, lambda_ in plan:
         try:
             with progress(planned, "trial") as bar:
                 bar.update(len(trials))
-                trials.append(study.trial(method, factor, lambda_, arguments.probe_reference))
+                pattern = Undersampled(factor, arguments.pattern, settings.seed)
+                trials.append(study.trial(method, pattern, lambda_, arguments.probe_reference))
         except InputError as error:
             shown = "default" if lambda_ is None else lambda_
             logger.error("%s, R = %g, λ = %s: %s", method, factor, shown, error)

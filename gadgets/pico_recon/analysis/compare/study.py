@@ -1,6 +1,5 @@
 """One frame, reconstructed with less data, other regularisation or another method."""
 
-import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -9,7 +8,6 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...base.notices import Code, Notice, Notices
-from ...encoding.cartesian import CartesianSampling
 from ...encoding.frame import Frame
 from ...formats.output import G_FACTOR, IMAGE, RESPONSE, SNR, Series
 from ...pipeline.figures import object_mask
@@ -19,7 +17,7 @@ from ...recon.reconstructor import Reconstructor
 from ...recon.results import ImageResult, MapsResult
 from ...settings import Settings
 from ..report.statistics import Summary
-from .undersampling import fewer_readouts, fewer_samples
+from .patterns import FullScan, Pattern
 
 # The warnings which say that an image has errors beyond its noise, and how a reference has them.
 _FAULTS = {
@@ -36,6 +34,7 @@ class Trial:
     """Maps are summarised inside the object as the report finds it, so that the two agree."""
 
     method: str
+    pattern: Pattern
     acceleration: float
     lambda_: float
     g: Summary
@@ -63,32 +62,30 @@ class Study:
         full: tuple[Frame, Subset],
         settings: Settings,
         coil_maps: Array | None,
-        pattern: str,
         own_method: OwnMethod | None = None,
     ) -> None:
-        self._full, self._subset = full
+        frame, subset = full
         settings = settings.updated({"output.response": False, "output.noise_units": False})
         self._settings = settings
         self._reconstructor = Reconstructor(settings, coil_maps, own_method)
-        self._pattern = pattern
-        self._scan_acceleration = round(self._full.kspace.sampling.acceleration or 1, 1)
-        self._undersampled_cached = functools.lru_cache(maxsize=1)(self._undersampled)
-        self._reconstruct_cached = functools.cache(self._reconstruct)
+        self._scan_acceleration = round(frame.kspace.sampling.acceleration or 1, 1)
+        self._frame_of = functools.lru_cache(maxsize=1)(lambda pattern: pattern.frame(self._full))
+        self._of_all_data = functools.cache(functools.partial(self._reconstruct, frame))
         plain = {"recon.method": "sense", "recon.lambda": None, "noise_map.estimator": "auto"}
         # This noise map only helps to outline the object, so a few samples are enough.
-        image, maps, _ = self._reconstruct_cached(
-            1, settings.updated({**plain, "noise_map.samples": 4})
-        )
+        image, maps = self._of_all_data(settings.updated({**plain, "noise_map.samples": 4}))
+        self._full = FullScan(frame, subset, image)
         self._full_image = np.abs(image.image)
         self._inside = object_mask(self._full_image, maps.noise)
         self.reference_warning = _reference_warning(image.warnings + maps.warnings)
 
     def trial(
-        self, method: str, factor: float, lambda_: float | None, probe_reference: bool
+        self, method: str, pattern: Pattern, lambda_: float | None, probe_reference: bool
     ) -> Trial:
         settings = self._settings.with_method(method)
         settings = settings.updated({"recon.lambda": lambda_, "output.response": True})
-        image, maps, share = self._reconstruct(factor, settings)
+        frame = self._frame_of(pattern)
+        image, maps = self._reconstruct(frame, settings)
         inside, magnitude = self._inside, np.abs(image.image)
         own = object_mask(magnitude, maps.noise)
         probed = None
@@ -99,7 +96,8 @@ class Study:
                 "seed": settings.seed ^ 1,
                 "output.response": False,
             }
-            full_noise = self._reconstruct_cached(1, settings.updated(changes))[1].noise[inside]
+            full_noise = self._of_all_data(settings.updated(changes))[1].noise[inside]
+            share = frame.kspace.data.shape[1] / self._full.frame.kspace.data.shape[1]
             scaled_noise = maps.noise[inside] * share**0.5  # share is 1 / R
             mapped = full_noise > 0
             probed = Summary.of(scaled_noise[mapped] / full_noise[mapped])
@@ -120,7 +118,8 @@ class Study:
             volumes[RESPONSE] = maps.response.values
         return Trial(
             method=method,
-            acceleration=factor * self._scan_acceleration,
+            pattern=pattern,
+            acceleration=pattern.factor * self._scan_acceleration,
             lambda_=image.lambda_,
             g=Summary.of(maps.g[own]),
             response=Summary.of(maps.response.values[own]) if maps.response else None,
@@ -132,23 +131,10 @@ class Study:
             planes={series: m[len(m) // 2].copy() for series, m in volumes.items()},
         )
 
-    def _reconstruct(
-        self, factor: float, settings: Settings
-    ) -> tuple[ImageResult, MapsResult, float]:
-        """The image and the maps at `factor` times fewer samples, and the share that is used."""
-        full = self._full
-        frame = full if factor == 1 else self._undersampled_cached(factor)
+    def _reconstruct(self, frame: Frame, settings: Settings) -> tuple[ImageResult, MapsResult]:
         image, job = self._reconstructor.with_settings(settings).image(frame)
         assert job is not None
-        return image, job.run(), frame.kspace.data.shape[1] / full.kspace.data.shape[1]
-
-    def _undersampled(self, factor: float) -> Frame:
-        full = self._full
-        if isinstance(full.kspace.sampling, CartesianSampling):
-            kspace = fewer_samples(full.kspace, self._pattern, factor, self._settings.seed)
-        else:
-            kspace = self._subset(lambda readouts: fewer_readouts(readouts, self._pattern, factor))
-        return dataclasses.replace(full, kspace=kspace, calibration=full.calibration or full.kspace)
+        return image, job.run()
 
 
 def _reference_warning(warnings: Notices) -> Notice | None:

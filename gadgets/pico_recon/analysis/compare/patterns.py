@@ -1,0 +1,64 @@
+"""How a trial samples k-space. Each kind of sampling is a `Pattern`."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Protocol
+
+from ...encoding.cartesian import CartesianSampling
+from ...encoding.frame import Frame
+from ...encoding.interface import KSpace
+from ...pipeline.preparation import Subset
+from ...recon.results import ImageResult
+from .undersampling import fewer_readouts, fewer_samples
+
+
+@dataclass(frozen=True, eq=False)
+class FullScan:
+    """All that a trial's k-space can be made from."""
+
+    frame: Frame  # with all its samples
+    subset: Subset
+    reference: ImageResult  # SENSE of `frame`, with its coil maps
+
+    def with_kspace(self, kspace: KSpace) -> Frame:
+        """The frame with other samples, and the same coil maps."""
+        full = self.frame
+        return dataclasses.replace(full, kspace=kspace, calibration=full.calibration or full.kspace)
+
+
+class Pattern(Protocol):
+    """It must be hashable, since trials with equal patterns share their frame."""
+
+    @property
+    def name(self) -> str:
+        """The table's `pattern`."""
+
+    @property
+    def factor(self) -> float:
+        """R in the plane, over that of the scan."""
+
+    def frame(self, full: FullScan) -> Frame:
+        """What this pattern would have acquired. Raises `InputError` if it does not apply."""
+
+
+@dataclass(frozen=True)
+class Undersampled:
+    """`factor` times fewer lines, partitions or points, as `kind` says."""
+
+    factor: float
+    kind: str = "lines"
+    seed: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"{self.factor:g}"
+
+    def frame(self, full: FullScan) -> Frame:
+        kspace = full.frame.kspace
+        if self.factor == 1:
+            return full.frame
+        if isinstance(kspace.sampling, CartesianSampling):
+            return full.with_kspace(fewer_samples(kspace, self.kind, self.factor, self.seed))
+        return full.with_kspace(
+            full.subset(lambda all_: fewer_readouts(all_, self.kind, self.factor))
+        )
