@@ -63,6 +63,7 @@ class NoiseMapSettings(Section):
 class CoilSettings(Section):
     method: Literal["espirit", "jsense"] = "espirit"
     sets: int = Field(default=1, ge=1, le=2)
+    support: Literal["signal", "object"] = "signal"
     virtual: int | None = Field(default=None, ge=1, le=256)
     calibration_size: int = Field(default=24, ge=6, le=64)
     kernel_size: int = Field(default=6, ge=2, le=12)

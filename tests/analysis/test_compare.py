@@ -7,8 +7,8 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from pico_recon.calibration.object import object_mask
 from pico_recon.cli import main
-from pico_recon.pipeline.figures import object_mask
 from pico_recon.recon import coil_fit, models
 from pico_recon.simulate.kspace import on_grid, spiral
 from pico_recon.simulate.objects import loop_coils

@@ -13,10 +13,10 @@ import pytest
 from ismrmrd import xsd
 
 from pico_recon.analysis.report import planes
+from pico_recon.calibration.object import object_mask
 from pico_recon.cli import main
 from pico_recon.formats.mrd.saved import SavedFrame, read_frames
 from pico_recon.formats.output import IMAGE
-from pico_recon.pipeline.figures import object_mask
 from pico_recon.simulate.objects import loop_coils, phantom
 from support.cases import COVARIANCE, cartesian
 from support.replay import SNR, G, read_file, replay

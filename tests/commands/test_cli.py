@@ -16,9 +16,9 @@ import pytest
 
 from pico_recon import noise_map, reconstruct
 from pico_recon.base.notices import Code
+from pico_recon.calibration.object import object_mask
 from pico_recon.cli import main
 from pico_recon.formats.writers import WRITERS
-from pico_recon.pipeline.figures import object_mask
 from pico_recon.simulate.kspace import on_grid, radial
 from pico_recon.simulate.objects import loop_coils
 from pico_recon.simulate.scans import RawScan

@@ -43,9 +43,10 @@ class History:
     def image(self, read: FileFrame, request: Request) -> Made:
         frame = request.applied_to(read)
         check_regions(frame, request.settings)  # a refusal must not count as the frame's turn
-        # The first frame also decides how given coil maps are compressed.
-        is_compressed = request.coil_maps is not None and request.settings.coils.virtual
-        if frame.calibration_id[0] is None and not is_compressed:
+        # The first frame also decides how given coil maps are compressed, and where they end.
+        coils = request.settings.coils
+        is_changed = request.coil_maps is not None and (coils.virtual or coils.support == "object")
+        if frame.calibration_id[0] is None and not is_changed:
             return request.reconstructor(self._cache).images(frame)
         if read in self._found:
             return request.reconstructor(self._found[read].as_found_by(frame)).images(frame)

@@ -13,8 +13,8 @@ import numpy as np
 from ..base.arrays import Array, Shape
 from ..base.lazy import lazy_property
 from ..base.notices import codes, distinct, texts
+from ..calibration.object import object_mask
 from ..formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SNR
-from ..pipeline.figures import object_mask
 from ..recon.results import in_noise_units
 from ..variance.regions import Region
 from .saving import Details, save

@@ -6,7 +6,7 @@ from pathlib import Path
 from .. import __version__
 from ..base.limits import IDLE_SECONDS
 from ..formats.output_names import OutputOption
-from .numbers import number
+from .compare_options import add_compare_options
 from .open_recon_options import add_open_recon_options
 from .report_options import add_report_options
 
@@ -70,44 +70,8 @@ def parser() -> argparse.ArgumentParser:
     add_report_options(report)
     _add_overwrite(report)
 
-    compare = add("compare", "compare g, SNR and image error across R, λ and methods")
-    compare.add_argument("input", type=Path, metavar="IN")
-    compare.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="IN_compare if absent")
-    compare.add_argument(
-        "--accelerate", type=number, nargs="+", metavar="R", help="1 2 3 4, or 1 with --lambdas"
-    )
-    compare.add_argument(
-        "--pattern",
-        choices=("lines", "partitions", "poisson"),
-        default="lines",
-        help="lines are also interleaves and spokes (%(default)s)",
-    )
-    compare.add_argument(
-        "--lambdas", type=number, nargs="+", metavar="LAMBDA", help="values of recon.lambda"
-    )
-    compare.add_argument(
-        "--methods",
-        nargs="+",
-        metavar="METHOD",
-        help="values of recon.method, beside any --method",
-    )
-    compare.add_argument(
-        "--snr-floor",
-        type=number,
-        metavar="SNR",
-        help="name the best trial that keeps this median",
-    )
-    compare.add_argument(
-        "--error-ceiling",
-        type=number,
-        metavar="FRACTION",
-        help="name the best trial whose image error is within this, such as 0.1",
-    )
-    compare.set_defaults(regions=None, basis=None)
-    compare.add_argument(
-        "--probe-reference", action="store_true", help="also give g as the paper does"
-    )
-    compare.add_argument("--frame", type=int, default=0, metavar="N", help="counted from 0")
+    compare = add("compare", "compare g, SNR and image error across samplings, λ and methods")
+    add_compare_options(compare)
     _add_overwrite(compare)
     _add_settings(compare)
     _add_method(compare)

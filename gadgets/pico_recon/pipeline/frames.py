@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import itertools
 import logging
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from ..base.numerics import own_numerics
 from ..encoding.frame import Frame, simultaneous
 from ..formats.completeness import FailedFrame
 from ..formats.labels import Labels
-from ..formats.output import FrameLabel
+from ..formats.output import FrameLabel, time_of
 from ..formats.readers import CoilMaps
 from ..recon.multiband import check_multiband, holds_several_slices
 from ..recon.reconstructor import check_basis
@@ -47,6 +49,15 @@ NO_IMAGING = (
     "it has no imaging readouts (if a Siemens converter flagged them as a surface-coil correction "
     "scan, set input.vendor=siemens)"
 )
+
+
+class Chosen(NamedTuple):
+    """One frame of a scan."""
+
+    frame: Frame
+    subset: Subset
+    label: FrameLabel
+    other_slices: list[tuple[FrameLabel, Frame]]  # with its other counters, if they were asked for
 
 
 class ScanFrames:
@@ -210,15 +221,20 @@ class ScanFrames:
         stamp = stamp_of(raw, [readout for readout in raw.readouts if readout.is_imaging])
         return FailedFrame(raw.key, Placement.of(stamp, self.header.vendor))
 
-    def prepare_one(self, index: int) -> tuple[Frame, Subset]:
-        """Counted from 0."""
+    def prepare_one(self, index: int, with_slices: bool = False) -> Chosen:
+        """Counted from 0. For the other slices, the whole scan is read."""
         if self.header.multiband.factor > 1:
             raise InputError("this scan's slices are simultaneous, so it is not fully sampled")
-        count = 0
-        for count, (raw, calibration) in enumerate(self, start=1):
+        count, frames, passed = 0, iter(self), []
+        for count, (raw, calibration) in enumerate(frames, start=1):
             if count == index + 1:
+                label, frame = self.prepare(raw, calibration)
                 subset = functools.partial(self._preparation.subset, raw, calibration)
-                return self.prepare(raw, calibration)[1], subset
+                others = itertools.chain(passed, frames) if with_slices else ()
+                slices = [self.prepare(*one) for one in others if time_of(one[0].key) == label.time]
+                return Chosen(frame, subset, label, slices)
+            if with_slices:
+                passed.append((raw, calibration))
         raise InputError(f"there is no frame {index}: the scan has {count}, counted from 0")
 
     def _without_noise(self) -> Iterator[Readout | None]:

@@ -19,6 +19,7 @@ from . import misfit
 from .cache import Cache, Entry, Slot
 from .field_map_check import field_map_warnings
 from .models import CoilCalibration, CoilEntry, Model, model_for
+from .object_support import ending_at_the_object
 from .solver import BuildSolver
 
 # A frame needs coil maps of its own once its misfit is this many times that of the frame which
@@ -76,7 +77,8 @@ class CoilFitter:
 
     def _place_in_cache(self, frame: Frame) -> tuple[Slot, Hashable]:
         slot, version = frame.calibration_id
-        if self.given is not None and is_by_slice(self.given, frame):
+        is_cut = self.settings.coils.support == "object"  # and each slice has its own object
+        if self.given is not None and (is_cut or is_by_slice(self.given, frame)):
             slot = frame.slice
         field = None if frame.field_map is None else fingerprint(frame.field_map)
         if field:  # given coil maps would otherwise put all the slices in one slot
@@ -101,6 +103,8 @@ class CoilFitter:
     def _calibrate(self, frame: Frame, key: Hashable, compute: Compute) -> CoilEntry:
         pacing.show("coil maps")
         coils = calibrate(frame, self.given, self.settings.coils, self.cache.phase_of, compute)
+        if self.settings.coils.support == "object":
+            coils = ending_at_the_object(coils, frame, self.settings, compute)
         return Entry(key, CoilCalibration(coils))
 
     def _solve(self, frame: Frame, entry: CoilEntry, compute: Compute) -> Fit:

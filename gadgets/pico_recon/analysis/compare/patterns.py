@@ -7,9 +7,10 @@ from typing import Protocol
 from ...encoding.cartesian import CartesianSampling
 from ...encoding.frame import Frame
 from ...encoding.interface import KSpace
+from ...formats.output import FrameLabel
 from ...pipeline.preparation import Subset
 from ...recon.results import ImageResult
-from .undersampling import fewer_readouts, fewer_samples
+from .undersampling import fewer_readouts, fewer_samples, on_lattice
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,8 @@ class FullScan:
 
     frame: Frame  # with all its samples
     subset: Subset
+    label: FrameLabel
+    other_slices: list[tuple[FrameLabel, Frame]]
     reference: ImageResult  # SENSE of `frame`, with its coil maps
 
     def with_kspace(self, kspace: KSpace) -> Frame:
@@ -62,3 +65,30 @@ class Undersampled:
         return full.with_kspace(
             full.subset(lambda all_: fewer_readouts(all_, self.kind, self.factor))
         )
+
+
+@dataclass(frozen=True)
+class OnLattice:
+    """See `on_lattice`."""
+
+    along_y: int
+    across: int
+    shift: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"{self.along_y}x{self.across}" + (f"+{self.shift}" if self.shift else "")
+
+    @property
+    def factor(self) -> float:
+        return self.along_y * self.across
+
+    def frame(self, full: FullScan) -> Frame:
+        kspace = on_lattice(full.frame.kspace, self.along_y, self.across, self.shift)
+        return full.with_kspace(kspace)
+
+
+def all_lattices(factor: int) -> list[OnLattice]:
+    """Each lattice of that acceleration once: these are the Hermite normal forms of its basis."""
+    divisors = [across for across in range(1, factor + 1) if factor % across == 0]
+    return [OnLattice(factor // n, n, shift) for n in divisors for shift in range(n)]

@@ -1,5 +1,6 @@
 """One frame, reconstructed with less data, other regularisation or another method."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -7,51 +8,90 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.arrays import Array
-from ...base.notices import Code, Notice, Notices
+from ...base.errors import InputError
+from ...base.notices import Code, Notice, Notices, distinct
+from ...calibration.object import object_mask
 from ...encoding.frame import Frame
-from ...formats.output import G_FACTOR, IMAGE, RESPONSE, SNR, Series
-from ...pipeline.figures import object_mask
-from ...pipeline.preparation import Subset
+from ...formats.output import G_FACTOR, IMAGE, NOISE, RESPONSE, SNR, Series
+from ...pipeline.frames import Chosen
 from ...recon.own.method import OwnMethod
 from ...recon.reconstructor import Reconstructor
 from ...recon.results import ImageResult, MapsResult
 from ...settings import Settings
 from ..report.statistics import Summary
+from .multiband import LINEAR_METHODS, as_one_acquisition, surplus_noise_power
 from .patterns import FullScan, Pattern
 
+# With these, aliases stay in the image, and its small g and high SNR leave them out.
+NOT_UNFOLDED = (Code.UNDERDETERMINED, Code.LAMBDA_RAISED)
 # The warnings which say that an image has errors beyond its noise, and how a reference has them.
 _FAULTS = {
     Code.SIGNAL_UNEXPLAINED: "does not explain the data",
     Code.NOT_CONVERGED: "has not converged",
-    **dict.fromkeys(
-        (Code.UNDERDETERMINED, Code.LAMBDA_RAISED, Code.UNFOLDING_POOR), "cannot be unfolded"
-    ),
+    **dict.fromkeys((*NOT_UNFOLDED, Code.UNFOLDING_POOR), "cannot be unfolded"),
 }
 
 
 @dataclass(frozen=True)
-class Trial:
-    """Maps are summarised inside the object as the report finds it, so that the two agree."""
+class CommonG:
+    """g in the full image's object, which is the same for every trial."""
 
-    method: str
+    mean: float
+    p95: float
+    max: float
+
+    @classmethod
+    def of(cls, g: Array, inside: Array) -> "CommonG":
+        values = g[inside & (g > 0)]
+        summary = Summary.of(values)
+        return cls(float(values.mean()) if values.size else 0.0, summary.p95, summary.max)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A `Summary` is of the trial's own object, as the report finds it, so that the two agree."""
+
     pattern: Pattern
-    acceleration: float
-    lambda_: float
+    settings: Settings
+    image: ImageResult
+    maps: MapsResult
+    acceleration: float  # in the plane, with the scan's own
     g: Summary
+    common_g: CommonG
     response: Summary | None  # None for a method that has none
     snr: Summary
     image_error: float  # ‖|image| - |full|‖ / ‖full‖, in the full image's object; or NaN
-    map_error: float
     probed_g: Summary | None  # σ / (√R σ_full), with both from the same estimator and λ
     warnings: Notices
-    planes: dict[Series, Array]  # the central partition of the image and of each map
+
+    @property
+    def method(self) -> str:
+        return self.settings.recon.method
+
+    @property
+    def lambda_(self) -> float:
+        return self.image.lambda_
+
+    @property
+    def speed_up(self) -> float:
+        return self.acceleration * self.image.slices
+
+    @property
+    def volumes(self) -> dict[Series, Array]:
+        maps = self.maps
+        volumes = {IMAGE: np.abs(self.image.image), G_FACTOR: maps.g, SNR: maps.snr}
+        return (
+            volumes
+            | {NOISE: maps.noise}
+            | ({RESPONSE: maps.response.values} if maps.response else {})
+        )
 
 
 class Study:
     """Trials on one frame, each compared with the full image.
 
     That is SENSE of all the data at the default λ. Its coil maps serve every trial, and trials
-    with one R share their density weights, operator and its norm.
+    with one pattern share their density weights, operator and its norm.
 
     If the full image is itself faulty, a trial with the same fault would look best. Then no trial
     has an image error, and `reference_warning` says why.
@@ -59,82 +99,103 @@ class Study:
 
     def __init__(
         self,
-        full: tuple[Frame, Subset],
+        chosen: Chosen,
         settings: Settings,
         coil_maps: Array | None,
         own_method: OwnMethod | None = None,
     ) -> None:
-        frame, subset = full
+        frame = chosen.frame
         settings = settings.updated({"output.response": False, "output.noise_units": False})
-        self._settings = settings
+        self.settings, self._slice = settings, frame.slice
+        self._classical = settings.updated(
+            {"recon.method": "sense", "recon.lambda": None, "noise_map.estimator": "auto"}
+        )
         self._reconstructor = Reconstructor(settings, coil_maps, own_method)
         self._scan_acceleration = round(frame.kspace.sampling.acceleration or 1, 1)
-        self._frame_of = functools.lru_cache(maxsize=1)(lambda pattern: pattern.frame(self._full))
+        self._frame_of = functools.lru_cache(maxsize=1)(lambda pattern: pattern.frame(self.full))
         self._of_all_data = functools.cache(functools.partial(self._reconstruct, frame))
-        plain = {"recon.method": "sense", "recon.lambda": None, "noise_map.estimator": "auto"}
-        # This noise map only helps to outline the object, so a few samples are enough.
-        image, maps = self._of_all_data(settings.updated({**plain, "noise_map.samples": 4}))
-        self._full = FullScan(frame, subset, image)
-        self._full_image = np.abs(image.image)
-        self._inside = object_mask(self._full_image, maps.noise)
-        self.reference_warning = _reference_warning(image.warnings + maps.warnings)
+        image, self.full_maps = self._of_all_data(self._classical)
+        self.full = FullScan(frame, chosen.subset, chosen.label, chosen.other_slices, image)
+        self.object = object_mask(image.image, self.full_maps.noise)
+        self.reference_warning = _reference_warning(image.warnings + self.full_maps.warnings)
 
     def trial(
         self, method: str, pattern: Pattern, lambda_: float | None, probe_reference: bool
     ) -> Trial:
-        settings = self._settings.with_method(method)
+        settings = self.settings.with_method(method)
         settings = settings.updated({"recon.lambda": lambda_, "output.response": True})
         frame = self._frame_of(pattern)
         image, maps = self._reconstruct(frame, settings)
-        inside, magnitude = self._inside, np.abs(image.image)
-        own = object_mask(magnitude, maps.noise)
-        probed = None
-        if probe_reference:
-            # Another seed, or the errors of the two maps would partly cancel.
-            changes = {
-                "recon.lambda": image.lambda_,
-                "seed": settings.seed ^ 1,
-                "output.response": False,
-            }
-            full_noise = self._of_all_data(settings.updated(changes))[1].noise[inside]
-            share = frame.kspace.data.shape[1] / self._full.frame.kspace.data.shape[1]
-            scaled_noise = maps.noise[inside] * share**0.5  # share is 1 / R
-            mapped = full_noise > 0
-            probed = Summary.of(scaled_noise[mapped] / full_noise[mapped])
-        difference = np.linalg.norm((magnitude - self._full_image)[inside])
-        image_error = float(difference / np.linalg.norm(self._full_image[inside]))
+        own = object_mask(image.image, maps.noise)
+        probed = self._probed_g(frame, settings, image, maps) if probe_reference else None
+        return Trial(
+            pattern=pattern,
+            settings=settings,
+            image=dataclasses.replace(image, coils=None),
+            maps=maps,
+            acceleration=pattern.factor * self._scan_acceleration,
+            g=Summary.of(maps.g[own]),
+            common_g=CommonG.of(maps.g, self.object),
+            response=Summary.of(maps.response.values[own]) if maps.response else None,
+            snr=Summary.of(maps.snr[own]),
+            image_error=math.nan if self.reference_warning else self._image_error(image, maps),
+            probed_g=probed,
+            warnings=self._warnings(image.warnings + maps.warnings),
+        )
+
+    def worst_classical_g(self, trial: Trial) -> float:
+        """In the object, by SENSE with no more λ than all the data need; infinite if that fails.
+
+        Regularisation lowers g most where the coils unfold worst, so no other g can rank patterns.
+        """
+        image, maps, recon = trial.image, trial.maps, trial.settings.recon
+        if recon.method != "sense" or recon.lambda_ is not None:
+            image, maps = self._reconstruct(self._frame_of(trial.pattern), self._classical)
+        fails = any(one.code in (*NOT_UNFOLDED, Code.NOT_CONVERGED) for one in image.warnings)
+        if fails or image.lambda_ > self.full.reference.lambda_:
+            return math.inf
+        return CommonG.of(maps.g, self.object).max
+
+    def _reconstruct(self, frame: Frame, settings: Settings) -> tuple[ImageResult, MapsResult]:
+        """Of the chosen slice."""
+        if frame.slices and settings.recon.method not in LINEAR_METHODS:
+            raise InputError(
+                "a sum of slices holds the noise of each, which can be allowed for only with "
+                + " and ".join(LINEAR_METHODS)
+            )
+        number = [one.slice for one in frame.slices].index(self._slice) if frame.slices else 0
+        image, job = self._reconstructor.with_settings(settings).images(frame)[number]
+        assert job is not None
+        return image, as_one_acquisition(job.run(), image.slices)
+
+    def _image_error(self, image: ImageResult, maps: MapsResult) -> float:
+        full = np.abs(self.full.reference.image[self.object]).astype(np.float64)
+        power = float(np.square(np.abs(image.image[self.object]) - full).sum())
+        power -= surplus_noise_power(maps.noise[self.object], image.slices)
+        return math.sqrt(max(0, power)) / float(np.linalg.norm(full))
+
+    def _probed_g(
+        self, frame: Frame, settings: Settings, image: ImageResult, maps: MapsResult
+    ) -> Summary:
+        # Another seed, or the errors of the two maps would partly cancel.
+        changes = {"recon.lambda": image.lambda_, "seed": settings.seed ^ 1}
+        _, of_all = self._of_all_data(settings.updated({**changes, "output.response": False}))
+        used, full = (
+            int(np.count_nonzero(one.kspace.sampling.variance)) for one in (frame, self.full.frame)
+        )
+        mapped = self.object & (of_all.noise > 0)
+        return Summary.of(maps.noise[mapped] * (used / full) ** 0.5 / of_all.noise[mapped])
+
+    def _warnings(self, own: Notices) -> Notices:
         in_the_table = Code.RESPONSE_LOW, Code.NO_RESPONSE
-        warnings = tuple(w for w in image.warnings + maps.warnings if w.code not in in_the_table)
+        warnings = tuple(warning for warning in own if warning.code not in in_the_table)
         if self._scan_acceleration > 1:
             caveat = (
                 f"the scan was acquired at R = {self._scan_acceleration:g}, which R here includes; "
                 "image errors and a probed g are against that scan, not a full one"
             )
             warnings += (Notice(Code.ALREADY_ACCELERATED, caveat),)
-        if self.reference_warning:
-            warnings += (self.reference_warning,)
-        volumes = {IMAGE: magnitude, G_FACTOR: maps.g, SNR: maps.snr}
-        if maps.response:
-            volumes[RESPONSE] = maps.response.values
-        return Trial(
-            method=method,
-            pattern=pattern,
-            acceleration=pattern.factor * self._scan_acceleration,
-            lambda_=image.lambda_,
-            g=Summary.of(maps.g[own]),
-            response=Summary.of(maps.response.values[own]) if maps.response else None,
-            snr=Summary.of(maps.snr[own]),
-            image_error=math.nan if self.reference_warning else image_error,
-            map_error=maps.error,
-            probed_g=probed,
-            warnings=warnings,
-            planes={series: m[len(m) // 2].copy() for series, m in volumes.items()},
-        )
-
-    def _reconstruct(self, frame: Frame, settings: Settings) -> tuple[ImageResult, MapsResult]:
-        image, job = self._reconstructor.with_settings(settings).image(frame)
-        assert job is not None
-        return image, job.run()
+        return distinct((*warnings, *filter(None, [self.reference_warning])))
 
 
 def _reference_warning(warnings: Notices) -> Notice | None:
@@ -143,24 +204,6 @@ def _reference_warning(warnings: Notices) -> Notice | None:
         return None
     text = (
         f"the reference, which is SENSE of all the data, {faults[0]}, so there is no image error "
-        "and no advice; judge the images in compare.png"
+        "and no advice; judge the images in trials.png"
     )
     return Notice(Code.REFERENCE_POOR, text)
-
-
-def best(trials: list[Trial], snr_floor: float, error_ceiling: float) -> Trial | None:
-    """The largest R, and at that R the smallest λ, that keeps the median SNR and the image error.
-
-    Each method has its own scale of λ, so among several the least image error decides.
-    """
-    has_several_methods = len({trial.method for trial in trials}) > 1
-
-    def rank(trial: Trial) -> tuple[float, float]:
-        return -trial.acceleration, trial.image_error if has_several_methods else trial.lambda_
-
-    enough = [
-        trial
-        for trial in trials
-        if trial.snr.median >= snr_floor and trial.image_error <= error_ceiling
-    ]
-    return min(enough, key=rank, default=None)

@@ -26,7 +26,48 @@ def fewer_samples(kspace: KSpace, pattern: str, factor: float, seed: int) -> KSp
         kept = _every(steps, factor, sampling.shape[axis] // 2, pattern)
         along = np.isin(np.arange(sampling.shape[axis]), kept)
         mask = sampling.mask & np.expand_dims(along, (1 - axis, 2))
-    chosen = np.broadcast_to(mask, sampling.shape)[np.broadcast_to(sampling.mask, sampling.shape)]
+    return _at(kspace, mask)
+
+
+def on_lattice(kspace: KSpace, along_y: int, across: int, shift: int) -> KSpace:
+    """Every `along_y`-th line, and in it every `across`-th point along z, or x in 2D.
+
+    Each kept line's points lie `shift` further on than those of the one before (Breuer et al.,
+    Magn Reson Med 2006). Steps are those of the scan, from its point nearest to the centre.
+    """
+    sampling = kspace.sampling
+    if not isinstance(sampling, CartesianSampling):
+        raise InputError("a lattice needs a Cartesian scan")
+    axis, direction = (0, "partitions") if sampling.shape[0] > 1 else (2, "columns")
+    y, y_step = _steps(sampling, 1, along_y, "lines")
+    other, other_step = _steps(sampling, axis, across, direction)
+    if round(sampling.acceleration, 1) != y_step * other_step:
+        raise InputError("a lattice needs a scan that is fully sampled, or has every R-th line")
+    kept = (y % along_y == 0) & ((other - shift * (y // along_y)) % across == 0)
+    return _at(kspace, sampling.mask & (kept if across > 1 else y % along_y == 0))
+
+
+def _steps(sampling: CartesianSampling, axis: int, factor: int, name: str) -> tuple[Array, int]:
+    """Each place along the `axis`, shaped to broadcast, in the scan's steps; and that step."""
+    others, size = tuple({0, 1, 2} - {axis}), sampling.shape[axis]
+    used = np.flatnonzero(np.broadcast_to(sampling.mask, sampling.shape).any(axis=others))
+    if len(used) < factor:
+        raise InputError(f"the scan has {len(used)} {name}, too few for R = {factor}")
+    step = max(1, int(np.gcd.reduce(np.diff(used))))
+    centre = used[np.abs(used - size // 2).argmin()]
+    return np.expand_dims((np.arange(size) - centre) // step, others), step
+
+
+def _at(kspace: KSpace, mask: Array) -> KSpace:
+    """The samples in `mask`, which lies within the mask of the scan."""
+    sampling = kspace.sampling
+    assert isinstance(sampling, CartesianSampling)
+    present = np.broadcast_to(sampling.mask, sampling.shape)
+    if mask.shape[2] > 1:  # only whole readouts hold the zeros that fill them
+        acquired = np.zeros(sampling.shape, bool)
+        acquired[present] = sampling.variance > 0
+        mask = mask & acquired
+    chosen = np.broadcast_to(mask, sampling.shape)[present]
     fewer = CartesianSampling(sampling.shape, mask, sampling.variance[chosen], sampling.limits)
     times = None if kspace.times is None else kspace.times[chosen]
     return KSpace(kspace.data[:, torch.from_numpy(chosen)], fewer, times)

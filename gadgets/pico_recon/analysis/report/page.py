@@ -23,12 +23,9 @@ _WEB = resources.files(__package__) / "web"
 def html_page(
     contents: Contents, limits: Limits, comparison: Comparison | None, failures: list[str]
 ) -> str:
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters["number"] = _number
     frames = summarised(contents.frames)
-    return environment.from_string(_text("page.html")).render(
+    return rendered(
+        _text("page.html"),
         contents=contents,
         limits=limits,
         comparison=comparison,
@@ -39,10 +36,21 @@ def html_page(
         empty_slices=sorted(empty_slices(contents.frames)),
         warnings=shared_warnings(contents.frames),
         data=_script_data(contents),
-        style=_text("style.css"),
         script="\n".join(_text(name) for name in ("values.js", "charts.js", "viewer.js")),
-        version=__version__,
     )
+
+
+def rendered(template: str, **values: object) -> str:
+    """All text in the `values` is escaped. The `template` may import from web/."""
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(_text),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = _number
+    return environment.from_string(template).render(version=__version__, **values)
 
 
 def _script_data(contents: Contents) -> dict[str, Any]:

@@ -9,10 +9,11 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import InputError
 from ...base.notices import Code, texts
+from ...calibration.object import object_mask
 from ...calibration.whitening import channel_faults
 from ...formats.mrd.saved import SavedFrame, SavedImage
 from ...formats.output import FIT_ERROR, G_FACTOR, IMAGE, NOISE, OF_A_FIT, RESPONSE, SNR
-from ...pipeline.figures import is_empty, object_mask
+from ...pipeline.figures import is_empty
 
 
 @dataclass(frozen=True)

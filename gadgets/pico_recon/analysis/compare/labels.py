@@ -1,0 +1,30 @@
+"""How the figures name and mark trials."""
+
+import math
+import textwrap
+
+from .study import Trial
+from .verdict import Row, is_plain
+
+REJECTED = "#c22222"  # as the page's style has it
+_LONGEST_LINE = 24  # characters
+
+
+def sampling_name(trial: Trial) -> str:
+    factor = f"R = {trial.acceleration:g}"
+    return factor if is_plain(trial.pattern) else f"{trial.pattern.name} ({factor})"
+
+
+def standing(row: Row) -> str:
+    """Its rank, and why it is rejected; or nothing."""
+    parts = [f"rejected: {', '.join(row.objections)}"] if row.objections else []
+    if row.rank == math.inf and not row.objections:
+        parts.append("not ranked: needs regularisation")
+    elif row.rank and row.rank < math.inf:
+        parts.insert(0, f"rank {row.rank:g}")
+    return "; ".join(parts)
+
+
+def drawable(text: str) -> str:
+    """A user's name may be long, with dollar signs that matplotlib takes for TeX."""
+    return textwrap.fill(text, width=_LONGEST_LINE).replace("$", r"\$")
