@@ -27,5 +27,5 @@ def object_mask(image: Array, noise: Array) -> Array:
 
 
 def object_support(image: Array, noise: Array) -> Array:
-    """The object (z, y, x) with the dark parts inside it, where another contrast may have signal."""
+    """The object (z, y, x) and its dark inner parts, where another contrast may have signal."""
     return np.stack([binary_fill_holes(plane) for plane in object_mask(image, noise)])

@@ -67,7 +67,7 @@ def run(arguments: Namespace) -> int:
         _write_findings(hidden, study, verdict, failures, bool(arguments.methods))
         in_order = [row.trial for row in verdict.rows]
         save_arrays(hidden / _ARRAYS, in_order, study.object)
-        save_ismrmrd(hidden / _ISMRMRD, in_order, chosen.label, frames.header, scan.document.xml)
+        save_ismrmrd(hidden / _ISMRMRD, in_order, chosen.label, frames.header, scan.document)
         publish([(hidden / name, folder / name) for name in _FILES], arguments.overwrite, inputs)
     logger.info("wrote %s, with the table, the figures and the maps beside it", folder / _PAGE)
     for advice in verdict.advice:

@@ -25,7 +25,7 @@ _FIRST_IMAGE = ReconSettings(tolerance=1e-3)
 
 
 def ending_at_the_object(coils: Coils, frame: Frame, settings: Settings, compute: Compute) -> Coils:
-    """`frame` is whitened. Simultaneous slices have an object each, and other components share one."""
+    """`frame` is whitened. Simultaneous slices have an object each; other components share one."""
     settings = settings.model_copy(update={"recon": _FIRST_IMAGE})
     slices = frame.each_slice() or [frame]
     if all(map(_has_fuller_calibration, slices)):
