@@ -128,6 +128,7 @@ def test_the_examples_run_and_print_what_the_tutorial_quotes(tmp_path, monkeypat
     # Drawing is slow. No example reads a picture, and tests/analysis checks them.
     for module, name in ((demo, "frames_png"), (report, "frames_png"), (compare, "comparison_png")):
         monkeypatch.setattr(module, name, lambda *_: b"")
+    monkeypatch.setattr(compare, "coil_figure", lambda *_: (b"", b""))
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
     demo_output = capture()

@@ -29,6 +29,7 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     if request.node.originalname not in DRAWN:
         monkeypatch.setattr("pico_recon.commands.compare.comparison_png", lambda *_: b"")
+    monkeypatch.setattr("pico_recon.commands.compare.coil_figure", lambda *_: (b"", b""))
 
 
 def coil_maps(shape):
@@ -112,7 +113,7 @@ def test_trials_share_the_coil_maps_and_each_samplings_operator(method, monkeypa
         cartesian(SHAPE, (1, 1)), f"--accelerate 2 3 --lambdas 0.002 0.01 0.05 {settings}"
     )
     assert len({row["g_median"] for row in rows}) == 6
-    assert Path("raw_compare/compare.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("raw_compare/trials.png").read_bytes().startswith(b"\x89PNG")
     assert (spies["calibrate"].call_count, spies["encoding_for"].call_count) == (1, 3)
 
 
@@ -141,7 +142,7 @@ def test_methods_stand_side_by_side(capsys):
         assert (
             (g > 1.2 and image_error < 0.15) if factor == "3" else (g == 1 and image_error < 0.01)
         )
-    assert Path("raw_compare/compare.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("raw_compare/trials.png").read_bytes().startswith(b"\x89PNG")
     assert "is 3, by " in capsys.readouterr().out
 
 

@@ -6,7 +6,7 @@ from .study import Trial
 from .verdict import Row
 
 
-def figures(trial: Trial) -> dict[str, float]:
+def _figures(trial: Trial) -> dict[str, float]:
     return {
         "R": trial.acceleration,
         "lambda": trial.lambda_,
@@ -25,7 +25,7 @@ def cells(trial: Trial, with_method: bool) -> dict[str, str]:
     """Those that are known as soon as the trial is done."""
     return {
         **({"method": trial.method} if with_method else {}),
-        **_as_text(figures(trial)),
+        **_as_text(_figures(trial)),
         "pattern": trial.pattern.name,
         **_as_text({"g_mean": trial.common_g.mean}),
     }

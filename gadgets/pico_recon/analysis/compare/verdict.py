@@ -92,7 +92,13 @@ def _best_lattice(rows: list[Row], g: float) -> Advice:
     row = min(winners, key=lambda row: len(row.objections))
     if row.objections:
         text += f" But it is rejected: {', '.join(row.objections)}."
-    return Advice(text, row)
+    caveat = ""
+    if probed := [one.trial.pattern.name for one in rows if one.trial.maps.error]:
+        caveat = (
+            f"the maps of {', '.join(dict.fromkeys(probed))} are not exact, so lattices whose worst "
+            "g differs by a few per cent may be in the wrong order"
+        )
+    return Advice(text, row, caveat)
 
 
 def _choice(rows: list[Row], limits: Limits) -> Advice:
