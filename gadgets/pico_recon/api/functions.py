@@ -45,6 +45,7 @@ def read(
     regions: PathLike | ArrayLike | None = None,
     measurement: int | None = None,
     trajectory: PathLike | None = None,
+    sequence: PathLike | None = None,
     basis: PathLike | ArrayLike | None = None,
     method: str | Callable[[Any, Any], Any] | None = None,
     preset: str | None = None,
@@ -65,6 +66,7 @@ def read(
         regions: A file or an array ([z,] y, x) of integer labels, and 0 outside every region.
         measurement: Of a Siemens file, counted from 1. The last if absent.
         trajectory: The file of a BART file's trajectory.
+        sequence: The `.seq` file of a Pulseq scan. One beside the scan is found by its hash.
         basis: (frame, component), or its file. The frames that it spans then come as one.
         method: As in `reconstruct`.
         preset: The name of a preset.
@@ -82,6 +84,7 @@ def read(
         regions=None if regions is None else _file_or_copy(regions),
         measurement=measurement,
         trajectory=None if trajectory is None else _path(trajectory, "trajectory"),
+        sequence=None if sequence is None else _path(sequence, "sequence"),
         basis=None if basis is None else _file_or_copy(basis),
     )
     return frames_of(_path(path, "path"), inputs)

@@ -36,6 +36,7 @@ class Code(enum.Enum):
     KSPACE_MOVED = enum.auto()
     TRAJECTORY_UNEVEN = enum.auto()
     TRAJECTORY_MISSING = enum.auto()
+    SEQUENCE_UNCERTAIN = enum.auto()
     WEIGHTS_EQUAL = enum.auto()
     BIPOLAR_LINES = enum.auto()
     GAIN_UNKNOWN = enum.auto()

@@ -129,6 +129,9 @@ def parser() -> argparse.ArgumentParser:
         metavar="SECONDS",
         help="of silence before a connection is ended (%(default)s)",
     )
+    serve.add_argument(
+        "--sequences", type=Path, metavar="FOLDER", help="of .seq files, for Pulseq scans"
+    )
     _add_settings(serve)
     _add_method(serve)
     _add_basis(serve)
@@ -199,3 +202,6 @@ def _add_calibration(command: argparse.ArgumentParser) -> None:
         "--measurement", type=int, metavar="N", help="of a Siemens file, from 1; the last if absent"
     )
     command.add_argument("--trajectory", type=Path, metavar="TRAJ.cfl", help="for a BART file")
+    command.add_argument(
+        "--sequence", type=Path, metavar="FILE.seq", help="of a Pulseq scan, unless it is beside it"
+    )

@@ -29,6 +29,7 @@ def input_files(arguments: Namespace) -> list[Path]:
         arguments.coil_maps,
         arguments.field_map,
         arguments.trajectory,
+        arguments.sequence,
         arguments.regions,
         arguments.basis,
         arguments.config,

@@ -42,6 +42,7 @@ class Replay(Inputs):
             measurement=arguments.measurement,
             trajectory=arguments.trajectory,
             basis=arguments.basis,
+            sequence=arguments.sequence,
         )
 
     def run(self, source: Path, target: Target) -> int:

@@ -24,6 +24,8 @@ def run(arguments: Namespace) -> int:
         raise InputError(f"--max-scans must be from 1 to {limits.CONNECTIONS}")
     if not 0 < arguments.idle_timeout <= _SECONDS_IN_A_DAY:
         raise InputError("--idle-timeout must be above 0 and at most 86400 seconds")
+    if arguments.sequences and not arguments.sequences.is_dir():
+        raise InputError(f"--sequences must name a folder, and {arguments.sequences} is none")
     usual_port = CLIENT_PORT if arguments.standalone else CHAIN_PORT
     port = usual_port if arguments.port is None else arguments.port
     server = Server(arguments.host, port, arguments.idle_timeout)
@@ -57,5 +59,5 @@ def _load(settings: Settings, arguments: Namespace) -> Handler:
     for failure in failures:
         logger.warning("%s", failure)
     logger.info("ready on %s", device)
-    handlers = Handlers(settings, arguments.max_scans, own_method, basis)
+    handlers = Handlers(settings, arguments.max_scans, own_method, basis, arguments.sequences)
     return handlers.client if arguments.standalone else handlers.chain

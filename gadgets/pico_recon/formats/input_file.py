@@ -19,6 +19,7 @@ class ReadOptions:
     trajectory: Path | None = None  # for a BART file
     coil_map_shape: tuple[int, ...] | None = None  # (z, y, x), which is the size of a BART image
     is_noise: bool = False  # a BART file holds noise alone
+    sequence: Path | None = None  # of a Pulseq scan; None looks for it beside the file
 
 
 class InputFile:

@@ -26,6 +26,7 @@ from .cfl import ECHO, CflFile, is_cfl
 from .foreign import what_it_is
 from .input_file import InputFile, ReadOptions
 from .mrd import hdf5, stream
+from .pulseq import scan as pulseq
 from .twix import reader as twix
 
 
@@ -62,7 +63,17 @@ def open_scan(path: Path, options: ReadOptions | None = None) -> Iterator[Scan]:
             raise InputError(f"{path} {what_it_is(source)}")
         if source.options.trajectory and reader.open is not bart.open_scan:
             raise InputError(f"--trajectory is for BART files, and {path} is none")
-        yield stack.enter_context(reader.open(source))
+        if source.options.sequence and reader.open in (bart.open_scan, fastmri.open_scan):
+            raise InputError(f"--sequence is for Siemens and ISMRMRD files, and {path} is neither")
+        yield _with_its_sequence(stack.enter_context(reader.open(source)), source)
+
+
+def _with_its_sequence(scan: Scan, source: InputFile) -> Scan:
+    folder = None if str(source.path) == "-" else source.path.parent
+    sequence = pulseq.sequence_for(scan.document, source.options.sequence, folder)
+    if source.options.is_noise:
+        return pulseq.as_noise(scan, sequence) if sequence else scan
+    return pulseq.completed(scan, sequence, pulseq.FOR_A_FILE)
 
 
 def read_noise(path: Path) -> NoiseScan:

@@ -1,14 +1,17 @@
 """What is done with one connection, from Gadgetron or from a client."""
 
 import contextlib
+import os
 import threading
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from ..base.arrays import Array
 from ..base.compute import return_gpu_memory
 from ..base.errors import InputError
 from ..formats.mrd.header import parse_header
 from ..formats.mrd.wire import Stream
+from ..formats.pulseq import scan as pulseq
 from ..pipeline.run import Pipeline
 from ..recon.own.method import OwnMethod
 from ..scan.readout import AUXILIARY, NOISE, Readout
@@ -31,10 +34,22 @@ def execute(peer: Peer, config: bytes, header: bytes) -> None:
     session = Session(peer, ChainReplies(peer.write), Scheduler(max_scans=1))
     with session.reporting():
         settings = with_properties(INLINE, config)
-        scan = Scan(parse_header(header), session.stream.readouts(), after_noise_adjust=True)
-        session.answer(Pipeline(scan, settings))
+        scan = Scan(
+            parse_header(header),
+            session.stream.readouts(),
+            after_noise_adjust=True,
+            document=header,
+        )
+        # Not a property of the chain, since a client may send Gadgetron a chain of its own.
+        folder = os.environ.get("PICO_RECON_SEQUENCES")
+        session.answer(Pipeline(_with_sequence(scan, Path(folder) if folder else None), settings))
         if settings.field_map.keep:
             session.warn("no field map is kept: that needs pico-recon serve, and <connect>")
+
+
+def _with_sequence(scan: Scan, folder: Path | None) -> Scan:
+    sequence = pulseq.sequence_for(scan.document, None, folder)
+    return pulseq.completed(scan, sequence, pulseq.FOR_A_SERVER)
 
 
 class Handlers:
@@ -46,10 +61,12 @@ class Handlers:
         max_scans: int,
         own_method: OwnMethod | None = None,
         basis: Array | None = None,
+        sequences: Path | None = None,
     ) -> None:
         self._settings = settings
         self._own_method = own_method
         self._basis = basis
+        self._sequences = sequences
         self._scheduler = Scheduler(max_scans)
         self._noise = NoiseMemory()
         self._field_maps = FieldMapMemory()
@@ -91,7 +108,9 @@ class Handlers:
             peer.has_opened = True
             settings, warnings = peer_settings(self._settings, None, opening.config, [])
             header = parse_header(opening.header)
-            scan = Scan(header, session.stream.readouts(), after_noise_adjust=True)
+            scan = Scan(
+                header, session.stream.readouts(), after_noise_adjust=True, document=opening.header
+            )
             self._answer(session, scan, settings, warnings, None)
 
     def _client(self, peer: Peer) -> None:
@@ -115,7 +134,8 @@ class Handlers:
                     raise
                 return
             dependency = self._noise.recall(header)
-            self._answer(session, Scan(header, readouts), settings, warnings, dependency)
+            scan = Scan(header, readouts, document=opening.header)
+            self._answer(session, scan, settings, warnings, dependency)
 
     def _answer(
         self,
@@ -127,7 +147,7 @@ class Handlers:
     ) -> None:
         earlier = self._field_maps.recall(scan.header)
         pipeline = Pipeline(
-            scan,
+            _with_sequence(scan, self._sequences),
             settings,
             dependency=noise,
             earlier_field=earlier,

@@ -48,6 +48,7 @@ class Inputs:
         measurement: int | None,
         trajectory: Path | None,
         basis: Path | Array | None,
+        sequence: Path | None = None,
     ) -> Self:
         maps = None if coil_maps is None else load_coil_maps(coil_maps, settings.coils.sets)
         map_shape = None if maps is None else (1, *maps.shape[1:])[-3:]
@@ -56,7 +57,7 @@ class Inputs:
             None if noise is None else read_noise(noise),
             maps,
             None if field_map is None else _load_field_map(field_map, settings),
-            ReadOptions(measurement, trajectory, map_shape),
+            ReadOptions(measurement, trajectory, map_shape, sequence=sequence),
             None if regions is None else load_labels(regions),
             own_method,
             None if basis is None else load_basis(basis),

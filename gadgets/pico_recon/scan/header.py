@@ -117,7 +117,8 @@ class Header:
 
 def overruled(header: Header, settings: InputSettings) -> Header:
     """The header, with the user's settings in place of what it says about the scan."""
-    vendor = header.vendor if settings.vendor == "auto" else vendor_named(settings.vendor)
+    is_own = settings.vendor in ("auto", header.vendor.name)  # its reader may know more of it
+    vendor = header.vendor if is_own else vendor_named(settings.vendor)
     if settings.reversed_axes != "auto":
         axes = "" if settings.reversed_axes == "none" else settings.reversed_axes
         vendor = replace(vendor, reversed_axes=axes)

@@ -22,6 +22,7 @@ NOISE = flag_mask(19)
 CALIBRATION = flag_mask(20)
 CALIBRATION_AND_IMAGING = flag_mask(21)
 REVERSED = flag_mask(22)
+NAVIGATOR = flag_mask(23)
 PHASE_CORRECTION = flag_mask(24)
 SURFACE_COIL = flag_mask(29)
 AUXILIARY = flag_mask(
@@ -133,6 +134,7 @@ class Readout:
     stamp: Stamp
     phase_correction: tuple["Readout", ...] = ()  # for EPI: the lines that came before its shot
     variance: Array | None = None  # (sample,): the noise after regridding, over the receiver's
+    start: float | None = None  # s of free precession before the first sample, if a sequence says
 
     def has(self, mask: int) -> bool:
         """Whether any of these flags is set."""

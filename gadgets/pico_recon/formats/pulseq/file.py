@@ -55,7 +55,9 @@ def check_sizes(text: str) -> None:
         raise ValueError("its shapes are not numbered one by one")
     for size in shapes.values():
         limits.check("the length of a shape", abs(size), limits.SHAPE_SAMPLES)
-    limits.check("the length of its shapes", sum(map(abs, shapes.values())), limits.SEQUENCE_SAMPLES)
+    limits.check(
+        "the length of its shapes", sum(map(abs, shapes.values())), limits.SEQUENCE_SAMPLES
+    )
 
     blocks = np.loadtxt(sections["[BLOCKS]"].splitlines() or ["0"], ndmin=2)
     if blocks.shape[1] <= _ADC:

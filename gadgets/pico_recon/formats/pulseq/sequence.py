@@ -48,6 +48,7 @@ class Adc:
     shot: Shot | None  # None before the first excitation
     labels: Mapping[str, int]  # Pulseq's counters and flags, such as LIN and NAV, once they are set
     refocusings: int = 0  # since the excitation
+    spin_echo: float = 0.0  # s from the excitation to when they undo all off-resonance
 
     @property
     def times(self) -> Array:
@@ -129,7 +130,7 @@ def _adcs(parsed: Any) -> Iterator[Adc]:
     k, now = np.zeros(3), 0.0  # at the start of the block
     labels: dict[str, int] = {}
     shot: Shot | None = None
-    refocusings = 0
+    refocusings, in_phase = 0, 0.0  # and the time of the excitation, or of its spin echo
     inversion: float | None = None  # the time of the latest one
     turned: float | None = None  # that of a pulse that inverts, unless an ADC shows it to refocus
     for number in parsed.block_events:
@@ -154,9 +155,10 @@ def _adcs(parsed: Any) -> Iterator[Adc]:
                     offset=_offset(block.rf.freq_offset, gradients.at(centre)),
                     inversion_time=0.0 if inversion is None else now + centre - inversion,
                 )
-                k, refocusings = -so_far, 0
+                k, refocusings, in_phase = -so_far, 0, shot.time
             elif use == "refocusing":
                 k, refocusings = -k - 2 * so_far, refocusings + 1
+                in_phase = 2 * (now + centre) - in_phase
             elif use == "inversion":
                 inversion = now + centre
         if (adc := block.adc) is not None:
@@ -166,8 +168,9 @@ def _adcs(parsed: Any) -> Iterator[Adc]:
             path = (k + gradients.area(times)).astype(np.float32)
             if not np.isfinite(path).all():
                 raise ValueError(f"the gradients up to block {number} are not finite")
-            start = now + times[0] - (shot.time if shot else 0)
-            yield Adc(path, float(adc.dwell), float(start), shot, labels, refocusings)
+            excited = shot.time if shot else 0.0
+            start, spin_echo = float(now + times[0] - excited), float(in_phase - excited)
+            yield Adc(path, float(adc.dwell), start, shot, labels, refocusings, spin_echo)
             turned = None
         k = k + gradients.area(np.array([block.block_duration]))[0]
         now += block.block_duration

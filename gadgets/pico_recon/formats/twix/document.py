@@ -45,12 +45,18 @@ def document_of(
                         "userParameterLong",
                         parameter("FOVShiftFactor", multiband[1]) if multiband[1] else None,
                     ),
+                    ("userParameterString", _pulseq(protocol)),
                 ],
             ),
         ],
     )
     root.set("xmlns", "http://www.ismrm.org/ISMRMRD")
     return bytes(tostring(root, "utf-8", xml_declaration=True))
+
+
+def _pulseq(protocol: Protocol) -> Children | None:
+    """Early interpreters write no hash."""
+    return parameter("PulseqHash", protocol.pulseq_hash or "pulseq") if protocol.is_pulseq else None
 
 
 def _subject(protocol: Protocol) -> Children:

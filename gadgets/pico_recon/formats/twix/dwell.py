@@ -27,7 +27,7 @@ def noise_dwell(protocol: Protocol, is_vb: bool, samples: int, is_within_scan: b
     if is_adjustment(protocol):
         return _XA_NOISE if is_xa else _ADJUSTMENTS[protocol.name]
     # Pulseq plays its own readouts, and none of Siemens'.
-    if not is_within_scan or "pulseq" in protocol.sequence:
+    if not is_within_scan or protocol.is_pulseq:
         return echo_dwell(protocol)
     if is_vb:
         return _VB_NOISE_READOUT / samples

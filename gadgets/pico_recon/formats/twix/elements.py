@@ -25,5 +25,5 @@ def xyz(values: Sequence[float]) -> Children:
     return list(zip("xyz", values, strict=True))
 
 
-def parameter(name: str, value: float) -> Children:
+def parameter(name: str, value: float | str) -> Children:
     return [("name", name), ("value", value)]

@@ -17,6 +17,7 @@ _BUFFER = re.compile(rb"(\w{1,32})\0(.{4})", re.DOTALL)  # its name and length
 _XPROTOCOL_BUFFERS = ("Dicom", "Config", "Meas")  # the first that has a value gives it
 # twixtools' own parser of these lines drops values with a space, and allocates by their indices.
 _ASCCONV_LINE = re.compile(r"^([\w.\[\]]+)[ \t]*=[ \t]*(.*)$", re.MULTILINE)
+_PULSEQ_HASH = re.compile(r'tSequenceVariant[">\s{=]{1,64}"([0-9a-fA-F]{32})"')
 _LARGEST_NUMBER = 1e15  # far above any real value, and still exact as an integer
 
 
@@ -66,6 +67,16 @@ class Protocol:
     def sequence(self) -> str:
         """The name of the sequence's program, in lower case."""
         return self.text("tSequenceFileName").lower()
+
+    @property
+    def is_pulseq(self) -> bool:
+        return "pulseq" in self.sequence or bool(self.pulseq_hash)
+
+    @property
+    def pulseq_hash(self) -> str:
+        """The MD5 sum of the `.seq` file. It is read as text: digits and an e pass for a number."""
+        found = (_PULSEQ_HASH.search(text) for text in self.buffers.values())
+        return next((match[1].lower() for match in found if match), "")
 
     def _value(self, name: str) -> Any:
         """Of an array in XProtocol, the first element."""

@@ -9,7 +9,7 @@ import numpy as np
 from ...base.arrays import Array
 from ...base.errors import InputError, TruncatedInput
 from ...base.notices import Code, Notice, Notices
-from ...scan.readout import Counters, Readout
+from ...scan.readout import NOISE, Counters, Readout
 from ...scan.scan import Scan
 from ..input_file import InputFile
 from ..mrd.header import parse_header
@@ -38,7 +38,9 @@ def scan_of(file: BinaryIO, source: InputFile) -> Scan:
         raise InputError(f"measurement {measurement} {fault}")
     imaging = blocks.rows[is_imaging(flags_of(blocks.rows))]
     is_for_noise = source.options.is_noise
-    if not is_for_noise:
+    # A Pulseq scan's counters and flags need not mean anything, so its sequence is to judge.
+    is_pulseq = protocol.is_pulseq or source.options.sequence is not None
+    if not is_for_noise and not is_pulseq:
         _check_is_an_image(measurement, protocol, imaging, blocks.is_whole)
 
     first = blocks.read(_first_of_the_array(imaging if len(imaging) else blocks.rows))
@@ -57,7 +59,10 @@ def scan_of(file: BinaryIO, source: InputFile) -> Scan:
     if is_for_noise:
         return Scan(header, noise.readouts, document=document)
 
-    rows = reading_order(blocks.rows, protocol)
+    if is_pulseq:  # its readouts are told apart by their order
+        rows = blocks.rows[flags_of(blocks.rows) != NOISE]
+    else:
+        rows = reading_order(blocks.rows, protocol)
     own_dwells = {
         int(echo): echo_dwell(protocol, echo) for echo in np.unique(rows["Counter"]["Eco"])
     }

@@ -115,12 +115,15 @@ def _ramp_trajectory(
         )
     # The start, the middle and the end of each sample.
     times = delay + np.linspace(0, duration, 2 * samples + 1)
-    area = _area(timing, times - lag * duration / samples) - _area(timing, np.array(length)) / 2
-    k = area * cells / np.ptp(_area(timing, times))
+    area = (
+        gradient_area(timing, times - lag * duration / samples)
+        - gradient_area(timing, np.array(length)) / 2
+    )
+    k = area * cells / np.ptp(gradient_area(timing, times))
     return _checked(Trajectory(k[1::2], np.diff(k[::2]), cells))
 
 
-def _area(timing: EpiTiming, time: Array) -> Array:
+def gradient_area(timing: EpiTiming, time: Array) -> Array:
     """The integral up to `time` of a gradient whose flat top is 1."""
     area = np.clip(time - timing.ramp_up, 0, timing.flat_top)
     if timing.ramp_up:

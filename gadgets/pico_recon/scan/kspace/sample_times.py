@@ -17,6 +17,8 @@ def start_times(readouts: list[Readout], space: EncodingSpace) -> dict[Readout, 
     `readouts` are in the order of acquisition. A long readout may be cut into several, and the
     lines of EPI follow each other too.
     """
+    if readouts[0].start is not None:
+        return {readout: readout.start or 0.0 for readout in readouts}
     starts = {readouts[0]: 0.0}
     for previous, readout in itertools.pairwise(readouts):
         before, path = previous.trajectory[previous.kept, :2], readout.trajectory[readout.kept, :2]

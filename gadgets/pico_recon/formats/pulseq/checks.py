@@ -1,0 +1,89 @@
+"""What the data say of their sampling: k-space is strongest at its centre."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...scan.readout import (
+    AUXILIARY,
+    CALIBRATION,
+    CALIBRATION_AND_IMAGING,
+    NOISE,
+    REVERSED,
+    Counters,
+    Readout,
+)
+from .plan import Entry
+
+_SIGNAL = 5.0  # the strongest sample over the median one; noise alone stays below 4.5 in 10⁶
+_STRONG = 0.5  # of the strongest sample: an object has no such peak far from the centre
+_FAINT = 0.1  # of the strongest sample: a readout through the centre has more
+_OUTER = 0.25  # of the way from the centre to the edge of k-space
+_TICK_ROUNDING = 1  # by which equal intervals differ in the scanner's ticks of 2.5 ms
+_ECHO_TRAIN = 1  # ticks; lines that follow each other faster have no excitation between them
+
+
+def _strengths(readouts: Iterable[Readout]) -> list[Array]:
+    """(sample,) for each readout, over all channels."""
+    with np.errstate(all="ignore"):  # samples that are not finite are named later
+        return [np.nan_to_num(np.linalg.norm(r.data, axis=0), posinf=0) for r in readouts]
+
+
+def _peaks(strengths: list[Array]) -> Array | None:
+    """(readout,), with 1 for the highest. None if nothing stands out, so that nothing shows."""
+    peaks = np.array([one.max(initial=0) for one in strengths])
+    stands_out = peaks.max() > _SIGNAL * np.median(np.concatenate(strengths))
+    return peaks / peaks.max() if stands_out else None
+
+
+def contradiction(entries: list[Entry], readouts: list[Readout], fov: float) -> str:
+    """Why the readouts of one image cannot be those of these ADCs; empty if they can."""
+    peaks = _peaks(_strengths(readouts))
+    if peaks is None:
+        return ""
+    radii = [np.linalg.norm(entry.adc.k, axis=1) for entry in entries]
+    nearest, reach = np.array([r.min() for r in radii]), max(r.max() for r in radii)
+    outer, central = peaks[nearest > _OUTER * reach], peaks[nearest * fov < 1]
+    if len(outer) and np.median(outer) > _STRONG:
+        return "readouts far from the centre of k-space are as strong as the central ones"
+    if len(central) and np.quantile(central, 0.75) < _FAINT:
+        return "most readouts that should cross the centre of k-space are faint"
+    return ""
+
+
+def why_not_cartesian(readouts: list[Readout]) -> str:
+    """Why the first image's readouts may not be lines in the order of their counters; or empty.
+
+    `readouts` are all that came up to the image's end.
+    """
+    lines = [r for r in readouts if not r.has(NOISE | AUXILIARY) and r.data.size]
+    if not lines or any(r.trajectory.any() for r in lines):
+        return ""
+    if len({r.line for r in lines}) == 1:
+        return "its counters show a single line"
+    image = [r for r in lines if r.counters[3:8] == lines[0].counters[3:8]]
+    peaks = _peaks(_strengths(image))
+    if peaks is not None and np.median(peaks) > _STRONG:
+        return "its readouts are all about as strong, as along a trajectory"
+    if _is_labelled(lines):
+        return ""
+    intervals = np.diff([r.stamp.time for r in lines])
+    if intervals.any() and (np.ptp(intervals) > _TICK_ROUNDING or intervals.min() < _ECHO_TRAIN):
+        return "its lines are counted as they came, and several follow one excitation"
+    if len(lines) > lines[0].data.shape[1]:
+        return "its lines are counted as they came, and outnumber the samples of each"
+    if peaks is not None:
+        from_middle = np.abs(np.flatnonzero(peaks > _STRONG) / (len(peaks) / 2) - 1)
+        if from_middle.max() > _OUTER:
+            return "its lines are counted as they came, and strong ones lie far from the middle"
+    return ""
+
+
+def _is_labelled(lines: list[Readout]) -> bool:
+    """Without labels, the scanner counts the readouts as lines and sets nothing else."""
+    return any(
+        r.has(REVERSED | CALIBRATION | CALIBRATION_AND_IMAGING)
+        or r.counters[:9] != Counters(step_1=number)[:9]
+        for number, r in enumerate(lines, start=lines[0].counters.step_1)
+    )
