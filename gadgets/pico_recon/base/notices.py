@@ -90,6 +90,7 @@ class Code(enum.Enum):
     NO_MAPS = enum.auto()
     ALREADY_ACCELERATED = enum.auto()
     REFERENCE_POOR = enum.auto()
+    CONTRAST_NOT_MODELLED = enum.auto()
 
     @property
     def published(self) -> str:

@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> int:
         raise InputError("--error-ceiling is a fraction, such as 0.1 for 10%")
     planned = plan(arguments, settings)
     folder = arguments.output or Path(f"{arguments.input.stem}_compare")
-    inputs = [arguments.input, *input_files(arguments)]
+    inputs = [arguments.input, *input_files(arguments), *arguments.try_sequence]
     if folder.exists():
         for name in _FILES:
             check_target(folder / name, arguments.overwrite, inputs)

@@ -22,7 +22,7 @@ def add_compare_options(compare: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="R",
         help="numbers, or lattices such as 2x3+1: along y, along z (x in 2D), and the CAIPI shift; "
-        "1 2 3 4, or 1 with --lambdas or --multiband",
+        "1 2 3 4, or 1 with --lambdas, --multiband or --try-sequence",
     )
     compare.add_argument(
         "--pattern",
@@ -51,6 +51,15 @@ def add_compare_options(compare: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="SHARE",
         help="of the field of view between slices, such as 1/3; 1 / (SLICES × R) if absent",
+    )
+    compare.add_argument(
+        "--try-sequence",
+        type=Path,
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="FILE.seq",
+        help="predict the maps of a Pulseq sequence on this scan's coils and object",
     )
     compare.add_argument(
         "--lambdas", type=number, nargs="+", metavar="LAMBDA", help="values of recon.lambda"

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 from ..analysis.compare.multiband import Multiband
 from ..analysis.compare.patterns import OnLattice, Pattern, Undersampled, all_lattices
+from ..analysis.compare.sequence import FromSequence
 from ..base.errors import InputError
+from ..base.text import printable
+from ..formats.pulseq.sequence import read_sequence
 from ..settings import BUILT_IN_METHODS, Settings
 from .compare_options import MAX_TRIALS
 
@@ -44,7 +47,7 @@ def plan(arguments: Namespace, settings: Settings) -> list[Planned]:
         if method in BUILT_IN_METHODS or lambda_ == lambdas[0]  # a user's method takes no λ
     )
     planned = list(itertools.islice(trials, MAX_TRIALS + 1))
-    if min(pattern.factor for pattern in patterns) < 1 or len(planned) > MAX_TRIALS:
+    if any(pattern.factor < 1 for pattern in patterns) or len(planned) > MAX_TRIALS:
         raise InputError(f"R must be at least 1, and there may be {MAX_TRIALS} trials at most")
     return planned
 
@@ -54,7 +57,8 @@ def _patterns(arguments: Namespace, settings: Settings) -> dict[Pattern, bool]:
     if arguments.multiband_shift and not arguments.multiband:
         raise InputError("--multiband-shift needs --multiband")
     ranked = all_lattices(arguments.best) if arguments.best else []
-    usual = () if ranked else (1.0,) if arguments.lambdas or arguments.multiband else _USUAL_FACTORS
+    varies_otherwise = arguments.lambdas or arguments.multiband or arguments.try_sequence
+    usual = () if ranked else (1.0,) if varies_otherwise else _USUAL_FACTORS
     asked: list[Pattern] = [
         OnLattice(*one)
         if isinstance(one, tuple)
@@ -67,4 +71,18 @@ def _patterns(arguments: Namespace, settings: Settings) -> dict[Pattern, bool]:
     return {
         pattern if slices == 1 else Multiband(pattern, slices, shift): pattern in ranked
         for slices, pattern, shift in itertools.product(counts, in_plane, shifts)
-    }
+    } | dict.fromkeys(_sequences(arguments, settings), False)
+
+
+def _sequences(arguments: Namespace, settings: Settings) -> list[Pattern]:
+    paths = list(dict.fromkeys(arguments.try_sequence))
+    if paths and arguments.probe_reference:
+        raise InputError("--probe-reference needs a part of the scan, and not --try-sequence")
+    if len(paths) > MAX_TRIALS:
+        raise InputError(f"there may be {MAX_TRIALS} trials at most")
+    have_own_names = len({path.name for path in paths}) == len(paths)
+    names = [printable(path.name if have_own_names else str(path)) for path in paths]
+    return [
+        FromSequence(name, read_sequence(path), settings.seed)
+        for name, path in zip(names, paths, strict=True)
+    ]

@@ -58,6 +58,7 @@ class Chosen(NamedTuple):
     subset: Subset
     label: FrameLabel
     other_slices: list[tuple[FrameLabel, Frame]]  # with its other counters, if they were asked for
+    adc_seconds: float  # spent on the samples of `frame`; 0 without dwell times
 
 
 class ScanFrames:
@@ -232,7 +233,7 @@ class ScanFrames:
                 subset = functools.partial(self._preparation.subset, raw, calibration)
                 others = itertools.chain(passed, frames) if with_slices else ()
                 slices = [self.prepare(*one) for one in others if time_of(one[0].key) == label.time]
-                return Chosen(frame, subset, label, slices)
+                return Chosen(frame, subset, label, slices, self._preparation.adc_seconds(raw))
             if with_slices:
                 passed.append((raw, calibration))
         raise InputError(f"there is no frame {index}: the scan has {count}, counted from 0")

@@ -114,6 +114,10 @@ class Preparation:
         readouts = choose(self._imaging_readouts(raw))
         return self._builder(raw, calibration).imaging(readouts, []).kspace
 
+    def adc_seconds(self, raw: RawFrame) -> float:
+        readouts = imaging_readouts(raw, self._header, self._settings)
+        return 1e-6 * sum(one.dwell * one.data[:, one.kept].shape[1] for one in readouts)
+
     def _builder(self, raw: RawFrame, calibration: Calibration) -> Builder:
         units = self._settings.input.trajectory_units
         return Builder(raw.key, calibration, self._header, units, self._ghosts, raw.position)

@@ -11,6 +11,8 @@ _LONGEST_LINE = 24  # characters
 
 
 def sampling_name(trial: Trial) -> str:
+    if math.isnan(trial.acceleration):
+        return trial.pattern.name
     factor = f"R = {trial.acceleration:g}"
     return factor if is_plain(trial.pattern) else f"{trial.pattern.name} ({factor})"
 

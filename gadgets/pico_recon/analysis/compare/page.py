@@ -23,6 +23,7 @@ def html_page(
         failures=failures,
         shared_warnings=shared,
         has_slices=any(trial.image.slices > 1 for trial in trials),
+        has_sequences=any(trial.is_sequence for trial in trials),
         settings=study.settings.flat(),
         standing=standing,
         shift_text=shift_text,

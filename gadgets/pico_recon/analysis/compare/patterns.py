@@ -22,6 +22,7 @@ class FullScan:
     label: FrameLabel
     other_slices: list[tuple[FrameLabel, Frame]]
     reference: ImageResult  # SENSE of `frame`, with its coil maps
+    adc_seconds: float  # spent on the samples of `frame`; 0 without dwell times
 
     def with_kspace(self, kspace: KSpace) -> Frame:
         """The frame with other samples, and the same coil maps."""
@@ -38,7 +39,7 @@ class Pattern(Protocol):
 
     @property
     def factor(self) -> float:
-        """R in the plane, over that of the scan."""
+        """R in the plane, over that of the scan. NaN if it does not sample a part of the scan."""
 
     def frame(self, full: FullScan) -> Frame:
         """What this pattern would have acquired. Raises `InputError` if it does not apply."""

@@ -21,6 +21,7 @@ from ...settings import Settings
 from ..report.statistics import Summary
 from .multiband import LINEAR_METHODS, as_one_acquisition, surplus_noise_power
 from .patterns import FullScan, Pattern
+from .sequence import FromSequence
 
 # With these, aliases stay in the image, and its small g and high SNR leave them out.
 NOT_UNFOLDED = (Code.UNDERDETERMINED, Code.LAMBDA_RAISED)
@@ -55,7 +56,7 @@ class Trial:
     settings: Settings
     image: ImageResult
     maps: MapsResult
-    acceleration: float  # in the plane, with the scan's own
+    acceleration: float  # in the plane, with the scan's own; NaN for a sequence's trajectory
     g: Summary
     common_g: CommonG
     response: Summary | None  # None for a method that has none
@@ -71,6 +72,21 @@ class Trial:
     @property
     def lambda_(self) -> float:
         return self.image.lambda_
+
+    @property
+    def duration(self) -> float:
+        """Of a tried sequence in seconds, and else NaN."""
+        pattern = self.pattern
+        return pattern.sequence.duration if isinstance(pattern, FromSequence) else math.nan
+
+    @property
+    def is_sequence(self) -> bool:
+        return isinstance(self.pattern, FromSequence)
+
+    @property
+    def snr_efficiency(self) -> float:
+        """The median SNR over the root of the duration, which averaging does not change."""
+        return self.snr.median / math.sqrt(self.duration)
 
     @property
     def speed_up(self) -> float:
@@ -115,7 +131,9 @@ class Study:
         self._frame_of = functools.lru_cache(maxsize=1)(lambda pattern: pattern.frame(self.full))
         self._of_all_data = functools.cache(functools.partial(self._reconstruct, frame))
         image, self.full_maps = self._of_all_data(self._classical)
-        self.full = FullScan(frame, chosen.subset, chosen.label, chosen.other_slices, image)
+        self.full = FullScan(
+            frame, chosen.subset, chosen.label, chosen.other_slices, image, chosen.adc_seconds
+        )
         self.object = object_mask(image.image, self.full_maps.noise)
         self.reference_warning = _reference_warning(image.warnings + self.full_maps.warnings)
 
@@ -128,19 +146,24 @@ class Study:
         image, maps = self._reconstruct(frame, settings)
         own = object_mask(image.image, maps.noise)
         probed = self._probed_g(frame, settings, image, maps) if probe_reference else None
+        acceleration = pattern.factor * self._scan_acceleration
+        warnings = self._warnings(image.warnings + maps.warnings)
+        if isinstance(pattern, FromSequence):
+            acceleration = round(image.acceleration or math.nan, 2)
+            warnings = tuple(one for one in warnings if one.code is not Code.ALREADY_ACCELERATED)
         return Trial(
             pattern=pattern,
             settings=settings,
             image=dataclasses.replace(image, coils=None),
             maps=maps,
-            acceleration=pattern.factor * self._scan_acceleration,
+            acceleration=acceleration,
             g=Summary.of(maps.g[own]),
             common_g=CommonG.of(maps.g, self.object),
             response=Summary.of(maps.response.values[own]) if maps.response else None,
             snr=Summary.of(maps.snr[own]),
             image_error=math.nan if self.reference_warning else self._image_error(image, maps),
             probed_g=probed,
-            warnings=self._warnings(image.warnings + maps.warnings),
+            warnings=warnings,
         )
 
     def worst_classical_g(self, trial: Trial) -> float:

@@ -34,6 +34,7 @@ def cells(trial: Trial, with_method: bool) -> dict[str, str]:
 def csv_rows(rows: list[Row], with_method: bool) -> list[dict[str, str]]:
     """All have the same keys."""
     has_slices = any(row.trial.image.slices > 1 for row in rows)
+    has_sequences = any(row.trial.is_sequence for row in rows)
     has_ranks = any(row.rank is not None for row in rows)
 
     def further(row: Row) -> dict[str, float]:
@@ -46,6 +47,9 @@ def csv_rows(rows: list[Row], with_method: bool) -> list[dict[str, str]]:
         if has_slices:
             values["multiband"] = image.slices
             values["multiband_shift"] = image.shifts[1] if image.shifts else math.nan
+        if has_sequences:
+            values["duration"] = row.trial.duration
+            values["snr_efficiency"] = row.trial.snr_efficiency
         if has_ranks:
             values["rank"] = math.nan if row.rank is None else row.rank
         return values

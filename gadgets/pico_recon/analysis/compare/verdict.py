@@ -104,9 +104,11 @@ def _best_lattice(rows: list[Row], g: float) -> Advice:
 def _choice(rows: list[Row], limits: Limits) -> Advice:
     """The fastest trial that is not rejected, with its cost.
 
+    Among tried sequences that is the shortest; the scan's own patterns then only stand beside them.
     At that speed it takes the smallest λ, and then the lowest worst g. Each method has its own
     scale of λ, so among several the least image error decides.
     """
+    rows = [row for row in rows if row.trial.is_sequence] or rows
     trials = [row.trial for row in rows]
     if any(math.isnan(trial.image_error) for trial in trials):
         return Advice("No advice: the reference image is faulty, so a trial's cost is unknown.")
@@ -115,14 +117,19 @@ def _choice(rows: list[Row], limits: Limits) -> Advice:
     def preference(row: Row) -> tuple[float, float, float]:
         trial = row.trial
         cost = trial.image_error if has_several_methods else trial.lambda_
-        return -trial.speed_up, cost, trial.common_g.max
+        return trial.duration if trial.is_sequence else -trial.speed_up, cost, trial.common_g.max
 
     row = min((row for row in rows if not row.objections), key=preference, default=None)
     if row is None:
         return Advice(f"No trial keeps {limits}.")
     chosen = row.trial
     text = f"The largest R that keeps {limits} is {chosen.speed_up:g}"
-    if not has_several_methods and len({trial.settings.recon.lambda_ for trial in trials}) > 1:
+    if chosen.is_sequence:
+        text = (
+            f"The shortest sequence that keeps {limits} takes {chosen.duration:.3g} s at "
+            f"λ = {chosen.lambda_:g}"
+        )
+    elif not has_several_methods and len({trial.settings.recon.lambda_ for trial in trials}) > 1:
         text = f"At {_speed(chosen)}, the smallest λ that keeps {limits} is {chosen.lambda_:g}"
     if not is_plain(chosen.pattern):
         text += f", as {chosen.pattern.name}"
