@@ -38,16 +38,29 @@ class FromSequence:
         scan, grid = full.frame, full.frame.kspace.sampling.shape
         if not full.adc_seconds:
             raise InputError("the scan states no dwell time, so its noise cannot be scaled")
-        voxel = np.divide(full.label.fov, scan.image_shape)
-        planned = first_sampling(self.sequence, tuple(voxel * grid), grid)
+        planned = self._planned(full)
         space = planned.plan.spaces[0].image
         if grid[0] > 1 and space.matrix[0] == 1:
             raise InputError("the sequence is 2D, and the scan is a volume")
         variance = scan.kspace.sampling.variance
         seconds = full.adc_seconds / float(np.sum(1 / variance[variance > 0], dtype=np.float64))
         kspace = _acquired(_empty_kspace(planned, seconds, grid), full, self.seed)
-        warnings = _assumptions(np.divide(space.fov, space.matrix), voxel, grid[0] > 1)
+        warnings = _assumptions(np.divide(space.fov, space.matrix), _voxel(full), grid[0] > 1)
         return dataclasses.replace(full.with_kspace(kspace), field_map=None, warnings=warnings)
+
+    def duration(self, full: FullScan) -> float:
+        """Seconds for one repetition, with all its slices, echoes and averages."""
+        entries = self._planned(full).plan.entries
+        return self.sequence.duration / len({e.key.repetition for e in entries if e.is_imaging})
+
+    def _planned(self, full: FullScan) -> PlannedSampling:
+        grid = full.frame.kspace.sampling.shape
+        return first_sampling(self.sequence, tuple(_voxel(full) * grid), grid)
+
+
+def _voxel(full: FullScan) -> Array:
+    size: Array = np.divide(full.label.fov, full.frame.image_shape)
+    return size
 
 
 def _empty_kspace(planned: PlannedSampling, seconds: float, grid: Shape) -> KSpace:

@@ -64,6 +64,7 @@ class Trial:
     image_error: float  # ‖|image| - |full|‖ / ‖full‖, in the full image's object; or NaN
     probed_g: Summary | None  # σ / (√R σ_full), with both from the same estimator and λ
     warnings: Notices
+    duration: float  # seconds for one repetition of a tried sequence, and else NaN
 
     @property
     def method(self) -> str:
@@ -72,12 +73,6 @@ class Trial:
     @property
     def lambda_(self) -> float:
         return self.image.lambda_
-
-    @property
-    def duration(self) -> float:
-        """Of a tried sequence in seconds, and else NaN."""
-        pattern = self.pattern
-        return pattern.sequence.duration if isinstance(pattern, FromSequence) else math.nan
 
     @property
     def is_sequence(self) -> bool:
@@ -146,10 +141,11 @@ class Study:
         image, maps = self._reconstruct(frame, settings)
         own = object_mask(image.image, maps.noise)
         probed = self._probed_g(frame, settings, image, maps) if probe_reference else None
-        acceleration = pattern.factor * self._scan_acceleration
+        acceleration, duration = pattern.factor * self._scan_acceleration, math.nan
         warnings = self._warnings(image.warnings + maps.warnings)
         if isinstance(pattern, FromSequence):
             acceleration = round(image.acceleration or math.nan, 2)
+            duration = pattern.duration(self.full)
             warnings = tuple(one for one in warnings if one.code is not Code.ALREADY_ACCELERATED)
         return Trial(
             pattern=pattern,
@@ -164,6 +160,7 @@ class Study:
             image_error=math.nan if self.reference_warning else self._image_error(image, maps),
             probed_g=probed,
             warnings=warnings,
+            duration=duration,
         )
 
     def worst_classical_g(self, trial: Trial) -> float:

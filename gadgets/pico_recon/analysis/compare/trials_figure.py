@@ -8,7 +8,7 @@ from ..report.figures import colours_of, png
 from .labels import REJECTED, drawable, sampling_name, standing
 from .verdict import Row, Verdict, is_plain
 
-_UPRIGHT_TICKS = 5  # more names than this are turned, to make room
+_UPRIGHT_CHARACTERS = 25  # fit under a panel; longer names are turned, to make room
 
 
 def comparison_png(verdict: Verdict) -> bytes:
@@ -67,11 +67,12 @@ def _curves(figure: SubFigure, verdict: Verdict) -> None:
         panels[2].axhline(floor, color=REJECTED, linestyle="--")
     if ceiling is not None:
         panels[3].axhline(100 * ceiling, color=REJECTED, linestyle="--")
+    names = set(map(place, verdict.rows))
     titles = "Median g", "Median response", "Median SNR", "Image error (%)"
     for axes, title in zip(panels, titles, strict=True):
         axes.set(title=title, xlabel="λ" if by_lambda else "R" if are_plain else "Pattern")
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
-        if not are_plain and len(set(map(place, verdict.rows))) > _UPRIGHT_TICKS:
+        if not are_plain and len(names) * max(map(len, names)) > _UPRIGHT_CHARACTERS:
             axes.tick_params("x", labelrotation=90)
     if all(np.isnan(trial.image_error) for trial in trials):
         panels[3].set_axis_off()
