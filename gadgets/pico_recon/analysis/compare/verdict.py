@@ -104,8 +104,7 @@ def _best_lattice(rows: list[Row], g: float) -> Advice:
 def _choice(rows: list[Row], limits: Limits) -> Advice:
     """The fastest trial that is not rejected, with its cost.
 
-    Among tried sequences that is the shortest; the scan's own patterns then only stand beside them.
-    At that speed it takes the smallest λ, and then the lowest worst g. Each method has its own
+    If sequences were tried, it is the shortest of those. At that speed it takes the smallest λ, and then the lowest worst g. Each method has its own
     scale of λ, so among several the least image error decides.
     """
     rows = [row for row in rows if row.trial.is_sequence] or rows
