@@ -94,6 +94,7 @@ def test_poisson_disc_and_a_trial_that_cannot_be_done(capsys):
     options = "--accelerate 2.5 500 --pattern poisson --set noise_map.samples=8"
     (row,) = compare(cartesian(SHAPE, (1, 1)), options, status=1)
     assert row["R"] == 2.5 and 0.01 < row["image_error"] < 0.3
+    assert "2.5, poisson" in Path("raw_compare/compare.html").read_text()
     assert "R = 500" in capsys.readouterr().err
 
 

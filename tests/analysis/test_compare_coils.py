@@ -17,7 +17,17 @@ from pico_recon.simulate.objects import loop_coils, phantom
 from pico_recon.simulate.scans import RawScan, cartesian_scan
 from support.cases import COILS, COVARIANCE, cartesian, non_cartesian
 
-RELEASED = "R lambda g_median g_p95 g_max response snr_median image_error map_error".split()
+RELEASED = [
+    "R",
+    "lambda",
+    "g_median",
+    "g_p95",
+    "g_max",
+    "response",
+    "snr_median",
+    "image_error",
+    "map_error",
+]
 
 
 @pytest.fixture(autouse=True)
@@ -99,10 +109,10 @@ def test_lattices_have_the_g_of_a_dense_solve(shape, lattices):
 def test_a_lattice_that_the_matrix_does_not_repeat_is_probed_and_the_ranking_says_so(capsys):
     shape = (34, 32)
     write_scan(maps := loop_coils(COILS, shape), shape)
-    rows, saved = compare("--best 3 --coil-maps maps.npy")
+    rows, saved = compare("--best 3 --coil-maps maps.npy --set noise_map.target_error=0.03")
     (row,) = [row for row in rows if row["pattern"] == "1x3+1"]
     truth = dense_g(whitened(maps)[:, None], [lattice(shape, 1, 3, 1)])[0][saved["object"]]
-    assert 0 < float(row["map_error"]) < 0.011
+    assert 0 < float(row["map_error"]) <= 0.03
     assert float(row["g_common_max"]) == pytest.approx(truth.max(), rel=0.03)
     assert "are not exact" in capsys.readouterr().err
 

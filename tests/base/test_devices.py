@@ -33,6 +33,7 @@ CASES = [
     ("cartesian", {"recon.lambda": 0.01, "coils.virtual": 4}),
     ("cartesian", {"noise_map.estimator": "pmr", "noise_map.smoothing": "auto"}),
     ("cartesian", {"coils.method": "jsense"}),
+    ("cartesian", {"coils.support": "object"}),
     ("cartesian", {**TV, "noise_map.samples": 2}),
     ("cartesian", {**TV, "noise_map.samples": 2, "noise_map.estimator": "coloured"}),
     ("radial", {**TV, "noise_map.samples": 2, "noise_map.estimator": "pmr"}),

@@ -56,12 +56,14 @@ def test_mean_g_is_that_of_mr_optimum(shared, tmp_path, monkeypatch):
     peer = np.load(shared / "peers/mr_optimum.npz")
     theirs = [peer[f"g_R{r}"][peer[f"g_R{r}"] > 0].mean() for r in (2, 3, 4)]
     cartesian_scan(peer["kspace"]).write(tmp_path / "raw.h5")
-    assert main("compare raw.h5 --accelerate 2 3 4 --set coils.support=object".split()) == 0
+    assert (
+        main(["compare", "raw.h5", "--accelerate", "2", "3", "4", "--set", "coils.support=object"])
+        == 0
+    )
     rows = csv.DictReader((tmp_path / "raw_compare/compare.csv").read_text().splitlines())
     assert [float(row["g_mean"]) for row in rows] == pytest.approx(theirs, rel=0.08)
     for factor, mean in zip((2, 3, 4), theirs, strict=True):
         cartesian_scan(peer["kspace"], None, 24, None, (1, factor)).write(tmp_path / f"{factor}.h5")
         (frame,) = pico_recon.read(f"{factor}.h5")
         g = pico_recon.reconstruct(frame, settings=OBJECT).g
-        print(factor, g[g > 0].mean(), mean, (g > 0).sum())
         assert g[g > 0].mean() == pytest.approx(mean, rel=0.08)

@@ -11,7 +11,7 @@ from ..analysis.compare.coil_figure import coil_figure
 from ..analysis.compare.page import html_page
 from ..analysis.compare.patterns import Pattern
 from ..analysis.compare.saved_maps import save_arrays, save_ismrmrd
-from ..analysis.compare.study import Study, Trial
+from ..analysis.compare.study import Study, Trial, WorstG
 from ..analysis.compare.table import cells, csv_rows
 from ..analysis.compare.trials_figure import comparison_png
 from ..analysis.compare.verdict import Limits, Verdict, judge
@@ -79,10 +79,10 @@ def run(arguments: Namespace) -> int:
 
 def _run_trials(
     study: Study, planned: list[Planned], arguments: Namespace
-) -> tuple[list[Trial], dict[Pattern, float], list[str]]:
+) -> tuple[list[Trial], dict[Pattern, WorstG], list[str]]:
     """The trials, the worst classical g of the patterns that are ranked, and why others failed."""
     trials: list[Trial] = []
-    worst_g: dict[Pattern, float] = {}
+    worst_g: dict[Pattern, WorstG] = {}
     failures: list[str] = []
     for number, one in enumerate(planned):
         try:

@@ -3,6 +3,8 @@
 import math
 import textwrap
 
+from .multiband import Multiband
+from .patterns import Pattern, Undersampled
 from .study import Trial
 from .verdict import Row, is_plain
 
@@ -11,8 +13,16 @@ _LONGEST_LINE = 24  # characters
 
 
 def sampling_name(trial: Trial) -> str:
-    factor = f"R = {trial.acceleration:g}"
-    return factor if is_plain(trial.pattern) else f"{trial.pattern.name} ({factor})"
+    pattern, factor = trial.pattern, f"R = {trial.acceleration:g}"
+    return (factor if is_plain(pattern) else f"{pattern.name} ({factor})") + skipped(pattern)
+
+
+def skipped(pattern: Pattern) -> str:
+    """To follow a name, whose plain number stands for lines unless this says otherwise."""
+    one = pattern.in_plane if isinstance(pattern, Multiband) else pattern
+    if isinstance(one, Undersampled) and one.factor > 1 and one.kind != "lines":
+        return f", {one.kind}"
+    return ""
 
 
 def standing(row: Row) -> str:

@@ -4,7 +4,7 @@ import base64
 from importlib import resources
 
 from ..report.page import rendered
-from .labels import standing
+from .labels import skipped, standing
 from .multiband import shift_text
 from .study import Study
 from .verdict import Verdict
@@ -24,6 +24,7 @@ def html_page(
         shared_warnings=shared,
         has_slices=any(trial.image.slices > 1 for trial in trials),
         settings=study.settings.flat(),
+        skipped=skipped,
         standing=standing,
         shift_text=shift_text,
         coil_png=base64.b64encode(coil_png).decode(),

@@ -47,6 +47,14 @@ class CommonG:
         return cls(float(values.mean()) if values.size else 0.0, summary.p95, summary.max)
 
 
+@dataclass(frozen=True)
+class WorstG:
+    """The largest classical g in the full image's object."""
+
+    value: float  # infinite if the coils cannot unfold the pattern
+    is_exact: bool = True
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """A `Summary` is of the trial's own object, as the report finds it, so that the two agree."""
@@ -143,8 +151,8 @@ class Study:
             warnings=self._warnings(image.warnings + maps.warnings),
         )
 
-    def worst_classical_g(self, trial: Trial) -> float:
-        """In the object, by SENSE with no more λ than all the data need; infinite if that fails.
+    def worst_classical_g(self, trial: Trial) -> WorstG:
+        """By SENSE with no more λ than all the data need.
 
         Regularisation lowers g most where the coils unfold worst, so no other g can rank patterns.
         """
@@ -153,8 +161,8 @@ class Study:
             image, maps = self._reconstruct(self._frame_of(trial.pattern), self._classical)
         fails = any(one.code in (*NOT_UNFOLDED, Code.NOT_CONVERGED) for one in image.warnings)
         if fails or image.lambda_ > self.full.reference.lambda_:
-            return math.inf
-        return CommonG.of(maps.g, self.object).max
+            return WorstG(math.inf)
+        return WorstG(CommonG.of(maps.g, self.object).max, not maps.error)
 
     def _reconstruct(self, frame: Frame, settings: Settings) -> tuple[ImageResult, MapsResult]:
         """Of the chosen slice."""

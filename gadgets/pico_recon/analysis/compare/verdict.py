@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from .patterns import Pattern
-from .study import NOT_UNFOLDED, Trial
+from .study import NOT_UNFOLDED, Trial, WorstG
 
 _LARGE_ERROR = 0.1  # the images of clean scans have errors of 0.02 to 0.08
 
@@ -63,28 +63,31 @@ class Verdict:
         return [*self.rankings, *filter(None, [self.choice])]
 
 
-def judge(trials: list[Trial], worst_g: Mapping[Pattern, float], limits: Limits) -> Verdict:
+def judge(trials: list[Trial], worst_g: Mapping[Pattern, WorstG], limits: Limits) -> Verdict:
     """`worst_g` has the classical g of the patterns that are to be ranked."""
     rows = [Row(t, limits.objections(t), None) for t in trials if t.pattern not in worst_g]
     ranked = sorted(
         (trial for trial in trials if trial.pattern in worst_g),
-        key=lambda trial: (trial.speed_up, worst_g[trial.pattern]),
+        key=lambda trial: (trial.speed_up, worst_g[trial.pattern].value),
     )
     rankings = []
     for _, alike in itertools.groupby(ranked, lambda trial: trial.speed_up):
         rivals = list(alike)
         order = list(dict.fromkeys(trial.pattern for trial in rivals))
-        ranks = {one: n if worst_g[one] < math.inf else math.inf for n, one in enumerate(order, 1)}
-        group = [Row(trial, limits.objections(trial), ranks[trial.pattern]) for trial in rivals]
-        rankings.append(_best_lattice(group, worst_g[order[0]]))
+        unfolded = [one for one in order if worst_g[one].value < math.inf]
+        ranks = {one: rank for rank, one in enumerate(unfolded, 1)}
+        group = [
+            Row(trial, limits.objections(trial), ranks.get(trial.pattern, math.inf))
+            for trial in rivals
+        ]
+        rankings.append(_best_lattice(group, {one: worst_g[one] for one in order}))
         rows += group
     return Verdict(rows, limits, rankings, _choice(rows, limits) if limits.are_set else None)
 
 
-def _best_lattice(rows: list[Row], g: float) -> Advice:
+def _best_lattice(rows: list[Row], worst_g: Mapping[Pattern, WorstG]) -> Advice:
     first = rows[0].trial
-    count = len({row.trial.pattern for row in rows})
-    rivals = f"the {count} lattices with {_speed(first)}"
+    g, rivals = worst_g[first.pattern].value, f"the {len(worst_g)} lattices with {_speed(first)}"
     if g == math.inf:
         return Advice(f"The coils can unfold none of {rivals}.")
     text = f"The best of {rivals} is {first.pattern.name}: its worst g in the object is {g:.3g}."
@@ -93,10 +96,10 @@ def _best_lattice(rows: list[Row], g: float) -> Advice:
     if row.objections:
         text += f" But it is rejected: {', '.join(row.objections)}."
     caveat = ""
-    if probed := [one.trial.pattern.name for one in rows if one.trial.maps.error]:
+    if probed := [one.name for one, worst in worst_g.items() if not worst.is_exact]:
         caveat = (
-            f"the maps of {', '.join(dict.fromkeys(probed))} are not exact, so lattices whose worst "
-            "g differs by a few per cent may be in the wrong order"
+            f"the maps of {', '.join(probed)} are not exact, so lattices whose worst g differs by "
+            "a few per cent may be in the wrong order"
         )
     return Advice(text, row, caveat)
 
