@@ -225,7 +225,8 @@ class ScanFrames:
         """Counted from 0. For the other slices, the whole scan is read."""
         if self.header.multiband.factor > 1:
             raise InputError("this scan's slices are simultaneous, so it is not fully sampled")
-        count, frames, passed = 0, iter(self), []
+        count, frames = 0, iter(self)
+        passed: list[tuple[RawFrame, Calibration]] = []
         for count, (raw, calibration) in enumerate(frames, start=1):
             if count == index + 1:
                 label, frame = self.prepare(raw, calibration)

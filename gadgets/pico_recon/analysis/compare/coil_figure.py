@@ -23,13 +23,13 @@ _MAPS_WIDTH, _WIDEST_MAP = 6.0, 2.2
 _LINE_HEIGHT = 0.135  # of a line of text
 _MOST_COLUMNS = 4
 _DPI = 300
-_STYLE = {"font.size": 8, "axes.titlesize": 8, "pdf.fonttype": 42}  # journals refuse Type 3 fonts
 _LEAST_ASPECT, _MOST_ASPECT = 0.25, 2.0  # of the room that a map gets
 
 
 def coil_figure(study: Study, rows: list[Row]) -> tuple[bytes, bytes]:
     """As PNG and PDF. A volume shows its central partition."""
-    with matplotlib.rc_context(_STYLE):
+    # Journals refuse the Type 3 fonts that a PDF would have by default.
+    with matplotlib.rc_context({"font.size": 8, "axes.titlesize": 8, "pdf.fonttype": 42}):
         figure = _figure(study, rows)
         picture, pdf = png(figure, _DPI), io.BytesIO()
         figure.set_layout_engine("none")  # it is laid out by now

@@ -30,7 +30,8 @@ class FullScan:
 
 
 class Pattern(Protocol):
-    """It must be hashable, since trials with equal patterns share their frame."""
+    def __hash__(self) -> int:
+        """Trials with equal patterns share their frame."""
 
     @property
     def name(self) -> str:

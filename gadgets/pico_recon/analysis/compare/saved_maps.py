@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,12 +34,9 @@ def save_arrays(path: Path, trials: list[Trial], inside: Array) -> None:
     each = [trial.volumes for trial in trials]
     shape = inside.shape[1:] if len(inside) == 1 else inside.shape
     absent = np.full(inside.shape, np.nan, np.float32)
-    np.savez(
-        path,
-        pattern=[trial.pattern.name for trial in trials],
-        object=inside.reshape(shape),
-        **{
-            series.name: np.stack([volumes.get(series, absent).reshape(shape) for volumes in each])
-            for series in dict.fromkeys(series for volumes in each for series in volumes)
-        },
-    )
+    arrays: dict[str, Any] = {
+        series.name: np.stack([volumes.get(series, absent).reshape(shape) for volumes in each])
+        for series in dict.fromkeys(series for volumes in each for series in volumes)
+    }
+    names = [trial.pattern.name for trial in trials]
+    np.savez(path, pattern=names, object=inside.reshape(shape), **arrays)
