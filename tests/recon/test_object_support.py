@@ -49,6 +49,16 @@ def test_one_set_of_given_maps_ends_at_the_object_of_each_slice(tmp_path):
         assert_ends_at(pico_recon.reconstruct(frame, maps, settings=OBJECT).g, image)
 
 
+def test_predicted_simultaneous_slices_end_at_their_own_objects_which_must_be_given():
+    maps, images = loop_coils(COILS, (2, *SHAPE)), [np.roll(phantom(SHAPE), n, 1) for n in (-4, 4)]
+    settings = OBJECT | {"multiband.factor": 2, "multiband.shift": 0.5}
+    result = pico_recon.predict(maps, image=images, noise_covariance=1e-5, settings=settings)
+    for g, image in zip(result.g, images, strict=True):
+        assert_ends_at(g, image)
+    with pytest.raises(pico_recon.InputError, match="give an image"):
+        pico_recon.predict(maps, settings=settings)
+
+
 def test_mean_g_is_that_of_mr_optimum(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("pico_recon.commands.compare.comparison_png", lambda *_: b"")

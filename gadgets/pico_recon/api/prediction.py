@@ -110,6 +110,7 @@ def _check_choices(settings: Settings, has_image: bool, has_regions: bool) -> No
     needs = {
         f"recon.method={method}": method != "sense",
         "coils.sets=2": settings.coils.sets > 1,
+        "coils.support=object": settings.coils.support == "object",
         "regions": has_regions,
     }
     for name, is_asked in needs.items():
