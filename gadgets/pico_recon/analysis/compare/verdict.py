@@ -124,7 +124,8 @@ def _choice(rows: list[Row], limits: Limits) -> Advice:
     if row is None:
         return Advice(f"No trial keeps {limits}.")
     chosen = row.trial
-    text = f"The largest R that keeps {limits} is {chosen.speed_up:g}"
+    speed = "R × slices" if chosen.image.slices > 1 else "R"
+    text = f"The largest {speed} that keeps {limits} is {chosen.speed_up:g}"
     if not has_several_methods and len({trial.settings.recon.lambda_ for trial in trials}) > 1:
         text = f"At {_speed(chosen)}, the smallest λ that keeps {limits} is {chosen.lambda_:g}"
     if not is_plain(chosen.pattern):
