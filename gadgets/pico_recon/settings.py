@@ -94,6 +94,7 @@ class InputSettings(Section):
     reversed_axes: Literal["auto", "none", "x", "y", "z", "xy", "xz", "yz", "xyz"] = "auto"
     frame_counter: FrameCounter | None = None
     echo_time_shifting: bool = True
+    correct_delays: bool | None = None
 
 
 class FieldMapSettings(Section):

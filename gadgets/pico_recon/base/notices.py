@@ -37,6 +37,7 @@ class Code(enum.Enum):
     TRAJECTORY_UNEVEN = enum.auto()
     TRAJECTORY_MISSING = enum.auto()
     WEIGHTS_EQUAL = enum.auto()
+    DELAY_UNKNOWN = enum.auto()
     BIPOLAR_LINES = enum.auto()
     GAIN_UNKNOWN = enum.auto()
     RAMP_TIMES_MISSING = enum.auto()

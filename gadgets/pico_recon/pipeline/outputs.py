@@ -113,6 +113,8 @@ class Outputs:
         image: Array,
     ) -> OutputImage:
         """`image` shows where the object is."""
+        if label.delay:
+            attributes = attributes | {"PICO_GradientDelay": [f"{d:.3f}" for d in label.delay]}
         output = OutputImage(series, pixels, label, attributes, warnings)
         if self._scanner is None:
             return output

@@ -47,5 +47,6 @@ class Placing:
             placement=placement,
             stamp=one.stamp,
             is_reversed=one.is_reversed,
+            delay=one.delay,
         )
         return label, frame

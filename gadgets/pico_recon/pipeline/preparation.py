@@ -11,6 +11,7 @@ from ..encoding.noise import Whitening
 from ..encoding.view import View
 from ..scan.assembly.calibration import Calibration
 from ..scan.assembly.frames import RawFrame
+from ..scan.delays.correction import Delays
 from ..scan.epi.estimated_ghost import Ghosts
 from ..scan.epi.lines import is_raw, is_unnamed, regridded
 from ..scan.epi.upstream import is_from_gadgets, with_even_noise, with_gadgets_noise
@@ -46,6 +47,7 @@ class Prepared:
     stamp: Stamp
     geometry: Geometry
     is_reversed: bool  # all its readouts are
+    delay: tuple[float, ...]  # of the gradients, which was corrected
 
 
 def stamp_of(raw: RawFrame, readouts: list[Readout]) -> Stamp:
@@ -61,6 +63,7 @@ class Preparation:
         self._header, self._settings, self._noise = header, settings, noise
         self._faults = FaultsOfScan()
         self._ghosts = Ghosts()
+        self._delays = Delays() if header.has_nominal_trajectory else None
         self._references: dict[int, _Reference] = {}  # of simultaneous slices
 
     def prepared(self, sharing: Group, of_scan: Notices) -> list[Prepared]:
@@ -85,7 +88,8 @@ class Preparation:
                 slice=raw.key.slice,
                 warnings=(*warnings, *reference.warnings, *of_noise),
             )
-            prepared.append(Prepared(frame, stamp_of(raw, readouts), imaging.geometry, is_reversed))
+            stamp = stamp_of(raw, readouts)
+            prepared.append(Prepared(frame, stamp, imaging.geometry, is_reversed, imaging.delay))
         return prepared
 
     def _reference(
@@ -116,7 +120,9 @@ class Preparation:
 
     def _builder(self, raw: RawFrame, calibration: Calibration) -> Builder:
         units = self._settings.input.trajectory_units
-        return Builder(raw.key, calibration, self._header, units, self._ghosts, raw.position)
+        return Builder(
+            raw.key, calibration, self._header, units, self._ghosts, self._delays, raw.position
+        )
 
     def _imaging_readouts(self, raw: RawFrame) -> list[Readout]:
         readouts = imaging_readouts(raw, self._header, self._settings)

@@ -89,6 +89,7 @@ class Header:
     inversion_times: tuple[float, ...] = ()  # likewise
     sequence_type: str = ""  # in lower case
     multiband: Multiband = field(default_factory=Multiband)
+    has_nominal_trajectory: bool = False  # as it was programmed, and so without gradient delays
 
     @property
     def passed_over(self) -> int:
@@ -124,6 +125,8 @@ def overruled(header: Header, settings: InputSettings) -> Header:
     counters = header.frame_counters
     if settings.frame_counter and settings.frame_counter not in counters:
         counters += (settings.frame_counter,)
+    if settings.correct_delays is not None:
+        header = replace(header, has_nominal_trajectory=settings.correct_delays)
     shifting = settings.echo_time_shifting
     encodings = tuple(replace(space, echo_time_shifting=shifting) for space in header.encodings)
     return replace(header, encodings=encodings, vendor=vendor, frame_counters=counters)

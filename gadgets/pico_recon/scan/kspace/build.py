@@ -13,6 +13,7 @@ from ...encoding.view import View
 from ...settings import Settings
 from ..assembly.calibration import Calibration
 from ..assembly.frames import RawFrame
+from ..delays.correction import Delays
 from ..echoes import with_exact_filling
 from ..epi.estimated_ghost import Ghost, Ghosts
 from ..epi.folded import Reference
@@ -42,6 +43,7 @@ class Imaging:
     readouts: list[Readout]  # without stray partitions
     space: EncodingSpace  # with the data's own matrix, where the header's is wrong
     stretch: float = 1.0  # the field of view of the readouts over the header's
+    delay: tuple[float, ...] = ()  # that was corrected, as `Delays.applied_to` gives it
 
     @property
     def readout_width(self) -> float:
@@ -85,6 +87,7 @@ class Builder:
     header: Header
     units: str  # the setting input.trajectory_units
     ghosts: Ghosts
+    delays: Delays | None  # None where the trajectory is followed as it is
     position: Vector | None = None  # of one among simultaneous slices
 
     def imaging(self, readouts: list[Readout], warnings: list[Notice]) -> Imaging:
@@ -107,8 +110,9 @@ class Builder:
             return cartesian_imaging(lines, plain, header, warnings)
         if is_cartesian(readouts) and not counts_shots(readouts, space):
             return cartesian_imaging(readouts, space, header, warnings)
-        kspace, geometry = trajectory_kspace(readouts, space, self.units, warnings)
-        return Imaging(kspace, geometry, readouts, space)
+        kspace, geometry = trajectory_kspace(readouts, space, self.units, self.delays, warnings)
+        delay = self.delays.applied_to(readouts[0]) if self.delays else ()
+        return Imaging(kspace, geometry, readouts, space, delay=delay)
 
     def reference(
         self, readouts: list[Readout], imaging: Imaging, warnings: list[Notice]
@@ -124,7 +128,7 @@ class Builder:
             lines = regridded_once(calibration, space, header, ghosts, warnings)[0]
         stamp = central_stamp(imaging.readouts)
         stamp = stamp._replace(position=self.position or stamp.position)
-        return _calibration_lines(lines, space, imaging, stamp, header, self.units, warnings)
+        return _calibration_lines(lines, space, imaging, stamp, self, warnings)
 
 
 def _warn_of_unknown_gain(readouts: list[Readout], warnings: list[Notice]) -> None:
@@ -164,8 +168,7 @@ def _calibration_lines(
     space: EncodingSpace,
     imaging: Imaging,
     image_stamp: Stamp,
-    header: Header,
-    units: str,
+    builder: Builder,
     warnings: list[Notice],
 ) -> tuple[KSpace, View]:
     """The k-space of the calibration `readouts`, and where the image's grid lies in their view."""
@@ -179,11 +182,11 @@ def _calibration_lines(
         crop = lies_alike(image_stamp, stamp)
         lines, fov = calibration_grid(readouts, space, imaging.geometry, imaging.stretch, crop)
     else:
-        lines, geometry = trajectory_kspace(readouts, space, units, [])
+        lines, geometry = trajectory_kspace(readouts, space, builder.units, builder.delays, [])
         fov = geometry.encoded.fov
     is_volume = shape[0] > 1
     view = calibration_view(
-        image_stamp, image_fov, stamp, np.array(fov), is_volume, header.vendor, warnings
+        image_stamp, image_fov, stamp, np.array(fov), is_volume, builder.header.vendor, warnings
     )
     return lines, view
 

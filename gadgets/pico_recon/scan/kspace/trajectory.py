@@ -13,6 +13,8 @@ from ...base.notices import Code, Notice
 from ...encoding.frame import check_size
 from ...encoding.interface import KSpace
 from ...encoding.noncartesian import NonCartesianSampling
+from ..delays.correction import Delays
+from ..delays.spokes import Line
 from ..echoes import Echo
 from ..header import STEPS, EncodingSpace
 from ..readout import REVERSED, Readout
@@ -40,9 +42,16 @@ class _Samples:
 
 
 def trajectory_kspace(
-    readouts: list[Readout], space: EncodingSpace, units: str, warnings: list[Notice]
+    readouts: list[Readout],
+    space: EncodingSpace,
+    units: str,
+    delays: Delays | None,
+    warnings: list[Notice],
 ) -> tuple[KSpace, Geometry]:
-    """Non-Cartesian k-space and its grid. `units` is the setting input.trajectory_units."""
+    """Non-Cartesian k-space and its grid. `units` is the setting input.trajectory_units.
+
+    Without `delays`, the trajectory is followed as it is.
+    """
     readouts = _with_data(readouts)
     samples = _merge_repeats(readouts, space)
     columns = samples.columns
@@ -61,6 +70,8 @@ def trajectory_kspace(
         k[:, 0] = _kz_from_partitions(samples.partition, space, geometry)
     k *= np.divide(geometry.encoded.matrix, geometry.grid)
     _warn_if_uneven(k, warnings)
+    if delays:
+        samples, k = _without_delay(samples, k, geometry, delays, warnings)
     return _inside_matrix(samples, k, weights, geometry, warnings), geometry
 
 
@@ -104,6 +115,21 @@ def _kz_from_partitions(partition: Array, space: EncodingSpace, geometry: Geomet
     centre = limit.centre if limit and limit.centre else size // 2
     kz: Array = (partition - centre) / size
     return kz
+
+
+def _without_delay(
+    samples: _Samples, k: Array, geometry: Geometry, delays: Delays, warnings: list[Notice]
+) -> tuple[_Samples, Array]:
+    """`k` (sample, z y x) is in cycles per grid voxel."""
+    ends = np.cumsum([readout.data[:, readout.kept].shape[1] for readout in samples.readouts])[:-1]
+    per_mm = np.split((k / geometry.voxel)[:, ::-1], ends)
+    lines = list(map(Line, np.split(samples.data, ends, axis=1), per_mm))
+    moved = delays.corrected(samples.readouts[0], lines, warnings)
+    if moved is None:
+        return samples, k
+    data = np.concatenate([line.data for line in moved], axis=1)
+    k = np.concatenate([line.k for line in moved])[:, ::-1] * geometry.voxel
+    return dataclasses.replace(samples, data=data), k
 
 
 def _warn_if_uneven(k: Array, warnings: list[Notice]) -> None:

@@ -1,0 +1,1 @@
+"""The gradient delays of radial scans, from their own data."""
