@@ -6,12 +6,12 @@ currents and from a field of view that is off centre, and a gain of its own befo
 
 RING asks that spokes agree where they cross, and older methods that opposed spokes do. Both hold if
 the central samples of each coil are the transform of one object. So S and p are those under which
-the samples are likeliest, for a random object with a Gaussian envelope of width w. Its covariance is
+the samples are likeliest, for a random object with a Gaussian envelope of width w:
 
     K_ij = exp(−2π² w² |k_i − k_j|²) + noise δ_ij
 
-w and the noise are fitted too. That needs neither a second coil nor an opposed spoke.
-k and S are in steps between two samples, and w is in fields of view of the readout.
+K is their covariance. w and the noise are fitted too. That needs neither a second coil nor an
+opposed spoke. k and S are in steps between two samples, and w is in the readout's field of view.
 """
 
 import itertools
@@ -28,9 +28,10 @@ from .spokes import REACH, Centre
 _LONGEST = REACH / 2  # samples; a longer delay leaves too little on one side of the echo
 _LARGEST_PHASE = np.pi
 _WIDTHS = (0.01, 0.15, 0.7)  # w: the least, that of an object that fills the view, and the most
-# Shares of the central samples' power. Spokes differ by 1% in amplitude even without noise, and with
-# an SNR below 2 the likelihood has maxima by chance.
+# Shares of the central samples' power. Spokes differ by 1% in amplitude even without noise, and
+# with an SNR below 2 the likelihood has maxima by chance.
 _NOISES = (1e-4, 0.2)
+_FIRST_NOISE = 0.03  # the search begins by allowing for the errors that it has yet to find
 _ANGLES_FOR_EACH_AXIS = 4  # with fewer spokes, a wrong delay can move them apart until they fit
 _DECISIVE = 10.0  # a maximum whose log likelihood is within this of the best is not ruled out
 _STRIDE = 0.25  # the length of the search's first step, well within the width of an echo
@@ -51,13 +52,13 @@ class Delay:
 
 
 def most_consistent(centre: Centre) -> Delay | None:
-    """None if the data are too few or too faint, or show no delay within the range of the search."""
+    """None if the data are too few or too faint, or show no delay in the range of the search."""
     axes, power = centre.k.shape[1], np.mean(np.abs(centre.data) ** 2)
     if centre.angles < _ANGLES_FOR_EACH_AXIS * axes or centre.noise >= _NOISES[1] * power:
         return None
     terms = _symmetric_terms(axes)
     surprise = _Surprise(centre, terms)
-    rest = [*np.zeros(axes), *np.log([_WIDTHS[1], centre.noise / power + _NOISES[0]])]
+    rest = [*np.zeros(axes), *np.log([_WIDTHS[1], max(centre.noise / power, _FIRST_NOISE)])]
     fits = [surprise.least(np.concatenate([start, rest])) for start in _starts(centre, terms)]
     least, best = min(fits, key=lambda fit: fit[0])
     delays, phase, _ = np.split(best, [len(terms), -2])
@@ -81,7 +82,7 @@ def _starts(centre: Centre, terms: Array) -> list[Array]:
     """No delay, and the terms of S that the echoes' peaks suggest.
 
     A peak lies at nᵀ S n + q·n, where q comes from the object's phase. Half a circle of spokes
-    tells the two apart poorly, so S is fitted both with and without q.
+    tells the two apart poorly, so S is fitted as one number, as a matrix, and together with q.
     """
     weights = np.sum(np.abs(centre.data) ** 2, axis=1) ** 2
     along = np.sum(centre.k * centre.directions, axis=1)
@@ -90,7 +91,7 @@ def _starts(centre: Centre, terms: Array) -> list[Array]:
     even = np.einsum("sa,tab,sb->st", n, terms, n)
     fits = [np.linalg.lstsq(model, peaks, rcond=None)[0] for model in (even, np.hstack([even, n]))]
     starts = [np.zeros(len(terms))]
-    for fit in fits:
+    for fit in (peaks.mean() * np.trace(terms, axis1=1, axis2=2), *fits):
         if np.linalg.norm(starts - fit[: len(terms)], axis=1).min() > _STRIDE:
             starts.append(fit[: len(terms)])
     return starts
