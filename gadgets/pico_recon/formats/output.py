@@ -95,7 +95,9 @@ class FrameLabel:
     placement: Placement
     stamp: Stamp
     is_reversed: bool = False  # all its readouts ran backwards, as every second bipolar echo does
-    delay: tuple[float, ...] = ()  # the radial gradient delay that was corrected, in samples
+    delay: tuple[
+        float, ...
+    ] = ()  # the gradient delay by which its trajectory was moved, in samples
 
     def lies_on(self, other: "FrameLabel") -> bool:
         """Whether the two have the same voxels."""

@@ -116,7 +116,7 @@ def _with_sequence(scan: Scan, sequence: Sequence, is_proven: bool) -> Scan:
         may_state_another_matrix=False,
         shifts_epi_by_frequency=False,
     )
-    header = replace(header, vendor=vendor)
+    header = replace(header, vendor=vendor, has_nominal_trajectory=True)
     return replace(result, header=header, document=document, warnings=warnings)
 
 

@@ -1,1 +1,1 @@
-"""The gradient delays of radial scans, from their own data."""
+"""Gradient delays along a trajectory, from the data: those of spokes, and of EPI."""

@@ -1,8 +1,6 @@
 """The gradient delay under which the spokes agree with each other in the centre of k-space.
 
-A spoke with the direction n truly lies at k − S n, where S is the symmetric matrix of the delays.
-That is the model of RING (Rosenzweig et al., 2019). The spoke also has the phase p·n, from eddy
-currents and from a field of view that is off centre, and a gain of its own before the steady state.
+S and p are as in `delay.py`. Each spoke may have its own gain too, as before the steady state.
 
 RING asks that spokes agree where they cross, and older methods that opposed spokes do. Both hold if
 the central samples of each coil are the transform of one object. So S and p are those under which
@@ -15,7 +13,6 @@ opposed spoke. k and S are in steps between two samples, and w is in the readout
 """
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -23,6 +20,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from ...base.arrays import Array
+from .delay import Delay
 from .spokes import REACH, Centre
 
 _LONGEST = REACH / 2  # samples; a longer delay leaves too little on one side of the echo
@@ -38,17 +36,6 @@ _STRIDE = 0.25  # the length of the search's first step, well within the width o
 _MOST_STEPS = 60  # of the search, which takes about 20
 _SMALL = 1e-3  # samples or radians, for the curvature
 _VANISHED = 30.0  # an exponent; smaller values of K would slow the arithmetic for nothing
-
-
-@dataclass(frozen=True)
-class Delay:
-    matrix: Array  # S (axis, axis), in samples; positive for a gradient that is late
-    phase: Array  # p (axis,), in radians
-    error: float  # the standard error of S n, in samples, as a root mean square over n
-
-    def distance(self, matrix: Array | float) -> float:
-        """Between the spokes under this delay and under another, measured as `error` is."""
-        return float(np.linalg.norm(self.matrix - matrix) / np.sqrt(len(self.matrix)))
 
 
 def most_consistent(centre: Centre) -> Delay | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base.arrays import Array
+from .delay import Line
 
 REACH = 8  # samples on each side of the centre, which hold most of the signal
 _LEAST_REACH = 4  # on the short side of an asymmetric echo
@@ -13,14 +14,6 @@ _THROUGH = 1.0  # samples: the most by which a spoke may miss the centre
 _SPOKES_FOR_EACH_AXIS = 8  # the fit's time grows with their cube
 _COILS = 4  # virtual ones, which hold nearly all the signal of the centre
 _PARALLEL = 0.9999  # the cosine between two spokes that lie on one line, for 0.8°
-
-
-@dataclass(frozen=True)
-class Line:
-    """One readout."""
-
-    data: Array  # (channel, sample)
-    k: Array  # (sample, axis), in one unit along all axes
 
 
 @dataclass(frozen=True)
@@ -42,8 +35,9 @@ class Centre:
 
 
 def centre_of(lines: list[Line]) -> Centre | None:
-    """From spokes of well spread directions. None if no line is a spoke through the centre."""
+    """From spokes of well spread directions. None if no line is a spoke with data at the centre."""
     spokes = [(line, near) for line in lines if (near := _near_the_centre(line.k))]
+    spokes = [(line, near) for line, near in spokes if line.data[:, near].any(axis=0).all()]
     if not spokes:
         return None
     steps = np.array([np.diff(line.k[near], axis=0).mean(axis=0) for line, near in spokes])

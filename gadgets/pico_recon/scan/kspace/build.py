@@ -43,7 +43,7 @@ class Imaging:
     readouts: list[Readout]  # without stray partitions
     space: EncodingSpace  # with the data's own matrix, where the header's is wrong
     stretch: float = 1.0  # the field of view of the readouts over the header's
-    delay: tuple[float, ...] = ()  # that was corrected, as `Delays.applied_to` gives it
+    delay: tuple[float, ...] = ()  # that was corrected, as `Delay.terms` gives it
 
     @property
     def readout_width(self) -> float:
@@ -111,8 +111,8 @@ class Builder:
         if is_cartesian(readouts) and not counts_shots(readouts, space):
             return cartesian_imaging(readouts, space, header, warnings)
         kspace, geometry = trajectory_kspace(readouts, space, self.units, self.delays, warnings)
-        delay = self.delays.applied_to(readouts[0]) if self.delays else ()
-        return Imaging(kspace, geometry, readouts, space, delay=delay)
+        delay = self.delays.known(readouts[0]) if self.delays else None
+        return Imaging(kspace, geometry, readouts, space, delay=delay.terms if delay else ())
 
     def reference(
         self, readouts: list[Readout], imaging: Imaging, warnings: list[Notice]

@@ -14,9 +14,9 @@ from ...encoding.frame import check_size
 from ...encoding.interface import KSpace
 from ...encoding.noncartesian import NonCartesianSampling
 from ..delays.correction import Delays
-from ..delays.spokes import Line
+from ..delays.delay import Line
 from ..echoes import Echo
-from ..header import STEPS, EncodingSpace
+from ..header import STEPS, EncodingSpace, Space
 from ..readout import REVERSED, Readout
 from .geometry import Geometry, check_filled, geometry_of
 from .oversampling import readout_stretch
@@ -124,9 +124,11 @@ def _without_delay(
     ends = np.cumsum([readout.data[:, readout.kept].shape[1] for readout in samples.readouts])[:-1]
     per_mm = np.split((k / geometry.voxel)[:, ::-1], ends)
     lines = list(map(Line, np.split(samples.data, ends, axis=1), per_mm))
-    moved = delays.corrected(samples.readouts[0], lines, warnings)
-    if moved is None:
+    grid = Space(geometry.grid, tuple(np.multiply(geometry.grid, geometry.voxel)))
+    delay = delays.of_frame(samples.readouts[0], lines, grid, warnings)
+    if delay is None or not (delay.matrix.any() or delay.phase.any()):
         return samples, k
+    moved = list(map(delay.corrected, lines))
     data = np.concatenate([line.data for line in moved], axis=1)
     k = np.concatenate([line.k for line in moved])[:, ::-1] * geometry.voxel
     return dataclasses.replace(samples, data=data), k
