@@ -31,7 +31,7 @@ def shot_of(adc: Adc) -> Shot:
 
 
 def echo_time(adc: Adc) -> float:
-    """s from the excitation to where this ADC is nearest to k = 0, which may lie between samples."""
+    """s from the excitation to where this ADC is nearest to k = 0, maybe between samples."""
     distance = np.linalg.norm(adc.k, axis=1)
     step = np.linalg.norm(np.diff(adc.k, axis=0), axis=1).max(initial=0)
     nearest = np.flatnonzero(distance**2 <= distance.min() ** 2 + (step / 4) ** 2)

@@ -13,10 +13,19 @@ from ...base.arrays import Array
 from ...base.errors import InputError, TruncatedInput
 from ...base.notices import Code, Notice, Notices
 from ...scan.header import Header
-from ...scan.readout import LAST, NAVIGATOR, NOISE, Readout
+from ...scan.readout import (
+    AUXILIARY,
+    CALIBRATION,
+    LAST,
+    LAST_IN_MEASUREMENT,
+    NAVIGATOR,
+    NOISE,
+    FrameKey,
+    Readout,
+)
 from ...scan.scan import Scan
 from ..mrd.header import parse_header
-from .checks import contradiction, why_not_cartesian
+from .checks import contradiction, outruns_its_header, why_not_cartesian
 from .document import document_with
 from .finding import given_sequence, marks_of, sequence_in
 from .plan import Plan, is_noise, plan_of
@@ -28,6 +37,7 @@ logger = logging.getLogger(__name__)
 FOR_A_FILE = "give its .seq file with --sequence"
 FOR_A_SERVER = "put its .seq file into the server's folder of sequences"
 
+_ENTRIES_TO_JUDGE = 1024  # more than the lines of a protocol that Pulseq has left as it was
 _SHIFTED = 0.5  # voxels; a view that is moved by less is at the isocentre
 _STEADY = 0.05  # the share by which the steps of a readout vary under a constant gradient
 
@@ -45,6 +55,11 @@ def completed(scan: Scan, sequence: Sequence | None, advice: str) -> Scan:
     is_pulseq, stated = marks_of(scan.document)
     if sequence is not None:
         return _with_sequence(scan, sequence, is_proven=bool(stated))
+    if not is_pulseq and scan.contents is not None:
+        rest = iter(scan.contents)
+        start = list(itertools.islice(rest, _ENTRIES_TO_JUDGE))
+        scan = replace(scan, contents=itertools.chain(start, rest))
+        is_pulseq = outruns_its_header(scan.header, start)
     if not is_pulseq:
         return scan
     advice += f" (its hash is {stated})" if stated else ""
@@ -67,10 +82,15 @@ def _if_cartesian(readouts: Iterable[Readout | None], advice: str) -> Iterator[R
     rest, held = iter(readouts), []
     broken: TruncatedInput | None = None
     try:
+        ended: FrameKey | None = None  # some scans flag many of an image's lines as its last
         for readout in filter(None, rest):
             held.append(readout)
-            if readout.has(LAST) and readout.is_imaging and not readout.has(NOISE):
+            if readout.has(NOISE | AUXILIARY | CALIBRATION):
+                continue
+            key = FrameKey.of(readout.counters)
+            if readout.has(LAST_IN_MEASUREMENT) or ended not in (None, key):
                 break
+            ended = key if readout.has(LAST) else ended
     except TruncatedInput as error:
         broken = error
     if not broken and (why := why_not_cartesian(held)):
@@ -89,7 +109,8 @@ def _with_sequence(scan: Scan, sequence: Sequence, is_proven: bool) -> Scan:
     except InputError as error:
         raise InputError(f"the sequence cannot be used: {error}") from None
     logger.info("Pulseq sequence %s: %d ADCs", sequence.hash, len(plan.entries))
-    pairing, readouts = pairing_of(plan, scan.readouts, scan.after_noise_adjust)
+    scan = replace(scan, contents=None if scan.contents is None else list(scan.contents))
+    pairing, readouts = pairing_of(scan, plan)
     first = next(filter(None, readouts), None)
     if first is None:
         return replace(scan, readouts=(), contents=None)
@@ -123,7 +144,7 @@ def _with_sequence(scan: Scan, sequence: Sequence, is_proven: bool) -> Scan:
 def _indexed(
     result: Scan, scan: Scan, pairing: Pairing, is_proven: bool
 ) -> tuple[Scan, int, Notices]:
-    """With the contents of a file; how often the sequence was played; and what speaks against it."""
+    """With the contents of a file; how often the sequence was played; and any doubts."""
     assert scan.contents is not None and scan.reordered is not None
     contents, read, count = list(scan.contents), scan.reordered, len(pairing.entries)
     places = np.flatnonzero([not flags & NOISE for flags, _ in contents])

@@ -38,6 +38,7 @@ class Shot:
     flip_angle: float  # degrees
     offset: tuple[float, ...]  # m, (x, y, z): of its slice, from its frequency and its gradient
     inversion_time: float  # s since the latest inversion; 0 if there was none
+    phase: float = 0.0  # radians
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,7 @@ class Adc:
     labels: Mapping[str, int]  # Pulseq's counters and flags, such as LIN and NAV, once they are set
     refocusings: int = 0  # since the excitation
     spin_echo: float = 0.0  # s from the excitation to when they undo all off-resonance
+    phase: float = 0.0  # radians, of the receiver
 
     @property
     def times(self) -> Array:
@@ -154,6 +156,7 @@ def _adcs(parsed: Any) -> Iterator[Adc]:
                     flip_angle=angle,
                     offset=_offset(block.rf.freq_offset, gradients.at(centre)),
                     inversion_time=0.0 if inversion is None else now + centre - inversion,
+                    phase=float(block.rf.phase_offset),
                 )
                 k, refocusings, in_phase = -so_far, 0, shot.time
             elif use == "refocusing":
@@ -170,7 +173,8 @@ def _adcs(parsed: Any) -> Iterator[Adc]:
                 raise ValueError(f"the gradients up to block {number} are not finite")
             excited = shot.time if shot else 0.0
             start, spin_echo = float(now + times[0] - excited), float(in_phase - excited)
-            yield Adc(path, float(adc.dwell), start, shot, labels, refocusings, spin_echo)
+            dwell, phase = float(adc.dwell), float(adc.phase_offset)
+            yield Adc(path, dwell, start, shot, labels, refocusings, spin_echo, phase)
             turned = None
         k = k + gradients.area(np.array([block.block_duration]))[0]
         now += block.block_duration
