@@ -103,7 +103,7 @@ def _parallel_imaging(lines: list[Entry], is_apart: bool) -> Children:
 def _sequence_parameters(plan: Plan) -> Children:
     """In ms. Each contrast's times are those of its ADC that comes nearest to k = 0."""
     imaging = [entry for entry in plan.entries if entry.is_imaging]
-    outermost_first = sorted(imaging[::-1], key=lambda e: -np.linalg.norm(e.adc.k, axis=1).min())
+    outermost_first = sorted(imaging, key=lambda e: -np.linalg.norm(e.adc.k, axis=1).min())
     central = {entry.counters.contrast: entry.adc for entry in outermost_first}
     contrasts = [central.get(number) for number in range(max(central) + 1)]
     shots = [shot_of(adc) for adc in central.values()]

@@ -1,4 +1,4 @@
-"""What each ADC of a sequence is: its image, its place in k-space and its flags. It needs no data."""
+"""What each ADC of a sequence is: its image, its place in k-space and its flags."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from ...scan.readout import (
     Counters,
     FrameKey,
 )
-from .loops import Place, loops_of, slices_of
+from .loops import Place, loops_of, shot_of, slices_of
 from .sequence import Adc, Sequence
 from .space import Fov, SampledSpace, as_epi, space_of
 
@@ -31,6 +31,7 @@ class Entry:
     adc: Adc  # with k and the slice's offset along the image's axes
     flags: int
     counters: Counters
+    phase: float = 0.0  # radians that its samples are to be turned by
 
     @property
     def is_in_a_frame(self) -> bool:
@@ -95,7 +96,7 @@ def plan_of(sequence: Sequence, fov: Fov | None = None) -> Plan:
         elif not role & NOISE:
             role = _navigator_flags(adc, spaces[0], next(iter(counters)))
         entries.append(Entry(adc, role, counters.get(adc, Counters(slice=slices.get(adc, 0)))))
-    return Plan(_with_last_flags(entries), tuple(spaces), axes)
+    return Plan(_with_last_flags(_following_the_pulses(entries)), tuple(spaces), axes)
 
 
 def is_noise(adc: Adc) -> bool:
@@ -199,6 +200,18 @@ def _navigator_flags(adc: Adc, space: SampledSpace, line: Adc) -> int:
     if space.epi and _passes_the_centre(adc, space) and as_epi(space, [line, adc]):
         return PHASE_CORRECTION | _direction(adc)
     return NAVIGATOR
+
+
+def _following_the_pulses(entries: list[Entry]) -> list[Entry]:
+    """Undo the phases of RF spoiling or cycling, if the receiver has stayed at one phase."""
+    adcs = [entry.adc for entry in entries if entry.is_in_a_frame]
+    phases: dict[FrameKey, set[float]] = {}
+    for entry in filter(lambda entry: entry.is_in_a_frame, entries):
+        phases.setdefault(entry.key, set()).add(shot_of(entry.adc).phase)
+    is_left_to_us = len({adc.phase for adc in adcs}) == 1 < max(map(len, phases.values()))
+    if not is_left_to_us or any(adc.refocusings for adc in adcs):
+        return entries
+    return [replace(e, phase=e.adc.shot.phase) if e.adc.shot else e for e in entries]
 
 
 def _with_last_flags(entries: list[Entry]) -> tuple[Entry, ...]:

@@ -1,5 +1,6 @@
 """A scan's readouts, each with what the sequence says of its ADC."""
 
+import cmath
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from ...base.arrays import Array
 from ...base.errors import InputError, TruncatedInput
 from ...base.lazy import lazy_property
 from ...scan.readout import NOISE, REVERSED, SURFACE_COIL, Counters, Readout, Stamp
+from ...scan.scan import Scan
 from .plan import Entry, Plan
 from .space import Axis
 
@@ -21,10 +23,17 @@ class Pairing:
     plan: Plan
     entries: tuple[Entry, ...]  # without the noise that the scanner has flagged as such itself
     moves_slices: bool  # the scanner states one position for them all
+    measurement: int  # noise of another one is an adjustment's
 
     @lazy_property
     def _repetitions(self) -> int:
         return 1 + max(entry.counters.repetition for entry in self.entries)
+
+    @lazy_property
+    def _noise_dwells(self) -> dict[int, float]:
+        """In µs, by the number of samples."""
+        adcs = (entry.adc for entry in self.plan.entries if entry.flags & NOISE)
+        return {len(adc.k): 1e6 * adc.dwell for adc in adcs}
 
     def labels(self, number: int) -> tuple[int, Counters]:
         """The flags and counters of the scan's ADC with this number."""
@@ -39,7 +48,7 @@ class Pairing:
         pieces: list[Readout] = []
         for readout in readouts:
             if readout is None or readout.has(NOISE):
-                yield readout and with_noise_dwell(readout, self.plan.entries)
+                yield readout and self._noise(readout)
                 continue
             pieces.append(readout)
             samples += readout.data.shape[1]
@@ -57,7 +66,7 @@ class Pairing:
         remaining = iter(numbers.tolist())
         for readout in readouts:
             if readout.has(NOISE):
-                yield with_noise_dwell(readout, self.plan.entries)
+                yield self._noise(readout)
             else:
                 yield self.readout(next(remaining), readout)
 
@@ -73,6 +82,7 @@ class Pairing:
         space = self.plan.spaces[counters.encoding]
         readout = replace(
             measured,
+            data=measured.data * cmath.exp(1j * entry.phase) if entry.phase else measured.data,
             trajectory=space.trajectory_of(adc)[:, : 3 if entry.is_in_a_frame else 0],
             counters=counters,
             flags=flags | (measured.flags & SURFACE_COIL),
@@ -84,6 +94,11 @@ class Pairing:
         is_on_grid = entry.is_in_a_frame and space.axes[0].lattice
         return _on_grid(readout, adc.k[:, 0], space.axes[0]) if is_on_grid else readout
 
+    def _noise(self, readout: Readout) -> Readout:
+        if readout.stamp.measurement != self.measurement:
+            return readout
+        return replace(readout, dwell=self._noise_dwells.get(readout.data.shape[1], readout.dwell))
+
     def _stamp(self, stamp: Stamp, entry: Entry) -> Stamp:
         """The scanner plays the sequence's x, y and z as read, phase and slice."""
         given = (stamp.read_dir, stamp.phase_dir, stamp.slice_dir)
@@ -93,37 +108,37 @@ class Pairing:
         return stamp._replace(position=position, read_dir=read, phase_dir=phase, slice_dir=normal)
 
 
-def pairing_of(
-    plan: Plan, readouts: Iterable[Readout | None], lacks_noise: bool
-) -> tuple[Pairing, Iterator[Readout | None]]:
-    """From the first `readouts`, which are given back with the rest.
+def pairing_of(scan: Scan, plan: Plan) -> tuple[Pairing, Iterator[Readout | None]]:
+    """From the scan's first readouts, which are given back with the rest.
 
-    With `lacks_noise`, whatever the scanner flagged as noise has been taken out upstream.
+    The scan's `contents` must bear being read twice.
     """
-    rest, read = iter(readouts), list[Readout | None]()
-    measured = (r for r in rest if read.append(r) is None and r)  # type: ignore[func-returns-value]
-    lengths = {len(entry.adc.k) for entry in plan.entries if entry.adc.labels.get("NOISE")}
-    first = None
-    for first in measured:
-        if not first.has(NOISE):
-            break
-        lacks_noise |= first.data.shape[1] in lengths
-    entries = tuple(e for e in plan.entries if not (lacks_noise and e.adc.labels.get("NOISE")))
+    rest, read = iter(scan.readouts), list[Readout]()
+
+    def next_unflagged() -> Readout | None:
+        for readout in filter(None, rest):
+            read.append(readout)
+            if not readout.has(NOISE):
+                return readout
+        return None
+
+    first = next_unflagged()
+    measurement = first.stamp.measurement if first else 0
+    entries = tuple(entry for entry in plan.entries if not entry.adc.labels.get("NOISE"))
+    # An interpreter that heeds no labels does not flag the ADCs that are labelled as noise.
+    if scan.contents is not None:
+        is_flagged = sum(not flags & NOISE for flags, _ in scan.contents) % len(plan.entries) > 0
+    else:
+        own = [r for r in read if r.has(NOISE) and r.stamp.measurement == measurement]
+        is_flagged = scan.after_noise_adjust or bool(own)
+    entries = entries if is_flagged else plan.entries
 
     # With labels, the scanner may have put each slice in its place. The second one shows that.
     slices = [entry.counters.slice for entry in entries]
     second = next((n for n, number in enumerate(slices) if number != slices[0]), 0)
-    later = itertools.islice((r for r in measured if not r.has(NOISE)), second)
-    moves_slices = not first or all(r.stamp.position == first.stamp.position for r in later)
-    return Pairing(plan, entries, moves_slices), itertools.chain(read, rest)
-
-
-def with_noise_dwell(readout: Readout, entries: Iterable[Entry]) -> Readout:
-    """A noise readout with the dwell time of the sequence's, if it is one of those."""
-    for entry in entries:
-        if entry.adc.labels.get("NOISE") and len(entry.adc.k) == readout.data.shape[1]:
-            return replace(readout, dwell=1e6 * entry.adc.dwell)
-    return readout
+    stamps = [r.stamp for r in (first, *(next_unflagged() for _ in range(second))) if r]
+    moves_slices = len({stamp.position for stamp in stamps}) <= 1
+    return Pairing(plan, entries, moves_slices, measurement), itertools.chain(read, rest)
 
 
 def _joined(pieces: list[Readout]) -> Readout:
