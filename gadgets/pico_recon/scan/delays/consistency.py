@@ -15,7 +15,7 @@ opposed spoke. k and S are in steps between two samples, and w is in the readout
 import itertools
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import dpotri
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
@@ -124,17 +124,16 @@ class _Surprise:
         delays, phase, logarithms = np.split(parameters, [len(self._moves), -2])
         width, noise = np.exp(logarithms)
         k = centre.k + np.tensordot(delays, self._moves, 1)
-        falloff, identity = 2 * (np.pi * width) ** 2, np.eye(len(k))
+        falloff = 2 * (np.pi * width) ** 2
         exponents = falloff * cdist(k, k, "sqeuclidean")
         kernel = np.exp(-np.minimum(exponents, _VANISHED))
-        factor = cho_factor(kernel + noise * identity)
-        inverse = cho_solve(factor, identity)
+        inverse, log_determinant = _inverted(kernel + noise * np.eye(len(k)))
         data = self._levelled(
             centre.data * np.exp(-1j * centre.directions @ phase)[:, None], inverse
         )
         weights = inverse @ data.real + 1j * (inverse @ data.imag)
         power = np.vdot(data, weights).real
-        value = np.log(power) + 2 * np.log(np.diag(factor[0])).mean()
+        value = np.log(power) + log_determinant / len(k)
 
         by_covariance = inverse / len(k) - _real_products(weights) / power
         pulls = by_covariance * kernel
@@ -153,6 +152,13 @@ class _Surprise:
         among = spokes.T @ (inverse * _real_products(data)) @ spokes
         gains = np.linalg.solve(among, np.ones(len(among)))
         return np.asarray(data * (spokes @ gains / gains.mean())[:, None])
+
+
+def _inverted(covariance: Array) -> tuple[Array, float]:
+    """Its inverse, and the logarithm of its determinant."""
+    factor = np.linalg.cholesky(covariance)
+    triangle = dpotri(factor.T)[0]
+    return triangle + np.triu(triangle, 1).T, 2 * float(np.log(np.diag(factor)).sum())
 
 
 def _real_products(values: Array) -> Array:
