@@ -73,7 +73,8 @@ def _near_the_centre(k: Array) -> slice | None:
 
 def _spread(directions: Array, count: int) -> list[int]:
     """Up to `count` indices. Each is that of the direction farthest from all before it."""
-    chosen, distances = [], np.full(len(directions), np.inf)
+    chosen: list[int] = []
+    distances = np.full(len(directions), np.inf)
     while len(chosen) < count and distances.any():
         chosen.append(int(distances.argmax()))
         distances = np.minimum(
