@@ -21,6 +21,7 @@ from .plan import Entry
 _SIGNAL = 5.0  # the strongest sample over the median one; noise alone stays below 4.5 in 10⁶
 _STRONG = 0.5  # of the strongest sample: an object has no such peak far from the centre
 _FAINT = 0.1  # of the strongest sample: a readout through the centre has more
+_CENTRAL = 0.75  # steps of 1 / FOV; a grid may miss k = 0 by half a step along two axes
 _OUTER = 0.25  # of the way from the centre to the edge of k-space
 _MOST_LINES = 1.5  # for each sample of a line; two echoes or slices that are not counted give 2
 _TICK_ROUNDING = 1  # by which equal intervals differ in the scanner's ticks of 2.5 ms
@@ -47,11 +48,11 @@ def contradiction(entries: list[Entry], readouts: list[Readout], fov: float) -> 
         return ""
     radii = [np.linalg.norm(entry.adc.k, axis=1) for entry in entries]
     nearest, reach = np.array([r.min() for r in radii]), max(r.max() for r in radii)
-    outer, central = peaks[nearest > _OUTER * reach], peaks[nearest * fov < 1]
+    outer, central = peaks[nearest > _OUTER * reach], peaks[nearest * fov < _CENTRAL]
     strongest = nearest[peaks >= np.quantile(peaks, 0.9)]
     if len(outer) and (np.median(outer) > _STRONG or np.median(strongest) > 2 * _OUTER * reach):
         return "readouts far from the centre of k-space are as strong as the central ones"
-    if len(central) and np.quantile(central, 0.75) < _FAINT:
+    if len(central) and np.median(central) < _FAINT:
         return "most readouts that should cross the centre of k-space are faint"
     return ""
 

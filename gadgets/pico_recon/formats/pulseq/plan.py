@@ -211,7 +211,7 @@ def _following_the_pulses(entries: list[Entry]) -> list[Entry]:
     is_left_to_us = len({adc.phase for adc in adcs}) == 1 < max(map(len, phases.values()))
     if not is_left_to_us or any(adc.refocusings for adc in adcs):
         return entries
-    return [replace(e, phase=e.adc.shot.phase) if e.adc.shot else e for e in entries]
+    return [replace(e, phase=-e.adc.shot.phase) if e.adc.shot else e for e in entries]
 
 
 def _with_last_flags(entries: list[Entry]) -> tuple[Entry, ...]:

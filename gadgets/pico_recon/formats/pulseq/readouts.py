@@ -12,6 +12,7 @@ from ...base.errors import InputError, TruncatedInput
 from ...base.lazy import lazy_property
 from ...scan.readout import NOISE, REVERSED, SURFACE_COIL, Counters, Readout, Stamp
 from ...scan.scan import Scan
+from ...scan.vendors import SIEMENS
 from .plan import Entry, Plan
 from .space import Axis
 
@@ -22,7 +23,7 @@ class Pairing:
 
     plan: Plan
     entries: tuple[Entry, ...]  # without the noise that the scanner has flagged as such itself
-    moves_slices: bool  # the scanner states one position for them all
+    slice_sign: int  # of a pulse's offset along the slice direction; 0 if the stamps allow for it
     measurement: int  # noise of another one is an adjustment's
 
     @lazy_property
@@ -103,7 +104,7 @@ class Pairing:
         """The scanner plays the sequence's x, y and z as read, phase and slice."""
         given = (stamp.read_dir, stamp.phase_dir, stamp.slice_dir)
         read, phase, normal = (given[axis] for axis in self.plan.axes)
-        shift = 1000 * entry.adc.shot.offset[2] if self.moves_slices and entry.adc.shot else 0
+        shift = 1000 * self.slice_sign * entry.adc.shot.offset[2] if entry.adc.shot else 0
         position = tuple(x + shift * n for x, n in zip(stamp.position, normal, strict=True))
         return stamp._replace(position=position, read_dir=read, phase_dir=phase, slice_dir=normal)
 
@@ -137,8 +138,10 @@ def pairing_of(scan: Scan, plan: Plan) -> tuple[Pairing, Iterator[Readout | None
     slices = [entry.counters.slice for entry in entries]
     second = next((n for n, number in enumerate(slices) if number != slices[0]), 0)
     stamps = [r.stamp for r in (first, *(next_unflagged() for _ in range(second))) if r]
-    moves_slices = len({stamp.position for stamp in stamps}) <= 1
-    return Pairing(plan, entries, moves_slices, measurement), itertools.chain(read, rest)
+    # On Siemens scanners the frequency rises against the direction of the image's axes.
+    sign = -1 if scan.header.vendor.name == SIEMENS.name else 1
+    sign *= len({stamp.position for stamp in stamps}) <= 1
+    return Pairing(plan, entries, sign, measurement), itertools.chain(read, rest)
 
 
 def _joined(pieces: list[Readout]) -> Readout:
