@@ -38,6 +38,7 @@ class Code(enum.Enum):
     TRAJECTORY_MISSING = enum.auto()
     SEQUENCE_UNCERTAIN = enum.auto()
     WEIGHTS_EQUAL = enum.auto()
+    DELAY_UNKNOWN = enum.auto()
     BIPOLAR_LINES = enum.auto()
     GAIN_UNKNOWN = enum.auto()
     RAMP_TIMES_MISSING = enum.auto()

@@ -13,8 +13,10 @@ from ...base.notices import Code, Notice
 from ...encoding.frame import check_size
 from ...encoding.interface import KSpace
 from ...encoding.noncartesian import NonCartesianSampling
+from ..delays.correction import Delays
+from ..delays.delay import Line
 from ..echoes import Echo
-from ..header import STEPS, EncodingSpace
+from ..header import STEPS, EncodingSpace, Space
 from ..readout import REVERSED, Readout
 from .geometry import Geometry, check_filled, geometry_of
 from .oversampling import readout_stretch
@@ -40,9 +42,16 @@ class _Samples:
 
 
 def trajectory_kspace(
-    readouts: list[Readout], space: EncodingSpace, units: str, warnings: list[Notice]
+    readouts: list[Readout],
+    space: EncodingSpace,
+    units: str,
+    delays: Delays | None,
+    warnings: list[Notice],
 ) -> tuple[KSpace, Geometry]:
-    """Non-Cartesian k-space and its grid. `units` is the setting input.trajectory_units."""
+    """Non-Cartesian k-space and its grid. `units` is the setting input.trajectory_units.
+
+    Without `delays`, the trajectory is followed as it is.
+    """
     readouts = _with_data(readouts)
     samples = _merge_repeats(readouts, space)
     columns = samples.columns
@@ -61,6 +70,8 @@ def trajectory_kspace(
         k[:, 0] = _kz_from_partitions(samples.partition, space, geometry)
     k *= np.divide(geometry.encoded.matrix, geometry.grid)
     _warn_if_uneven(k, warnings)
+    if delays:
+        samples, k = _without_delay(samples, k, geometry, delays, warnings)
     return _inside_matrix(samples, k, weights, geometry, warnings), geometry
 
 
@@ -104,6 +115,23 @@ def _kz_from_partitions(partition: Array, space: EncodingSpace, geometry: Geomet
     centre = limit.centre if limit and limit.centre else size // 2
     kz: Array = (partition - centre) / size
     return kz
+
+
+def _without_delay(
+    samples: _Samples, k: Array, geometry: Geometry, delays: Delays, warnings: list[Notice]
+) -> tuple[_Samples, Array]:
+    """`k` (sample, z y x) is in cycles per grid voxel."""
+    ends = np.cumsum([readout.data[:, readout.kept].shape[1] for readout in samples.readouts])[:-1]
+    per_mm = np.split((k / geometry.voxel)[:, ::-1], ends)
+    lines = list(map(Line, np.split(samples.data, ends, axis=1), per_mm))
+    grid = Space(geometry.grid, tuple(np.multiply(geometry.grid, geometry.voxel)))
+    delay = delays.of_frame(samples.readouts[0], lines, grid, warnings)
+    if delay is None or not (delay.matrix.any() or delay.phase.any()):
+        return samples, k
+    moved = list(map(delay.corrected, lines))
+    data = np.concatenate([line.data for line in moved], axis=1)
+    k = np.concatenate([line.k for line in moved])[:, ::-1] * geometry.voxel
+    return dataclasses.replace(samples, data=data), k
 
 
 def _warn_if_uneven(k: Array, warnings: list[Notice]) -> None:
