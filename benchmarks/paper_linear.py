@@ -47,12 +47,13 @@ def spirals(folder: Path) -> Iterator[str]:
     curves = {}
     yield heading("R", "`pico`", "`pmr`", "Time ratio", "Coloured (default)")
     for step in (2, 3, 4):
-        truth = np.sqrt(_variance(step) / _variance(1))
+        inside = _variance(1) > 0
+        truth = np.sqrt(_variance(step)[inside] / _variance(1)[inside])
         cells, times = [], []
         for estimator in ("pico", "pmr"):
             fast, full = _sampled(step, estimator), _sampled(1, estimator)
             pairs = list(zip(fast.steps, full.steps, strict=True))
-            errors = [relative_error(np.sqrt(a[1] / b[1]), truth) for a, b in pairs]
+            errors = [relative_error(np.sqrt(a[1][inside] / b[1][inside]), truth) for a, b in pairs]
             seconds = [a[0] + b[0] for a, b in pairs]
             curves[f"{estimator}, R = {step}"] = seconds, errors
             more = (errors[-1] / 0.01) ** 2
