@@ -177,6 +177,29 @@ def test_labels_say_what_the_repeats_are(tmp_path):
     assert frame.counters["set"] == 3
 
 
+@pytest.mark.parametrize("reference", ["embedded", "separate", "a gradient echo before EPI"])
+def test_labelled_calibration_lines_unfold_the_image(reference, tmp_path):
+    writer = after_noise()
+    if reference == "embedded":
+        for y in [y for y in LINES if y % 2 == 0 or abs(y) < 6]:
+            writer.label(REF=int(abs(y) < 6), IMA=int(y % 2 == 0))
+            gradient_echo([y], writer=writer)
+    else:
+        writer.label(REF=1)
+        gradient_echo(writer=writer).label(REF=0)
+    if reference == "separate":
+        gradient_echo(LINES[::2], writer=writer)
+    elif reference != "embedded":
+        writer.excite()
+        for number, y in enumerate([0, 0, 0, *LINES[::2]]):
+            writer.line_on_ramps(y, (-1) ** number)
+    settings = {"recon.use_calibration_lines": False, "recon.lambda": 1e-4, "coils.crop": 0}
+    (frame,) = pico_recon.read(scanned(writer, tmp_path), settings=settings)
+    result = pico_recon.reconstruct(frame)
+    assert result.acceleration == pytest.approx(2)
+    assert scaled_error(np.abs(result.image), truth()) < 0.1
+
+
 def test_inversion_times_tell_contrasts_apart(tmp_path):
     writer = Writer()
     for wait in (0.4, 0.1):

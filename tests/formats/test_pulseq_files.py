@@ -11,6 +11,7 @@ import pytest
 
 import pico_recon
 from pico_recon.cli import main
+from pico_recon.formats.mrd.messages import Message, pack
 from pico_recon.formats.pulseq.sequence import read_sequence
 from pico_recon.inline.handlers import Handlers
 from pico_recon.inline.peer import Peer
@@ -86,6 +87,7 @@ def test_a_server_chooses_from_its_folder_by_the_hash_alone(echoes):
     def answer(connection):
         with contextlib.closing(Peer(connection, 60)) as peer:
             handlers.client(peer)
+            peer.write(pack(Message.CLOSE))
 
     def ask(raw):
         with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(1) as pool:

@@ -43,7 +43,7 @@ def _encoding(plan: Plan, number: int, passes: int) -> Children:
         ("reconSpace", _space(space.image)),
         ("encodingLimits", _limits(entries, space, passes)),
         ("trajectory", "epi" if space.epi else "cartesian" if space.has_lines else "other"),
-        ("trajectoryDescription", space.epi and _epi_timing(space.epi)),
+        ("trajectoryDescription", _epi_timing(space.epi) if space.epi else None),
         ("parallelImaging", _parallel_imaging(lines, plan.calibrates_apart)),
     ]
 
@@ -58,7 +58,10 @@ def _limits(entries: list[Entry], space: SampledSpace, passes: int) -> Children:
 
     limits = []
     for number in (1, 2):
-        axis, steps = space.axes[number], [entry.counters[number - 1] for entry in entries]
+        axis, steps = (
+            space.axes[number],
+            [entry.counters.named(f"step_{number}") for entry in entries],
+        )
         first, last, gap = min(steps), max(steps), _widest_gap(steps)
         if axis.lattice:  # undersampled lines stop up to one of their gaps short of the matrix
             first = 0 if first < gap else first
@@ -91,7 +94,7 @@ def _epi_timing(timing: EpiTiming) -> Children:
 
 
 def _parallel_imaging(lines: list[Entry], is_apart: bool) -> Children:
-    rows = [entry.counters.step_1 for entry in lines if entry.counters[1] == lines[0].counters[1]]
+    rows = [e.counters.step_1 for e in lines if e.counters.step_2 == lines[0].counters.step_2]
     factors = [
         ("kspace_encoding_step_1", _widest_gap(rows)),
         ("kspace_encoding_step_2", _widest_gap([entry.counters.step_2 for entry in lines])),

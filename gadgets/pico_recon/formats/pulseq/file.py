@@ -32,20 +32,24 @@ def hash_of(content: bytes) -> str:
 
     It is that of the text before the signature, whatever line ends a copy has been given.
     """
-    text = content.replace(b"\r\n", b"\n").partition(_SIGNATURE)[0]
-    return hashlib.md5(text, usedforsecurity=False).hexdigest()
+    return hashlib.md5(_signed(content), usedforsecurity=False).hexdigest()
 
 
 def signed_text(content: bytes) -> str:
     """The part that the hash covers. Nothing after it may change the sequence."""
-    text = content.replace(b"\r\n", b"\n").partition(_SIGNATURE)[0]
+    text = _signed(content)
     # pypulseq needs an empty line after the last section.
     return text.replace(b"\r", b"\n").decode("ascii", "replace").replace("\ufffd", "?") + "\n\n"
+
+
+def _signed(content: bytes) -> bytes:
+    return content.replace(b"\r\n", b"\n").partition(_SIGNATURE)[0]
 
 
 def check_sizes(text: str) -> None:
     """Refuse a file that would unpack to more than the limits. Other faults raise ValueError."""
     sections = _sections(text)
+    plausible = max(limits.SMALL_SEQUENCE, limits.SAMPLES_PER_BYTE * len(text))
     for name in ("[VERSION]", "[BLOCKS]", "[ADC]"):
         if name not in sections:
             raise InputError(f"it has no {name} section")
@@ -56,7 +60,9 @@ def check_sizes(text: str) -> None:
     for size in shapes.values():
         limits.check("the length of a shape", abs(size), limits.SHAPE_SAMPLES)
     limits.check(
-        "the length of its shapes", sum(map(abs, shapes.values())), limits.SEQUENCE_SAMPLES
+        "the length of its shapes",
+        sum(map(abs, shapes.values())),
+        min(plausible, limits.SEQUENCE_SAMPLES),
     )
 
     blocks = np.loadtxt(sections["[BLOCKS]"].splitlines() or ["0"], ndmin=2)
@@ -65,7 +71,8 @@ def check_sizes(text: str) -> None:
     samples = {float(row[0]): abs(float(row[1])) for row in _rows(sections["[ADC]"])}
     for size in samples.values():
         limits.check("the number of samples in an ADC", size, limits.SHAPE_SAMPLES)
-    limits.check("its number of samples", _total(samples, blocks[:, _ADC]), limits.SEQUENCE_SAMPLES)
+    acquired = _total(samples, blocks[:, _ADC])
+    limits.check("its number of samples", acquired, min(plausible, limits.SEQUENCE_SAMPLES))
 
     # Versions differ in the columns that name shapes, so each event counts as its longest.
     def longest(name: str, columns: slice) -> dict[float, float]:
@@ -77,7 +84,9 @@ def check_sizes(text: str) -> None:
     played = _total(longest("[RF]", slice(2, 5)), blocks[:, _RF])
     played += _total(longest("[GRADIENTS]", slice(2, 6)), blocks[:, _GRADIENTS])
     played += _total(longest("[ADC]", slice(-1, None)), blocks[:, _ADC])
-    limits.check("the length of the shapes that it plays", played, limits.PLAYED_SAMPLES)
+    limits.check(
+        "the length of the shapes that it plays", played, min(plausible, limits.PLAYED_SAMPLES)
+    )
     _check_extensions(sections.get("[EXTENSIONS]", ""))
 
 

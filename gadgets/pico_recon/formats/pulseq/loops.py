@@ -12,14 +12,6 @@ from .sequence import Adc, Shot
 
 Place = tuple[int, ...]  # equal for ADCs that sample the same part of k-space
 
-_LABELS = {
-    "slice": "SLC",
-    "contrast": "ECO",
-    "phase": "PHS",
-    "repetition": "REP",
-    "set": "SET",
-    "average": "AVG",
-}
 _COUNTER_VALUES = 1 << 16  # ISMRMRD's counters are uint16
 _SAME_TIME = 1e-5  # s: one step of the gradients' raster
 _SAME_SLICE = 1e-5  # m
@@ -53,12 +45,7 @@ def loops_of(
 
     With `each_is_an_echo`, as for spokes, the ADCs of one shot are echoes wherever they lie.
     """
-    counters = {
-        adc: Counters()._replace(
-            **{name: _label(adc, label) for name, label in _LABELS.items()} | {"slice": slices[adc]}
-        )
-        for adc in places
-    }
+    counters = {adc: _labelled(adc, slices[adc]) for adc in places}
 
     def count(name: str, find: Callable[[list[Adc]], dict[Adc, int]]) -> None:
         """Within each image so far, on top of the values that the counter has."""
@@ -68,7 +55,8 @@ def loops_of(
         values = 1 + max(found.values())
         for adc, old in list(counters.items()):
             if adc in found:
-                counters[adc] = old._replace(**{name: old.named(name) * values + found[adc]})
+                changed = {name: old.named(name) * values + found[adc]}
+                counters[adc] = Counters(**old._asdict() | changed)
             else:
                 del counters[adc]
 
@@ -158,6 +146,17 @@ def _distinct(ticks: Iterable[int]) -> Array:
 
 def _nearest(times: Array, time: int) -> int:
     return int(np.abs(times - time).argmin())
+
+
+def _labelled(adc: Adc, slice_: int) -> Counters:
+    return Counters(
+        average=_label(adc, "AVG"),
+        slice=slice_,
+        contrast=_label(adc, "ECO"),
+        phase=_label(adc, "PHS"),
+        repetition=_label(adc, "REP"),
+        set=_label(adc, "SET"),
+    )
 
 
 def _label(adc: Adc, name: str) -> int:

@@ -34,8 +34,15 @@ from .sequence import Sequence
 
 logger = logging.getLogger(__name__)
 
-FOR_A_FILE = "give its .seq file with --sequence"
-FOR_A_SERVER = "put its .seq file into the server's folder of sequences"
+FOR_A_FILE = (
+    "give its .seq file with --sequence, or put it beside the scan, where its hash finds it"
+)
+FOR_A_SERVER = "put its .seq file into the server's folder of sequences, which goes by the hash"
+
+_WITHOUT_SEQUENCE = (
+    "this Pulseq scan is taken as Cartesian, with the protocol's field of view and times, and may "
+    "be turned by 180°; to be sure, %s"
+)
 
 _ENTRIES_TO_JUDGE = 1024  # more than the lines of a protocol that Pulseq has left as it was
 _SHIFTED = 0.5  # voxels; a view that is moved by less is at the isocentre
@@ -62,7 +69,7 @@ def completed(scan: Scan, sequence: Sequence | None, advice: str) -> Scan:
         is_pulseq = outruns_its_header(scan.header, start)
     if not is_pulseq:
         return scan
-    advice += f" (its hash is {stated})" if stated else ""
+    advice += f" ({stated})" if stated else " (the scan's header states none)"
     if scan.contents is None or scan.reordered is None:
         return replace(scan, readouts=_if_cartesian(scan.readouts, advice), reordered=None)
     contents = list(scan.contents)
@@ -95,6 +102,8 @@ def _if_cartesian(readouts: Iterable[Readout | None], advice: str) -> Iterator[R
         broken = error
     if not broken and (why := why_not_cartesian(held)):
         raise InputError(f"this Pulseq scan needs its sequence, since {why}; {advice}")
+    if not all(readout.has(NOISE) or readout.trajectory.any() for readout in held):
+        logger.warning(_WITHOUT_SEQUENCE, advice)
     yield from held
     del held
     if broken:

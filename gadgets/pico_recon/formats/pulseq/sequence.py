@@ -7,6 +7,7 @@ version 1.4 file for an excitation unless it is told to guess.
 
 import math
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -26,6 +27,9 @@ from .gradients import BlockGradients
 # rounding: up to this flip angle it excites.
 _LARGEST_EXCITATION = 90.5  # degrees
 _LEAST_INVERSION = 150.0  # degrees; fat saturation stays below, at 90 to 110
+_WARNING_FILTERS = threading.Lock()  # they belong to the whole process
+_VIEWS = (0.002, 2.0)  # m: the least and the most that a scanner has
+_FARTHEST = 1e7  # 1/m; imaging stays below 1e5, and a spoiler adds little to that
 _LONGEST_MESSAGE = 200  # characters of pypulseq's, which may quote the file
 
 
@@ -73,8 +77,7 @@ def read_sequence(path: Path) -> Sequence:
 
 def sequence_of(content: bytes, name: str) -> Sequence:
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # of old versions and of missing definitions
+        with np.errstate(all="ignore"):
             text = signed_text(content)
             check_sizes(text)
             parsed = _parsed(text)
@@ -113,7 +116,9 @@ def _parsed(text: str) -> Any:
     with tempfile.NamedTemporaryFile("w", suffix=".seq") as file:  # it reads only from a path
         file.write(text)
         file.flush()
-        parsed.read(file.name, remove_duplicates=False)
+        with _WARNING_FILTERS, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of old versions and of missing definitions
+            parsed.read(file.name, remove_duplicates=False)
     return parsed
 
 
@@ -121,10 +126,9 @@ def _fov(definitions: Mapping[str, Any]) -> tuple[float, ...] | None:
     fov = definitions.get("FOV")
     if not isinstance(fov, np.ndarray) or fov.shape != (3,):
         return None
-    if not (np.isfinite(fov).all() and (fov[:2] > 0).all()):
-        return None
-    # Early files state mm. No scanner has a view of 2 m, or of 2 mm.
-    return tuple((np.abs(fov) / (1000 if fov.max() > 2 else 1)).tolist())
+    metres = np.abs(fov) / (1000 if fov.max() > _VIEWS[1] else 1)  # early files state mm
+    is_usable = metres[:2].min() >= _VIEWS[0] and metres.max() <= _VIEWS[1]
+    return tuple(metres.tolist()) if is_usable else None
 
 
 def _adcs(parsed: Any) -> Iterator[Adc]:
@@ -169,8 +173,8 @@ def _adcs(parsed: Any) -> Iterator[Adc]:
             if not (len(times) and 0 < times[0] <= times[-1] <= block.block_duration):
                 raise ValueError(f"the ADC of block {number} does not fit into it")
             path = (k + gradients.area(times)).astype(np.float32)
-            if not np.isfinite(path).all():
-                raise ValueError(f"the gradients up to block {number} are not finite")
+            if not np.abs(path).max() < _FARTHEST:
+                raise ValueError(f"the gradients up to block {number} are far too strong")
             excited = shot.time if shot else 0.0
             start, spin_echo = float(now + times[0] - excited), float(in_phase - excited)
             dwell, phase = float(adc.dwell), float(adc.phase_offset)
@@ -182,12 +186,14 @@ def _adcs(parsed: Any) -> Iterator[Adc]:
 
 def _flip_angle(rf: Any) -> float:
     turns = np.sum(np.diff(rf.t) * (rf.signal[1:] + rf.signal[:-1])) / 2
+    if not math.isfinite(abs(turns) + rf.center + rf.delay + rf.phase_offset):
+        raise ValueError("a pulse is not finite")
     return 360 * float(abs(turns))
 
 
 def _offset(frequency: float, gradient: Array) -> tuple[float, ...]:
     strength = float(gradient @ gradient)
     offset = gradient * frequency / strength if strength else np.zeros(3)
-    if not all(map(math.isfinite, offset)):
+    if not np.isfinite(offset).all():
         raise ValueError("a pulse's frequency is not finite")
     return tuple((offset + 0.0).tolist())

@@ -41,7 +41,7 @@ def trapezoid_of(lines: list[Array], dwell: float) -> tuple[EpiTiming, float] | 
 
     def kx(at: Array) -> Array:
         since_start = at + ramp + half_flat - echo
-        return top * (gradient_area(timing, since_start) - ramp / 2 - half_flat)
+        return np.asarray(top * (gradient_area(timing, since_start) - ramp / 2 - half_flat))
 
     if reach + dwell / 2 > ramp + half_flat + 1 or np.abs(kx(times) - forward).max() > tolerance:
         return None
