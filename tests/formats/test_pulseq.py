@@ -55,8 +55,8 @@ def spin_echoes(lines_in_a_shot=4):
     return writer
 
 
-def epi(navigators=0, on_ramps=False):
-    writer = Writer()
+def epi(navigators=0, on_ramps=False, writer=None):
+    writer = writer or Writer()
     writer.excite()
     for number, y in enumerate([0] * navigators + list(LINES)):
         if on_ramps:
@@ -69,6 +69,14 @@ def epi(navigators=0, on_ramps=False):
 def after_noise():
     writer = Writer()
     writer.listen(2048)
+    return writer
+
+
+def epi_on_the_usual_grid():
+    writer = Writer()
+    writer.excite()
+    for y in LINES:
+        writer.read(*[(-N / 2, y), (N / 2 - 1, y)][:: (-1) ** (y % 2)])
     return writer
 
 
@@ -110,6 +118,7 @@ ON_A_GRID = {
     "segments of spin echoes": spin_echoes,
     "spoiled without the receiver": spoiled_without_the_receiver,
     "EPI": epi,
+    "EPI on the usual grid": epi_on_the_usual_grid,
     "EPI with navigators": lambda: epi(3),
     "EPI on ramps": lambda: epi(3, on_ramps=True),
 }
@@ -118,8 +127,24 @@ ON_A_GRID = {
 @pytest.mark.parametrize("kind", ON_A_GRID)
 def test_lines_make_one_cartesian_frame(kind, tmp_path):
     (frame,) = frames_of(ON_A_GRID[kind](), tmp_path)
+    with open_scan(tmp_path / "scan.dat") as scan:
+        assert scan.header.encodings[0].is_epi == kind.startswith("EPI")
     assert frame.mask.shape == (N, N) and frame.mask.mean() > 0.9
     assert scaled_error(image_of(frame), truth()) < 0.02
+
+
+def test_the_noise_map_of_ramp_sampled_epi_is_the_spread_of_its_repetitions(tmp_path):
+    writer = epi(3, on_ramps=True, writer=after_noise())
+    writer.write(tmp_path / "a.seq")
+    quiet = writer.readouts(sigma=0)[1:]
+    scans = [writer.readouts(sigma=1e-3, seed=seed) for seed in range(4)]
+    # The navigators stay free of noise, since the maps take the ghost's correction as given.
+    readouts = [one for scan in scans for one in (scan[0], *quiet[:3], *scan[4:])]
+    frames = pico_recon.read(dat_of(tmp_path / "a.dat", readouts, writer.hash), settings=RSS)
+    results = [pico_recon.reconstruct(frame) for frame in frames]
+    images, bright = np.abs([result.image for result in results]), results[0].snr > 10
+    ratio = np.sqrt(np.mean((images.var(axis=0, ddof=1) / results[0].noise ** 2)[bright]))
+    assert ratio == pytest.approx(1, abs=0.1)
 
 
 def test_partial_fourier_and_undersampling_leave_their_mask(tmp_path):

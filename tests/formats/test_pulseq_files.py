@@ -18,8 +18,8 @@ from pico_recon.inline.peer import Peer
 from pico_recon.settings import Settings
 from support.dense import scaled_error
 from support.peers import as_fire_sends, configuration, exchange, through_gadget_in_a_thread
-from support.pulseq import converted, dat_of, gradient_echo, radial, truth
-from support.replay import IMAGE, read_file
+from support.pulseq import DWELL, converted, dat_of, gradient_echo, radial, truth
+from support.replay import IMAGE, SNR, read_file
 from support.siemens import voxel_positions
 
 RSS = ["--set", "recon.method=rss"]
@@ -107,6 +107,18 @@ def test_the_gadget_takes_its_folder_from_the_environment(echoes, monkeypatch):
     assert "folder of sequences" in through_gadget_in_a_thread(raw).errors[0]
     monkeypatch.setenv("PICO_RECON_SEQUENCES", str(sequence.parent))
     assert_two_echoes(through_gadget_in_a_thread(raw))
+
+
+def test_whitening_upstream_for_a_stale_dwell_time_is_corrected(echoes, monkeypatch):
+    sequence, stated, readouts = echoes
+    monkeypatch.setenv("PICO_RECON_SEQUENCES", str(sequence.parent))
+    # NoiseAdjustGadget leaves a variance of 2 only if the stated dwell time is the true one.
+    scan = converted([data / 0.01 * np.sqrt(0.8) for data in readouts], stated)
+    for readout in scan.acquisitions:
+        readout.sample_time_us = 0.8 * 1e6 * DWELL
+    settings = {"recon.method": "rss", "input.prewhitened": True, "input.check_noise": False}
+    reply = through_gadget_in_a_thread(configuration(**settings) + scan.stream())
+    assert reply.stack(SNR)[0].max() == pytest.approx(truth().max() / 0.01, rel=0.03)
 
 
 def adding(section):

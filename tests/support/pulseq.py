@@ -97,7 +97,7 @@ class Writer:
         self.hash = self.seq.write(str(path), check_timing=False, v141_compat=version == "1.4")
         return path
 
-    def readouts(self, sigma=1e-4, t2=np.inf):
+    def readouts(self, sigma=1e-4, t2=np.inf, seed=0):
         """(coil, sample) for each ADC. The noise has `sigma` in each part at the usual dwell."""
         k, _, excitations, _, times = self.seq.calculate_kspace()
         z, y, x = np.meshgrid(
@@ -113,7 +113,7 @@ class Writer:
         data *= np.exp(1j * np.where(phases[0] == 0, phases[1], 0))[shots]  # as Siemens' receiver
         blocks = map(self.seq.get_block, self.seq.block_events)
         adcs = [block.adc for block in blocks if block.adc is not None]
-        random = np.random.default_rng(0)
+        random = np.random.default_rng(seed)
         parts = np.split(data, np.cumsum([adc.num_samples for adc in adcs])[:-1], axis=1)
         return [
             (part + sigma * np.sqrt(DWELL / adc.dwell) * _noise(random, part.shape)).astype("c8")

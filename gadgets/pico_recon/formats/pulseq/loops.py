@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -55,8 +56,8 @@ def loops_of(
         values = 1 + max(found.values())
         for adc, old in list(counters.items()):
             if adc in found:
-                changed = {name: old.named(name) * values + found[adc]}
-                counters[adc] = Counters(**old._asdict() | changed)
+                changed: dict[str, Any] = {name: old.named(name) * values + found[adc]}
+                counters[adc] = old._replace(**changed)
             else:
                 del counters[adc]
 

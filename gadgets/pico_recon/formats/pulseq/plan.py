@@ -23,6 +23,7 @@ from .sequence import Adc, Sequence
 from .space import Fov, SampledSpace, as_epi, space_of
 
 _LEAST_ENCODING = 0.4  # cycles over the view; less does not tell two halves of it apart
+_THINNEST = 1e-5  # m
 _PLACES_IN_A_STEP = 10  # trajectories within a tenth of 1 / FOV of each other are the same
 
 
@@ -79,7 +80,14 @@ def plan_of(sequence: Sequence, fov: Fov | None = None) -> Plan:
     axes, is_volume = _axes(imaging, fov)
     fov = tuple(fov[axis] for axis in axes)
     flags = {_turned(adc, axes): role for adc, role in zip(sequence.adcs, roles, strict=True)}
+    if not is_volume:
+        fov = (*fov[:2], _thickness(sequence, [a for a in flags if not is_noise(a)], fov[2]))
     groups, spaces = _spaces(flags, fov, is_volume)
+    if sequence.fov is None:  # the header's may be stale, so it crops only readout oversampling
+        spaces = [
+            replace(s, fov=(max(fov[0], s.axes[1].fov), s.axes[1].fov, s.axes[2].fov))
+            for s in spaces
+        ]
     slices = slices_of([adc for adc, role in flags.items() if not role & NOISE and adc.shot])
 
     counters: dict[Adc, Counters] = {}
@@ -138,6 +146,15 @@ def _turned(adc: Adc, axes: tuple[int, ...]) -> Adc:
         return adc
     shot = adc.shot and replace(adc.shot, offset=tuple(adc.shot.offset[n] for n in axes))
     return replace(adc, k=adc.k[:, axes], shot=shot)
+
+
+def _thickness(sequence: Sequence, adcs: list[Adc], depth: float) -> float:
+    """Of a slice, in m. The `depth` of the field of view may be that of one, or of their stack."""
+    stated = sequence.definitions.get("SliceThickness")
+    if isinstance(stated, float) and 0 < stated <= depth:
+        return stated
+    between_centres = float(np.ptp([shot_of(adc).offset[2] for adc in adcs]))
+    return depth - between_centres if depth > between_centres + _THINNEST else depth
 
 
 def _spaces(

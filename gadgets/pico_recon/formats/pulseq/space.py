@@ -89,12 +89,14 @@ def as_epi(space: SampledSpace, adcs: list[Adc]) -> SampledSpace | None:
     if found is None:
         return None
     timing, span = found
-    width = min(space.fov[0], 1 / float(np.abs(np.diff(adcs[0].k[:, 0])).max()))
+    widest = 1 / float(np.abs(np.diff(adcs[0].k[:, 0])).max())  # a larger view would have gaps
+    width = min(space.fov[0], widest)
     cells = max(1, round(span * width))
+    # Regridding takes the samples to span whole cells, so the view is what makes them do that.
     if not math.isclose(cells, span * width, rel_tol=_SAME_FOV):
-        cells = max(1, math.floor(span * width))  # a larger view might be sampled with gaps
+        cells = max(1, min(2 * round(span * width / 2), math.floor(span * widest)))
         width = cells / span
-    return replace(space, axes=(Axis(cells, width), *space.axes[1:]), epi=timing)
+    return SampledSpace((Axis(cells, width), *space.axes[1:]), (width, *space.fov[1:]), timing)
 
 
 def _axis_of_lines(adcs: list[Adc], axis: int, fov: float) -> Axis | None:

@@ -15,9 +15,15 @@ def trapezoid_of(lines: list[Array], dwell: float) -> tuple[EpiTiming, float] | 
 
     None unless each line (sample,) is the first or its negative, with the echo in the middle.
     """
-    forward = lines[0].astype(float) * np.sign(lines[0][-1] - lines[0][0])
+    # Both directions may mirror each other about a place beside 0, which only adds a phase ramp.
+    starts = [float(line[0]) for line in lines]
+    middle = (min(starts) + max(starts)) / 2 if min(starts) < 0 < max(starts) else 0.0
+    if abs(middle) > np.abs(np.diff(lines[0])).max(initial=0):
+        return None
+    lines = [line.astype(float) - middle for line in lines]
+    forward = lines[0] * np.sign(lines[0][-1] - lines[0][0])
     steps, samples = np.diff(forward), len(forward)
-    tolerance = ON_GRID * steps.max()
+    tolerance = ON_GRID * steps.max(initial=0)
     if samples < 3 or steps.min() <= 0 or any(len(line) != samples for line in lines):
         return None
     if any(
