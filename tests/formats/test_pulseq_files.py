@@ -11,14 +11,15 @@ import pytest
 
 import pico_recon
 from pico_recon.cli import main
+from pico_recon.formats.mrd.messages import Message, pack
 from pico_recon.formats.pulseq.sequence import read_sequence
 from pico_recon.inline.handlers import Handlers
 from pico_recon.inline.peer import Peer
 from pico_recon.settings import Settings
 from support.dense import scaled_error
 from support.peers import as_fire_sends, configuration, exchange, through_gadget_in_a_thread
-from support.pulseq import converted, dat_of, gradient_echo, radial, truth
-from support.replay import IMAGE, read_file
+from support.pulseq import DWELL, converted, dat_of, gradient_echo, radial, truth
+from support.replay import IMAGE, SNR, read_file
 from support.siemens import voxel_positions
 
 RSS = ["--set", "recon.method=rss"]
@@ -86,6 +87,7 @@ def test_a_server_chooses_from_its_folder_by_the_hash_alone(echoes):
     def answer(connection):
         with contextlib.closing(Peer(connection, 60)) as peer:
             handlers.client(peer)
+            peer.write(pack(Message.CLOSE))
 
     def ask(raw):
         with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(1) as pool:
@@ -105,6 +107,18 @@ def test_the_gadget_takes_its_folder_from_the_environment(echoes, monkeypatch):
     assert "folder of sequences" in through_gadget_in_a_thread(raw).errors[0]
     monkeypatch.setenv("PICO_RECON_SEQUENCES", str(sequence.parent))
     assert_two_echoes(through_gadget_in_a_thread(raw))
+
+
+def test_whitening_upstream_for_a_stale_dwell_time_is_corrected(echoes, monkeypatch):
+    sequence, stated, readouts = echoes
+    monkeypatch.setenv("PICO_RECON_SEQUENCES", str(sequence.parent))
+    # NoiseAdjustGadget leaves a variance of 2 only if the stated dwell time is the true one.
+    scan = converted([data / 0.01 * np.sqrt(0.8) for data in readouts], stated)
+    for readout in scan.acquisitions:
+        readout.sample_time_us = 0.8 * 1e6 * DWELL
+    settings = {"recon.method": "rss", "input.prewhitened": True, "input.check_noise": False}
+    reply = through_gadget_in_a_thread(configuration(**settings) + scan.stream())
+    assert reply.stack(SNR)[0].max() == pytest.approx(truth().max() / 0.01, rel=0.03)
 
 
 def adding(section):

@@ -107,8 +107,9 @@ def _best_lattice(rows: list[Row], worst_g: Mapping[Pattern, WorstG]) -> Advice:
 def _choice(rows: list[Row], limits: Limits) -> Advice:
     """The fastest trial that is not rejected, with its cost.
 
-    If sequences were tried, it is the shortest of those. At that speed it takes the smallest λ, and then the lowest worst g. Each method has its own
-    scale of λ, so among several the least image error decides.
+    If sequences were tried, it is the shortest of those. At that speed it takes the smallest λ, and
+    then the lowest worst g. Each method has its own scale of λ, so among several the least image
+    error decides.
     """
     rows = [row for row in rows if row.trial.is_sequence] or rows
     trials = [row.trial for row in rows]

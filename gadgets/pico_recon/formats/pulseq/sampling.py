@@ -30,7 +30,7 @@ def first_sampling(
     """`fov` (mm) and `matrix` are (z, y, x). A matrix with z = 1 takes no notice of kz."""
     view = np.array(fov[::-1]) / 1000
     plan = plan_of(sequence, tuple(view))
-    adcs = [entry.adc for entry in plan.first_image]
+    adcs = [entry.adc for entry in plan.first_image if entry.is_imaging]
     view[2] *= matrix[0] > 1
     if plan.spaces[0].has_lines:
         seconds = _on_grid(adcs, view, matrix)
