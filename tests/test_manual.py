@@ -1,8 +1,9 @@
-"""The manual's examples run and print what it quotes, its links resolve, and it is complete.
+"""The manual's examples run and print what it quotes, its links resolve, and its names exist.
 
-tests/test_settings.py holds the list of settings, and tests/commands/test_cli.py that of warnings.
+tests/test_reference.py holds the reference to the code, and so makes the manual complete.
 """
 
+import functools
 import glob
 import re
 import shlex
@@ -12,21 +13,30 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+from tools import reference
 
+from pico_recon.base.notices import Code
 from pico_recon.cli import main
 from pico_recon.commands import compare, demo, report
 from pico_recon.commands.arguments import parser
 from pico_recon.commands.options import input_files, settings_from
+from pico_recon.formats.attributes import ATTRIBUTES
+from pico_recon.formats.output import SERIES
 from pico_recon.settings import KEYS, SECTIONS, Settings
 from pico_recon.simulate.examples import spiral_example
 from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom
 
 TOP = Path(__file__).parents[1]
+PACKAGE = TOP / "gadgets/pico_recon"
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 SECONDS = re.compile(r", [\d.]+ s$")
+OPTION = re.compile(r"--[a-z][\w-]*")
+SOURCES = (".py", ".js", ".html", ".xml", ".yaml", ".sh", ".toml")
+FILE_ENDINGS = (".py", ".md", ".h5", ".nii", ".json")
 ON_FILES = ("recon", "report", "compare")
+OF_THE_RUN_SCRIPT = ("check", "benchmark", "paper", "reference")
 NEEDS_A_CLUSTER = "dask_jobqueue"
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -41,11 +51,23 @@ def prose(page):
     return FENCE.sub("", page.read_text("utf-8"))
 
 
+def spans(page):
+    """The text of each piece of code within the prose."""
+    return re.findall(r"`([^`]+)`", prose(page))
+
+
+def is_ours(words):
+    """Whether a shell line runs pico-recon, by its name, its path or `./run`."""
+    if words[:1] == ["./run"]:
+        return len(words) > 1 and words[1] not in OF_THE_RUN_SCRIPT
+    return bool(words) and Path(words[0]).name == "pico-recon"
+
+
 def commands(block):
     """The arguments of each pico-recon command in a shell block, without its redirections."""
     for line in block.replace("\\\n", " ").splitlines():
         words = shlex.split(line, comments=True)
-        if words[:1] == ["pico-recon"]:
+        if is_ours(words):
             ends = [index for index, word in enumerate(words) if word in (">", "|", "&")]
             yield words[1 : min(ends, default=None)]
 
@@ -144,7 +166,7 @@ def test_the_examples_run_and_print_what_the_tutorial_quotes(tmp_path, monkeypat
 
     assert readers["tutorial"].commands_run == 5 and readers["tutorial"].lines_checked > 15
     assert readers["README"].commands_run and readers["python"].names["maps"].noise.any()
-    assert_denoising_lowers_the_error(tmp_path / "denoising")
+    assert_denoising_lowers_the_error(tmp_path / "python")
 
 
 def assert_denoising_lowers_the_error(folder):
@@ -215,16 +237,96 @@ def test_the_readme_lists_every_page_and_every_picture_is_shown():
     assert set((TOP / "docs/images").iterdir()) <= shown
 
 
-def test_the_manual_has_the_attributes_of_the_code_and_no_others():
-    def attributes(files):
-        text = "\n".join(file.read_text("utf-8") for file in files)
-        return set(re.findall(r"PICO_(?:SNR|[A-Z][a-z]\w*)\b", text))
+def test_every_pointer_to_the_manual_in_the_code_resolves():
+    assert [
+        name for name in re.findall(r"docs/[\w/-]+\.\w+", code()) if not (TOP / name).exists()
+    ] == []
 
-    in_the_manual = attributes(PAGES) - {"PICO_PicoRecon_V"}  # part of a file's name
-    assert attributes((TOP / "gadgets").rglob("*.py")) == in_the_manual
+
+@functools.cache
+def code(folders=("gadgets", "benchmarks", "config", "docker", "examples", "tests", "tools")):
+    """All of the project's code as one text, without this file."""
+    files = [file for folder in folders for file in (TOP / folder).rglob("*") if file.is_file()]
+    texts = [
+        file.read_text("utf-8")
+        for file in (*files, TOP / "pyproject.toml", TOP / "run")
+        if file.suffix in SOURCES or file.name.startswith(("Dockerfile", "run"))
+        if file != Path(__file__)
+    ]
+    return "\n".join(texts)
+
+
+@functools.cache
+def words_of_the_code():
+    return set(re.findall(r"\w+", code()))
+
+
+def unknown_settings(page):
+    named = re.findall(rf"(?<![\w./-])((?:{'|'.join(SECTIONS)})\.\w+)", " ".join(spans(page)))
+    return {key for key in named if not key.endswith(FILE_ENDINGS)} - set(KEYS)
+
+
+def unknown_options(page):
+    """Of those that stand alone, or after one of our commands.
+
+    The benchmarks' options count too, and those of other programs in the page's own examples.
+    """
+    ours = reference.commands()
+    known = {"--version", *OPTION.findall(code(("benchmarks",)))}
+    known |= {option for command in ours.values() for option in command._option_string_actions}
+    for language, block in blocks(page):
+        if language == "sh":
+            lines = block.replace("\\\n", " ").splitlines()
+            known |= set(OPTION.findall(" ".join(one for one in lines if not is_ours(one.split()))))
+    named = [
+        span
+        for span in spans(page)
+        if span.startswith("-") or is_ours(span.split()) or span.split()[0] in ours
+    ]
+    return set(OPTION.findall(" ".join(named))) - known
+
+
+def unknown_warnings(page):
+    """Also any other name that looks like a code, and is nowhere in the code or in an example."""
+    published = {one.published for one in Code}
+    called_warnings = set(re.findall(r"\bwarning,?\s+`([a-z_]+)`", prose(page)))
+    alike = {span for span in spans(page) if re.fullmatch(r"[a-z]+(_[a-z]+)+", span)}
+    in_examples = {word for _, block in blocks(page) for word in re.findall(r"\w+", block)}
+    return (called_warnings | (alike - words_of_the_code() - in_examples)) - published
+
+
+def unknown_attributes(page):
+    named = set(re.findall(r"\bPICO_[A-Z][a-z]\w*", page.read_text("utf-8")))
+    return named - set(ATTRIBUTES) - {series.label for series in SERIES}
+
+
+def unknown_modules(page):
+    named = {span for span in spans(page) if re.fullmatch(r"\w+/[\w/]+\.py", span)}
+    return {one for one in named if not any((top / one).exists() for top in (TOP, PACKAGE))}
+
+
+def unknown_names(page):
+    kinds = (
+        unknown_settings,
+        unknown_options,
+        unknown_warnings,
+        unknown_attributes,
+        unknown_modules,
+    )
+    return {name for unknown in kinds for name in unknown(page)}
 
 
 @every_page
-def test_every_setting_that_a_page_names_exists(page):
-    named = re.findall(rf"`((?:{'|'.join(SECTIONS)})\.\w+)[`=:]", prose(page))
-    assert {key for key in named if not key.endswith((".py", ".md"))} <= set(KEYS)
+def test_every_name_on_a_page_exists(page):
+    assert unknown_names(page) == set()
+
+
+def test_a_name_that_does_not_exist_is_noticed(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "`recon.lambda`, `--set recon.lamda=1`, `recon --noize`, `--noise`, the warning `spike`, "
+        "the warning `spikes`, `noise_guessed`, `noise_burst`, `PICO_Lambda`, `PICO_Lamda`, "
+        "`recon/sense.py` and `recon/sens.py`."
+    )
+    wrong = {"recon.lamda", "--noize", "spikes", "noise_guessed", "PICO_Lamda", "recon/sens.py"}
+    assert unknown_names(page) == wrong

@@ -1,12 +1,11 @@
 """Settings from YAML, properties and text."""
 
 import re
-from pathlib import Path
 
 import pytest
 
 from pico_recon import InputError
-from pico_recon.settings import KEYS, Settings
+from pico_recon.settings import Settings
 from pico_recon.settings_files import presets, with_preset, with_properties, with_yaml
 
 YAML = (
@@ -59,8 +58,21 @@ def test_properties_in_both_forms_override_the_preset():
     assert with_properties(Settings(), xml) == MEANT
 
 
-def test_the_manual_lists_every_setting_and_preset():
-    manual = (Path(__file__).parents[1] / "docs/settings.md").read_text("utf-8")
+def test_every_preset_but_the_default_changes_something():
     for name in presets():
         assert (with_preset(Settings(), name) == Settings()) == (name == "default")
-    assert [name for name in (*KEYS, *presets()) if f"`{name}`" not in manual] == []
+
+
+@pytest.mark.parametrize(
+    ("key", "allowed"),
+    [
+        ("recon.method", "one of sense, tv, wavelet, grappa, rss, or the name of an installed"),
+        ("fit.times", "times in ms, one for each contrast"),
+        ("device", "auto, cpu, cuda or cuda:N"),
+        ("coils.support", "one of signal, object"),
+        ("coils.reuse", "true or false"),
+    ],
+)
+def test_a_wrong_value_is_told_the_allowed_ones(key, allowed):
+    with pytest.raises(InputError, match=f"{key} must be {allowed}"):
+        Settings().updated({key: "wrong"})

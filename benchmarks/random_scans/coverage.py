@@ -1,4 +1,4 @@
-"""R and zero filling as docs/maps.md defines them. It shares no code with the product.
+"""R and zero filling as docs/numbers.md defines them. It shares no code with the product.
 
 It is told how a pattern was designed, which the product must find out from the samples alone.
 """

@@ -1,4 +1,4 @@
-"""The definitions of docs/maps.md as dense float64 algebra. It shares no code with the product.
+"""The definitions of docs/numbers.md as dense float64 algebra. It shares no code with the product.
 
     x = (M + λ'I)⁻¹ AᴴW b,    Σ = (M + λ'I)⁻¹ M₂ (M + λ'I)⁻¹,    g = σ / (√R σ_ref)
 

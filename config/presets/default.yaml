@@ -1,1 +1,1 @@
-# Changes nothing: every setting keeps its default. docs/settings.md lists them.
+# Changes nothing: every setting keeps its default.

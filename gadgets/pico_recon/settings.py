@@ -1,4 +1,7 @@
-"""The one settings tree behind YAML, `--set`, chain properties and Python."""
+"""The one settings tree behind YAML, `--set`, chain properties and Python.
+
+Its messages are not pydantic's, which do not give the whole range or the nearest key.
+"""
 
 import difflib
 import functools
@@ -39,37 +42,127 @@ class Section(BaseModel):
 class ReconSettings(Section):
     method: Annotated[str, AfterValidator(_known_method)] = Field(
         default="sense",
-        description=f"one of {', '.join(BUILT_IN_METHODS)}, or the name of an installed method",
+        description="How the image is made.",
         json_schema_extra={"enum": [*BUILT_IN_METHODS]},
     )
-    lambda_: float | None = Field(default=None, ge=0, le=1000)
-    tolerance: float = Field(default=1e-5, ge=1e-7, le=0.1)
-    max_iterations: int = Field(default=500, ge=1, le=10_000)
-    use_calibration_lines: bool = False
-    timeout: float = Field(default=600.0, ge=0.001, le=86_400)
+    lambda_: float | None = Field(
+        default=None,
+        ge=0,
+        le=1000,
+        description="The strength of the regularisation, relative to the operator. If unset, it "
+        "is chosen for the scan.",
+    )
+    tolerance: float = Field(
+        default=1e-5,
+        ge=1e-7,
+        le=0.1,
+        description="CG's relative residual, or FISTA's relative step, at which the image has "
+        "converged.",
+    )
+    max_iterations: int = Field(
+        default=500,
+        ge=1,
+        le=10_000,
+        description="The most iterations for the image, and for each probe.",
+    )
+    use_calibration_lines: bool = Field(
+        default=False, description="Add embedded calibration-only lines to the image."
+    )
+    timeout: float = Field(
+        default=600.0,
+        ge=0.001,
+        le=86_400,
+        description="Seconds that one call of your own method may take.",
+    )
 
 
 class NoiseMapSettings(Section):
-    estimator: Literal["auto", "exact", "coloured", "pico", "pmr", "none"] = "auto"
-    target_error: float = Field(default=0.01, ge=1e-4, le=0.5)
-    samples: int | None = Field(default=None, ge=1, le=100_000)
-    max_samples: int = Field(default=4096, ge=2, le=100_000)
-    time_budget: float | None = Field(default=None, ge=0.001, le=86_400)
-    smoothing: Literal["auto", "off"] | None = None
-    probe: Literal["phase", "rademacher", "gaussian"] = "phase"
-    correct_rss_bias: bool = False
+    estimator: Literal["auto", "exact", "coloured", "pico", "pmr", "none"] = Field(
+        default="auto", description="How the noise map is found. `none` gives the image alone."
+    )
+    target_error: float = Field(
+        default=0.01,
+        ge=1e-4,
+        le=0.5,
+        description="Probing stops at this relative error of the noise map. The default map of a "
+        "nonlinear method stops earlier.",
+    )
+    samples: int | None = Field(
+        default=None,
+        ge=1,
+        le=100_000,
+        description="A fixed number of probes or replicas, in place of the target.",
+    )
+    max_samples: int = Field(
+        default=4096,
+        ge=2,
+        le=100_000,
+        description="The most probes or replicas that are spent on reaching the target.",
+    )
+    time_budget: float | None = Field(
+        default=None,
+        ge=0.001,
+        le=86_400,
+        description="Seconds for a frame's maps. An exact map, or the set-up and the first two "
+        "samples, are finished even so.",
+    )
+    smoothing: Literal["auto", "off"] | None = Field(
+        default=None,
+        description="If unset, estimated maps are smoothed, except those of `pico` and `pmr`.",
+    )
+    probe: Literal["phase", "rademacher", "gaussian"] = Field(
+        default="phase", description="The random values in the probes of `pico`."
+    )
+    correct_rss_bias: bool = Field(
+        default=False, description="For `rss`: take the bias of faint voxels out of the SNR map."
+    )
 
 
 class CoilSettings(Section):
-    method: Literal["espirit", "jsense"] = "espirit"
-    sets: int = Field(default=1, ge=1, le=2)
-    support: Literal["signal", "object"] = "signal"
-    virtual: int | None = Field(default=None, ge=1, le=256)
-    calibration_size: int = Field(default=24, ge=6, le=64)
-    kernel_size: int = Field(default=6, ge=2, le=12)
-    threshold: float = Field(default=0.02, ge=1e-5, le=0.5)
-    crop: float = Field(default=0.9, ge=0, le=0.999)
-    reuse: bool = True
+    method: Literal["espirit", "jsense"] = Field(
+        default="espirit",
+        description="How the coil maps are estimated. Those of `jsense` cover the whole field of "
+        "view.",
+    )
+    sets: int = Field(
+        default=1,
+        ge=1,
+        le=2,
+        description="Sets of coil maps. Take 2 for an object that is larger than the field of "
+        "view.",
+    )
+    support: Literal["signal", "object"] = Field(
+        default="signal",
+        description="The coil maps cover all the `signal`, or end at the `object`, as in coil "
+        "papers.",
+    )
+    virtual: int | None = Field(
+        default=None, ge=1, le=256, description="Compress to this many coils."
+    )
+    calibration_size: int = Field(
+        default=24, ge=6, le=64, description="The most samples, along each axis, to calibrate on."
+    )
+    kernel_size: int = Field(
+        default=6,
+        ge=2,
+        le=12,
+        description="The width of the kernel of ESPIRiT or JSENSE, in samples.",
+    )
+    threshold: float = Field(
+        default=0.02, ge=1e-5, le=0.5, description="ESPIRiT's threshold on singular values."
+    )
+    crop: float = Field(
+        default=0.9,
+        ge=0,
+        le=0.999,
+        description="ESPIRiT's maps are 0 where its eigenvalue is below this, unless the data "
+        "show signal there.",
+    )
+    reuse: bool = Field(
+        default=True,
+        description="Repetitions without calibration lines keep the coil maps, and so the noise "
+        "map, until the residual grows by half or shows signal outside them.",
+    )
 
 
 TrajectoryUnits = Literal["auto", "normalised", "radians", "cycles_per_fov", "per_metre"]
@@ -88,26 +181,77 @@ FrameCounter = Literal[
 
 
 class InputSettings(Section):
-    trajectory_units: TrajectoryUnits = "auto"
-    prewhitened: bool | None = None
-    check_noise: bool = True
-    vendor: Literal["auto", "siemens", "generic"] = "auto"
-    reversed_axes: Literal["auto", "none", "x", "y", "z", "xy", "xz", "yz", "xyz"] = "auto"
-    frame_counter: FrameCounter | None = None
-    echo_time_shifting: bool = True
-    correct_delays: bool | None = None
+    trajectory_units: TrajectoryUnits = Field(
+        default="auto", description="The units of a file's trajectory. `normalised` spans ±0.5."
+    )
+    prewhitened: bool | None = Field(
+        default=None,
+        description="Whether data without noise readouts have a variance of 2. If unset, data in "
+        "a file are taken as not whitened, and data from a chain are tested.",
+    )
+    check_noise: bool = Field(
+        default=True,
+        description="Compare a noise scan or `noise_covariance` with the data, which may overrule "
+        "its level.",
+    )
+    vendor: Literal["auto", "siemens", "generic"] = Field(
+        default="auto", description="Whose conventions apply. `auto` reads the header."
+    )
+    reversed_axes: Literal["auto", "none", "x", "y", "z", "xy", "xz", "yz", "xyz"] = Field(
+        default="auto",
+        description="The image axes that run against their stated directions. `auto` takes the "
+        "vendor's.",
+    )
+    frame_counter: FrameCounter | None = Field(
+        default=None, description="A counter whose values are separate images."
+    )
+    echo_time_shifting: bool = Field(
+        default=True,
+        description="The shots of segmented EPI are delayed so that time grows evenly along ky. "
+        "It matters only with a field map.",
+    )
+    correct_delays: bool | None = Field(
+        default=None,
+        description="Correct gradient delays along a trajectory. If unset, only scans that are "
+        "read with their Pulseq sequence are corrected.",
+    )
 
 
 class FieldMapSettings(Section):
-    accuracy: float = Field(default=1e-3, ge=1e-5, le=0.1)
-    from_dual_echo: bool = True
-    keep: bool = False
-    echo_time_difference: float | None = Field(default=None, ge=0.01, le=100)
+    accuracy: float = Field(
+        default=1e-3,
+        ge=1e-5,
+        le=0.1,
+        description="The largest error of the off-resonance phase factor. It sets the number of "
+        "time segments.",
+    )
+    from_dual_echo: bool = Field(default=True, description="Use a dual-echo scan as the field map.")
+    keep: bool = Field(
+        default=False,
+        description="On a server, this is the dual-echo scan for the later scans of its study.",
+    )
+    echo_time_difference: float | None = Field(
+        default=None,
+        ge=0.01,
+        le=100,
+        description="In ms, if the header's echo times are not those of the dual-echo scan.",
+    )
 
 
 class MultibandSettings(Section):
-    factor: int | None = Field(default=None, ge=1, le=limits.SIMULTANEOUS_SLICES)
-    shift: float | None = Field(default=None, ge=-1, le=1)
+    factor: int | None = Field(
+        default=None,
+        ge=1,
+        le=limits.SIMULTANEOUS_SLICES,
+        description="The number of simultaneous slices. If unset, it comes from the scan.",
+    )
+    shift: float | None = Field(
+        default=None,
+        ge=-1,
+        le=1,
+        description="Slice j of a group is moved along y by j times this share of the field of "
+        "view. If unset, it comes from the data.",
+    )
 
 
 def times_in(text: str) -> tuple[float, ...]:
@@ -123,19 +267,36 @@ def _plain_times(text: str) -> str:
 
 
 class FitSettings(Section):
-    model: Literal["none", "decay", "inversion", "phase"] = "none"
-    times: Annotated[str, AfterValidator(_plain_times)] | None = Field(
-        default=None, description="times in ms, one for each contrast, such as 10,20,40"
+    model: Literal["none", "decay", "inversion", "phase"] = Field(
+        default="none",
+        description="Fit each group of contrasts: `decay` gives T2 or T2*, `inversion` T1, and "
+        "`phase` a field map.",
     )
-    echoes: Literal["auto", "spin", "gradient", "bipolar"] = "auto"
+    times: Annotated[str, AfterValidator(_plain_times)] | None = Field(
+        default=None, description="If unset, they are the header's echo or inversion times."
+    )
+    echoes: Literal["auto", "spin", "gradient", "bipolar"] = Field(
+        default="auto",
+        description="What the header and the flags may not say: `spin` or `gradient` echoes, or "
+        "`bipolar` gradient echoes.",
+    )
 
 
 class OutputSettings(Section):
-    coefficients: bool = False
-    complex: bool = False
-    response: bool = False
-    noise_units: bool = False
-    format: Literal["float", "scanner"] = "float"
+    coefficients: bool = Field(
+        default=False, description="With a basis, its coefficients take the place of the frames."
+    )
+    complex: bool = Field(default=False, description="Series 1 is complex.")
+    response: bool = Field(default=False, description="Also give the response map, as series 4000.")
+    noise_units: bool = Field(
+        default=False,
+        description="Also give the complex image divided by its noise map, as series 5000.",
+    )
+    format: Literal["float", "scanner"] = Field(
+        default="float",
+        description="`float` for true values, or `scanner` for 12-bit integers with a rescale "
+        "slope.",
+    )
 
 
 class Settings(Section):
@@ -150,9 +311,14 @@ class Settings(Section):
     device: str = Field(
         default="auto",
         pattern=r"^(auto|cpu|cuda(:[0-9]{1,3})?)$",
-        description="auto, cpu, cuda or cuda:N",
+        description="Where to compute. `auto` is CUDA when present.",
     )
-    seed: int = Field(default=0, ge=0, le=2**32 - 1)
+    seed: int = Field(
+        default=0,
+        ge=0,
+        le=2**32 - 1,
+        description="One seed gives one result, unless a time budget stops it.",
+    )
 
     def updated(self, changes: Mapping[str, object]) -> "Settings":
         """A checked copy with `changes`, given nested or with dotted keys, as values or text."""
@@ -188,6 +354,12 @@ _FIELDS = {".".join(path).rstrip("_"): (path, field) for path, field in _fields(
 KEYS = tuple(_FIELDS)
 LISTS = ("fit.times",)  # the keys that take several values
 SECTIONS = tuple(dict.fromkeys(key.partition(".")[0] for key in KEYS if "." in key))
+# What a schema cannot put into words.
+_ALLOWED_TEXT = {
+    "recon.method": f"one of {', '.join(BUILT_IN_METHODS)}, or the name of an installed method",
+    "fit.times": "times in ms, one for each contrast, such as 10,20,40",
+    "device": "auto, cpu, cuda or cuda:N",
+}
 # The defaults at the scanner, where the maps of a hard frame must still come in time.
 INLINE = Settings(recon=ReconSettings(timeout=60.0), noise_map=NoiseMapSettings(time_budget=20.0))
 
@@ -226,8 +398,9 @@ def _parse(key: str, given: object) -> object:
     except ValueError:
         if optional and text == "auto":
             return None
-        expected = _FIELDS[key][1].description or _expected(schema)
-        raise InputError(f"{key} must be {expected}, not {str(given)[:_SHOWN]!r}") from None
+        raise InputError(
+            f"{key} must be {allowed_values(key)}, not {str(given)[:_SHOWN]!r}"
+        ) from None
 
 
 @functools.cache
@@ -240,7 +413,15 @@ def _validator(key: str) -> tuple[TypeAdapter[Any], dict[str, Any]]:
     return adapter, schema.get("anyOf", [schema])[0]
 
 
-def _expected(schema: dict[str, Any]) -> str:
+def description_of(key: str) -> str | None:
+    return _FIELDS[key][1].description
+
+
+def allowed_values(key: str) -> str:
+    """A setting's type and range, in words."""
+    if key in _ALLOWED_TEXT:
+        return _ALLOWED_TEXT[key]
+    _, schema = _validator(key)
     if "enum" in schema:
         return "one of " + ", ".join(schema["enum"])
     if schema["type"] == "boolean":

@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 
 from pico_recon import noise_map, reconstruct
-from pico_recon.base.notices import Code
 from pico_recon.calibration.object import object_mask
 from pico_recon.cli import main
 from pico_recon.formats.writers import WRITERS
@@ -102,11 +101,6 @@ def test_a_warning_has_the_same_code_at_every_door(tmp_path, monkeypatch):
     assert (
         reconstruct(kspace).warning_codes == (sidecar["PICO_WarningCode"],) == ("noise_estimated",)
     )
-
-
-def test_the_manual_explains_every_warning_code():
-    manual = (Path(__file__).parents[2] / "docs/warnings.md").read_text("utf-8")
-    assert re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE) == [code.published for code in Code]
 
 
 def test_every_writer_is_offered(capsys):

@@ -326,7 +326,7 @@ def test_zero_keeps_the_preset_only_where_it_is_no_value_and_only_under_open_rec
 
 
 def test_the_docs_list_every_parameter():
-    page = (TOP / "docs/open-recon.md").read_text()
+    page = (TOP / "docs/reference.md").read_text("utf-8")
     assert all(f"`{name}`" in page for name in [*PARAMETERS, *OFFERED])
 
 

@@ -13,6 +13,15 @@ from .report_options import add_report_options
 CHAIN_PORT = 9020
 CLIENT_PORT = 9002
 _LOOPBACK = "127.0.0.1"
+EXIT_STATUSES = {
+    0: "Everything was done.",
+    1: "Some frames, fits, files or trials failed, and the rest were written; or a check by "
+    "`report`, `health` or `doctor` failed.",
+    2: "The input, the settings or the output's name cannot be used.",
+    129: "The terminal was closed.",
+    130: "It was stopped by Ctrl-C.",
+    143: "It was stopped by SIGTERM.",
+}
 
 
 def parser() -> argparse.ArgumentParser:
@@ -28,7 +37,14 @@ def parser() -> argparse.ArgumentParser:
         return command
 
     demo = add("demo", "simulate and reconstruct a Cartesian and a spiral scan")
-    demo.add_argument("-o", "--output", type=Path, default=Path("pico-demo"), metavar="FOLDER")
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("pico-demo"),
+        metavar="FOLDER",
+        help="an earlier demo there is replaced (%(default)s)",
+    )
 
     recon = add("recon", "reconstruct raw data, with maps")
     recon.add_argument(
@@ -44,19 +60,28 @@ def parser() -> argparse.ArgumentParser:
     )
     recon.set_defaults(output_is_folder=False)
     recon.add_argument(
-        "--format", choices=("h5", "nifti", "stream", "dicom"), help="if OUT does not say"
+        "--format",
+        choices=("h5", "nifti", "stream", "dicom"),
+        help="the output's format, if OUT does not say",
     )
     recon.add_argument(
-        "--no-patient-details", action="store_true", help="leave them out of DICOM too"
+        "--no-patient-details",
+        action="store_true",
+        help="leave them out of DICOM; no other output has them",
     )
     recon.add_argument(
-        "--regions", type=Path, metavar="LABELS", help="an array: the SNR of each, and CNRs"
+        "--regions",
+        type=Path,
+        metavar="LABELS",
+        help="integers ([z,] y, x), or NIfTI, .cfl, .mat: give each region's SNR, and CNRs",
     )
     cluster = recon.add_mutually_exclusive_group()
     cluster.add_argument(
         "--jobs", type=int, metavar="N", help="files at once, on a local Dask cluster"
     )
-    cluster.add_argument("--scheduler", metavar="ADDRESS", help="of an existing Dask cluster")
+    cluster.add_argument(
+        "--scheduler", metavar="ADDRESS", help="send the files to the Dask cluster at this address"
+    )
     recon.add_argument(
         "--skip-done", action="store_true", help="pass over files whose output is whole"
     )
@@ -84,25 +109,34 @@ def parser() -> argparse.ArgumentParser:
     )
     serve.add_argument("--standalone", action="store_true", help="speak MRD to clients directly")
     serve.add_argument(
-        "--max-scans", type=int, default=4, metavar="N", help="computed at once (%(default)s)"
+        "--max-scans",
+        type=int,
+        default=4,
+        metavar="N",
+        help="how many scans are computed at once (%(default)s)",
     )
     serve.add_argument(
         "--idle-timeout",
         type=float,
         default=IDLE_SECONDS,
         metavar="SECONDS",
-        help="of silence before a connection is ended (%(default)s)",
+        help="end a connection after this much silence (%(default)s)",
     )
     serve.add_argument(
-        "--sequences", type=Path, metavar="FOLDER", help="of .seq files, for Pulseq scans"
+        "--sequences",
+        type=Path,
+        metavar="FOLDER",
+        help="the folder of .seq files, for Pulseq scans",
     )
     _add_settings(serve)
     _add_method(serve)
     _add_basis(serve)
 
     health = add("health", "ask a server whether it is ready")
-    health.add_argument("--host", default=_LOOPBACK)
-    health.add_argument("--port", type=int, default=CHAIN_PORT, metavar="N")
+    health.add_argument("--host", default=_LOOPBACK, help="the server's address (%(default)s)")
+    health.add_argument(
+        "--port", type=int, default=CHAIN_PORT, metavar="N", help="its port (%(default)s)"
+    )
 
     chains = add("install-chains", "copy the chains into a Gadgetron installation")
     chains.add_argument("folder", type=Path, nargs="?", metavar="FOLDER", help="found if absent")
@@ -149,23 +183,34 @@ def _add_basis(command: argparse.ArgumentParser) -> None:
 
 
 def _add_calibration(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--noise", type=Path, metavar="NOISE.h5", help="a separate noise scan")
+    command.add_argument(
+        "--noise", type=Path, metavar="NOISE.h5", help="a noise scan, in place of the input's own"
+    )
     command.add_argument(
         "--coil-maps",
         type=Path,
         metavar="MAPS.npy",
-        help="complex (coil, [z,] y, x); or NIfTI, .cfl, .mat",
+        help="complex (coil, [z,] y, x) on the image grid, for the file's channels; or NIfTI, "
+        ".cfl, .mat. For 2D slices, z counts slices. The image is then in the maps' units",
     )
     command.add_argument(
         "--field-map",
         type=Path,
         metavar="HZ.npy",
-        help="real ([z,] y, x); or NIfTI, .cfl, .mat, or a raw dual-echo scan",
+        help="in Hz, ([z,] y, x); or NIfTI, .cfl, .mat, or a raw dual-echo scan",
     )
     command.add_argument(
-        "--measurement", type=int, metavar="N", help="of a Siemens file, from 1; the last if absent"
+        "--measurement",
+        type=int,
+        metavar="N",
+        help="which one of a Siemens file, from 1; the last if absent",
     )
-    command.add_argument("--trajectory", type=Path, metavar="TRAJ.cfl", help="for a BART file")
     command.add_argument(
-        "--sequence", type=Path, metavar="FILE.seq", help="of a Pulseq scan, unless it is beside it"
+        "--trajectory", type=Path, metavar="TRAJ.cfl", help="the trajectory of a BART file"
+    )
+    command.add_argument(
+        "--sequence",
+        type=Path,
+        metavar="FILE.seq",
+        help="the sequence of a Pulseq scan, unless it lies beside the scan",
     )

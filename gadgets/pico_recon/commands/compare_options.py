@@ -14,7 +14,9 @@ _SHARE = re.compile(r"\d{1,4}/[1-9]\d{0,3}", re.ASCII)
 
 
 def add_compare_options(compare: argparse.ArgumentParser) -> None:
-    compare.add_argument("input", type=Path, metavar="IN")
+    compare.add_argument(
+        "input", type=Path, metavar="IN", help="raw data, in any format that recon reads"
+    )
     compare.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="IN_compare if absent")
     compare.add_argument(
         "--accelerate",
@@ -22,7 +24,7 @@ def add_compare_options(compare: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="R",
         help="numbers, or lattices such as 2x3+1: along y, along z (x in 2D), and the CAIPI shift; "
-        "1 2 3 4, or 1 with --lambdas, --multiband or --try-sequence",
+        "by default 1 2 3 4, or 1 with --lambdas, --multiband or --try-sequence",
     )
     compare.add_argument(
         "--pattern",
@@ -50,7 +52,8 @@ def add_compare_options(compare: argparse.ArgumentParser) -> None:
         type=_share,
         nargs="+",
         metavar="SHARE",
-        help="of the field of view between slices, such as 1/3; 1 / (SLICES × R) if absent",
+        help="the CAIPI shift between slices, as a share of the field of view such as 1/3; "
+        "1 / (SLICES × R) if absent",
     )
     compare.add_argument(
         "--try-sequence",
@@ -86,7 +89,9 @@ def add_compare_options(compare: argparse.ArgumentParser) -> None:
     compare.add_argument(
         "--probe-reference", action="store_true", help="also give g as the paper does"
     )
-    compare.add_argument("--frame", type=int, default=0, metavar="N", help="counted from 0")
+    compare.add_argument(
+        "--frame", type=int, default=0, metavar="N", help="which frame to use, counted from 0"
+    )
 
 
 def _acceleration(text: str) -> float | tuple[int, int, int]:

@@ -13,7 +13,7 @@ DEFAULT_CHANGE = 10.0  # per cent
 
 
 def add_report_options(report: argparse.ArgumentParser) -> None:
-    report.add_argument("input", type=Path, metavar="OUT.h5")
+    report.add_argument("input", type=Path, metavar="OUT.h5", help="an ISMRMRD output of recon")
     report.add_argument(
         "-o", "--output", action=OutputOption, metavar="PAGE.html", help="beside OUT.h5 if absent"
     )

@@ -3,6 +3,7 @@
     samples = interpolate(FFT(zero-pad(image / apodisation))),    and its adjoint
 
 This keeps the work on a GPU. FINUFFT is faster on a CPU, and needs less memory for a volume.
+cufinufft would take 115 MB, and be tied to one version of CUDA.
 The kernel's shape is that of Beatty et al. (IEEE Trans Med Imaging 2005, Eq. 5).
 """
 

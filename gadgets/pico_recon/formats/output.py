@@ -34,15 +34,21 @@ class Series:
 
 
 IMAGE = Series(1, "Image", "PICO", "image", "Image")
+"""The reconstruction: its magnitude, unless `output.complex` is set."""
 G_FACTOR = Series(20, "Gfactor", "PICO_Gfactor", "g", "g-factor")
+"""The g-factor."""
 SNR = Series(300, "SNR_MAP", "PICO_SNR", "snr", "SNR")
+"""The image's magnitude over the noise map."""
 NOISE = Series(3000, "STD_MAP", "PICO_Noise", "noise", "Noise")
-# These two are made on request only.
+"""The noise map, in the image's units."""
 RESPONSE = Series(4000, "RESPONSE_MAP", "PICO_Response", "response", "Response")
+"""The response map, with `output.response`."""
 NOISE_UNITS = Series(5000, "NOISE_UNITS", "PICO_NoiseUnits", "noise_units", "Image in noise units")
-# These two have one image for each group of contrasts, with the label of its first frame.
+"""The complex image over the noise map, with `output.noise_units`."""
 FIT = Series(6000, "FIT", "PICO", "fit", "Fitted value")
+"""With `fit.model`, the value for each group of contrasts, with its first frame's counters."""
 FIT_ERROR = Series(7000, "FITSD", "PICO", "fit_error", "Error bar")
+"""That value's error bar."""
 OF_A_FIT = (FIT, FIT_ERROR)
 SERIES = (IMAGE, G_FACTOR, SNR, NOISE, RESPONSE, NOISE_UNITS, *OF_A_FIT)
 

@@ -1,4 +1,7 @@
-"""A listening socket, with a thread for each connection. It does not import torch."""
+"""A listening socket, with a thread for each connection. It does not import torch.
+
+The `gadgetron` package's `listen` is not used, since it binds every interface.
+"""
 
 import contextlib
 import contextvars

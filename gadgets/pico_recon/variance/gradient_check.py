@@ -7,6 +7,9 @@
 tends to Jn as the step h shrinks. It also differs from Jn where f bends within the step, as at a
 ReLU's kink or a wrap of phase, and where the step is lost in float32. So a voxel speaks against J
 only if two steps give it the same slope. Each voxel is judged on its own scale.
+
+It misses a fault below 1%, or in under 1% of the voxels. A part of f that is rounded in steps
+larger than the noise counts as a threshold.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Readouts from an MRD stream, in each form that Gadgetron sends them."""
+"""Readouts from an MRD stream, in each form that Gadgetron sends them.
+
+The `gadgetron` package's reader is not used: it spins when a client drops, and crashes on buckets
+with waveforms.
+"""
 
 import contextlib
 import ctypes
