@@ -13,8 +13,10 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+from ismrmrd import xsd
 from tools import reference
 
+from pico_recon import read, reconstruct
 from pico_recon.base.notices import Code
 from pico_recon.cli import main
 from pico_recon.commands import compare, demo, report
@@ -24,7 +26,9 @@ from pico_recon.formats.attributes import ATTRIBUTES
 from pico_recon.formats.output import SERIES
 from pico_recon.settings import KEYS, SECTIONS, Settings
 from pico_recon.simulate.examples import spiral_example
+from pico_recon.simulate.kspace import on_grid
 from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom
+from pico_recon.simulate.scans import RawScan, cartesian_scan, copy_of
 
 TOP = Path(__file__).parents[1]
 PACKAGE = TOP / "gadgets/pico_recon"
@@ -167,6 +171,25 @@ def test_the_examples_run_and_print_what_the_tutorial_quotes(tmp_path, monkeypat
     assert readers["tutorial"].commands_run == 5 and readers["tutorial"].lines_checked > 15
     assert readers["README"].commands_run and readers["python"].names["maps"].noise.any()
     assert_denoising_lowers_the_error(tmp_path / "python")
+    assert_the_pages_functions_work(readers["python"].names, tmp_path)
+
+
+def assert_the_pages_functions_work(names, folder):
+    """python.md defines these two for the reader's own files. Here is a scan of two echoes."""
+    shape, times, t2_star = (32, 24), [4.92, 7.38], 10.0
+    kspace = on_grid(loop_coils(4, shape) * phantom(shape))
+    echoes = [cartesian_scan(kspace * np.exp(-time / t2_star)) for time in times]
+    header = echoes[0].repeated(2, "contrast").header
+    header.sequenceParameters = xsd.sequenceParametersType(TE=times)
+    readouts = [copy_of(one, contrast=n) for n, e in enumerate(echoes) for one in e.acquisitions]
+    raw = RawScan(header, readouts).with_noise(channel_covariance(4, 0.001)).write(folder / "e.h5")
+    inside = np.abs(phantom(shape)) > 0.2
+
+    time, time_bar, rate, _ = (np.median(one[inside]) for one in names["of_two_echoes"](raw))
+    assert (time, 1000 / rate) == pytest.approx((t2_star, t2_star), rel=0.02) and time_bar > 0
+    own, sense = names["with_my_method"](raw)[0], reconstruct(next(iter(read(raw))))
+    assert own.snr[inside] == pytest.approx(sense.snr[inside], rel=0.05)
+    assert np.median(own.g[inside]) == pytest.approx(1, abs=0.03)
 
 
 def assert_denoising_lowers_the_error(folder):
@@ -246,14 +269,15 @@ def test_every_pointer_to_the_manual_in_the_code_resolves():
 @functools.cache
 def code(folders=("gadgets", "benchmarks", "config", "docker", "examples", "tests", "tools")):
     """All of the project's code as one text, without this file."""
-    files = [file for folder in folders for file in (TOP / folder).rglob("*") if file.is_file()]
-    texts = [
-        file.read_text("utf-8")
-        for file in (*files, TOP / "pyproject.toml", TOP / "run")
-        if file.suffix in SOURCES or file.name.startswith(("Dockerfile", "run"))
-        if file != Path(__file__)
+    files = [
+        file
+        for folder in folders
+        for file in (TOP / folder).rglob("*")
+        if (file.suffix in SOURCES or file.stem == "Dockerfile") and file != Path(__file__)
     ]
-    return "\n".join(texts)
+    return "\n".join(
+        file.read_text("utf-8") for file in (*files, TOP / "pyproject.toml", TOP / "run")
+    )
 
 
 @functools.cache
