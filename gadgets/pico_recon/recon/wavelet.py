@@ -1,5 +1,7 @@
 """The L1-wavelet prior, with cycle spinning over every shift (Coifman and Donoho, 1995).
 
+PyWavelets has no GPU and torchwavelets no volumes, and both are several times slower. Here
+
     prox(z) = the mean over all circular shifts of Hᴴ soft(Hz, λ) = z - Ψᴴ clip(Ψz)
 
 H is the orthonormal Haar transform, and soft shrinks the moduli of its details by λ. The
