@@ -311,10 +311,11 @@ def unknown_options(page):
 
 
 def unknown_warnings(page):
-    """Also any other name that looks like a code, and is nowhere in the code or in an example."""
+    """Also any other name that begins like a code, and is nowhere in the code or in an example."""
     published = {one.published for one in Code}
     called_warnings = set(re.findall(r"\bwarning,?\s+`([a-z_]+)`", prose(page)))
-    alike = {span for span in spans(page) if re.fullmatch(r"[a-z]+(_[a-z]+)+", span)}
+    first_words = "|".join({name.partition("_")[0] for name in published})
+    alike = {span for span in spans(page) if re.fullmatch(rf"({first_words})(_[a-z]+)+", span)}
     in_examples = {word for _, block in blocks(page) for word in re.findall(r"\w+", block)}
     return (called_warnings | (alike - words_of_the_code() - in_examples)) - published
 

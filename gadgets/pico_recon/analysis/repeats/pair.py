@@ -1,4 +1,4 @@
-"""The spread between repetitions against the noise that the maps claim. See docs/report.md.
+"""The spread between repetitions against the noise that the maps claim. See docs/repeats.md.
 
 Each frame is subtracted from the next, as in NEMA's difference method. Whatever is fitted or chosen
 comes from the mean of the two. Its noise is independent of the noise in their difference, so
