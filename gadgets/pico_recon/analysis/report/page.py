@@ -26,6 +26,7 @@ def html_page(
     frames = summarised(contents.frames)
     return rendered(
         _text("page.html"),
+        title="pico-recon report",
         contents=contents,
         limits=limits,
         comparison=comparison,
