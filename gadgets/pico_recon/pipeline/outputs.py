@@ -26,6 +26,7 @@ from ..formats.output import (
 from ..formats.scanner import ScannerFormat
 from ..recon.results import ImageResult, MapsResult, in_noise_units
 from ..scan.header import Header
+from ..scan.placement import has_directions
 from ..settings import Settings
 from ..variance.regions import Regions
 
@@ -113,6 +114,8 @@ class Outputs:
         image: Array,
     ) -> OutputImage:
         """`image` shows where the object is."""
+        directions = "scan" if has_directions(label.stamp) else "assumed"
+        attributes = attributes | {"PICO_Directions": directions}
         if label.delay:
             attributes = attributes | {"PICO_GradientDelay": [f"{d:.3f}" for d in label.delay]}
         output = OutputImage(series, pixels, label, attributes, warnings)

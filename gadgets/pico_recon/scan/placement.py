@@ -30,8 +30,9 @@ class Placement:
     def of(cls, stamp: Stamp, vendor: Vendor) -> "Placement":
         """The placement of the inverse FFT of readouts with this stamp."""
         signs = [-1 if axis in vendor.reversed_axes else 1 for axis in "xyz"]
+        directions = _stated_directions(stamp) if has_directions(stamp) else np.eye(3)
         # Adding 0 turns -0 into 0.
-        axes = _directions(stamp) * np.array(signs)[:, None] + 0.0
+        axes = directions * np.array(signs)[:, None] + 0.0
         return cls(np.nan_to_num(stamp.position, posinf=0, neginf=0), axes)
 
 
@@ -41,15 +42,17 @@ def central_stamp(readouts: list[Readout]) -> Stamp:
     return ordered[len(ordered) // 2].stamp
 
 
-def _directions(stamp: Stamp) -> Array:
-    """Rows for read, phase and slice. A missing one follows from the other two.
+def has_directions(stamp: Stamp) -> bool:
+    """Whether they span a volume. If not, the image is taken as axial."""
+    return bool(abs(np.linalg.det(_stated_directions(stamp))) > _LEAST_DETERMINANT)
 
-    If they do not span a volume, the image is taken as axial.
-    """
+
+def _stated_directions(stamp: Stamp) -> Array:
+    """Rows for read, phase and slice. A missing one follows from the other two."""
     rows = np.nan_to_num([stamp.read_dir, stamp.phase_dir, stamp.slice_dir], posinf=0, neginf=0)
     for missing in np.flatnonzero(~rows.any(axis=1)):
         rows[missing] = np.cross(rows[missing - 2], rows[missing - 1])
-    return rows if abs(np.linalg.det(rows)) > _LEAST_DETERMINANT else np.eye(3)
+    return rows
 
 
 def lies_alike(stamp: Stamp, other: Stamp) -> bool:

@@ -21,12 +21,20 @@ from ...formats.output import (
     SNR,
     Series,
 )
+from .orientation import View, view, views_of
 from .statistics import Channels
 
 _COLOURS = {IMAGE: "gray", G_FACTOR: "viridis", SNR: "magma", NOISE: "cividis", RESPONSE: "plasma"}
 _COLOURS |= {FIT: "inferno", FIT_ERROR: "cividis"}
 SHOWN = (IMAGE, G_FACTOR, RESPONSE, SNR, NOISE, *OF_A_FIT)  # the response is what a low g has cost
 _PANEL = (3.25, 2.9)  # inches across and down
+# Where the letters of each edge stand in a panel, and how they are aligned.
+_EDGES = {
+    "top": (0.5, 0.99, "center", "top"),
+    "right": (0.99, 0.5, "right", "center"),
+    "bottom": (0.5, 0.01, "center", "bottom"),
+    "left": (0.01, 0.5, "left", "center"),
+}
 # The tops of the colour scales are chosen for appearance.
 _LEAST_TOP_OF_G = 1.2
 _ERROR_BAR_HEADROOM = 4  # over the median; those of the faint rim are a hundred times larger
@@ -43,35 +51,45 @@ def colours_of(series: Series) -> str:
 
 
 def frames_png(frames: Mapping[str, SavedFrame], inverse_g: bool = False) -> bytes:
-    """A row of image, g (or 1/g), SNR and noise for each labelled frame, and any other maps."""
+    """A row of image, g (or 1/g), SNR, noise and any other maps for each labelled frame.
+
+    A volume has three rows, with the planes through its centre.
+    """
     present = [series for frame in frames.values() for series in frame.images]
     columns = shown_among([IMAGE, G_FACTOR, SNR, NOISE, *present])
+    planes = [
+        (label, frame, layout)
+        for label, frame in frames.items()
+        for layout in views_of(next(iter(frame.images.values())))
+    ]
     figure = Figure(
-        figsize=(_PANEL[0] * len(columns), _PANEL[1] * len(frames)), layout="constrained"
+        figsize=(_PANEL[0] * len(columns), _PANEL[1] * len(planes)), layout="constrained"
     )
-    rows = figure.subplots(len(frames), len(columns), squeeze=False)
-    for row, (label, frame) in zip(rows, frames.items(), strict=True):
-        row[0].set_ylabel(label, parse_math=False)
+    rows = figure.subplots(len(planes), len(columns), squeeze=False)
+    for row, (label, frame, layout) in zip(rows, planes, strict=True):
+        row[0].set_ylabel(f"{label}\n{layout.name}".strip(), parse_math=False)
         for axes, series in zip(row, columns, strict=True):
             axes.set(xticks=[], yticks=[], title=series.title, facecolor="black")
             if series in frame.images:
-                image = frame.images[series]
-                fov = image.head["field_of_view"].tolist()[::-1]
-                _draw(axes, series, image.pixels, fov, inverse_g and series is G_FACTOR)
+                pixels = frame.images[series].pixels
+                _draw(axes, series, pixels, layout, inverse_g and series is G_FACTOR)
             else:
                 axes.text(0.5, 0.5, "missing", color="white", ha="center")
     return png(figure)
 
 
 def draw_row(figure: Figure, volumes: Mapping[Series, Array], fov: Sequence[float]) -> None:
-    """Fill an empty figure with one frame. Both `volumes` and `fov` are (z, y, x)."""
+    """Fill an empty figure with one frame, in the order of its arrays.
+
+    Both `volumes` and `fov` are (z, y, x).
+    """
     figure.set_size_inches(_PANEL[0] * len(volumes), _PANEL[1])
     figure.set_layout_engine("constrained")
     for axes, series in zip(
         figure.subplots(1, len(volumes), squeeze=False)[0], volumes, strict=True
     ):
         axes.set(xticks=[], yticks=[], title=series.title, facecolor="black")
-        _draw(axes, series, volumes[series], fov)
+        _draw(axes, series, volumes[series], view(0, volumes[series].shape, fov))
 
 
 def channels_png(channels: Channels) -> bytes:
@@ -111,24 +129,27 @@ def colour_scale(series: Series, values: Array, inverse: bool) -> tuple[float, f
     return 0, high * _NOISE_HEADROOM if series is NOISE else high
 
 
-def _draw(
-    axes: Axes, series: Series, pixels: Array, fov: Sequence[float], inverse: bool = False
-) -> None:
-    """The central partition. Both `pixels` and `fov` are (z, y, x). Maps are black where 0."""
-    plane = pixels[len(pixels) // 2]
+def _draw(axes: Axes, series: Series, pixels: Array, layout: View, inverse: bool = False) -> None:
+    """The central plane of `pixels` (z, y, x). Maps are black where 0."""
+    plane = layout.central_plane(pixels)
     plane = plane if series.is_signed else np.abs(plane)
     shown = plane if series is IMAGE else np.ma.masked_equal(plane, 0)
     if inverse:
         shown = 1 / shown
         axes.set_title("1/g")
-    low, high = colour_scale(series, plane, inverse)
-    _, height, width = np.maximum(fov, 1e-6).tolist()
+    low, high = colour_scale(series, pixels, inverse)
     picture = axes.imshow(
         shown,
         cmap=colours_of(series),
         vmin=low,
         vmax=high,
-        extent=(0, width, height, 0),
+        extent=(0, layout.aspect, 1, 0),
         interpolation="nearest",
     )
     axes.figure.colorbar(picture, ax=axes, shrink=0.9)
+    for edge, letters in layout.letters.items():
+        x, y, across, down = _EDGES[edge]
+        backing = {"facecolor": "black", "edgecolor": "none", "pad": 1}
+        axes.text(
+            x, y, letters, color="white", ha=across, va=down, bbox=backing, transform=axes.transAxes
+        )

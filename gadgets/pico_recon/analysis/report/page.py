@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from ... import __version__
+from ...base.limits import REGIONS
 from ...formats.output import OF_A_FIT
 from .baseline import FIGURES, Comparison
 from .contents import Contents
@@ -18,6 +19,25 @@ from .limits import Limits, empty_slices
 from .overview import shared_warnings, spreads, summarised
 
 _WEB = resources.files(__package__) / "web"
+# They share one scope. Only the last does anything as it loads.
+_SCRIPTS = (
+    "elements",
+    "storage",
+    "voxels",
+    "charts",
+    "stepping",
+    "windows",
+    "pictures",
+    "regions",
+    "region_figures",
+    "region_editor",
+    "downloads",
+    "frame_figures",
+    "pointer",
+    "keyboard",
+    "printing",
+    "viewer",
+)
 
 
 def html_page(
@@ -37,7 +57,7 @@ def html_page(
         empty_slices=sorted(empty_slices(contents.frames)),
         warnings=shared_warnings(contents.frames),
         data=_script_data(contents),
-        script="\n".join(_text(name) for name in ("values.js", "charts.js", "viewer.js")),
+        script="\n".join(_text(f"{name}.js") for name in _SCRIPTS),
     )
 
 
@@ -60,6 +80,7 @@ def _script_data(contents: Contents) -> dict[str, Any]:
     frames = []
     for figures, planes in zip(contents.frames, contents.planes.frames, strict=True):
         frame = dataclasses.asdict(figures) | vars(planes)
+        frame["views"] = [vars(view) for view in planes.views]
         # Frames of another run or size may have the same counters.
         frame["counters"]["occurrence"] = copies[figures.name]
         copies[figures.name] += 1
@@ -76,6 +97,8 @@ def _script_data(contents: Contents) -> dict[str, Any]:
             for s in contents.planes.series
         ],
         "frames": frames,
+        "fingerprint": contents.planes.fingerprint,
+        "most_regions": REGIONS,
         "inverse_g": contents.planes.inverse_g,
         "correlation": contents.channels.correlation if contents.channels else None,
         "correlation_colours": _table("viridis"),

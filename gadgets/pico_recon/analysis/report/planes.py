@@ -13,6 +13,7 @@ from ...base.arrays import Array
 from ...formats.mrd.saved import SavedFrame
 from ...formats.output import G_FACTOR, Series
 from .figures import colour_scale, shown_among
+from .orientation import View, mirrored_axes, views_of
 
 # Characters of pixels in a page. Chromium opens such a page in a few seconds on one core.
 LARGEST_PAGE = 150_000_000
@@ -25,7 +26,9 @@ Scale = tuple[float, float]
 @dataclass(frozen=True)
 class FramePlanes:
     shape: tuple[int, ...]  # (z, y, x)
-    aspect: float  # the width of a plane over its height
+    views: list[View]
+    mirrored: list[int]  # the axes that run against those of `recon --regions`
+    is_rounded: bool  # the file holds 12 bits of each value
     scales: dict[str, Scale]  # by the name of each series that the frame has
     partitions: dict[int, dict[str, str]]  # the key in `Planes.blocks`, by partition and series
 
@@ -59,10 +62,9 @@ class Planes:
         if not empty:
             self._scales_of_objects.append(scales)
         first = next(iter(frame.images.values()))
-        depth, height, width = first.pixels.shape
-        across, down, _ = first.head["field_of_view"].tolist()
-        aspect = across / down if 0 < across * down < math.inf else width / height
-        planes = FramePlanes(first.pixels.shape, aspect, scales, {})
+        shape, is_rounded = first.pixels.shape, "RescaleSlope" in first.meta
+        planes = FramePlanes(shape, views_of(first), mirrored_axes(first), is_rounded, scales, {})
+        depth = shape[0]
         self.frames.append(planes)
 
         repetition = self._repetitions.setdefault(frame.key.repetition, len(self._repetitions))
@@ -83,6 +85,12 @@ class Planes:
     @property
     def total(self) -> int:
         return sum(frame.shape[0] for frame in self.frames)
+
+    @property
+    def fingerprint(self) -> str:
+        """Differs between scans. A browser keeps the reader's regions under it."""
+        held = [(frame.shape, frame.partitions) for frame in self.frames]
+        return hashlib.sha256(repr(held).encode()).hexdigest()[:24]
 
     def shared_scales(self) -> dict[str, Scale]:
         """For each series, a scale that covers every frame that has an object."""

@@ -44,6 +44,7 @@ class FrameFigures:
     warning_codes: list[str]  # one for each of `warnings`
     regions: list[dict[str, Any]]  # those of `recon --regions`
     pairs: list[dict[str, Any]]
+    leakage: float | None = None  # the share of the signal that is of other simultaneous slices
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ def frame_figures(frame: SavedFrame, channels: Channels | None) -> FrameFigures:
         warning_codes=list(warnings.values()),
         regions=regions,
         pairs=pairs,
+        leakage=float(leakage) if (leakage := described.attribute("PICO_Leakage")) else None,
     )
 
 

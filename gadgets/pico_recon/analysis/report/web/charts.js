@@ -1,6 +1,6 @@
 // Drawing on canvases: a plane, the SNR across frames, and the channels' correlation.
 
-// `colourOf` gives [red, green, blue] for the index of a voxel.
+// `colourOf` gives [red, green, blue] for the index of a pixel.
 function paint(canvas, width, height, colourOf) {
   Object.assign(canvas, { width, height });
   const picture = new ImageData(width, height);
