@@ -1,17 +1,21 @@
 """`pico-recon report`: a page, JSON and pictures from the output of `recon`."""
 
 import dataclasses
+import datetime
 import json
 import logging
 from argparse import Namespace
 from pathlib import Path
 
+from ..analysis.repeats.judgement import outcome_of
 from ..analysis.report.baseline import compare, read_baseline
 from ..analysis.report.contents import read_contents
 from ..analysis.report.figures import channels_png, frames_png
 from ..analysis.report.limits import Limits
 from ..analysis.report.page import html_page
+from ..analysis.report.scan_details import title_of
 from ..analysis.report.statistics import Channels
+from ..analysis.report.verdict import Verdict, verdict_on
 from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
 from ..base.text import printable
@@ -40,20 +44,25 @@ def run(arguments: Namespace) -> int:
     contents = read_contents(source, arguments.inverse_g)
     limits = Limits(arguments.snr_floor, arguments.g_ceiling)
     changes = compare(contents, baseline, allowed_changes(arguments)) if baseline else None
-    failed = limits.failures(contents.frames) + (changes.failures if changes else [])
+    verdict = verdict_on(contents, limits, changes)
+    today = datetime.date.today()
+    title = title_of(contents.scan, today, bool(baseline), baseline.date if baseline else None)
     figures = {
+        "title": title,
+        "date": today.isoformat(),
+        "verdict": dataclasses.asdict(verdict),
         "frames": [dataclasses.asdict(frame) for frame in contents.frames],
         "channels": dataclasses.asdict(contents.channels) if contents.channels else None,
         "snr_floor": limits.snr_floor,
         "g_ceiling": limits.g_ceiling,
-        "failures": failed,
+        "failures": verdict.failures,
         "notes": contents.notes,
         "scan": contents.scan,
-        "repeats": [dataclasses.asdict(repeat) for repeat in contents.repeats],
+        "repeats": [dataclasses.asdict(r) | {"outcome": outcome_of(r)} for r in contents.repeats],
         "changes": [dataclasses.asdict(change) for change in changes.changes] if changes else [],
     }
 
-    files = [(page, html_page(contents, limits, changes, failed).encode())]
+    files = [(page, html_page(contents, limits, changes, verdict, title).encode())]
     if arguments.json == Path("-"):
         print(json.dumps(figures, indent=1))
     elif arguments.json:
@@ -64,11 +73,21 @@ def run(arguments: Namespace) -> int:
         files += [(arguments.png / name, png) for name, png in pictures.items()]
     write_all(files, arguments.overwrite, inputs)
     logger.info("wrote %s", page)
-    for text in contents.notes + (changes.notes if changes else []):
-        logger.warning("%s", printable(text))
-    for text in failed:
+    _log(verdict)
+    return 1 if verdict.failures else 0
+
+
+def _log(verdict: Verdict) -> None:
+    """In the order of the page."""
+    doubted = verdict.repetitions.outcome in ("disproved", "motion", "inconclusive")
+    level = logging.WARNING if verdict.grade == "bad" else logging.INFO
+    logger.log(logging.ERROR if verdict.failures else level, "%s", verdict.headline)
+    for text in verdict.failures:
         logger.error("%s", printable(text))
-    return 1 if failed else 0
+    if verdict.repetitions.text not in verdict.failures:
+        logger.log(logging.WARNING if doubted else logging.INFO, "%s", verdict.repetitions.text)
+    for text in verdict.caveats:
+        logger.warning("%s", printable(text))
 
 
 def _page(arguments: Namespace) -> Path:

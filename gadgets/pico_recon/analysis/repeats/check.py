@@ -41,6 +41,7 @@ class _Set:
     name: str
     latest: Repetition | None = None
     latest_took_part: bool = False
+    frames: int = 0
     repetitions: int = 0
     ratios: Counter[float] = field(default_factory=Counter)
     voxels: int = 0
@@ -49,6 +50,7 @@ class _Set:
     moved_pairs: int = 0
 
     def add(self, repetition: Repetition) -> None:
+        self.frames += 1
         pair = compare(self.latest, repetition) if self.latest else None
         if pair:
             self.repetitions += 1 if self.latest_took_part else 2
@@ -112,6 +114,10 @@ class RepeatCheck:
     def figures(self) -> list[RepeatFigures]:
         """Sets with one frame, or with too few bright voxels, have none."""
         return [frames.figures() for frames in self._sets if frames.ratios]
+
+    def faint_sets(self) -> int:
+        """How many sets have repeated frames, but too few bright voxels."""
+        return sum(frames.frames > 1 and not frames.ratios for frames in self._sets)
 
     def _occurrence(self, key: FrameKey, number: int) -> int:
         """How many frames had these counters before, as those of another encoding space do.

@@ -1,21 +1,29 @@
 """Changes from an earlier report, for daily quality assurance."""
 
+import contextlib
+import datetime
 import json
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ...base.errors import InputError
+from ...base.notices import Code
 from ...base.text import decode
+from .changes import Change, channel_sentences, split_channels
 from .contents import Contents
+from .findings import Finding, merged
 from .limits import empty_slices
-from .statistics import Channels, FrameFigures
+from .statistics import FrameFigures
 
-FIGURES = {"snr": "median SNR", "g": "95th percentile of g", "noise": "noise level"}
 # Earlier releases did not mark empty frames. Simulated ones have a median SNR of 1.2 to 1.9.
 _EMPTY_SNR = 2.5
+# Per cent by which a noise level may be off if it is estimated from the imaging data. It is the
+# bound to which the benchmark `noise_estimate` holds the estimates that keep the signal out.
+ESTIMATE_ERROR = 25.0
+_LEVELS_HOLD_SIGNAL = {Code.NOISE_HOLDS_SIGNAL.published, Code.NOISE_ABSENT.published}
 
 
 @dataclass(frozen=True)
@@ -30,38 +38,18 @@ class Baseline:
     frames: dict[str, _EarlierFrame | None]  # by name; None where the maps had failed
     channels: dict[str, float]  # the noise level by name
     scan: dict[str, str]
+    date: datetime.date | None  # of its report; earlier releases gave none
+    # Of the first frame, from which the channels' noise comes.
+    noise_source: str
+    warning_codes: frozenset[str]
 
 
 @dataclass(frozen=True)
-class Change:
-    name: str  # of a frame or a channel
-    figure: str  # a key of FIGURES
-    baseline: float
-    value: float
-    percent: float | None  # None from a baseline of 0
-    limit: float  # per cent, up or down
-    failed: bool
-
-
-@dataclass
 class Comparison:
-    limits: dict[str, float]  # per cent, for each of FIGURES
-    changes: list[Change] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # these fail nothing
-
-    def add(self, name: str, figure: str, baseline: float, value: float) -> None:
-        limit = self.limits[figure]
-        percent = 100 * (value / baseline - 1) if baseline else None
-        # The comparison is negated so that NaN fails it.
-        failed = value != 0 if percent is None else not abs(percent) <= limit
-        self.changes.append(Change(name, figure, baseline, value, percent, limit, failed))
-        if failed:
-            by = "" if percent is None else f" by {percent:+.1f}%,"
-            self.failures.append(
-                f"{name}: the {FIGURES[figure]} changed{by} from {baseline:.4g} to {value:.4g}; "
-                f"the limit is {limit:g}%"
-            )
+    changes: list[Change]
+    failures: list[str]  # those of the channels come first, since they cause those of the frames
+    notes: list[str]  # these fail nothing
+    blamed_channels: list[str]  # the names of the changes that no common cause explains
 
 
 def read_baseline(path: Path) -> Baseline:
@@ -73,6 +61,8 @@ def read_baseline(path: Path) -> Baseline:
         channels = report["channels"] or {"names": [], "noise": []}
         levels = dict(zip(channels["names"], map(float, channels["noise"]), strict=True))
         scan = dict(report.get("scan", {}))
+        first = next(iter(report["frames"]), {})
+        source, codes = str(first.get("noise_source")), frozenset(first.get("warning_codes", []))
     except OSError as error:
         raise InputError(f"cannot read the baseline {path}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError) as error:
@@ -82,25 +72,36 @@ def read_baseline(path: Path) -> Baseline:
         ) from None
     if not any(frame and not frame.empty for frame in frames.values()):
         raise InputError(f"the baseline {path} has no frame with maps of an object")
-    return Baseline(frames, levels, scan)
+    return Baseline(frames, levels, scan, _date(report.get("date")), source, codes)
 
 
 def compare(contents: Contents, baseline: Baseline, limits: dict[str, float]) -> Comparison:
-    """What cannot be compared with the baseline fails, since nothing shows that it is in order."""
-    comparison = Comparison(limits)
-    _compare_frames(comparison, contents.frames, baseline.frames)
-    _compare_channels(comparison, contents.channels, baseline.channels)
-    if baseline.scan:
-        for label in baseline.scan | contents.scan:
-            then, now = (scan.get(label, "none") for scan in (baseline.scan, contents.scan))
-            if then != now:
-                comparison.notes.append(f"{label}: {now}, where the baseline has {then}")
-    return comparison
+    """A frame or a channel that one side lacks fails, since nothing shows that it is in order.
+
+    `limits` are in per cent, for each figure.
+    """
+    frames = _compare_frames(contents.frames, baseline.frames, limits)
+    channels = _compare_channels(contents, baseline, limits["noise"])
+    return Comparison(
+        frames.changes + channels.changes,
+        channels.failures + frames.failures,
+        _differences(contents.scan, baseline.scan) + channels.notes + frames.notes,
+        channels.blamed_channels,
+    )
+
+
+def _differences(scan: dict[str, str], earlier: dict[str, str]) -> list[str]:
+    if not earlier:
+        return ["the baseline does not record its protocol or its settings, so they may differ"]
+    rows = [(k, scan.get(k, "none"), earlier.get(k, "none")) for k in earlier | scan]
+    texts = [f"{k}: {now}, where the baseline has {then}" for k, now, then in rows if now != then]
+    return [". ".join(["the baseline was made differently", *texts])] if texts else []
 
 
 def _compare_frames(
-    comparison: Comparison, frames: list[FrameFigures], earlier: dict[str, _EarlierFrame | None]
-) -> None:
+    frames: list[FrameFigures], earlier: dict[str, _EarlierFrame | None], limits: dict[str, float]
+) -> Comparison:
+    changes, unmatched, skipped = [], [], []
     excused = empty_slices(frames)
     current = dict(zip(_unique(frame.name for frame in frames), frames, strict=True))
     for name, frame in current.items():
@@ -109,36 +110,68 @@ def _compare_frames(
         if frame.counters["slice"] in excused and not had_an_object:
             continue
         if not frame.maps:
-            comparison.failures.append(f"{name}: no maps to compare with the baseline")
+            unmatched.append(Finding(name, "no maps to compare with the baseline"))
         elif then is None:
-            comparison.failures.append(f"{name}: the baseline has no maps of this frame")
+            unmatched.append(Finding(name, "the baseline has no maps of this frame"))
         elif not had_an_object:
-            comparison.notes.append(f"{name} is empty in the baseline, and is not compared")
+            skipped.append(Finding(name, "it is empty in the baseline, and is not compared"))
         elif frame.empty:
-            comparison.failures.append(f"{name}: it is empty, but has an object in the baseline")
+            unmatched.append(Finding(name, "it is empty, but has an object in the baseline"))
         else:
-            comparison.add(name, "snr", then.snr, frame.maps["snr"].median)
-            comparison.add(name, "g", then.g, frame.maps["g"].p95)
+            snr, g = frame.maps["snr"].median, frame.maps["g"].p95
+            changes.append(Change.of(name, "snr", then.snr, snr, limits["snr"]))
+            changes.append(Change.of(name, "g", then.g, g, limits["g"]))
     for name, then in earlier.items():
         if name not in current and then is not None and not then.empty:
-            comparison.failures.append(f"{name}: it is in the baseline, but not in this scan")
+            unmatched.append(Finding(name, "it is in the baseline, but not in this scan"))
+    exceeded = [change.finding() for change in changes if change.failed]
+    return Comparison(changes, merged(exceeded + unmatched), merged(skipped), [])
 
 
-def _compare_channels(
-    comparison: Comparison, channels: Channels | None, earlier: dict[str, float]
-) -> None:
+def _compare_channels(contents: Contents, baseline: Baseline, limit: float) -> Comparison:
+    earlier, first = baseline.channels, contents.frames[0]
     if not earlier:
-        comparison.notes.append("the baseline has no channels' noise, so that is not compared")
-    elif channels is None:
-        comparison.failures.append("the baseline has the channels' noise, but this scan has not")
-    else:
-        current = dict(zip(channels.names, channels.noise, strict=True))
-        for name in earlier | current:
-            if name in earlier and name in current:
-                comparison.add(f"channel {name}", "noise", earlier[name], current[name])
-            else:
-                where = "the baseline" if name in earlier else "this scan"
-                comparison.failures.append(f"channel {name}: it is only in {where}")
+        return Comparison([], [], ["the baseline has no channels' noise to compare with"], [])
+    if contents.channels is None:
+        return Comparison(
+            [], ["the baseline has the channels' noise, but this scan has not"], [], []
+        )
+    current = dict(zip(contents.channels.names, contents.channels.noise, strict=True))
+    unmatched = [
+        Finding(f"channel {name}", f"it is only in {where}")
+        for own, other, where in (
+            (earlier, current, "the baseline"),
+            (current, earlier, "this scan"),
+        )
+        for name in own
+        if name not in other
+    ]
+
+    notes, shared = [], [name for name in earlier if name in current]
+    if _LEVELS_HOLD_SIGNAL & {*first.warning_codes, *baseline.warning_codes}:
+        # A level that holds signal changes with the object. A level of 0 is still a dead channel.
+        shared = [name for name in shared if not (earlier[name] and current[name])]
+        notes.append(
+            "the channels' noise is not compared, since it could not be told from their signal; "
+            "acquire a noise scan"
+        )
+    elif "estimated" in (first.noise_source, baseline.noise_source):
+        limit += ESTIMATE_ERROR
+        which = "this scan" if first.noise_source == "estimated" else "the baseline"
+        notes.append(
+            f"the noise of {which} is estimated from its imaging data, so the limit for a "
+            f"channel is widened to {limit:g}%"
+        )
+    changes = [Change.of(f"channel {n}", "noise", earlier[n], current[n], limit) for n in shared]
+    alone, together = split_channels(changes)
+    failures = channel_sentences(alone, together, len(changes)) + merged(unmatched, "channels")
+    return Comparison(changes, failures, notes, [change.name for change in alone])
+
+
+def _date(text: object) -> datetime.date | None:
+    with contextlib.suppress(ValueError):
+        return datetime.date.fromisoformat(str(text))
+    return None
 
 
 def _earlier_frame(frame: dict[str, Any]) -> _EarlierFrame | None:

@@ -17,6 +17,7 @@ class Contents:
     frames: list[FrameFigures]
     channels: Channels | None
     repeats: list[RepeatFigures]
+    faint_repeats: int  # sets of repeated frames with too few bright voxels for a figure
     planes: Planes
     notes: list[str]
 
@@ -44,5 +45,12 @@ def read_contents(path: Path, inverse_g: bool) -> Contents:
         )
     first_channels = next(iter(channels.values()), None)
     return Contents(
-        details.rows(), details.settings(), frames, first_channels, repeats.figures(), planes, notes
+        details.rows(),
+        details.settings(),
+        frames,
+        first_channels,
+        repeats.figures(),
+        repeats.faint_sets(),
+        planes,
+        notes,
     )

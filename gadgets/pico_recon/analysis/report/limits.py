@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from .findings import Finding
 from .statistics import FrameFigures
 
 
@@ -15,25 +16,27 @@ class Limits:
     def are_set(self) -> bool:
         return self.snr_floor is not None or self.g_ceiling is not None
 
-    def failures(self, frames: Sequence[FrameFigures]) -> list[str]:
+    def findings(self, frames: Sequence[FrameFigures]) -> list[Finding]:
         if not self.are_set:
             return []
         excused = empty_slices(frames)
         checked = [frame for frame in frames if frame.counters["slice"] not in excused]
-        return [f"{frame.name}: {text}" for frame in checked for text in self._faults(frame)]
+        return [finding for frame in checked for finding in self._faults(frame)]
 
-    def _faults(self, frame: FrameFigures) -> list[str]:
+    def _faults(self, frame: FrameFigures) -> list[Finding]:
         if not frame.maps:
-            return ["no maps to check"]
+            return [Finding(frame.name, "no maps to check")]
         snr, g = frame.maps["snr"].median, frame.maps["g"].p95
         found = []
         # The comparisons are negated so that NaN fails them.
         if self.snr_floor is not None and not snr >= self.snr_floor:
-            found.append(f"the median SNR, {snr:.4g}, is below {self.snr_floor:g}")
+            text = f"the median SNR, {snr:.4g}, is below {self.snr_floor:g}"
+            found.append(Finding(frame.name, text, "snr", -snr))
         if self.g_ceiling is not None and not g <= self.g_ceiling:
-            found.append(f"the 95th percentile of g, {g:.4g}, is above {self.g_ceiling:g}")
+            text = f"the 95th percentile of g, {g:.4g}, is above {self.g_ceiling:g}"
+            found.append(Finding(frame.name, text, "g", g))
         if frame.empty and not found:
-            found.append("it holds noise alone")
+            found.append(Finding(frame.name, "it holds noise alone"))
         return found
 
 

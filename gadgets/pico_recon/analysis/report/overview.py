@@ -6,8 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...base.notices import Code
 from .limits import empty_slices
 from .statistics import FrameFigures
+
+# Warnings whose texts differ in more than a figure: each names another channel, or has no code.
+_KEPT_APART = {
+    "unknown",
+    Code.CHANNEL_DEAD.published,
+    Code.CHANNEL_NOISE_LEVEL.published,
+    Code.CHANNEL_DUPLICATED.published,
+}
 
 
 @dataclass(frozen=True)
@@ -64,7 +73,7 @@ def shared_warnings(frames: Sequence[FrameFigures]) -> list[SharedWarning]:
     texts: dict[str, list[tuple[int, str]]] = defaultdict(list)
     for number, frame in enumerate(frames):
         for text, code in zip(frame.warnings, frame.warning_codes, strict=True):
-            texts[text if code == "unknown" else code].append((number, text))
+            texts[text if code in _KEPT_APART else code].append((number, text))
     return [
         SharedWarning(found[0][1], len(dict(found)), len({text for _, text in found}) > 1)
         for found in texts.values()

@@ -11,27 +11,31 @@ from matplotlib import colormaps
 
 from ... import __version__
 from ...formats.output import OF_A_FIT
-from .baseline import FIGURES, Comparison
+from ..repeats.judgement import outcome_of
+from .baseline import Comparison
+from .changes import FIGURES
 from .contents import Contents
 from .figures import colours_of
 from .limits import Limits, empty_slices
 from .overview import shared_warnings, spreads, summarised
+from .verdict import Verdict
 
 _WEB = resources.files(__package__) / "web"
 
 
 def html_page(
-    contents: Contents, limits: Limits, comparison: Comparison | None, failures: list[str]
+    contents: Contents, limits: Limits, comparison: Comparison | None, verdict: Verdict, title: str
 ) -> str:
     frames = summarised(contents.frames)
     return rendered(
         _text("page.html"),
-        title="pico-recon report",
+        title=title,
         contents=contents,
         limits=limits,
         comparison=comparison,
         figure_titles=FIGURES,
-        failures=failures,
+        verdict=verdict,
+        outcome_of=outcome_of,
         summarised=frames,
         spreads=spreads(frames),
         empty_slices=sorted(empty_slices(contents.frames)),
