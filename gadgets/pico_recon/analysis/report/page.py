@@ -12,11 +12,14 @@ from matplotlib import colormaps
 from ... import __version__
 from ...base.limits import REGIONS
 from ...formats.output import OF_A_FIT
-from .baseline import FIGURES, Comparison
+from ..repeats.judgement import outcome_of
+from .baseline import Comparison
+from .changes import FIGURES
 from .contents import Contents
 from .figures import colours_of
 from .limits import Limits, empty_slices
 from .overview import shared_warnings, spreads, summarised
+from .verdict import Verdict
 
 _WEB = resources.files(__package__) / "web"
 # They share one scope. Only the last does anything as it loads.
@@ -41,17 +44,18 @@ _SCRIPTS = (
 
 
 def html_page(
-    contents: Contents, limits: Limits, comparison: Comparison | None, failures: list[str]
+    contents: Contents, limits: Limits, comparison: Comparison | None, verdict: Verdict, title: str
 ) -> str:
     frames = summarised(contents.frames)
     return rendered(
         _text("page.html"),
-        title="pico-recon report",
+        title=title,
         contents=contents,
         limits=limits,
         comparison=comparison,
         figure_titles=FIGURES,
-        failures=failures,
+        verdict=verdict,
+        outcome_of=outcome_of,
         summarised=frames,
         spreads=spreads(frames),
         empty_slices=sorted(empty_slices(contents.frames)),
