@@ -7,6 +7,7 @@ import os
 import select
 import signal
 import subprocess
+import time
 
 _PATIENCE = 60  # seconds for any one answer
 
@@ -52,7 +53,8 @@ class Browser:
             self._call(f"{domain}.enable")
         self.resize(1400, 1800)
 
-    def resize(self, width, height):
+    def resize(self, width, height, touch=False):
+        self._call("Emulation.setTouchEmulationEnabled", enabled=touch)
         size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         self._call("Emulation.setDeviceMetricsOverride", **size)
 
@@ -96,11 +98,41 @@ class Browser:
         )
         self._settle()
 
-    def press(self, selector, key):
-        self.evaluate(f"{_find(selector)}.focus()")
-        for kind in ("keyDown", "keyUp"):
-            self._call("Input.dispatchKeyEvent", type=kind, key=key, code=key)
-        self._settle()
+    def press(self, selector, *keys):
+        self.evaluate(f"document.activeElement.blur(); {_find(selector)}.focus()")
+        for key in keys:
+            for kind in ("keyDown", "keyUp"):
+                self._call("Input.dispatchKeyEvent", type=kind, key=key, code=key)
+            self._settle()
+
+    def type(self, selector, text):
+        self.evaluate(f"{_find(selector)}.focus(); {_find(selector)}.select()")
+        self._call("Input.insertText", text=text)
+
+    def download(self, selector, path):
+        """`path` has the name that the page gives to the file."""
+        path.unlink(missing_ok=True)
+        self._call("Page.setDownloadBehavior", behavior="allow", downloadPath=str(path.parent))
+        self.click(selector)
+        deadline = time.monotonic() + _PATIENCE
+        while not (path.exists() and path.stat().st_size):
+            assert time.monotonic() < deadline, "nothing was downloaded"
+            time.sleep(0.02)
+        return path
+
+    def swipe(self, selector, start, end):
+        """With a finger. The places are fractions of the element."""
+        (x, y), (to_x, to_y) = self._pixel(selector, start), self._pixel(selector, end)
+        for step in range(6):
+            point = {"x": x + (to_x - x) * step / 5, "y": y + (to_y - y) * step / 5}
+            kind = "touchMove" if step else "touchStart"
+            self._call("Input.dispatchTouchEvent", type=kind, touchPoints=[point])
+        time.sleep(0.15)  # a finger that leaves the glass at speed would fling the page on
+        self._call("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+        self.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done)))")
+
+    def pdf(self, path):
+        path.write_bytes(base64.b64decode(self._call("Page.printToPDF")["data"]))
 
     def point(self, selector, place):
         """`place` is (across, down), as fractions of the element."""
@@ -117,12 +149,15 @@ class Browser:
     def screenshot(self, path):
         path.write_bytes(base64.b64decode(self._call("Page.captureScreenshot")["data"]))
 
-    def _mouse(self, kind, selector, place, **more):
+    def _pixel(self, selector, place):
         box = self.evaluate(
             f"{_find(selector)}.scrollIntoView({{block: 'nearest'}});"
             f"{_find(selector)}.getBoundingClientRect().toJSON()"
         )
-        x, y = box["x"] + place[0] * box["width"], box["y"] + place[1] * box["height"]
+        return box["x"] + place[0] * box["width"], box["y"] + place[1] * box["height"]
+
+    def _mouse(self, kind, selector, place, **more):
+        x, y = self._pixel(selector, place)
         self._call("Input.dispatchMouseEvent", type=kind, x=x, y=y, **more)
         self._settle()
 

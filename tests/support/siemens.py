@@ -13,6 +13,14 @@ def as_siemens(scan, vendor="SIEMENS"):
     return scan
 
 
+def facing(scan, read, phase, normal):
+    """A copy with these directions in the patient."""
+    scan = changed(scan)
+    for readout in scan.acquisitions:
+        readout.read_dir[:], readout.phase_dir[:], readout.slice_dir[:] = read, phase, normal
+    return scan
+
+
 def positions(image, indices):
     """LPS in mm of voxels (..., x y z), from an ISMRMRD image's header."""
     matrix = np.array(image.data.shape[:0:-1])

@@ -44,7 +44,7 @@ class FrameFigures:
     warning_codes: list[str]  # one for each of `warnings`
     regions: list[dict[str, Any]]  # those of `recon --regions`
     pairs: list[dict[str, Any]]
-    leakage: float | None = None  # the share of the signal that is of other simultaneous slices
+    leakage: float | None = None  # from the other simultaneous slices; see recon/leakage.py
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ function showFrameFigures() {
   byId("leakage").textContent =
     frame.leakage === null
       ? ""
-      : `Multiband leakage: ${format(100 * frame.leakage, 3)}% of this slice's signal comes from the slices excited with it.`;
+      : `Multiband leakage: ${format(100 * frame.leakage, 3)}%. That is the signal of the other simultaneous ` +
+        "slices in this one, over the mean signal of a slice.";
   showLabelledRegions(frame);
 }
 

@@ -5,7 +5,7 @@ const COUNTER_TITLES = { contrast: "Echo (contrast)", occurrence: "Run or size" 
 const counterNames = [
   ...new Set([...COUNTER_ORDER, ...REPORT.frames.flatMap((frame) => Object.keys(frame.counters))]),
 ];
-// The sliders pass over frames whose pictures were left out to limit the page's size.
+// The sliders and the keys pass over frames whose pictures were left out to limit the page's size.
 const pictured = REPORT.frames.filter((frame) => partitionsOf(frame).length > 0);
 
 let wanted = null; // the index of a frame; it is ahead of `shown` while planes are being read
@@ -66,7 +66,9 @@ function stepCounter(name, value) {
 // `by` is 1 or -1. A lone volume has no other frame, so it steps through its partitions.
 function stepFrame(by) {
   if (REPORT.frames.length === 1) return stepPlane(0, by);
-  show(clamp(wanted + by, 0, REPORT.frames.length - 1));
+  let next = wanted + by;
+  while (REPORT.frames[next] && !partitionsOf(REPORT.frames[next]).length) next += by;
+  if (REPORT.frames[next]) show(next);
 }
 
 function stepPlane(axis, by) {
