@@ -7,6 +7,7 @@ import nibabel
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 
 from pico_recon.analysis.report.figures import frames_png
@@ -15,7 +16,8 @@ from pico_recon.cli import main
 from pico_recon.formats.mrd.saved import read_frames
 from pico_recon.formats.output import IMAGE
 from support.cases import COVARIANCE, cartesian
-from support.siemens import as_siemens, facing
+from support.replay import read_file
+from support.siemens import as_siemens, facing, voxel_positions
 
 SHAPE, FOV = (4, 6, 5), (40.0, 120.0, 200.0)
 TOWARDS = dict(zip("LPHRAF", [*np.eye(3), *-np.eye(3)], strict=True))
@@ -82,9 +84,13 @@ def test_a_sagittal_scan_looks_like_the_scanners_own_image(shared, tmp_path, for
     (layout,) = views_of(frame.images[IMAGE])
     assert layout.letters == {"top": "H", "right": "P", "bottom": "F", "left": "A"}
     ours = layout.central_plane(frame.images[IMAGE].pixels)
+
+    # From our top left corner, go to the feet and to the back in the scanner's image.
+    image = read_file(tmp_path / "out.h5").series(IMAGE.index)[0]
+    corner = [layout.central_plane(voxel_positions(image)[..., n])[0, 0] for n in range(3)]
+    steps = np.stack(np.indices(ours.shape), -1) * image.field_of_view[0] / len(ours)
+    places = (corner + steps @ [TOWARDS["F"], TOWARDS["P"]]).reshape(-1, 3)
     own = nibabel.load(shared / "siemens/sagittal_scanner.nii")
-    own = nibabel.as_closest_canonical(nibabel.Nifti1Image(own.get_fdata()[..., None], own.affine))
-    theirs = own.get_fdata()[0, ::-1, ::-1].T  # from (R, A, S) to rows downwards, and backwards
-    if form == "float":  # mirroring about voxel n // 2 is one voxel from a flip
-        theirs = np.roll(theirs, (-1, -1), (0, 1))
-    assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.995
+    indices = nibabel.affines.apply_affine(np.linalg.inv(own.affine), places * [-1, -1, 1])
+    theirs = map_coordinates(own.get_fdata(), indices.T[:2], order=1, mode="nearest")
+    assert np.corrcoef(ours.ravel(), theirs)[0, 1] > 0.995

@@ -350,17 +350,25 @@ def test_on_a_phone_the_page_fits_and_a_swipe_scrolls(browser, output):
 
 @pytest.mark.skipif(not shutil.which("pdftotext"), reason="pdftotext is not on the path")
 def test_a_print_has_every_failure_and_the_windows_but_no_controls(browser, output, tmp_path):
+    baseline = open_report(browser, output)
+    baseline["channels"]["noise"] = [2 * level for level in baseline["channels"]["noise"]]
+    for frame in baseline["frames"]:
+        frame["maps"]["snr"]["median"] /= 2
     page, figures = tmp_path / "failed.html", tmp_path / "failed.json"
-    options = ["-o", str(page), "--json", str(figures), "--snr-floor", "1e5", "--g-ceiling", "0.01"]
-    assert main(["report", str(output), *options]) == 1
+    (tmp_path / "baseline.json").write_text(json.dumps(baseline))
+    options = ["--json", str(figures), "--baseline", str(tmp_path / "baseline.json")]
+    assert main(["report", str(output), "-o", str(page), *options]) == 1
     browser.open(page)
+    assert browser.evaluate("document.querySelectorAll('details:not([open]) .beyond').length")
     browser.type("#high-snr", "123.45")
     browser.pdf(tmp_path / "page.pdf")
     command = ["pdftotext", "-raw", tmp_path / "page.pdf", "-"]
-    printed = "".join(subprocess.check_output(command, text=True).split())
-    for text in [*json.loads(figures.read_text())["failures"], "123.45"]:
-        assert "".join(text.split()) in printed
-    assert not any(word in printed for word in ("Reset", "Dragto", "Download", "PageUp"))
+    printed = "".join(subprocess.check_output(command, text=True).lower().split())
+    report = json.loads(figures.read_text())
+    for text in [*report["failures"], "123.45"]:
+        assert "".join(text.lower().split()) in printed
+    assert printed.count(",exceeded") == sum(change["failed"] for change in report["changes"])
+    assert not any(word in printed for word in ("reset", "dragto", "download", "pageup"))
 
 
 def test_the_summary_leads_to_the_worst_frame_and_its_labelled_regions(browser, output):

@@ -3,6 +3,7 @@
 const EDGES = ["top", "right", "bottom", "left"];
 const NO_VALUE = [0, 0, 0];
 const LEFT_OUT = [64, 72, 96];
+const TALLEST = 1.25; // a picture's height over its panel's width; a taller one is made smaller
 const panels = []; // one for each series
 
 // ---- Between voxels and the cells of a picture. A flip undoes itself, so `flip` serves both ways.
@@ -78,6 +79,7 @@ function drawPlane({ name, letters, picture, canvas }, view, series, [low, high]
   name.textContent = view.name + place;
   picture.ariaLabel = `${titleOf(series)}: ${name.textContent}`;
   picture.style.aspectRatio = view.aspect;
+  picture.style.width = `${100 * Math.min(1, TALLEST * view.aspect)}%`;
   EDGES.forEach((edge, n) => {
     const gap = edge === "left" || edge === "right" ? " " : ""; // these stand one above the other
     letters[n].textContent = [...(view.letters[edge] ?? "")].join(gap);

@@ -106,7 +106,7 @@ function showRegionFigures() {
         const [voxels, ...others] = STATISTICS.map((key) => own.figures[name][key]);
         return [title, voxels, ...others.map((value) => format(value))];
       });
-    fillTable(table, ["", "Voxels", "Mean", "SD", "Minimum", "Median", "Maximum"], rows);
+    fillTable(table, ["", "Voxels", "Mean", "SD", "Min", "Median", "Max"], rows);
   }
   const pairs = contrastsOf(measured).map((pair) => [
     pair.regions.map(captionOf).join(" and "),
