@@ -13,8 +13,8 @@ from ..analysis.report.contents import read_contents
 from ..analysis.report.figures import channels_png, frames_png
 from ..analysis.report.limits import Limits
 from ..analysis.report.page import html_page
-from ..analysis.report.scan_details import title_of
 from ..analysis.report.statistics import Channels
+from ..analysis.report.title import Title
 from ..analysis.report.verdict import Verdict, verdict_on
 from ..base.errors import InputError
 from ..base.safe_files import check_target, write_all
@@ -46,9 +46,9 @@ def run(arguments: Namespace) -> int:
     changes = compare(contents, baseline, allowed_changes(arguments)) if baseline else None
     verdict = verdict_on(contents, limits, changes)
     today = datetime.date.today()
-    title = title_of(contents.scan, today, bool(baseline), baseline.date if baseline else None)
+    title = Title.of(contents.scan, today, baseline)
     figures = {
-        "title": title,
+        "title": str(title),
         "date": today.isoformat(),
         "verdict": dataclasses.asdict(verdict),
         "frames": [dataclasses.asdict(frame) for frame in contents.frames],
@@ -79,7 +79,7 @@ def run(arguments: Namespace) -> int:
 
 def _log(verdict: Verdict) -> None:
     """In the order of the page."""
-    doubted = verdict.repetitions.outcome in ("disproved", "motion", "inconclusive")
+    doubted = verdict.repetitions.raises_doubt
     level = logging.WARNING if verdict.grade == "bad" else logging.INFO
     logger.log(logging.ERROR if verdict.failures else level, "%s", verdict.headline)
     for text in verdict.failures:

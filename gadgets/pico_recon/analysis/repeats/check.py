@@ -31,7 +31,7 @@ class RepeatFigures:
     highest: float  # the ratio of the worst pair
     voxels: int  # in a pair, on average
     largest_shift: float  # between successive repetitions, in voxels
-    motion_may_add: bool  # half of the pairs or more moved too far to be corrected at their SNR
+    motion_may_add: bool  # half of the pairs or more moved or turned too far to be corrected
 
 
 @dataclass

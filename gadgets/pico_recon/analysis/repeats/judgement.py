@@ -7,8 +7,8 @@ from typing import Literal
 
 from .check import RepeatFigures
 
-# The factor, either way, by which a sound map may miss. A noise scan of one readout with 256 samples
-# gives the level within 10% (three standard errors). The check's own bias is under half of that.
+# The factor, either way, by which a sound map may miss. A noise scan of one readout with 256
+# samples gives the level within 10% (three standard errors). The check's own bias is under 5%.
 TOLERANCE = 1.1
 STANDARD_ERRORS = 2  # by which a ratio must lie beyond the tolerance to disprove a map
 
@@ -21,6 +21,10 @@ class Judgement:
     text: str
     measured_over_claimed: float | None = None  # the figure that `text` gives
     tolerance: float = TOLERANCE
+
+    @property
+    def raises_doubt(self) -> bool:
+        return self.outcome not in ("confirmed", "not_checked")
 
 
 def outcome_of(figures: RepeatFigures) -> Outcome:

@@ -1,8 +1,20 @@
-"""The spread between repetitions against the noise that the maps claim. See docs/repeats.md.
+"""The spread between two repetitions, over the noise that the maps claim.
 
-Each frame is subtracted from the next, as in NEMA's difference method. Whatever is fitted or chosen
-comes from the mean of the two. Its noise is independent of the noise in their difference, so
-neither the choice of voxels nor the shape of a fitted term can follow that noise.
+Each frame is subtracted from the next, as in NEMA's difference method:
+
+1. The later frame is moved onto the earlier one. Magnitudes are subtracted, so phase may drift.
+2. Bright voxels away from edges are chosen.
+3. A smooth change of level and a small rotation are fitted to the difference, and removed.
+4. Each voxel is divided by the noise that the two maps claim for it. The ratio is the root mean
+   square, corrected for the lower spread of a faint magnitude and for the noise that the fit took.
+
+Whatever is fitted or chosen comes from the mean of the two frames. Its noise is independent of the
+noise in their difference, so neither the choice of voxels nor a fitted term can follow that noise.
+
+Slow changes cancel, so this is not the temporal SNR. Physiological noise, flow, motion through the
+slice and the noise of coil maps that are estimated for each frame all count as spread. A magnitude
+cannot be moved exactly: half a voxel at an SNR of 200 gave 1.3 in a brain and up to 3.3 in phantoms
+with sharp edges, where complex images gave 1.0.
 """
 
 import math
@@ -24,6 +36,13 @@ MOST_VOXELS = 20_000  # give it within 0.5%; more would only cost time
 # The SNR times the fraction of a voxel moved. A magnitude image cannot be moved exactly. Up to this
 # product the rest added under 5% on simulated phantoms with sharp edges, and on a real brain.
 HARMLESS_MOTION = 10.0
+# The power of the fitted rotation over that of the rest. The fit is of first order. Below this
+# share it left under 5% in phantoms and a brain that were turned by up to 2°.
+# A turn of 5° may escape it.
+HARMLESS_TURN = 0.03
+# If nothing turned, that share times the independent voxels is χ² with at most 9 degrees of
+# freedom. Chance exceeds this once in 2,000 pairs.
+CERTAIN_TURN = 30.0
 SHORTEST_AXIS = 8  # voxels; a shorter axis has no frequency but 0 in SHIFT_BAND, or just one
 CORRELATION_REACH = 4  # voxels; it covers the main lobe of fourfold zero filling
 
@@ -73,7 +92,7 @@ def compare(earlier: Repetition, later: Repetition) -> Pair | None:
         chosen = np.flatnonzero(bright & (edges <= max(EDGE * ratio, flattest[-1])))
         chosen = chosen[:: math.ceil(len(chosen) / MOST_VOXELS)]
 
-        residual, gain, terms = without_drift(difference, mean, claimed, chosen)
+        residual, gain, terms, turned = without_drift(difference, mean, claimed, chosen)
         # The fit has in effect scaled the two frames, and so their noise, towards each other.
         variance = (1 + gain / 2) ** 2 * earlier.variance.flat[chosen]
         variance += (1 - gain / 2) ** 2 * second_variance.flat[chosen]
@@ -86,6 +105,7 @@ def compare(earlier: Repetition, later: Repetition) -> Pair | None:
         ratio = math.sqrt(np.mean(scores**2) * independent / freedom)
         signal = float(np.median(snr.flat[chosen]))
         moved = signal * float(np.linalg.norm(shift - np.round(shift))) > HARMLESS_MOTION * ratio
+        moved |= turned > max(HARMLESS_TURN, CERTAIN_TURN / independent)
         pair = Pair(ratio, len(chosen), freedom, float(np.linalg.norm(shift)), moved)
     return pair
 

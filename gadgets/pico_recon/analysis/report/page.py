@@ -18,13 +18,18 @@ from .contents import Contents
 from .figures import colours_of
 from .limits import Limits, empty_slices
 from .overview import shared_warnings, spreads, summarised
+from .title import Title
 from .verdict import Verdict
 
 _WEB = resources.files(__package__) / "web"
 
 
 def html_page(
-    contents: Contents, limits: Limits, comparison: Comparison | None, verdict: Verdict, title: str
+    contents: Contents,
+    limits: Limits,
+    comparison: Comparison | None,
+    verdict: Verdict,
+    title: Title,
 ) -> str:
     frames = summarised(contents.frames)
     return rendered(

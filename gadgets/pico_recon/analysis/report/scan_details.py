@@ -1,6 +1,5 @@
 """Which scan a report is of, as text for people. Only the fields that are named here are read."""
 
-import datetime
 import json
 from collections import defaultdict
 from collections.abc import Iterable
@@ -85,19 +84,6 @@ class ScanDetails:
         path = "encoding/parallelimaging/accelerationfactor/kspace_encoding_step_"
         lines, partitions = self._header.text(path + "1"), self._header.text(path + "2")
         return lines if partitions in ("", "0", "1") else f"{lines} × {partitions}"
-
-
-def title_of(
-    scan: dict[str, str], today: datetime.date, has_baseline: bool, baseline: datetime.date | None
-) -> str:
-    """`scan` is `ScanDetails.rows`. The scan's own date and the files' names may tell the patient."""
-    protocol = scan.get("Protocol", "Unnamed protocol")
-    title = f"{protocol} on {scan.get('Scanner', 'an unnamed scanner')}: SNR report of {today}"
-    if not has_baseline:
-        return title
-    return f"{title}, against " + (
-        f"the baseline of {baseline}" if baseline else "an undated baseline"
-    )
 
 
 def _coils(channel_names: list[str]) -> str:

@@ -24,7 +24,7 @@ class Verdict:
         """How the verdict is shown. Only a pass that nothing calls into question is good."""
         if self.failures or self.repetitions.outcome == "disproved":
             return "bad"
-        if self.caveats or self.repetitions.outcome in ("motion", "inconclusive"):
+        if self.caveats or self.repetitions.raises_doubt:
             return "doubtful"
         return "good" if self.status == "passed" else "plain"
 
