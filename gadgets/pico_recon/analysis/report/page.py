@@ -19,6 +19,7 @@ from .contents import Contents
 from .figures import colours_of
 from .limits import Limits, empty_slices
 from .overview import shared_warnings, spreads, summarised
+from .title import Title
 from .verdict import Verdict
 
 _WEB = resources.files(__package__) / "web"
@@ -44,7 +45,11 @@ _SCRIPTS = (
 
 
 def html_page(
-    contents: Contents, limits: Limits, comparison: Comparison | None, verdict: Verdict, title: str
+    contents: Contents,
+    limits: Limits,
+    comparison: Comparison | None,
+    verdict: Verdict,
+    title: Title,
 ) -> str:
     frames = summarised(contents.frames)
     return rendered(
