@@ -23,7 +23,7 @@ from .title import Title
 from .verdict import Verdict
 
 _WEB = resources.files(__package__) / "web"
-# They share one scope. Only the last does anything as it loads.
+# They share one scope. The last starts the viewer.
 _SCRIPTS = (
     "elements",
     "storage",

@@ -1,6 +1,7 @@
 // The list of drawn regions: adding, naming, extending and deleting them, and their figures.
 
 const entries = new Map(); // the parts of the list that change with the frame, by region
+let measured = []; // the regions of the frame that is shown, from `measure`
 
 const captionOf = (region) => `${region.label}: ${region.name}`;
 const tell = (text) => (byId("region-message").textContent = text);
@@ -33,7 +34,7 @@ function makeEntry(region) {
   name.oninput = () => {
     region.name = name.value;
     keep();
-    showRegionFigures();
+    fillRegionTables();
   };
   const go = element("button", { className: "go", onclick: () => goTo(region) }, "Show");
   const remove = element("button", { className: "delete", onclick: () => deleteRegion(region) }, "Delete");
@@ -95,7 +96,12 @@ function placeOf({ shape, form, first, last }) {
 
 function showRegionFigures() {
   if (!shown) return;
-  const measured = regionsOf(shown.frame).map((found) => measure(shown, found));
+  measured = regionsOf(shown.frame).map((found) => measure(shown, found));
+  fillRegionTables();
+  drawOutlines();
+}
+
+function fillRegionTables() {
   for (const [region, { caption, place, table }] of entries) {
     const own = measured.find((one) => one.region === region);
     caption.textContent = captionOf(region);
@@ -115,5 +121,4 @@ function showRegionFigures() {
   byId("contrasts").hidden = !pairs.length;
   fillTable(byId("contrast"), ["A and B", "Difference", "Contrast", "Difference over a voxel's noise"], pairs);
   byId("drawn-regions").classList.toggle("on-screen", !kept.regions.length);
-  drawOutlines();
 }
