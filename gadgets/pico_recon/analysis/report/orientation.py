@@ -40,7 +40,8 @@ class View:
     def central_plane(self, volume: Array) -> Array:
         """(row, column) of the picture, from (z, y, x)."""
         planes = volume.transpose(self.normal, self.down, self.across)
-        return np.flip(planes[len(planes) // 2], np.flatnonzero(self.flipped).tolist())
+        down, across = (-1 if is_flipped else 1 for is_flipped in self.flipped)
+        return planes[len(planes) // 2, ::down, ::across]
 
 
 def views_of(image: SavedImage) -> list[View]:
