@@ -122,6 +122,15 @@ def test_a_magnitude_that_moves_at_a_moderate_snr(shape, snr, shift):
     assert not (figures.motion_may_add and moved < 0.3)
 
 
+@pytest.mark.parametrize("shape", [PLANE, VOLUME], ids=["2d", "3d"])
+def test_a_turn_that_adds_to_the_spread_is_motion_and_a_wrong_claim_is_not(shape):
+    still, turned = scene(shape), scene(shape, turn=np.radians(2))
+    for second, claimed, moved in ((turned, 1.0, True), (still, 0.5, False)):
+        images = [np.abs(200 * s + noise(n, shape)) for n, s in enumerate((still, second))]
+        (figures,) = figures_of(frame(n, image, claimed) for n, image in enumerate(images))
+        assert figures.measured_over_claimed > 1.25 and figures.motion_may_add == moved
+
+
 def test_an_object_that_leaves_the_view_may_move():
     scenes = scene(PLANE), scene(PLANE, (0, 0.5, 0.3))
     images = [(60 * scenes[n % 2] + noise(n, PLANE))[:, :36] for n in range(6)]

@@ -122,8 +122,8 @@ def test_a_missing_frame_or_channel_and_a_damaged_map_fail(monday):
     with h5py.File("out.h5", "r+") as file:
         file["dataset/image_300/data"][0] = np.nan
     failures = report("out", "--baseline", "earlier.json", status=1)["failures"]
-    expected = ["slice 0, repetition 0", "slice 7, repetition 0", "channel 0 (other)"]
-    assert [text.partition(":")[0] for text in failures] == [*expected, "channel 0 (C0)"]
+    expected = ["channel 0 (other)", "channel 0 (C0)", "slice 0, repetition 0"]
+    assert [text.partition(":")[0] for text in failures] == [*expected, "slice 7, repetition 0"]
 
 
 def test_the_json_of_an_earlier_release_is_a_baseline():

@@ -10,20 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from ...base.errors import InputError
-from ...base.notices import Code
 from ...base.text import decode
 from .changes import Change, channel_sentences, split_channels
 from .contents import Contents
 from .findings import Finding, merged
+from .level_error import LevelError, widened
 from .limits import empty_slices
 from .statistics import FrameFigures
 
 # Earlier releases did not mark empty frames. Simulated ones have a median SNR of 1.2 to 1.9.
 _EMPTY_SNR = 2.5
-# Per cent by which a noise level may be off if it is estimated from the imaging data. It is the
-# bound to which the benchmark `noise_estimate` holds the estimates that keep the signal out.
-ESTIMATE_ERROR = 25.0
-_LEVELS_HOLD_SIGNAL = {Code.NOISE_HOLDS_SIGNAL.published, Code.NOISE_ABSENT.published}
 
 
 @dataclass(frozen=True)
@@ -39,9 +35,7 @@ class Baseline:
     channels: dict[str, float]  # the noise level by name
     scan: dict[str, str]
     date: datetime.date | None  # of its report; earlier releases gave none
-    # Of the first frame, from which the channels' noise comes.
-    noise_source: str
-    warning_codes: frozenset[str]
+    level_error: LevelError  # of `channels`
 
 
 @dataclass(frozen=True)
@@ -62,7 +56,9 @@ def read_baseline(path: Path) -> Baseline:
         levels = dict(zip(channels["names"], map(float, channels["noise"]), strict=True))
         scan = dict(report.get("scan", {}))
         first = next(iter(report["frames"]), {})
-        source, codes = str(first.get("noise_source")), frozenset(first.get("warning_codes", []))
+        level_error = LevelError.of(
+            first.get("noise_source", ""), first.get("warnings", []), first.get("warning_codes", [])
+        )
     except OSError as error:
         raise InputError(f"cannot read the baseline {path}: {error.strerror}") from None
     except (ValueError, KeyError, TypeError) as error:
@@ -72,7 +68,7 @@ def read_baseline(path: Path) -> Baseline:
         ) from None
     if not any(frame and not frame.empty for frame in frames.values()):
         raise InputError(f"the baseline {path} has no frame with maps of an object")
-    return Baseline(frames, levels, scan, _date(report.get("date")), source, codes)
+    return Baseline(frames, levels, scan, _date(report.get("date")), level_error)
 
 
 def compare(contents: Contents, baseline: Baseline, limits: dict[str, float]) -> Comparison:
@@ -147,22 +143,32 @@ def _compare_channels(contents: Contents, baseline: Baseline, limit: float) -> C
         if name not in other
     ]
 
-    notes, shared = [], [name for name in earlier if name in current]
-    if _LEVELS_HOLD_SIGNAL & {*first.warning_codes, *baseline.warning_codes}:
+    error = LevelError.of(first.noise_source, first.warnings, first.warning_codes)
+    notes, shared, fall, rise = [], [name for name in earlier if name in current], limit, limit
+    if not (error.is_bounded and baseline.level_error.is_bounded):
         # A level that holds signal changes with the object. A level of 0 is still a dead channel.
         shared = [name for name in shared if not (earlier[name] and current[name])]
         notes.append(
             "the channels' noise is not compared, since it could not be told from their signal; "
             "acquire a noise scan"
         )
-    elif "estimated" in (first.noise_source, baseline.noise_source):
-        limit += ESTIMATE_ERROR
-        which = "this scan" if first.noise_source == "estimated" else "the baseline"
-        notes.append(
-            f"the noise of {which} is estimated from its imaging data, so the limit for a "
-            f"channel is widened to {limit:g}%"
+    else:
+        fall, rise = widened(limit, error, baseline.level_error)
+        if rise > limit:
+            notes.append(
+                "noise that is estimated from imaging data is less certain than a noise scan, so "
+                f"a channel's level fails only below -{fall:g}% or above +{rise:g}%"
+            )
+    changes = [
+        Change.of(
+            f"channel {name}",
+            "noise",
+            earlier[name],
+            current[name],
+            rise if current[name] > earlier[name] else fall,
         )
-    changes = [Change.of(f"channel {n}", "noise", earlier[n], current[n], limit) for n in shared]
+        for name in shared
+    ]
     alone, together = split_channels(changes)
     failures = channel_sentences(alone, together, len(changes)) + merged(unmatched, "channels")
     return Comparison(changes, failures, notes, [change.name for change in alone])

@@ -17,7 +17,7 @@ class Change:
     baseline: float
     value: float
     percent: float | None  # None from a baseline of 0
-    limit: float  # per cent, up or down
+    limit: float  # per cent, in the direction of the change
     failed: bool
 
     @classmethod
