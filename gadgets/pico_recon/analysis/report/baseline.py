@@ -55,7 +55,7 @@ def read_baseline(path: Path) -> Baseline:
         channels = report["channels"] or {"names": [], "noise": []}
         levels = dict(zip(channels["names"], map(float, channels["noise"]), strict=True))
         scan = dict(report.get("scan", {}))
-        first = next(iter(report["frames"]), {})
+        first: dict[str, Any] = next(iter(report["frames"]), {})
         level_error = LevelError.of(
             first.get("noise_source", ""), first.get("warnings", []), first.get("warning_codes", [])
         )
