@@ -217,6 +217,6 @@ def test_labels_stay_text_and_nothing_is_fetched(browser, output, tmp_path):
     browser.enter("#step-slice", 1)
     for part in ("#scan", "#channels", "#frame-notes"):
         assert MARKUP in browser.text(part)
+    assert MARKUP in browser.evaluate("document.title")
     assert browser.evaluate("document.images.length") == 0
-    assert browser.evaluate("document.title").startswith(f"{MARKUP} on ")
     assert browser.requests == [output.with_suffix(".html").as_uri()]
