@@ -10,7 +10,7 @@ def cartesian_example(size: int, coils: int, acceleration: int) -> RawScan:
     shape = (size, size)
     kspace = on_grid(phantom(shape) * loop_coils(coils, shape), (size, 2 * size))
     scan = cartesian_scan(kspace, None, 24, shape, (1, acceleration))
-    return scan.with_noise(channel_covariance(coils, NOISE_LEVEL))
+    return _named(scan, "Cartesian phantom").with_noise(channel_covariance(coils, NOISE_LEVEL))
 
 
 def spiral_example(size: int, coils: int, acceleration: int) -> RawScan:
@@ -18,6 +18,12 @@ def spiral_example(size: int, coils: int, acceleration: int) -> RawScan:
     shape = (size, size)
     trajectory = spiral(size, 24, size * size // 12)[::acceleration]
     data = along(trajectory, phantom(shape) * loop_coils(coils, shape))
-    return trajectory_scan(data, trajectory, shape).with_noise(
-        channel_covariance(coils, NOISE_LEVEL)
-    )
+    scan = trajectory_scan(data, trajectory, shape)
+    return _named(scan, "Spiral phantom").with_noise(channel_covariance(coils, NOISE_LEVEL))
+
+
+def _named(scan: RawScan, protocol: str) -> RawScan:
+    """For the title of its report."""
+    scan.header.measurementInformation.protocolName = protocol
+    scan.header.acquisitionSystemInformation.systemModel = "a simulated scanner"
+    return scan
