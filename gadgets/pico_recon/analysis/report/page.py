@@ -10,33 +10,63 @@ import numpy as np
 from matplotlib import colormaps
 
 from ... import __version__
+from ...base.limits import REGIONS
 from ...formats.output import OF_A_FIT
-from .baseline import FIGURES, Comparison
+from ..repeats.judgement import outcome_of
+from .baseline import Comparison
+from .changes import FIGURES
 from .contents import Contents
 from .figures import colours_of
 from .limits import Limits, empty_slices
 from .overview import shared_warnings, spreads, summarised
+from .title import Title
+from .verdict import Verdict
 
 _WEB = resources.files(__package__) / "web"
+# They share one scope. The last starts the viewer.
+_SCRIPTS = (
+    "elements",
+    "storage",
+    "voxels",
+    "charts",
+    "stepping",
+    "windows",
+    "pictures",
+    "regions",
+    "region_figures",
+    "region_editor",
+    "downloads",
+    "frame_figures",
+    "pointer",
+    "keyboard",
+    "printing",
+    "viewer",
+)
 
 
 def html_page(
-    contents: Contents, limits: Limits, comparison: Comparison | None, failures: list[str]
+    contents: Contents,
+    limits: Limits,
+    comparison: Comparison | None,
+    verdict: Verdict,
+    title: Title,
 ) -> str:
     frames = summarised(contents.frames)
     return rendered(
         _text("page.html"),
+        title=title,
         contents=contents,
         limits=limits,
         comparison=comparison,
         figure_titles=FIGURES,
-        failures=failures,
+        verdict=verdict,
+        outcome_of=outcome_of,
         summarised=frames,
         spreads=spreads(frames),
         empty_slices=sorted(empty_slices(contents.frames)),
         warnings=shared_warnings(contents.frames),
         data=_script_data(contents),
-        script="\n".join(_text(name) for name in ("values.js", "charts.js", "viewer.js")),
+        script="\n".join(_text(f"{name}.js") for name in _SCRIPTS),
     )
 
 
@@ -59,6 +89,7 @@ def _script_data(contents: Contents) -> dict[str, Any]:
     frames = []
     for figures, planes in zip(contents.frames, contents.planes.frames, strict=True):
         frame = dataclasses.asdict(figures) | vars(planes)
+        frame["views"] = [vars(view) for view in planes.views]
         # Frames of another run or size may have the same counters.
         frame["counters"]["occurrence"] = copies[figures.name]
         copies[figures.name] += 1
@@ -75,6 +106,8 @@ def _script_data(contents: Contents) -> dict[str, Any]:
             for s in contents.planes.series
         ],
         "frames": frames,
+        "fingerprint": contents.planes.fingerprint,
+        "most_regions": REGIONS,
         "inverse_g": contents.planes.inverse_g,
         "correlation": contents.channels.correlation if contents.channels else None,
         "correlation_colours": _table("viridis"),
