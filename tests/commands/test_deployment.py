@@ -1,5 +1,9 @@
-"""Chains, container files and `doctor`."""
+"""Chains, the systemd unit, container files and `doctor`."""
 
+import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -10,12 +14,14 @@ import yaml
 from pico_recon.base.text import parse_xml
 from pico_recon.cli import main
 from pico_recon.commands import doctor, self_check
+from pico_recon.commands.arguments import parser
 from pico_recon.encoding.convolution import CoilConvolution
 from pico_recon.settings import Settings
-from pico_recon.settings_files import chains, with_properties
+from pico_recon.settings_files import chains, presets, with_preset, with_properties
 from support.fake_cuda import fake_cuda
 
-DOCKER = Path(__file__).parents[2] / "docker"
+TOP = Path(__file__).parents[2]
+DOCKER = TOP / "docker"
 
 
 @pytest.mark.parametrize("name", chains())
@@ -27,19 +33,53 @@ def test_a_chain_has_its_readers_and_writer_and_nothing_that_rescales(name):
     assert with_properties(Settings(), raw) == Settings()
 
 
-def test_chains_are_installed_with_a_preset_and_edits_are_kept(tmp_path, monkeypatch):
+def installed(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_unedited_chains_change_from_any_preset_to_another(tmp_path, monkeypatch, capsys):
     folder = tmp_path / "share/gadgetron/config"
     folder.mkdir(parents=True)
     monkeypatch.setenv("GADGETRON_HOME", str(tmp_path))
-    for _ in range(2):
-        assert main(["install-chains", "--preset", "scanner"]) == 0
-    assert {path.stem for path in folder.iterdir()} == set(chains())
-    edited = folder / "pico_connect.xml"
-    assert with_properties(Settings(), edited.read_bytes()).output.format == "scanner"
-    edited.write_text("edited")
-    assert main(["install-chains", str(tmp_path)]) == 2 and edited.read_text() == "edited"
-    assert main(["install-chains", str(tmp_path), "--overwrite"]) == 0
-    assert edited.read_bytes() == chains()["pico_connect"].read_bytes()
+    chain = Path(shutil.copy(TOP / "tests/data/version_1/pico_connect.xml", folder))
+    for preset in [*presets(), "default", "default"]:
+        assert main(["install-chains", "--preset", preset]) == 0
+        assert with_properties(Settings(), chain.read_bytes()) == with_preset(Settings(), preset)
+    assert installed(folder) == {path.name: path.read_bytes() for path in chains().values()}
+    assert f"{chain} (its preset was scanner)" in capsys.readouterr().out
+
+
+def test_an_edited_chain_is_never_lost(tmp_path, capfd):
+    command = ["install-chains", str(tmp_path), "--preset", "scanner"]
+    assert main(command[:2]) == 0
+    chain = tmp_path / "pico_connect.xml"
+    edits = [chain.read_bytes().replace(b"127.0.0.1", b"gpu-host"), b""]
+    for edit in edits:
+        chain.write_bytes(edit)
+        assert main(command) == 2 and chain.read_bytes() == edit
+        assert "you have edited pico_connect.xml in" in capfd.readouterr().err
+        assert b'"scanner"' in installed(tmp_path)["pico_cartesian.xml"]
+        assert main([*command, "--overwrite"]) == 0
+        assert with_properties(Settings(), chain.read_bytes()).output.format == "scanner"
+    assert [path.read_bytes() for path in sorted(tmp_path.glob("*.edited-*"))] == edits
+
+
+def test_no_chain_is_installed_if_a_folder_has_the_name_of_one(tmp_path):
+    (tmp_path / "pico_epi.xml").mkdir()
+    assert main(["install-chains", str(tmp_path), "--overwrite"]) == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["pico_epi.xml"]
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="no systemd")
+def test_the_unit_is_valid_and_serves_the_chains_on_loopback(tmp_path):
+    text = (TOP / "config/pico-recon.service").read_text()
+    program, *words = re.search(r"^ExecStart=(.*)", text, re.MULTILINE)[1].split()
+    arguments = parser().parse_args(words)
+    assert (arguments.command, arguments.host, arguments.port) == ("serve", "127.0.0.1", None)
+    unit = tmp_path / "pico-recon.service"
+    unit.write_text(text.replace(program, sys.executable))  # the program must exist
+    check = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert check.returncode == 0 and unit.name not in check.stderr
 
 
 def test_compose_publishes_only_gadgetron_and_its_chain_dials_the_server():

@@ -23,7 +23,8 @@ def test_the_wheel_runs_the_demo_and_holds_its_presets_chains_and_types(tmp_path
     python(site / "bin/pico-recon", "install-chains", tmp_path)
     assert {path.stem for path in tmp_path.glob("*.xml")} == set(chains())
 
-    python(site / "bin/pico-recon", "demo")
+    lines = python(site / "bin/pico-recon", "demo").splitlines()
+    assert len(lines) < 10 and "<html" in (tmp_path / lines[-1].split()[-1]).read_text("utf-8")
     assert (tmp_path / "pico-demo/demo.png").read_bytes().startswith(b"\x89PNG")
     for name in ("cartesian", "spiral"):
         reply = read_file(tmp_path / f"pico-demo/{name}.h5")

@@ -107,7 +107,9 @@ def parser() -> argparse.ArgumentParser:
     chains = add("install-chains", "copy the chains into a Gadgetron installation")
     chains.add_argument("folder", type=Path, nargs="?", metavar="FOLDER", help="found if absent")
     chains.add_argument("--preset", default="default", metavar="NAME", help="for the chains to use")
-    _add_overwrite(chains)
+    chains.add_argument(
+        "--overwrite", action="store_true", help="replace edited chains, and keep a copy of each"
+    )
 
     add_open_recon_options(add("open-recon", "make a Siemens Open Recon package of the server"))
 

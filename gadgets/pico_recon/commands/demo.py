@@ -1,4 +1,4 @@
-"""`pico-recon demo`: two simulated scans, from raw data to a picture."""
+"""`pico-recon demo`: two simulated scans, from raw data to a picture and a report."""
 
 import math
 from argparse import Namespace
@@ -11,6 +11,8 @@ from ..formats.output import Destination
 from ..formats.targets import Target
 from ..settings import Settings
 from ..simulate.examples import cartesian_example, spiral_example
+from . import report
+from .arguments import parser
 from .replay import Replay
 
 
@@ -34,5 +36,10 @@ def run(arguments: Namespace) -> int:
         (frames[label],) = read_frames(output)
     picture = folder / "demo.png"
     write_all([(picture, frames_png(frames))], overwrite=picture in earlier, inputs=[])
+    page = folder / "report.html"
+    options = [f"--output={page}", *(["--overwrite"] if page in earlier else [])]
+    report_command = parser().parse_args(["report", *options, "--", str(folder / "cartesian.h5")])
+    status = max(status, report.run(report_command))
     print(f"Wrote the raw data, the results and {picture}")
+    print(f"Open the Cartesian scan's report in a browser: {page}")
     return status
