@@ -4,7 +4,7 @@
 ARG BASE=python:3.12-slim
 FROM ${BASE}
 
-# Arguments to pip. PyPI's torch brings CUDA with it; docs/containers.md has the CPU form.
+# Arguments to pip. PyPI's torch brings CUDA with it; docs/scanner.md has the CPU form.
 ARG TORCH="torch>=2.5,<3"
 ENV PATH=/opt/pico/bin:$PATH PIP_NO_CACHE_DIR=1
 RUN python3 -m venv --system-site-packages /opt/pico && pip install ${TORCH}
