@@ -22,7 +22,11 @@ ZERO_IS_AS_PRESET = ("recon.max_iterations", "noise_map.time_budget", "coils.vir
 def peer_settings(
     server: Settings, name: bytes | None, xml: bytes | None, texts: Iterable[bytes]
 ) -> tuple[Settings, list[str]]:
-    """The server's settings, then the preset `name`, the properties in `xml` and JSON `texts`."""
+    """The server's settings, then the preset `name`, the properties in `xml` and JSON `texts`.
+
+    An unknown `preset` is an error, and so is an unknown key that is written like a setting. Any
+    other unknown name or key may be the scanner's own, and gets a warning.
+    """
     warnings: list[str] = []
     parameters = {
         _known_key(key): value
