@@ -8,6 +8,9 @@ it, scaled to that voxel's power. With noise of variance 1, the line explains th
     Iᴴ (1 + G)⁻¹ I
 
 is no more than noise alone gives. This is an addition to the paper.
+
+An object that is fainter than the haze of ghosts can be lost, above all if the coils cannot tell it
+from the object in its row or column. A ghost brighter than the haze may be kept as signal.
 """
 
 import numpy as np

@@ -4,6 +4,11 @@ There are two estimators: `noise_patches` for Cartesian lines, and `noise_spectr
 trajectory. Signal that leaks into an estimate can only raise it, so the lower one is preferred.
 They are compared by the SNR that they give, since signal leaks into the very combinations of
 channels that make the image, and may leave the others as they are.
+
+An object that fills a view without oversampling, or k-space with gaps along the readout, may leave
+no room where noise stands alone, and SNR is then too low. If the object fills the receiver's
+passband, noise may be found only where the filter lowers it, and SNR can be three times too high.
+With one coil, or a spiral at a low SNR, signal can pass for noise unnoticed.
 """
 
 import dataclasses

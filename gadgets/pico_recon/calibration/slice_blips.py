@@ -8,6 +8,8 @@ header says whether it did, or where the sawtooth starts, so the N phases come f
     w = argmin ‖Σ_m w_m r_m‖²
 
 r_m is what the coil maps leave of the image of every N-th line from line m.
+
+The single-band lines must be free of that phase.
 """
 
 from collections.abc import Sequence

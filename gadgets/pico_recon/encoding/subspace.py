@@ -3,6 +3,10 @@
 The frames' samples are pooled, and each sees the coefficients x through its frame's row. The normal
 operator is then a matrix of convolutions, whose cost does not depend on the number of frames
 (Tamir et al., Magn Reson Med 2017).
+
+Zero filling begins beyond the outline of all the frames together, and density weights are computed
+for all their samples together. The reference of a frame's g is that frame alone, with its own R.
+That of a coefficient is the least-squares fit to those references.
 """
 
 import math

@@ -3,6 +3,9 @@
 Cartesian k-space is (x, y, z, coil, ...), centred at n // 2 and zero where it was not sampled.
 Along a trajectory (3, sample, readout, ...) in cycles per field of view, it is (1, sample, readout,
 coil, ...).
+
+If x or y has size 1, the other two are a 2D image's x and y. Along a trajectory, the image has the
+size of the coil maps, or else twice the trajectory's reach.
 """
 
 import contextlib

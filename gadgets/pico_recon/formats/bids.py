@@ -1,4 +1,8 @@
-"""A scan's parameters under the names of BIDS, and in its units."""
+"""A scan's parameters under the names of BIDS, and in its units.
+
+A time or a flip angle that the header has several of is left out, but for the echo time. So is a
+Siemens scan's inversion time, which its header states even without an inversion.
+"""
 
 from .. import __version__
 from .description import Description

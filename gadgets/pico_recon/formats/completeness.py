@@ -1,4 +1,8 @@
-"""The mark by which each output says whether it is whole."""
+"""The mark by which each output says whether it is whole.
+
+It is JSON: `whole`, `stopped`, the number of `losses`, and the first few in words as `missing`.
+Whole means that every frame has its image and its maps, and every group any fit that was asked for.
+"""
 
 import enum
 import json

@@ -3,6 +3,9 @@
 The lines are centred at n // 2 and padded with zeros. `mask`, if present, marks the lines to use.
 Prostate files have (average, slice, coil, readout, line), and a separate `calibration_data` as
 (slice, coil, readout, line). M4Raw has this layout too, although its headers name another order.
+
+A knee of 368 lines is solved on those lines and cropped to 320, as fastMRI does. Coil maps may have
+either number of lines.
 """
 
 import contextlib

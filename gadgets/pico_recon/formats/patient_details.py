@@ -1,4 +1,9 @@
-"""An ISMRMRD header without its patient details."""
+"""An ISMRMRD header without its patient details.
+
+All of `subjectInformation` goes, and of `studyInformation` all but the time and the body part.
+Names, IDs, comments and user parameters go if they repeat a patient's detail, or could hold one.
+Measurement IDs, the frame of reference and the institution stay, so this is no anonymisation.
+"""
 
 import re
 from xml.dom import minidom

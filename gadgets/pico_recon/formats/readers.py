@@ -1,4 +1,8 @@
-"""The table of input formats. A format is recognised by its content."""
+"""The table of input formats. A format is recognised by its content.
+
+Files are read frame by frame, so memory follows the size of a frame and the coil maps that are
+kept. Only a stream, or a file that is cut off, holds interleaved frames until they end.
+"""
 
 import contextlib
 import sys

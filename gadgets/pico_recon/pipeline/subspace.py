@@ -1,4 +1,8 @@
-"""The frames that the user's basis spans, gathered and joined into one."""
+"""The frames that the user's basis spans, gathered and joined into one.
+
+A slice's images come once its last frame is whole. If frames are missing, the coefficients are
+fitted to the others, but a frame that cannot be read costs all those of its basis.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator

@@ -1,6 +1,9 @@
 """Whether a field map explains the data better than none.
 
 A wrong sign or unit adds blur instead of removing it, which the maps cannot show.
+
+The residual cannot always show it: fully sampled EPI fits almost any field, and a field that is too
+small still helps.
 """
 
 from ..base.arrays import Array

@@ -1,6 +1,11 @@
 """GRAPPA: missing lines are filled in k-space, and the coil images are then combined linearly.
 
 The kernel and the combination are held fixed in the maps, as coil maps are for SENSE.
+
+A kernel from each repetition's own embedded lines follows their noise: small simulated images then
+varied from 3% less to 8% more than their maps. With interleaved sampling, the aliases that are left
+change from frame to frame too. Outside the object g is often far below 1, since the kernel was not
+fitted to restore signal there.
 """
 
 from dataclasses import dataclass

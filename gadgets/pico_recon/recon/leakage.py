@@ -4,6 +4,9 @@
 
 b_q are the samples of slice q alone, and R_p gives the image of slice p (Xu et al., NeuroImage
 2013). The group's mean signal is the measure, since a slice may be empty.
+
+The b_q are the single-band lines, with which a simulated head's figure is within a third of its
+true leakage. Without them the slices' images stand in, which shows only what λ causes.
 """
 
 from collections.abc import Callable

@@ -5,6 +5,8 @@
 In a bright voxel that is the linear combination with the weights conj(I) / x, whose noise is the
 same everywhere. In a faint one, noise raises the mean of x² by 2 × coils × noise² (Constantinides
 et al., 1997), which `noise_map.correct_rss_bias` takes out of the SNR map.
+
+Faint voxels also vary less than the noise map says, down to 0.7 times in the background.
 """
 
 import dataclasses

@@ -5,6 +5,8 @@
 H is the orthonormal Haar transform, and soft shrinks the moduli of its details by λ. The
 undecimated transform Ψ holds all the shifts at once, and takes any matrix size. Since ΨᴴΨ = I, the
 mean is the prox of a convex penalty. So FISTA converges, as it would not with random shifts.
+
+The Jacobian of a first-order map takes 56 bytes for each voxel and iteration in 2D, and 120 in 3D.
 """
 
 import numpy as np

@@ -1,4 +1,8 @@
-"""Lines that a frame holds more than once: averages of one image, or several images."""
+"""Lines that a frame holds more than once: averages of one image, or several images.
+
+They are averaged, unless `input.frame_counter` or the header's `diffusionDimension` names their
+counter, or it is a user counter that repeats every line and is a loop of Siemens or has limits.
+"""
 
 from collections import defaultdict
 from collections.abc import Hashable

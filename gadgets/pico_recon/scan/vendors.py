@@ -1,4 +1,9 @@
-"""What a vendor's scanners and converter do differently from the ISMRMRD standard."""
+"""What a vendor's scanners and converter do differently from the ISMRMRD standard.
+
+The header's `systemVendor` chooses, unless `input.vendor` is set. Siemens' partition axis is left
+as the file states it, although mrpro reverses it. A trajectory's signs depend on the program that
+attached it.
+"""
 
 from dataclasses import dataclass
 

@@ -4,6 +4,11 @@ C is Hermitian, so the real matrix Re C + Im C holds all of it. In that packed f
 component, z, y, x), it is averaged like any variance, which it is for one component.
 
     the variance of Σ_p w_p x_p  =  Σ_pq w_p C[p, q] conj(w_q)
+
+A probe is put into one component after another, so a sample takes as many solves. A prior leaves
+other noise along a frame's phase than across it. So the default map of TV and wavelets in a
+subspace is the spread of each frame's magnitude. On a small phantom that differs from the formula
+by up to 14%, and so do error bars that rest on C.
 """
 
 import torch

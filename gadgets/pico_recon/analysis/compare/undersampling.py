@@ -1,4 +1,8 @@
-"""Retrospective undersampling of a scan."""
+"""Retrospective undersampling of a scan.
+
+SENSE's maps of a lattice are exact if its repeat divides the matrix in both directions, or in one
+if the other is short. Other lattices get probed maps.
+"""
 
 import numpy as np
 import torch

@@ -2,6 +2,9 @@
 
 Each task is pinned to its worker. Dask would otherwise hand a file that crashes its worker to one
 worker after another, and blame the files that waited beside it.
+
+Tasks go to the workers that are there, so a cluster that adapts to its queue does not grow. The
+scheduler unpacks each task too, and so needs the same version of the package.
 """
 
 import asyncio

@@ -1,4 +1,8 @@
-"""The output folder: `0001_image/00001.dcm` and so on, which appear only once all are written."""
+"""The output folder: `0001_image/00001.dcm` and so on, which appear only once all are written.
+
+An earlier output's files are known by their names and their implementation class UID, so one that
+the user has renamed is kept.
+"""
 
 import contextlib
 import re

@@ -1,4 +1,9 @@
-"""Real values as 16-bit integers and a rescale slope."""
+"""Real values as 16-bit integers and a rescale slope.
+
+Each plane has its own slope, and nothing is clipped. A voxel is within 1/131,070 of its plane's
+peak, or twice that in a series with negative values. Planes whose peaks differ by under 0.016 share
+the larger slope, so in tiny units the whole series has one.
+"""
 
 import numpy as np
 

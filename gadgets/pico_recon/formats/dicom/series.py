@@ -1,4 +1,9 @@
-"""The attributes of each file of one DICOM series, by their keywords."""
+"""The attributes of each file of one DICOM series, by their keywords.
+
+A series has one window in true units, with the function LINEAR_EXACT, which some viewers ignore.
+`EchoNumbers` and `AcquisitionNumber` count the echo and the volume from 1. `ImageComments` has the
+warnings and how the image and its maps were made.
+"""
 
 import json
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""What the data say of their sampling: k-space is strongest at its centre."""
+"""What the data say of their sampling: k-space is strongest at its centre.
+
+A few undersampled or interleaved slices without labels can pass for plain Cartesian lines.
+"""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,10 @@
-"""Which image each ADC belongs to: by the sequence's labels, and else by what it plays."""
+"""Which image each ADC belongs to: by the sequence's labels, and else by what it plays.
+
+Excitations at several frequencies are slices. Each line at several times after an excitation gives
+echoes, and with several inversion times or flip angles further contrasts. Different lines after one
+excitation are segments of one image. Passes through k-space are repetitions, and any other repeat
+is an average. The labels LIN, PAR, SEG and REV are not needed, since the gradients tell.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable

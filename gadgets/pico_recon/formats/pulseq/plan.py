@@ -1,4 +1,8 @@
-"""What each ADC of a sequence is: its image, its place in k-space and its flags."""
+"""What each ADC of a sequence is: its image, its place in k-space and its flags.
+
+Lines on a grid are Cartesian, and EPI if they run both ways within an image or lie on the ramps of
+one trapezoid. Anything else is a trajectory, also an echo train in one ADC.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, replace

@@ -1,4 +1,10 @@
-"""A Pulseq scan with what its sequence knows, or checked to need none."""
+"""A Pulseq scan with what its sequence knows, or checked to need none.
+
+No axis is reversed. For the phase axis, that puts the air in the public tutorials' phantoms
+anterior, on two scanners. The other axes rest on Pulseq's own examples, which mirror every Fourier
+axis and sort the slices in descending order for the scanner's reconstruction. So the scanner's own
+image of a sequence without those reversals is turned by 180°.
+"""
 
 import itertools
 import logging

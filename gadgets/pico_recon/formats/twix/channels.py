@@ -1,4 +1,7 @@
-"""Which coil element each channel of a readout is, and the gain that it was read with."""
+"""Which coil element each channel of a readout is, and the gain that it was read with.
+
+The FFT scale factors are not applied, since whitening removes any scale of a channel.
+"""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Dwell times in µs, which no head of a block states."""
+"""Dwell times in µs, which no head of a block states.
+
+The check of the noise against the data finds a wrong one only if it changes the SNR by a factor of
+about 1.3 or more.
+"""
 
 from .protocol import Protocol
 

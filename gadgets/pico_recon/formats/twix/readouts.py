@@ -1,4 +1,7 @@
-"""A block of a Siemens file to a readout."""
+"""A block of a Siemens file to a readout.
+
+The table's position is stated beside the slice's, and is not added to it.
+"""
 
 from typing import Any
 

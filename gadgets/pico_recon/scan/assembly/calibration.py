@@ -1,4 +1,8 @@
-"""Which readouts serve each frame's coil maps."""
+"""Which readouts serve each frame's coil maps.
+
+Interleaved calibration is pooled within one contrast and set, unless the header's
+`interleavingDimension` names that counter.
+"""
 
 import dataclasses
 import itertools

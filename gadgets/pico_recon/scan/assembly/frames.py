@@ -1,4 +1,10 @@
-"""Readouts to frames: each readout is used once, and a frame leaves as soon as it is whole."""
+"""Readouts to frames: each readout is used once, and a frame leaves as soon as it is whole.
+
+A file is indexed first, so all the readouts of a frame are combined. In a stream, a frame leaves
+when a LAST flag comes and its lines are all there, or when the scan moves on to a later repetition.
+Readouts that come after that, such as averages that the header's limits do not announce, form a
+frame of their own.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

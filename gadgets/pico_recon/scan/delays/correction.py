@@ -1,4 +1,9 @@
-"""Which delay each frame of a scan gets."""
+"""Which delay each frame of a scan gets.
+
+Spokes are not pooled across frames. A delay within three standard errors of 0 is left as 0. With
+about ten spokes the fit can settle on a wrong delay, most of all with one coil, a small object or a
+delay of several samples.
+"""
 
 import dataclasses
 from collections.abc import Hashable

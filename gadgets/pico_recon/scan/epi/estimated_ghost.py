@@ -2,6 +2,9 @@
 
 The frames of a slice keep the first one's regridding and its choice among phases that fit equally,
 so that the object neither jumps nor changes its sign within a series.
+
+A fully sampled single shot fits as well with the object moved by half the view along y. The phase
+between shots is only checked, and not corrected. The maps leave out the noise of the estimate.
 """
 
 import dataclasses

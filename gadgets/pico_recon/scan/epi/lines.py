@@ -2,6 +2,9 @@
 
 Every step is linear. The phases that remove the ghost have a modulus of 1, and leave the noise of
 each profile as it is.
+
+Echoes in both directions that make separate images are only turned round, which leaves each a phase
+ramp. So are asymmetric ones within one image, which keep their ghost.
 """
 
 import dataclasses

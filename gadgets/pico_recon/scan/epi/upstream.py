@@ -2,6 +2,8 @@
 
 They fit each readout with the cells of the grid, by least squares. That leaves a cell the variance
 Δk, as our own regridding does, and nothing in the header says that it happened.
+
+The image's first column has about a fifth more noise than its map says.
 """
 
 import dataclasses

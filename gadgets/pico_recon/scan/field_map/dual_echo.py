@@ -1,4 +1,8 @@
-"""The first two echoes of a Cartesian scan, collected as they pass, and their field map."""
+"""The first two echoes of a Cartesian scan, collected as they pass, and their field map.
+
+It serves later frames of its own measurement if it has an encoding space of its own, or is flagged
+as calibration. It may be 3D, or slices in any orientation.
+"""
 
 from collections import defaultdict
 

@@ -1,4 +1,8 @@
-"""The matrix and the readout oversampling, where the header does not describe the data."""
+"""The matrix and the readout oversampling, where the header does not describe the data.
+
+Fewer lines than the header's matrix, with readouts of its length, are a reduced phase resolution. A
+Pulseq scan without its sequence can look the same, and then has half its width.
+"""
 
 import dataclasses
 import math

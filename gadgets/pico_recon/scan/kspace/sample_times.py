@@ -1,4 +1,7 @@
-"""When each sample of a trajectory was taken, for the correction of off-resonance."""
+"""When each sample of a trajectory was taken, for the correction of off-resonance.
+
+The time follows from the dwell time, and is 0 at the centre of k-space.
+"""
 
 import itertools
 

@@ -1,4 +1,8 @@
-"""The frames of a multiband scan, each as its slices with their single-band calibration."""
+"""The frames of a multiband scan, each as its slices with their single-band calibration.
+
+A frame's k-space is that of its whole group. EPI has one ghost correction for the group: that of
+its phase-correction lines, or else that of its lowest slice's calibration.
+"""
 
 import dataclasses
 import itertools
