@@ -1,4 +1,10 @@
-"""The paper's findings on CG-SENSE. Its g is a ratio of two probed maps, and so it is here."""
+"""The paper's findings on CG-SENSE. Its g is a ratio of two probed maps, and so it is here.
+
+- For a ratio of two maps of N replicas, theory gives an error of 1 / √(2N), whatever the scan.
+- Dense exact variances stand in for the paper's 30,000 replicas, whose own error raises its counts.
+- The paper's variance of one sample is (κ − 1) Σₖₖ² + Σ_{l≠k} |Σₖₗ|². κ is 1 for both random-phase
+  and Rademacher probes. The first win because half of their error is imaginary, and is dropped.
+"""
 
 import dataclasses
 import functools

@@ -1,4 +1,10 @@
-"""The paper's findings on TV compressed sensing."""
+"""The paper's findings on TV compressed sensing.
+
+k-space probes converge as replicas do, so their gain is the cost of a sample: a product with the
+Jacobian is cheaper than a reconstruction. The first-order map departs most from true repeats where
+the noise is as large as the differences that TV flattens. Noise far above λ' makes TV nearly
+linear again.
+"""
 
 import dataclasses
 import math
