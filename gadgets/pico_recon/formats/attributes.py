@@ -5,6 +5,10 @@ ATTRIBUTES = {
     "PICO_Settings": ("All", "Every setting, as JSON."),
     "PICO_Device": ("All", "Where it was computed."),
     "PICO_Vendor": ("All", "Whose conventions were applied: `siemens` or `generic`."),
+    "PICO_Directions": (
+        "All",
+        "`scan`, or `assumed` if the raw data have no directions and the image is taken as axial.",
+    ),
     "PICO_Method": ("All", "The method that made the image."),
     "PICO_Lambda": ("All", "`recon.lambda`, as it was used."),
     "PICO_Converged": ("All", "1 if the image converged, else 0."),
