@@ -14,6 +14,7 @@ from pico_recon.cli import main
 from pico_recon.simulate.kspace import along
 from pico_recon.simulate.objects import loop_coils
 from pico_recon.simulate.scans import DWELL, trajectory_scan
+from support import pulseq
 from support.cases import COILS, COVARIANCE, cartesian, coil_images
 from support.replay import IMAGE, NOISE, SNR, G, replay
 
@@ -31,7 +32,7 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.setattr("pico_recon.commands.compare.coil_figure", lambda *_: (b"", b""))
 
 
-def write_sequence(name, lines, dwell, averages=1):
+def write_sequence(name, lines, dwell, averages=1, fov=FOV):
     """`lines` are each the first of 2N samples and their step, (kx, ky) in cycles per view."""
     system = pp.Opts(max_grad=1e9, max_slew=1e14)
     sequence, seconds = pp.Sequence(system), 2 * N * dwell * 1e-6
@@ -56,7 +57,7 @@ def write_sequence(name, lines, dwell, averages=1):
         ]
         adc = pp.make_adc(2 * N, dwell=dwell * 1e-6, delay=ramp, system=system)
         sequence.add_block(*during, adc, pp.make_delay(TR - 2.1e-3))
-    sequence.set_definition("FOV", [FOV, FOV, 0.005])
+    sequence.set_definition("FOV", [FOV, fov, 0.005])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         sequence.write(name, check_timing=False)
@@ -107,6 +108,35 @@ def test_spokes():
     signal = along(k, coil_images((N, N))) / 2**0.5  # as the simulated oversampling scales it
     assert_equals_the_scan(row, trajectory_scan(signal, k, (N, N)), 2 * DWELL)
     assert row["R"] == "nan" and "<b>.seq" not in Path("raw_compare/compare.html").read_text()
+
+
+def test_a_regularised_scans_own_sequence_gives_its_snr():
+    """Its image is shrunk by λ, and must not be shrunk again."""
+    writer = pulseq.Writer()
+    writer.listen(2048)
+    scan = pulseq.scanned(pulseq.radial(writer=writer), Path(), sigma=1e-3)
+    pulseq.gradient_echo().write("lines.seq")
+    assert main(["compare", str(scan), "--try-sequence", "external.seq", "lines.seq"]) == 0
+    with Path("scan_compare/compare.csv").open() as file:
+        measured, own, lines = csv.DictReader(file)
+    assert float(measured["lambda"]) > 0
+    assert float(own["snr_median"]) == pytest.approx(float(measured["snr_median"]), rel=0.03)
+    assert float(lines["image_error"]) < 0.02
+
+
+def test_a_view_that_is_too_small_and_partitions_of_a_slice_are_named(capsys):
+    write_sequence("narrow.seq", rows_of(2), DWELL, fov=FOV / 2)
+    write_sequence("skips.seq", rows_of(2), DWELL)
+    writer = pulseq.Writer()
+    for z, y in itertools.product((-1, 0), range(-2, 2)):
+        writer.excite()
+        writer.line(y, z)
+    writer.write("volume.seq")
+    compare("--try-sequence narrow.seq skips.seq volume.seq")
+    lines = capsys.readouterr().err.splitlines()
+    said = {line.split()[1]: line for line in lines if "is predicted" in line}
+    assert "will fold" in said["narrow.seq"] and "will fold" not in said["skips.seq"]
+    assert "along z" in said["volume.seq"] and "along z" not in said["skips.seq"]
 
 
 def test_a_scan_without_dwell_times_gives_no_prediction(capsys):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 from pico_recon import InputError, predict, propagate, reconstruct
 from pico_recon.simulate.kspace import radial
@@ -61,6 +62,23 @@ def test_g_is_that_of_classical_sense_and_needs_no_image():
     assert "median g 1." in repr(result)
     assert result._repr_png_().startswith(b"\x89PNG")
     np.testing.assert_allclose(result.coil_maps, MAPS, atol=1e-5 * np.abs(MAPS).max())
+
+
+def test_tensors_of_half_precision_are_taken():
+    maps, mask = torch.from_numpy(np.abs(MAPS)).bfloat16(), LINES % 2 == 0
+    expected = predict(maps.float().numpy(), mask=mask).g
+    np.testing.assert_array_equal(predict(maps, mask=torch.from_numpy(mask)).g, expected)
+
+
+def test_a_volume_with_caipi_has_the_noise_of_a_dense_solve():
+    shape = (4, 6, 4)
+    maps, (z, y, _) = loop_coils(8, shape), np.indices(shape)
+    mask = (y % 2 == 0) & ((z + y // 2) % 2 == 0)
+    places = np.indices(shape).reshape(3, -1).T - np.array(shape) // 2
+    waves = np.exp(-2j * np.pi * (places[mask.ravel()] / shape) @ places.T) / np.sqrt(mask.size)
+    encoding = np.concatenate([waves * one.ravel() for one in maps])
+    variance = np.linalg.inv(encoding.conj().T @ encoding).diagonal().real / 2
+    assert difference(predict(maps, mask=mask).noise.ravel(), np.sqrt(variance)) < 1e-3
 
 
 def test_the_noise_is_the_spread_of_repeats():
@@ -163,6 +181,8 @@ def magnitude(kspace, encoding):
         ({"image": OBJECT.T}, r"shape \(20, 24\)"),
         ({"image": OBJECT * np.nan}, "finite"),
         ({"mask": np.zeros(SHAPE)}, "no data"),
+        ({"mask": np.where(LINES % 2, np.nan, 1)}, "finite numbers"),
+        ({"mask": "every second line"}, "booleans"),
         ({"mask": np.ones(7)}, "broadcast"),
         ({"mask": LINES > 0, "trajectory": SPOKES}, "not both"),
         ({"trajectory": SPOKES * 24}, "cycles per voxel"),

@@ -20,6 +20,7 @@ from support.pulseq import (
     gradient_echo,
     radial,
     scanned,
+    spiral,
     truth,
 )
 from support.replay import IMAGE, reply_of
@@ -145,6 +146,11 @@ def test_the_noise_map_of_ramp_sampled_epi_is_the_spread_of_its_repetitions(tmp_
     images, bright = np.abs([result.image for result in results]), results[0].snr > 10
     ratio = np.sqrt(np.mean((images.var(axis=0, ddof=1) / results[0].noise ** 2)[bright]))
     assert ratio == pytest.approx(1, abs=0.1)
+
+
+def test_a_spiral_gives_the_object(tmp_path):
+    (frame,) = pico_recon.read(scanned(spiral(), tmp_path))
+    assert scaled_error(np.abs(pico_recon.reconstruct(frame).image), truth()) < 0.05
 
 
 def test_partial_fourier_and_undersampling_leave_their_mask(tmp_path):

@@ -149,6 +149,26 @@ def radial(spokes=26, writer=None, echoes=1):
     return writer
 
 
+def spiral(arms=4, turns=2.5):
+    """After a noise scan. Each arm starts slowly, and its gradient ramps down after the ADC."""
+    writer = Writer()
+    writer.listen(2048)
+    time = np.linspace(0, 1, 401)
+    radius = 1.15 * time**2 / (time + 0.15)
+    for arm in range(arms):
+        k = N / 2 / FOV * radius * np.exp(2j * np.pi * (turns * radius + arm / arms))
+        wave = np.diff(k) / SYSTEM.grad_raster_time
+        wave = np.append(wave, wave[-1] * np.linspace(1, 0, 40))
+        gradients = (
+            pp.make_arbitrary_grad(axis, part, first=0, last=0, system=SYSTEM)
+            for axis, part in zip("xy", (wave.real, wave.imag), strict=True)
+        )
+        writer.excite()
+        writer.go_to((0, 0, 0))
+        writer.seq.add_block(*gradients, pp.make_adc(200, dwell=20e-6))
+    return writer
+
+
 def _stale_scan():
     """The protocol has another matrix and dwell time than the sequence."""
     return cartesian_scan(np.ones((2, 8, 8), np.complex64))

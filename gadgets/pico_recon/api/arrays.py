@@ -30,6 +30,7 @@ from ..settings import Settings
 
 # Cycles per voxel: the edge of k-space at 0.5, plus an empirical 10% for paths that overshoot it.
 _LARGEST_K = 0.55
+_IN_NUMPY = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}  # which lacks these
 
 
 def frame_of(
@@ -82,7 +83,9 @@ def frame_of(
 
 
 def as_array(values: npt.ArrayLike) -> Array:
-    return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
+    if not isinstance(values, torch.Tensor):
+        return np.asarray(values)
+    return values.to(_IN_NUMPY.get(values.dtype, values.dtype)).numpy(force=True)
 
 
 def labels_on(regions: npt.ArrayLike, shape: Shape) -> Array:
@@ -122,8 +125,11 @@ def on_grid(
     everything = select(present)
     if mask is None:
         return everything, None
+    mask = as_array(mask)
+    if mask.dtype.kind not in "biufc" or not np.isfinite(mask).all():
+        raise InputError("mask must be booleans or finite numbers, with 0 where not sampled")
     try:
-        chosen = np.broadcast_to(as_array(mask).astype(bool), data.shape[1:])
+        chosen = np.broadcast_to(mask.astype(bool), data.shape[1:])
     except ValueError:
         raise InputError(f"mask does not broadcast to {data.shape[1:]}") from None
     if not (chosen & data.any(axis=0)).any():

@@ -1,9 +1,11 @@
 """How a trial samples k-space. Each kind of sampling is a `Pattern`."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from ...base.arrays import Array
 from ...encoding.cartesian import CartesianSampling
 from ...encoding.frame import Frame
 from ...encoding.interface import KSpace
@@ -23,6 +25,8 @@ class FullScan:
     other_slices: list[tuple[FrameLabel, Frame]]
     reference: ImageResult  # SENSE of `frame`, with its coil maps
     adc_seconds: float  # spent on the samples of `frame`; 0 without dwell times
+    object: Array  # bool (z, y, x), of the reference
+    unshrunk: Callable[[], Array]  # the reference's image without the shrinkage by its λ
 
     def with_kspace(self, kspace: KSpace) -> Frame:
         """The frame with other samples, and the same coil maps."""

@@ -21,7 +21,7 @@ from ...settings import Settings
 from ..report.statistics import Summary
 from .multiband import LINEAR_METHODS, as_one_acquisition, surplus_noise_power
 from .patterns import FullScan, Pattern
-from .sequence import FromSequence
+from .sequence import FromSequence, without_shrinkage
 
 # With these, aliases stay in the image, and its small g and high SNR leave them out.
 NOT_UNFOLDED = (Code.UNDERDETERMINED, Code.LAMBDA_RAISED)
@@ -134,10 +134,17 @@ class Study:
         self._frame_of = functools.lru_cache(maxsize=1)(lambda pattern: pattern.frame(self.full))
         self._of_all_data = functools.cache(functools.partial(self._reconstruct, frame))
         image, self.full_maps = self._of_all_data(self._classical)
-        self.full = FullScan(
-            frame, chosen.subset, chosen.label, chosen.other_slices, image, chosen.adc_seconds
-        )
         self.object = object_mask(image.image, self.full_maps.noise)
+        self.full = FullScan(
+            frame=frame,
+            subset=chosen.subset,
+            label=chosen.label,
+            other_slices=chosen.other_slices,
+            reference=image,
+            adc_seconds=chosen.adc_seconds,
+            object=self.object,
+            unshrunk=functools.cache(self._unshrunk),
+        )
         self.reference_warning = _reference_warning(image.warnings + self.full_maps.warnings)
 
     def trial(
@@ -151,7 +158,9 @@ class Study:
         probed = self._probed_g(frame, settings, image, maps) if probe_reference else None
         acceleration, duration = pattern.factor * self._scan_acceleration, math.nan
         warnings = self._warnings(image.warnings + maps.warnings)
+        truth = self.full.reference.image
         if isinstance(pattern, FromSequence):
+            truth = self.full.unshrunk()
             acceleration = round(image.acceleration or math.nan, 2)
             duration = pattern.duration(self.full)
             warnings = tuple(one for one in warnings if one.code is not Code.ALREADY_ACCELERATED)
@@ -165,7 +174,7 @@ class Study:
             common_g=CommonG.of(maps.g, self.object),
             response=Summary.of(maps.response.values[own]) if maps.response else None,
             snr=Summary.of(maps.snr[own]),
-            image_error=math.nan if self.reference_warning else self._image_error(image, maps),
+            image_error=math.nan if self.reference_warning else self._error(image, maps, truth),
             probed_g=probed,
             warnings=warnings,
             duration=duration,
@@ -196,8 +205,13 @@ class Study:
         assert job is not None
         return image, as_one_acquisition(job.run(), image.slices)
 
-    def _image_error(self, image: ImageResult, maps: MapsResult) -> float:
-        full = np.abs(self.full.reference.image[self.object]).astype(np.float64)
+    def _unshrunk(self) -> Array:
+        settings = self._classical.updated({"recon.lambda": self.full.reference.lambda_})
+        reconstructor = self._reconstructor.with_settings(settings)
+        return without_shrinkage(self.full, lambda frame: reconstructor.images(frame)[0][0].image)
+
+    def _error(self, image: ImageResult, maps: MapsResult, truth: Array) -> float:
+        full = np.abs(truth[self.object]).astype(np.float64)
         power = float(np.square(np.abs(image.image[self.object]) - full).sum())
         power -= surplus_noise_power(maps.noise[self.object], image.slices)
         return math.sqrt(max(0, power)) / float(np.linalg.norm(full))
