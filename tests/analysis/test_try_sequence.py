@@ -124,6 +124,20 @@ def test_a_regularised_scans_own_sequence_gives_its_snr():
     assert float(lines["image_error"]) < 0.02
 
 
+def test_a_scan_with_a_field_map_keeps_its_coil_maps(capsys):
+    writer, hertz = pulseq.spiral(), 150.0
+    writer.write("spiral.seq")
+    noise, *arms = writer.readouts(sigma=1e-3)
+    turn = np.exp(-2j * np.pi * hertz * (1.3e-3 + 20e-6 * np.arange(200))).astype("c8")
+    pulseq.dat_of(Path("scan.dat"), [noise, *(arm * turn for arm in arms)], writer.hash)
+    np.save("hz.npy", np.full((pulseq.N, pulseq.N), hertz))
+    assert main(["compare", "scan.dat", "--field-map=hz.npy", "--try-sequence=spiral.seq"]) == 0
+    with Path("scan_compare/compare.csv").open() as file:
+        measured, predicted = (float(row["g_mean"]) for row in csv.DictReader(file))
+    assert predicted == pytest.approx(measured, rel=0.01)
+    assert "does not explain" not in capsys.readouterr().err
+
+
 def test_a_view_that_is_too_small_and_partitions_of_a_slice_are_named(capsys):
     write_sequence("narrow.seq", rows_of(2), DWELL, fov=FOV / 2)
     write_sequence("skips.seq", rows_of(2), DWELL)
@@ -132,7 +146,7 @@ def test_a_view_that_is_too_small_and_partitions_of_a_slice_are_named(capsys):
         writer.excite()
         writer.line(y, z)
     writer.write("volume.seq")
-    compare("--try-sequence narrow.seq skips.seq volume.seq")
+    compare("--try-sequence narrow.seq skips.seq volume.seq --set noise_map.samples=2")
     lines = capsys.readouterr().err.splitlines()
     said = {line.split()[1]: line for line in lines if "is predicted" in line}
     assert "will fold" in said["narrow.seq"] and "will fold" not in said["skips.seq"]

@@ -45,7 +45,7 @@ class Frame:
     # Frames with equal (series, version) may share coil maps; a new version replaces the old.
     calibration_id: tuple[Hashable, int] = (None, 0)
     slice: int = 0  # chooses among the user's coil maps
-    field_map: Array | None = None  # (z, y, x) in Hz on the grid; `kspace` then has times
+    field_map: Array | None = None  # (z, y, x) in Hz on the grid, for k-space that has times
     coil_maps: Array | None = None  # (channel, z, y, x): its part of user's maps that have a place
     labels: Array | None = None  # int64 in `image_shape`: the regions, and 0 outside them
     basis: Basis | None = None  # with one, `kspace` holds the samples of several outputs

@@ -48,7 +48,8 @@ class FromSequence:
         seconds = full.adc_seconds / float(np.sum(1 / variance[variance > 0], dtype=np.float64))
         kspace = _acquired(_empty_kspace(planned, seconds, grid), full, self.seed)
         warnings = _assumptions(self.name, space, full)
-        return dataclasses.replace(full.with_kspace(kspace), field_map=None, warnings=warnings)
+        # Without sample times, a field map serves only to give the scan's own coil maps.
+        return dataclasses.replace(full.with_kspace(kspace), warnings=warnings)
 
     def duration(self, full: FullScan) -> float:
         """Seconds for one repetition, with all its slices, echoes and averages."""
@@ -69,8 +70,8 @@ def without_shrinkage(full: FullScan, reconstruct: Callable[[Frame], Array]) -> 
     image, kspace = full.reference.image, full.frame.kspace
     if not full.reference.lambda_:
         return image
-    again = dataclasses.replace(kspace, data=_signal(full, kspace.sampling, image))
-    shrunk = reconstruct(dataclasses.replace(full.with_kspace(again), field_map=None))
+    again = dataclasses.replace(kspace, data=_signal(full, kspace.sampling, image), times=None)
+    shrunk = reconstruct(full.with_kspace(again))
     x, y = (one[full.object].astype(np.complex128) for one in (image, shrunk))
     return np.asarray(image + (image - shrunk) * float(np.vdot(x, x).real / np.vdot(x, y).real))
 
