@@ -28,7 +28,7 @@ def test_a_random_scan_with_two_sets_has_no_fault(seed):
     assert two_set_faults(seed) == []
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 2, 57])  # 57 has a frame of only two readouts
 def test_a_random_scan_in_a_subspace_has_no_fault(seed):
     assert subspace_faults(seed) == []
 

@@ -41,7 +41,7 @@ from .coil_maps import values_of
 from .field_maps import FieldMap, FieldMaps
 from .placing import Placing
 from .preparation import Preparation, Subset, stamp_of
-from .subspace import Group, Subspace
+from .subspace import Group, Subspace, even_if_incomplete
 
 logger = logging.getLogger(__name__)
 
@@ -176,7 +176,8 @@ class ScanFrames:
             readouts = self._noting_echoes(readouts)
         if self._slices:
             readouts = self._slices.without_single_band(readouts)
-        return assemble(self.header, readouts, self._index)
+        frames = assemble(self.header, readouts, self._index)
+        return map(even_if_incomplete, frames) if self._subspace else frames
 
     def groups(self) -> Iterator[Group]:
         """The frames that are solved for together: a basis's, simultaneous slices, or one."""

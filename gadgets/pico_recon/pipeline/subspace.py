@@ -1,7 +1,7 @@
 """The frames that the user's basis spans, gathered and joined into one.
 
-A slice's images come once its last frame is whole. If frames are missing, the coefficients are
-fitted to the others, but a frame that cannot be read costs all those of its basis.
+A slice's images come once its last frame is whole. If frames or readouts are missing, the
+coefficients are fitted to the rest, but a frame that cannot be read costs all those of its basis.
 """
 
 import dataclasses
@@ -127,3 +127,11 @@ def joined(frames: list[Frame], matrix: Array, calibrated: Frame | None = None) 
         calibration_view=View(),
         calibration_id=(("basis", first.slice), version),
     )
+
+
+def even_if_incomplete(raw: RawFrame) -> RawFrame:
+    """For one from `assemble`. No frame of a subspace need be whole: the maps count what came."""
+    if not raw.fault or not any(readout.is_imaging for readout in raw.readouts):
+        return raw
+    warning = Notice(Code.LINES_MISSING, f"{raw.fault}; the basis uses those")
+    return dataclasses.replace(raw, fault="", warnings=(*raw.warnings, warning))
