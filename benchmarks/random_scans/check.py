@@ -68,7 +68,7 @@ def findings(scan: Scan) -> Findings:
         yield from _reference(scan, reply)
     if is_dense:
         yield from _against_the_dense_model(scan, frames, reply)
-        if scan.seed % 3 == 0:
+        if scan.seed % 3 == 0 and _gives_a_method_the_dense_matrix(scan):
             yield from _with_a_users_method(scan, frames, raw)
     else:
         yield from _against_the_object(scan, frames, reply)
@@ -178,6 +178,16 @@ def _against_the_dense_model(scan: Scan, frames: list[np.ndarray], reply: Reply)
         yield f"the error of the {name} in the object", error(ours[inside], truth[inside]), limit
 
 
+def _gives_a_method_the_dense_matrix(scan: Scan) -> bool:
+    """A method's encoding has no readout oversampling, so the end of a short readout rings around a
+    view half as wide as the dense model's.
+    """
+    if not (scan.is_oversampled and isinstance(scan.sampling, Pattern)):
+        return True
+    mask = scan.sampling.mask
+    return bool((mask == mask[..., :1]).all())
+
+
 def _with_a_users_method(scan: Scan, frames: list[np.ndarray], raw) -> Findings:
     """Its image is cubic in the coil maps, whose scale the product is free to choose."""
     method = f"--method={own_method.__name__}:gridded_twice"
@@ -188,13 +198,7 @@ def _with_a_users_method(scan: Scan, frames: list[np.ndarray], raw) -> Findings:
         image, noise = map(scan.cropped, Dense(scan, 1).gridded_twice(scan.averaged(frames[-1])))
         ours = volumes(reply, IMAGE)[-1]
         scale = np.linalg.norm(ours) / np.linalg.norm(image)
-        # A method's encoding has no readout oversampling. The edge of a half echo then rings around
-        # a view half as wide as the dense model's, so the two matrices are not the same.
-        has_half_echo = (
-            isinstance(scan.sampling, Pattern) and not scan.sampling.box.any((0, 1)).all()
-        )
-        if not (scan.is_oversampled and has_half_echo):
-            yield "the error of a user's image", error(ours, scale * np.abs(image)), EXACT
+        yield "the error of a user's image", error(ours, scale * np.abs(image)), EXACT
         limit = EXACT + OVER_REPORTED * float(reply.meta()["PICO_EstimatedError"])
         yield "the error of a user's noise", error(volumes(reply, NOISE)[-1], scale * noise), limit
 
