@@ -19,6 +19,7 @@ from .scans import Scan, centred
 _NORM_MARGIN = 1.01
 _BRIGHTEST = 0.01  # of the voxels: a prior's λ' is λ times their mean in the adjoint image
 _ADMM_STEPS, _ADMM_PENALTY = 1500, 0.05
+_MOST_STEPS, _SETTLED = 20_000, 1e-6  # with more unknowns than samples, the steps shrink slowly
 _WAVELET_LEVELS, _WAVELET_STEP = 2, 1.3
 
 
@@ -142,10 +143,12 @@ class Dense:
         details, threshold = details[:, self.support.ravel()], self._lambda * _peak(rhs)
         back = details.T.tocsr()
         z = np.zeros_like(rhs)
-        for _ in range(_ADMM_STEPS):
-            x = inverse @ (rhs + z)
+        for step in range(_MOST_STEPS):
+            x, before = inverse @ (rhs + z), z
             values = details @ (2 * x - z)
             z = x - back @ (values * threshold / np.maximum(np.abs(values), threshold) / overlap)
+            if step >= _ADMM_STEPS and np.linalg.norm(z - before) < _SETTLED * np.linalg.norm(z):
+                break
         return self._on_grid(x)
 
     def weighted_error(self, image: np.ndarray, truth: np.ndarray) -> float:

@@ -142,3 +142,15 @@ def test_a_brain_comes_out_as_close_to_the_truth_as_with_bart(shared, tmp_path):
         for image in (result.image, read_cfl(tmp_path / "image"))
     )
     assert result.converged and ours < 1.1 * theirs < 0.06
+
+
+def test_a_lattice_beyond_the_coils_is_warned_of_and_a_random_mask_is_not():
+    maps, lines = loop_coils(2, (24, 24)), np.arange(24)[:, None]
+    options = {"noise_covariance": 1e-4, "method": "wavelet"}
+    options["settings"] = {"noise_map.estimator": "none", "recon.max_iterations": 5}
+    for mask, is_warned in (
+        (lines % 3 == 0, True),
+        (np.random.default_rng(0).random((24, 24)) < 0.3, False),
+    ):
+        result = reconstruct(on_grid(maps * phantom((24, 24))), maps, mask=mask, **options)
+        assert ("underdetermined" in result.warning_codes) == is_warned

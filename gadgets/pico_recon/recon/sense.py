@@ -12,7 +12,6 @@ from ..base.lazy import lazy_property
 from ..base.notices import Code, Notice, Notices
 from ..encoding.coil_encoding import Encoding
 from ..encoding.slices import Caipi
-from ..encoding.subspace import PooledGrid
 from ..settings import ReconSettings
 from ..solvers.blocks import BlockSolver, SingularSystem
 from ..solvers.cg import Relaxation
@@ -22,10 +21,10 @@ from ..variance.probes import Probes
 from .default_lambda import IRREGULAR_LAMBDA, default_lambda
 from .sense_noise import sense_noise
 from .systems import Slabs, System, system_of
+from .unfolding import underdetermined_warnings
 
 _LARGEST_BLOCK = 1024  # unknowns; the cost of a direct solve grows with its cube
 _LARGEST_OF_SLICES = 2048  # 8 columns of 256; a series repays it, and probes cost 8 solves each
-_MOST_PER_COIL = 1.1  # R for each coil; a few lost lines of a one-coil scan stay below it
 _PILOT_TOLERANCE = 1e-4  # a little beyond what the probes of a map to 1% need
 _IMAGES_HELD = 48  # float32 images' worth of spectra and weights, roughly
 
@@ -33,11 +32,11 @@ _IMAGES_HELD = 48  # float32 images' worth of spectra and weights, roughly
 def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices]:
     limits = settings.tolerance, settings.max_iterations
     if settings.lambda_ is not None:
-        return Sense(encoding, settings.lambda_, *limits), _underdetermined(encoding)
+        return Sense(encoding, settings.lambda_, *limits), underdetermined_warnings(encoding)
     try:
         solver = Sense(encoding, default_lambda(encoding), *limits)
         if solver.lambda_ or solver.has_closed_form or _converges(solver):
-            return solver, _underdetermined(encoding)
+            return solver, underdetermined_warnings(encoding)
     except SingularSystem:
         pass
     text = (
@@ -45,22 +44,6 @@ def sense(encoding: Encoding, settings: ReconSettings) -> tuple["Sense", Notices
         "not the classical one, which recon.lambda=0 gives where it can"
     )
     return Sense(encoding, IRREGULAR_LAMBDA, *limits), (Notice(Code.LAMBDA_RAISED, text),)
-
-
-def _underdetermined(encoding: Encoding) -> Notices:
-    sampling, coils = encoding.sampling, len(encoding.maps)
-    acceleration = sampling.acceleration or 0
-    frames = len(sampling.frames) if isinstance(sampling, PooledGrid) else 1
-    # The unknowns in a voxel of each frame: above 1 for sets or slices, and below for a subspace.
-    unknowns = float(encoding.support.sum() / encoding.support.any(0).sum()) / frames
-    if acceleration * unknowns <= _MOST_PER_COIL * coils:
-        return ()
-    times = "" if unknowns == 1 else f", times {unknowns:.2g} unknowns for each voxel,"
-    text = (
-        f"R = {acceleration:.2g}{times} is above the number of coils, {coils}, so aliases stay in "
-        "the image; the SNR leaves them out, and may exceed that of full sampling"
-    )
-    return (Notice(Code.UNDERDETERMINED, text),)
 
 
 def _converges(solver: "Sense") -> bool:

@@ -10,6 +10,7 @@ import math
 from torch import Tensor
 
 from ...base.notices import Notices
+from ...encoding.cartesian import CartesianSampling
 from ...encoding.coil_encoding import Encoding
 from ...settings import ReconSettings
 from ...solvers.fista import Fista
@@ -17,6 +18,7 @@ from ...solvers.prox import Prior
 from ...solvers.solution import Solution
 from ...variance.interface import Propagation
 from ..solver import BuildSolver, Solver
+from ..unfolding import underdetermined_warnings
 from .noise import SensingNoise
 from .problem import ScaledProblem
 
@@ -28,7 +30,11 @@ def compressed_sensing(prior: Prior, default_lambda: float) -> BuildSolver:
     def build(encoding: Encoding, settings: ReconSettings) -> tuple[Solver, Notices]:
         lambda_ = default_lambda if settings.lambda_ is None else settings.lambda_
         limits = settings.tolerance, settings.max_iterations
-        return CompressedSensing(encoding, prior, lambda_, *limits), ()
+        # A prior removes aliases that look like noise, and not the copies that a lattice makes.
+        sampling = encoding.sampling
+        is_lattice = isinstance(sampling, CartesianSampling) and sampling.coverage.uniform
+        warnings = underdetermined_warnings(encoding) if is_lattice else ()
+        return CompressedSensing(encoding, prior, lambda_, *limits), warnings
 
     return build
 
