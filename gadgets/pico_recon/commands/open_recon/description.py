@@ -29,7 +29,7 @@ def describe(vendor: str) -> Json:
             "can_use_gpu": True,
             "min_count_required_gpus": 0,
             "min_required_gpu_memory": 0,
-            "min_required_memory": 8192,  # MB: twice the largest peak in docs/speed.md
+            "min_required_memory": 8192,  # MB: above the largest peak in docs/speed.md
             "min_count_required_cpu_cores": 2,
             "content_qualification_type": "RESEARCH",
         },
