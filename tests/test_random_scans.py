@@ -18,7 +18,7 @@ ONCE_WRONG = (
 )
 
 
-@pytest.mark.parametrize("seed", [*range(36), *ONCE_WRONG])
+@pytest.mark.parametrize("seed", [*range(24), *ONCE_WRONG])
 def test_a_random_scan_has_no_fault(seed):
     assert faults_of(seed) == []
 

@@ -15,6 +15,7 @@ from pico_recon.base.text import parse_xml
 from pico_recon.cli import main
 from pico_recon.commands import doctor, self_check
 from pico_recon.commands.arguments import parser
+from pico_recon.commands.self_check import Check
 from pico_recon.encoding.convolution import CoilConvolution
 from pico_recon.settings import Settings
 from pico_recon.settings_files import chains, presets, with_preset, with_properties
@@ -129,6 +130,10 @@ def test_doctor_says_which_torch_suits_a_gpu_that_this_one_does_not(capsys, capa
         "get_device_name": lambda _: "Pretend",
         "get_device_capability": lambda _: capability,
     }
-    with fake_cuda(), mock.patch.multiple(torch.cuda, **answers):
+    # Other tests run this check, which takes seconds.
+    compiled = mock.patch(
+        "pico_recon.commands.doctor.compiled_against_plain", lambda: Check("compiled", 0, 1)
+    )
+    with fake_cuda(), mock.patch.multiple(torch.cuda, **answers), compiled:
         assert main(["doctor"]) == 1
     assert advice in capsys.readouterr().out
