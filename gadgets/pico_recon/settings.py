@@ -21,6 +21,7 @@ _LONGEST_TIME = 1e6  # ms
 
 BUILT_IN_METHODS = ("sense", "tv", "wavelet", "grappa", "rss")
 JOINT_METHODS = ("sense", "tv", "wavelet")  # these can solve for several components at once
+LINEAR_METHODS = ("sense", "grappa")  # only their noise maps are proportional to the noise
 MULTIBAND_METHODS = (*JOINT_METHODS, "grappa")
 
 

@@ -88,6 +88,13 @@ def as_array(values: npt.ArrayLike) -> Array:
     return values.to(_IN_NUMPY.get(values.dtype, values.dtype)).numpy(force=True)
 
 
+def broadcast(name: str, given: npt.ArrayLike | None, shape: Shape) -> Array | None:
+    try:
+        return None if given is None else np.broadcast_to(as_array(given), shape)
+    except ValueError:
+        raise InputError(f"{name} does not broadcast to {shape}") from None
+
+
 def labels_on(regions: npt.ArrayLike, shape: Shape) -> Array:
     labels = checked_labels(as_array(regions))
     if labels.shape != shape:

@@ -12,12 +12,13 @@ from ..base.compute import select
 from ..base.errors import InputError
 from ..encoding.frame import Frame, check_size
 from ..encoding.interface import KSpace
-from ..encoding.noise import Whitening
+from ..encoding.noise import WHITE_VARIANCE, Whitening
 from ..encoding.off_resonance import OffResonance, encoding_for
 from ..encoding.slices import caipi
 from ..encoding.subspace import pooled
+from ..encoding.synthetic import noise_free, with_noise
 from ..settings import Settings
-from .arrays import along_trajectory, as_array, checked_times, on_grid
+from .arrays import along_trajectory, as_array, broadcast, checked_times, on_grid
 
 
 @dataclass(frozen=True)
@@ -54,13 +55,8 @@ class Acquisition:
             layout = layout[1:] if len(layout) > 1 and layout[0] == count else layout
 
         def each(name: str, *last: int) -> list[Array | None]:
-            given, shape = getattr(self, name), (count, *layout, *last)
-            try:
-                return (
-                    [None] * count if given is None else [*np.broadcast_to(as_array(given), shape)]
-                )
-            except ValueError:
-                raise InputError(f"{name} does not broadcast to {shape}") from None
+            values = broadcast(name, getattr(self, name), (count, *layout, *last))
+            return [None] * count if values is None else list(values)
 
         arrays = each("mask"), each("trajectory", len(self.shape)), each("weights")
         return [Acquisition(self.shape, *frame) for frame in zip(*arrays, strict=True)]
@@ -84,7 +80,7 @@ class PlannedScan:
         kspace = self.acquisition.empty_kspace(len(self.maps))
         coil_images = (self.maps * self.images).sum(1)
         if field_map is None or kspace.times is None:
-            data = _signal(kspace, coil_images)
+            data = noise_free(kspace.sampling, coil_images)
         else:
             field = OffResonance(field_map, kspace.times, self.settings.field_map.accuracy)
             encoding = encoding_for(self.maps[:, :1], kspace.sampling, field, select("cpu"))
@@ -97,7 +93,9 @@ class PlannedScan:
             self.acquisition.by_frame(len(basis)), self.images, strict=True
         ):
             kspace = acquisition.empty_kspace(len(self.maps))
-            frames.append(replace(kspace, data=_signal(kspace, self.maps[:, 0] * image)))
+            frames.append(
+                replace(kspace, data=noise_free(kspace.sampling, self.maps[:, 0] * image))
+            )
         samples, seen = pooled(frames, [1.0] * len(frames), basis)
         return Frame(samples, samples.sampling.shape, self.noise, basis=seen)
 
@@ -107,7 +105,7 @@ class PlannedScan:
         step = self.settings.multiband.shift or 0
         basis = caipi(kspace.sampling, [n * step for n in range(len(self.images))])
         each = (self.maps * self.images).unbind(1)
-        alone = torch.stack([_signal(kspace, coil_images) for coil_images in each], 1)
+        alone = torch.stack([noise_free(kspace.sampling, coil_images) for coil_images in each], 1)
         kspace = replace(kspace, data=(alone * torch.from_numpy(basis.values)).sum(1))
         return [
             replace(self._frame(kspace, coil_images), slice=n, basis=basis)
@@ -124,13 +122,5 @@ class PlannedScan:
         central = [np.abs(centred_range(n) + 0.5) < size / 2 for n in shape[:-1]]
         mask = central[0] if len(central) == 1 else np.outer(*central)
         kspace = Acquisition(shape, mask[..., None]).empty_kspace(len(coil_images))
-        signal = _signal(kspace, coil_images)
-        parts = np.random.default_rng(self.settings.seed).standard_normal((2, *signal.shape))
-        white = (parts[0] + 1j * parts[1])[: len(self.noise.matrix)]
-        noise = np.linalg.pinv(self.noise.matrix) @ white
-        return replace(kspace, data=signal + torch.from_numpy(noise.astype(np.complex64)))
-
-
-def _signal(kspace: KSpace, coil_images: Tensor) -> Tensor:
-    """(coil, sample), and 0 where a readout is zero-filled."""
-    return kspace.sampling.forward(coil_images) * torch.from_numpy(kspace.sampling.variance > 0)
+        signal, seed = noise_free(kspace.sampling, coil_images), self.settings.seed
+        return replace(kspace, data=with_noise(signal, self.noise, WHITE_VARIANCE, seed))

@@ -20,14 +20,12 @@ from ..encoding.frame import Frame, checked_field_map, simultaneous
 from ..formats.arrays.reader import with_sets_joined
 from ..pipeline.inputs import load_basis
 from ..recon.reconstructor import Reconstructor
-from ..settings import BUILT_IN_METHODS, Settings
+from ..settings import BUILT_IN_METHODS, LINEAR_METHODS, Settings
 from .arrays import as_array, covariance_matrix, labels_on
 from .options import chosen_settings, file_or_copy
 from .planned import Acquisition, PlannedScan
 from .result import Result
 from .results_of_frames import finished, nominal_origins
-
-_LINEAR_METHODS = ("sense", "grappa")
 
 
 def predict(
@@ -103,7 +101,7 @@ def predict(
 
 def _check_choices(settings: Settings, has_image: bool, has_regions: bool) -> None:
     method = settings.recon.method
-    if method in BUILT_IN_METHODS and method not in _LINEAR_METHODS:
+    if method in BUILT_IN_METHODS and method not in LINEAR_METHODS:
         raise InputError(_not_linear(settings))
     if settings.noise_map.estimator == "none":
         raise InputError("predict gives maps, so noise_map.estimator cannot be none")

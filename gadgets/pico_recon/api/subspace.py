@@ -12,7 +12,7 @@ from ..calibration.pooled import coefficient
 from ..encoding.frame import Frame
 from ..encoding.subspace import pooled
 from ..settings import Settings
-from .arrays import along_trajectory, as_array, frame_of, on_grid
+from .arrays import along_trajectory, as_array, broadcast, frame_of, on_grid
 
 
 def frame_in_subspace(
@@ -40,11 +40,7 @@ def frame_in_subspace(
     layout = (len(data), *data.shape[2:])
 
     def by_frame(name: str, *last: int) -> Any:
-        try:
-            given = arrays[name]
-            return None if given is None else np.broadcast_to(as_array(given), (*layout, *last))
-        except ValueError:
-            raise InputError(f"{name} does not broadcast to {(*layout, *last)}") from None
+        return broadcast(name, arrays[name], (*layout, *last))
 
     # One frame shows the noise and its faults: all the readouts of a trajectory, or the fullest.
     if arrays["trajectory"] is None:

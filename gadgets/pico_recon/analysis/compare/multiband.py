@@ -25,8 +25,6 @@ from ...formats.output import SAME_DIRECTION, SAME_PLACE, FrameLabel
 from ...recon.results import MapsResult
 from .patterns import FullScan, Pattern
 
-LINEAR_METHODS = ("sense", "grappa")  # only their noise maps are proportional to the noise
-
 
 @dataclass(frozen=True)
 class Multiband:

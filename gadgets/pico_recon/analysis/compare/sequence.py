@@ -19,6 +19,7 @@ from ...base.notices import Code, Notice, Notices
 from ...encoding.frame import Frame, cartesian_kspace, check_size
 from ...encoding.interface import KSpace, Sampling
 from ...encoding.noncartesian import NonCartesianSampling
+from ...encoding.synthetic import noise_free, with_noise
 from ...formats.pulseq.sampling import PlannedSampling, first_sampling
 from ...formats.pulseq.sequence import Sequence
 from ...formats.pulseq.space import SampledSpace
@@ -100,12 +101,7 @@ def _acquired(empty: KSpace, full: FullScan, seed: int) -> KSpace:
     scan, sampling = full.frame, empty.sampling
     check_size(sampling.shape, len(scan.kspace.data), sampling.acceleration is not None)
     signal = _signal(full, sampling, full.unshrunk())
-    parts = np.random.default_rng(seed).standard_normal(
-        (2, len(scan.noise.matrix), signal.shape[1])
-    )
-    white = (parts[0] + 1j * parts[1]) * np.sqrt(scan.variance / 2 * sampling.variance)
-    data = signal.numpy() + np.linalg.pinv(scan.noise.matrix) @ white
-    return KSpace(torch.from_numpy(data.astype(np.complex64)), sampling)
+    return KSpace(with_noise(signal, scan.noise, scan.variance * sampling.variance, seed), sampling)
 
 
 def _signal(full: FullScan, sampling: Sampling, image: Array) -> torch.Tensor:
@@ -115,8 +111,7 @@ def _signal(full: FullScan, sampling: Sampling, image: Array) -> torch.Tensor:
     if coils.maps.ndim > 4:
         raise InputError("a sequence is simulated with one set of coil maps")
     maps = torch.from_numpy(coils.for_channels(full.frame.noise, sampling.shape))
-    signal = sampling.forward(maps * resize(torch.from_numpy(image), sampling.shape))
-    return signal * torch.from_numpy(sampling.variance > 0)
+    return noise_free(sampling, maps * resize(torch.from_numpy(image), sampling.shape))
 
 
 def _assumptions(name: str, space: SampledSpace, full: FullScan) -> Notices:

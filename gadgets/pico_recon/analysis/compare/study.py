@@ -17,9 +17,9 @@ from ...pipeline.frames import Chosen
 from ...recon.own.method import OwnMethod
 from ...recon.reconstructor import Reconstructor
 from ...recon.results import ImageResult, MapsResult
-from ...settings import Settings
+from ...settings import LINEAR_METHODS, Settings
 from ..report.statistics import Summary
-from .multiband import LINEAR_METHODS, as_one_acquisition, surplus_noise_power
+from .multiband import as_one_acquisition, surplus_noise_power
 from .patterns import FullScan, Pattern
 from .sequence import FromSequence, without_shrinkage
 
