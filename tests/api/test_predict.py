@@ -90,6 +90,11 @@ def test_the_noise_is_the_spread_of_repeats():
     ]
     noise = predict(MAPS, mask=mask, noise_covariance=PSI).noise
     assert np.mean(np.var(repeats, 0, ddof=1) / 2 / noise**2) == pytest.approx(1, abs=0.06)
+    # A flat or a mirrored map can have the right mean, but not in its noisier and its quieter part.
+    variance = np.var(repeats, 0, ddof=1) / 2
+    for part in (noise > np.median(noise), noise <= np.median(noise)):
+        assert np.mean(variance[part] / noise[part] ** 2) == pytest.approx(1, abs=0.08)
+    assert np.corrcoef(variance.ravel(), noise.ravel() ** 2)[0, 1] > 0.7
 
 
 @pytest.mark.parametrize(
