@@ -154,7 +154,8 @@ def test_one_more_line_on_a_lattice_lowers_the_noise_a_little():
     assert (after < before * 1.0001).all() and after.mean() > 0.85 * before.mean()
 
 
-def test_what_cg_cannot_unfold_without_regularisation_keeps_its_maps():
+def test_what_cg_cannot_unfold_without_regularisation_keeps_its_maps(monkeypatch):
+    monkeypatch.setattr("pico_recon.recon.sense._LARGEST_UNREGULARISED", 0)  # as for a large image
     shape = (40, 32)
     mask, maps = with_a_block(shape, 4, 4), loop_coils(5, shape)
     kspace = on_grid(maps * phantom(shape)) * mask

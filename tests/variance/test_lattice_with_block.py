@@ -1,14 +1,27 @@
 """A lattice with a short central block, which does not separate into columns, at λ = 0."""
 
 import numpy as np
+import pytest
 
 from pico_recon import reconstruct
-from pico_recon.recon import sense_noise
+from pico_recon.recon import sense, sense_noise
 from pico_recon.simulate.objects import loop_coils, phantom
 from support.dense import DenseSense, complex_noise, error, grid_points
 
 
+@pytest.mark.parametrize("step", [2, 4])
+def test_a_small_image_has_the_exact_map(step):
+    shape = (40, 36)
+    maps = loop_coils(8, shape) * (phantom(shape) != 0)
+    mask = np.zeros(shape, bool)
+    mask[::step] = mask[8:32, 6:30] = True
+    result = reconstruct(complex_noise(0, *maps.shape) * mask, maps, noise_covariance=1)
+    assert (result.estimator, result.regularisation) == ("exact", 0)
+    assert error(result.noise, DenseSense(maps, grid_points(mask), 0).noise) < 1e-4
+
+
 def test_the_map_of_the_lattice_alone_lowers_the_error(monkeypatch):
+    monkeypatch.setattr(sense, "_LARGEST_UNREGULARISED", 0)  # as for a large image
     shape = (42, 40)
     maps = loop_coils(8, shape) * (phantom(shape) != 0)
     mask = np.zeros(shape, bool)

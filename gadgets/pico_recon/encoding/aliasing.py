@@ -34,14 +34,16 @@ class AliasSets:
     def coupling(self, spectrum: Tensor) -> Tensor:
         """T (..., member, member), complex128: the convolution with `spectrum` inside one set."""
         spread = _point_spread(spectrum)
-        place = np.zeros((len(self.offsets),) * 2, int)  # each distance's index in `spread`
-        aligned = np.ones(place.shape, bool)
-        for size, offsets in zip(spread.shape[-3:], self.offsets.T, strict=True):
-            if size > 1:
-                place = place * size + (offsets[:, None] - offsets) % size
-            else:
-                aligned &= offsets[:, None] == offsets
-        matrix = spread.reshape(*spread.shape[:-3], -1).take(place, -1) * aligned
+        # Unwrapped to all the differences of two offsets, the spread has an index that is linear
+        # in them. Along an axis on which it has length 1, it couples nothing.
+        reach = self.offsets.max(axis=0)
+        for axis, size, furthest in zip(SPACE, spread.shape[-3:], reach, strict=True):
+            distances = np.arange(-furthest, furthest + 1)
+            coupled = (distances == 0) | (size > 1)
+            spread = spread.take(distances % size, axis) * coupled.reshape(-1, *[1] * (-1 - axis))
+        places = np.ravel_multi_index(tuple(self.offsets.T), spread.shape[-3:])
+        centre = np.ravel_multi_index(tuple(reach), spread.shape[-3:])
+        matrix = spread.reshape(*spread.shape[:-3], -1).take(places[:, None] + centre - places, -1)
         return torch.from_numpy(matrix).to(spectrum.device)
 
 

@@ -5,6 +5,8 @@
 Here M = AᴴWA, with density weights W. This is the paper's Eq. 5.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -25,6 +27,9 @@ from .unfolding import underdetermined_warnings
 
 _LARGEST_BLOCK = 1024  # unknowns; the cost of a direct solve grows with its cube
 _LARGEST_OF_SLICES = 2048  # 8 columns of 256; a series repays it, and probes cost 8 solves each
+# At λ = 0 nothing bounds CG's iterations, so larger blocks repay a direct solve. All of them
+# together may cost as much as one of this many unknowns, which takes a few seconds.
+_LARGEST_UNREGULARISED = 4096
 _PILOT_TOLERANCE = 1e-4  # a little beyond what the probes of a map to 1% need
 _IMAGES_HELD = 48  # float32 images' worth of spectra and weights, roughly
 
@@ -53,6 +58,15 @@ def _converges(solver: "Sense") -> bool:
     return solver.solve(probe, _PILOT_TOLERANCE).converged
 
 
+def _largest_block(encoding: Encoding, lambda_: float) -> int:
+    """The most unknowns that are solved for directly, together."""
+    largest = _LARGEST_OF_SLICES if isinstance(encoding.basis, Caipi) else _LARGEST_BLOCK
+    if lambda_:
+        return largest
+    # Blocks of n among N unknowns cost N n².
+    return max(largest, math.isqrt(_LARGEST_UNREGULARISED**3 // encoding.support.numel()))
+
+
 class Sense:
     """A `Solver`: direct where the sampling separates into small blocks, and else by CG."""
 
@@ -67,8 +81,7 @@ class Sense:
         diagonal = encoding.diagonal + self.shift
         self.inverse_diagonal = torch.where(encoding.support, 1 / diagonal, 0)
         self.direct = None
-        is_caipi = isinstance(encoding.basis, Caipi)
-        if blocks := encoding.alias_blocks(_LARGEST_OF_SLICES if is_caipi else _LARGEST_BLOCK):
+        if blocks := encoding.alias_blocks(_largest_block(encoding, lambda_)):
             self.direct = BlockSolver(encoding.maps, blocks, self.shift, encoding.compute)
         self.has_closed_form = self.direct is not None
         self.nbytes = _IMAGES_HELD * encoding.rank * self.inverse_diagonal.nbytes

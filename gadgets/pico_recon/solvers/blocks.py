@@ -211,5 +211,5 @@ def _ratio(first: Coupling, second: Coupling) -> Tensor | None:
     if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
         return None
     ratio = (first[0, 0] / second[0, 0]).real
-    mismatch = (first - ratio * second).abs().max()
+    mismatch = torch.view_as_real(first.sub(second, alpha=float(ratio))).abs_().max()
     return ratio if mismatch < _PROPORTIONAL * first[0, 0].real else None
