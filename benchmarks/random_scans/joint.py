@@ -7,10 +7,14 @@ import dataclasses
 import itertools
 import tempfile
 from collections.abc import Callable
+from unittest import mock
 
 import numpy as np
 from tests.support.dense import error
 from tests.support.replay import IMAGE, NOISE, G, Reply
+
+from pico_recon.recon import with_coil_maps
+from pico_recon.recon.mixes import root_sum_of_squares
 
 from . import doors
 from .check import (
@@ -145,11 +149,17 @@ def _with_two_sets(scan: Scan) -> Findings:
     images = _solved(model, scan, scan.averaged(frames[-1]))
     magnitude = np.linalg.norm(images, axis=0)
     yield from _image(scan, reply, np.abs(volumes(reply, IMAGE)[-1]), magnitude)
-    last = doors.by_read(scan, raw, len(frames) - 1, maps=sets)
+    with mock.patch.object(with_coil_maps, "root_sum_of_squares", wraps=root_sum_of_squares) as spy:
+        last = doors.by_read(scan, raw, len(frames) - 1, maps=sets)
     yield "the image by read", error(last.image, volumes(reply, IMAGE)[-1].squeeze()), SAME
     if scan.method in PRIORS:
         return
-    direction = images / np.maximum(magnitude, 1e-300)
+    # The maps are those of the delivered sets' images. In a dark voxel, a slight error of the
+    # solver turns their direction far.
+    solved = scan.cropped(spy.call_args.args[0].numpy())
+    yield from _image(scan, reply, solved / np.linalg.norm(solved), images / np.linalg.norm(images))
+    scan.cropped(images)[:] = solved
+    direction = images / np.maximum(np.linalg.norm(images, axis=0), 1e-300)
     variance = np.einsum("p...,pq...,q...", direction.conj(), model.covariance(), direction).real
     white = whitened(scan, sets.swapaxes(0, 1))
     alone = np.linalg.pinv(np.einsum("cp...,cq...->...pq", white.conj(), white), hermitian=True)
