@@ -10,9 +10,11 @@ from pico_recon.recon import maps_job
 
 DENSE, REPEATS = 0, 1  # scans whose maps are held against each of the two
 ONCE_WRONG = (
+    442,  # an error that lies in one pair of voxels
     538,  # ESPIRiT with the echo near the edge of its block
     838,  # a noise scan doubted by chance
     1262,  # faint signal taken for a channel's noise
+    1335,  # an error that lies in a few voxels of high g
     1876,  # a shutter taken for a scan that broke off
     1942,  # a shutter taken for ringing
 )
@@ -23,7 +25,7 @@ def test_a_random_scan_has_no_fault(seed):
     assert faults_of(seed) == []
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 96])  # 96 has voxels that are dark in both sets
 def test_a_random_scan_with_two_sets_has_no_fault(seed):
     assert two_set_faults(seed) == []
 

@@ -20,6 +20,9 @@ from .smoothing import cross_term
 _BLOCK_SHARE = 1 / 20
 _LONGEST_SIDE = 6  # voxels
 _CONTRADICTION = 2  # standard errors by which the plain estimate must exceed that from blocks
+# The true error may be this many times the reported one, but for a chance of 1 in 100,000 at each
+# check, which is that many standard deviations.
+_OVER_REPORTED, _RARE = 1.3, 4.3
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,23 @@ def by_blocks(
     least = max(_noise_left(residuals), plain.value - _CONTRADICTION * plain.standard_error)
     uncertainty = math.hypot(_standard_error(sharp_terms), math.sqrt(_total(block_terms**2)))
     return SquaredError(max(value, least), uncertainty)
+
+
+def allowance_for_few_voxels(residuals: Residuals, share: float) -> float:
+    """A factor for the error, so that it also holds in any one `share` of the voxels.
+
+    The true error and its sample are two draws, each with n degrees of freedom, so the logarithm of
+    their ratio scatters by 1 / √n. A standard error does not show that: it is small whenever the
+    sample happens to be. For n equal Gaussian errors, (Σe²)² / Σe⁴ is n / 3. From n = 270 on, the
+    factor is 1.
+    """
+    squares = residuals.smoothed_error.double() ** 2
+    if not _total(squares**2) > 0:
+        return 1.0
+    freedom = 3 * share * _total(squares) ** 2 / _total(squares**2)
+    if residuals.opposite_covariance:  # two voxels of one colour share their error
+        freedom /= 2
+    return max(1.0, math.exp(_RARE / math.sqrt(max(freedom, 1))) / _OVER_REPORTED)
 
 
 def _stein_terms(r: Residuals) -> Tensor:
