@@ -16,6 +16,7 @@ from pico_recon.simulate.objects import loop_coils
 from pico_recon.simulate.scans import DWELL, trajectory_scan
 from support import pulseq
 from support.cases import COILS, COVARIANCE, cartesian, coil_images
+from support.dense import error
 from support.replay import IMAGE, NOISE, SNR, G, replay
 
 N, TR = 32, 0.01
@@ -80,6 +81,9 @@ def assert_equals_the_scan(row, scan, dwell):
     inside = object_mask(reply[IMAGE], reply[NOISE])
     for name, series in (("g_median", G), ("snr_median", SNR)):
         assert float(row[name]) == pytest.approx(np.median(reply[series][inside]), rel=0.03)
+    with np.load("raw_compare/maps.npz") as maps:
+        g = maps["g"][list(maps["pattern"]).index(row["pattern"])]
+    assert error(g[inside], reply[G][inside]) < 0.02
 
 
 def test_lines_with_other_dwell_times_and_averages(capsys):
