@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .api import Result, fit, predict, propagate, read, reconstruct
     from .api_function import NoiseResult, noise_map
 
-__version__ = "0.5.0"
+__version__ = "0.5.1"
 __all__ = [
     "InputError",
     "NoiseResult",

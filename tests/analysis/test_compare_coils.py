@@ -106,7 +106,10 @@ def test_lattices_have_the_g_of_a_dense_solve(shape, lattices):
         assert float(row["g_mean"]) == pytest.approx(truth[saved["object"]].mean(), rel=2e-3)
 
 
-def test_a_lattice_that_the_matrix_does_not_repeat_is_probed_and_the_ranking_says_so(capsys):
+def test_a_lattice_that_the_matrix_does_not_repeat_is_probed_and_the_ranking_says_so(
+    capsys, monkeypatch
+):
+    monkeypatch.setattr("pico_recon.recon.sense._LARGEST_UNREGULARISED", 0)  # as for a large image
     shape = (34, 32)
     write_scan(maps := loop_coils(COILS, shape), shape)
     rows, saved = compare("--best 3 --coil-maps maps.npy --set noise_map.target_error=0.03")

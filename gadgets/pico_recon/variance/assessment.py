@@ -25,7 +25,6 @@ from .smoothing import Smoother
 # Standard errors that are added to the estimated squared error. That of a smoothed map is the less
 # certain, and sampling stops at the first of several checks that passes.
 _RAW_MARGIN, _SMOOTHED_MARGIN = 1.5, 2.0
-_SMALLEST_OBJECT = 1 / 3  # of the map: a disc that spans two thirds of the view
 # The next three values are empirical.
 _NEIGHBOURHOOD = 0.7  # voxels: the width of the local mean that stands for a raw map's unknown a
 _NEGATIVE_FLOOR = 0.1  # of the local error: the value that replaces an estimate of 0 or less
@@ -70,13 +69,12 @@ class RawAssessment:
 
         def error_in(part: Tensor) -> float:
             scaled, identity = error * _scale(weights, variance, part), torch.ones_like(error)
-            unchanged = torch.zeros_like(error)
-            residuals = Residuals(unchanged, scaled, scaled, identity, draw.opposite_covariance)
-            allowance = allowance_for_few_voxels(residuals, _object_share(part, self.delivered))
-            return allowance * _with_margin(by_voxels(residuals), _RAW_MARGIN)
+            found = by_voxels(Residuals(torch.zeros_like(error), scaled, scaled, identity, False))
+            return _with_margin(found, _RAW_MARGIN)
 
         parts = self._parts(local_level * trend, self.delivered)
-        return variance, float(np.max([error_in(part) for part in parts]))
+        left = error * _scale(weights, variance, self.delivered)
+        return variance, _largest([error_in(part) for part in parts], left, draw)
 
 
 class SmoothedAssessment:
@@ -120,13 +118,11 @@ class SmoothedAssessment:
             if self._knows_edges:
                 detail = scale * (estimate - smoother.local_mean(estimate))
                 both = (scale * scrambled, scale * smoothed_scrambled)
-                found = by_blocks(residuals, detail, both, part)
-            else:
-                found = by_voxels(residuals)
-            allowance = allowance_for_few_voxels(residuals, _object_share(part, delivered))
-            return allowance * _with_margin(found, _SMOOTHED_MARGIN)
+                return _with_margin(by_blocks(residuals, detail, both, part), _SMOOTHED_MARGIN)
+            return _with_margin(by_voxels(residuals), _SMOOTHED_MARGIN)
 
-        return variance, float(np.max([error_in(part) for part in parts]))
+        left = smoothed_error * _scale(_weights(trend, level), variance, delivered)
+        return variance, _largest([error_in(part) for part in parts], left, draw)
 
 
 def _at_level_of(draw: Draw, trend: Tensor) -> Tensor:
@@ -167,10 +163,12 @@ def _positive(estimate: Tensor, local_error: Tensor) -> Tensor:
     return torch.where(estimate > 0, estimate, _NEGATIVE_FLOOR * local_error)
 
 
-def _object_share(part: Tensor, delivered: Tensor) -> float:
-    """The share of a `part` that the smallest object would fill."""
-    return min(1.0, _SMALLEST_OBJECT * float(delivered.sum() / part.sum()))
-
-
 def _with_margin(found: SquaredError, margin: float) -> float:
     return math.sqrt(found.value + margin * found.standard_error)
+
+
+def _largest(errors: list[float], error_left: Tensor, draw: Draw) -> float:
+    """The first of the `errors` is the whole map's, and `error_left` is its sample."""
+    whole, *quieter = errors
+    allowance = allowance_for_few_voxels(error_left, comes_in_pairs=draw.opposite_covariance)
+    return float(np.max([allowance * whole, *quieter]))

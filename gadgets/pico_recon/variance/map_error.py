@@ -23,6 +23,10 @@ _CONTRADICTION = 2  # standard errors by which the plain estimate must exceed th
 # The true error may be this many times the reported one, but for a chance of 1 in 100,000 at each
 # check, which is that many standard deviations.
 _OVER_REPORTED, _RARE = 1.3, 4.3
+_SMALLEST_OBJECT = 1 / 3  # of the map: a disc that spans two thirds of the view
+# Of the voxels: the fewest that are taken to hold the error. In a large map, fewer are the noisiest
+# of a wide range, whose quieter parts set the error. So from 5,400 voxels on there is no allowance.
+_LEAST_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -75,20 +79,21 @@ def by_blocks(
     return SquaredError(max(value, least), uncertainty)
 
 
-def allowance_for_few_voxels(residuals: Residuals, share: float) -> float:
-    """A factor for the error, so that it also holds in any one `share` of the voxels.
+def allowance_for_few_voxels(error_sample: Tensor, comes_in_pairs: bool) -> float:
+    """A factor for a small map's error, so that it holds despite chance, in the object too.
 
     The true error and its sample are two draws, each with n degrees of freedom, so the logarithm of
     their ratio scatters by 1 / √n. A standard error does not show that: it is small whenever the
-    sample happens to be. For n equal Gaussian errors, (Σe²)² / Σe⁴ is n / 3. From n = 270 on, the
-    factor is 1.
+    sample happens to be. For n equal Gaussian errors, (Σe²)² / Σe⁴ is n / 3.
+
+    `error_sample` is scaled like `Residuals`. Two voxels of one colour have their errors in pairs.
     """
-    squares = residuals.smoothed_error.double() ** 2
+    squares = error_sample.double() ** 2
     if not _total(squares**2) > 0:
         return 1.0
-    freedom = 3 * share * _total(squares) ** 2 / _total(squares**2)
-    if residuals.opposite_covariance:  # two voxels of one colour share their error
-        freedom /= 2
+    voxels = 3 * _total(squares) ** 2 / _total(squares**2)
+    voxels = max(voxels, _LEAST_SHARE * int(squares.count_nonzero()))
+    freedom = _SMALLEST_OBJECT * voxels / (2 if comes_in_pairs else 1)
     return max(1.0, math.exp(_RARE / math.sqrt(max(freedom, 1))) / _OVER_REPORTED)
 
 
