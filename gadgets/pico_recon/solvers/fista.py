@@ -6,6 +6,8 @@ The paper uses it for TV (section 3.2.3). The step s above 1, and the restart, w
 when the momentum points uphill or the steps oscillate, are additions.
 """
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import torch
@@ -24,7 +26,7 @@ _PASSES = 12  # over the image, that torch takes for `_step_products`
 
 @dataclass
 class Iterate:
-    """A batch of images, and the duals of the prox. `Fista.solve` moves it on."""
+    """A batch of images, and the duals of the prox. `Fista` moves it on."""
 
     images: Tensor
     duals: Tensor
@@ -67,33 +69,39 @@ class Fista:
         Each image is taken at the first step that is shorter than `tolerance` × its distance from
         the start. `project` replaces the prox's projection, so that a caller can record its inputs.
         """
-        start = result = extrapolated = iterate.images
-        last_step = torch.zeros_like(start, memory_format=torch.contiguous_format)
-        t = torch.ones_like(inner(rhs, rhs))
-        excess = torch.full_like(t, torch.inf)  # each step's length over its goal
+        result, steps = iterate.images, self.steps(rhs, iterate, project)
+        excess = torch.full_like(inner(rhs, rhs), torch.inf)  # each step's length over its goal
         needed = torch.zeros((), dtype=torch.int64, device=rhs.device)
         done, worst = 0, torch.inf
         while worst > 1 and done < max_iterations:
-            steps = steps_until_next_check(rhs.device, done, 1 / max(tolerance, 1e-30), worst)
-            for _ in range(min(steps, max_iterations - done)):
-                target = self.descend(extrapolated, rhs)
-                images = self.prox(target, iterate.duals, project)
-                squared_step, squared_distance, downhill, onward = _step_products(
-                    images, extrapolated, iterate.images, start, last_step
-                )
+            count = steps_until_next_check(rhs.device, done, 1 / max(tolerance, 1e-30), worst)
+            for images, length in itertools.islice(steps, min(count, max_iterations - done)):
                 moving = excess > 1
                 result = _where(moving, images, result)
-                length = (squared_step / squared_distance).sqrt() / tolerance
-                excess = torch.where(moving, length.nan_to_num(0, torch.inf), excess)
-                t_previous = torch.where((downhill < 0) | (onward < 0), 1, t)
-                t = (1 + (1 + 4 * t_previous**2).sqrt()) / 2
-                iterate.momenta.append((t_previous - 1) / t)
-                extrapolated = _beyond(images, iterate.images, iterate.momenta[-1])
-                iterate.images = images
+                excess = torch.where(moving, (length / tolerance).nan_to_num(0, torch.inf), excess)
                 needed += moving.any()
                 done += 1
             worst = float(excess.max())
         return Solution(result, worst <= 1, int(needed))
+
+    def steps(
+        self, rhs: Tensor, iterate: Iterate, project: Projection = onto_discs
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """The images after each step, and its length over their distance from the start."""
+        start = extrapolated = iterate.images
+        last_step = torch.zeros_like(start, memory_format=torch.contiguous_format)
+        t = torch.ones_like(inner(rhs, rhs))
+        while True:
+            images = self.prox(self.descend(extrapolated, rhs), iterate.duals, project)
+            squared_step, squared_distance, downhill, onward = _step_products(
+                images, extrapolated, iterate.images, start, last_step
+            )
+            t_previous = torch.where((downhill < 0) | (onward < 0), 1, t)
+            t = (1 + (1 + 4 * t_previous**2).sqrt()) / 2
+            iterate.momenta.append((t_previous - 1) / t)
+            extrapolated = _beyond(images, iterate.images, iterate.momenta[-1])
+            iterate.images = images
+            yield images, (squared_step / squared_distance).sqrt()
 
 
 def _step_products(

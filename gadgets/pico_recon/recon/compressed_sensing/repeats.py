@@ -16,14 +16,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...solvers.fista import Iterate
 from ...solvers.solution import Solution
 from .problem import ScaledProblem
+from .replica_solver import ReplicaSolver, quickest
 
-# A replica starts from the image, and stops at steps of a share of its distance from there. The
-# share is the first of these with which a pilot replica comes near enough to its fully solved self.
-_TOLERANCES = (4e-3, 1e-3, 2.5e-4, 6e-5)
-_NEAR_ENOUGH = 0.08  # of the pilot's distance from the image
 # Noise below this share of the data's norm would drown in the solver's error. It is raised to this
 # share and the spread is scaled back. That holds while the noise is small beside λ', so a small λ'
 # lowers the share, as far as float32 allows.
@@ -33,33 +29,11 @@ _CONVERGED = 3e-5
 
 
 @dataclass(frozen=True)
-class _Solver:
-    """The image of other data, with the λ' of `problem`, from the same `start`."""
-
-    problem: ScaledProblem
-    start: Iterate
-    tolerance: float
-    max_iterations: int
-
-    def __call__(self, rhs: Tensor) -> Tensor:
-        start = self.start.copies(len(rhs))
-        return self.problem.fista.solve(rhs, start, self.tolerance, self.max_iterations).images
-
-    def adjoints(self, noise: Tensor) -> Tensor:
-        return torch.stack([self.problem.encoding.adjoint(data) for data in noise])
-
-    def residual(self, rhs: Tensor, image: Tensor) -> Tensor:
-        """AᴴW (b - Ax), for one image."""
-        encoding = self.problem.encoding
-        return rhs - encoding.adjoint(encoding.forward(image[0])) / encoding.norm
-
-
-@dataclass(frozen=True)
 class SensingRepeats:
     """`Repeats` about the adjoint image `centre`. All is in the units of the `ScaledProblem`."""
 
-    solver: _Solver
-    denoiser: _Solver  # it finds the x of the centre
+    solver: ReplicaSolver
+    denoiser: ReplicaSolver  # it finds the x of the centre
     centre: Tensor
     deviation: float  # σ
     beta: float
@@ -97,13 +71,13 @@ def sensing_repeats(
         # More steps restore the duals, and take the error that is left below the least noise.
         start.images = image
         image = problem.fista.solve(rhs, start, 0, solution.iterations // 2 + 1).images
-    solver = _Solver(problem, start, 0, solution.iterations)
+    solver = ReplicaSolver(problem, start, solution.iterations)
     noise = solver.adjoints(pilot)
     deviation = max(deviation / problem.peak, _least_noise(problem) / float(noise.norm()))
     noisy = rhs + deviation * noise
     replica = solver(noisy)
     if is_minimiser:
-        solver = _quickest(solver, noisy, replica)
+        solver = quickest(solver, noisy, replica)
     denoiser = _denoiser(solver, deviation * noise)
     if denoiser is not solver:
         image, replica = denoiser(rhs), denoiser(noisy)
@@ -113,7 +87,7 @@ def sensing_repeats(
     return SensingRepeats(solver, denoiser, rhs - beta * residual, deviation, beta, phases)
 
 
-def _denoiser(solver: _Solver, noise: Tensor) -> _Solver:
+def _denoiser(solver: ReplicaSolver, noise: Tensor) -> ReplicaSolver:
     """`solver`, with a λ' that is large enough for `noise`, an adjoint image."""
     problem, fista = solver.problem, solver.problem.fista
     deviation = float(noise.norm()) / math.sqrt(int(problem.encoding.support.sum()))
@@ -122,16 +96,6 @@ def _denoiser(solver: _Solver, noise: Tensor) -> _Solver:
         return solver
     problem = dataclasses.replace(problem, fista=fista.with_lambda(lambda_))
     return dataclasses.replace(solver, problem=problem)
-
-
-def _quickest(full: _Solver, noisy: Tensor, replica: Tensor) -> _Solver:
-    """The loosest solver that nearly gives the `replica`, which `full` made from `noisy`."""
-    distance = (replica - full.start.images).norm()
-    for tolerance in _TOLERANCES:
-        solver = dataclasses.replace(full, tolerance=tolerance)
-        if (solver(noisy) - replica).norm() <= _NEAR_ENOUGH * distance:
-            return solver
-    return full
 
 
 def _least_noise(problem: ScaledProblem) -> float:
