@@ -16,7 +16,7 @@ from .problem import ScaledProblem
 # Both are shares of the fully solved pilot's distance from the image. The first bounds the pilot's
 # error, most of which is random and averages out of the map. The second bounds the error of that
 # distance itself, which biases the map's level.
-_NEAR_ENOUGH, _LEVEL_ERROR = 0.03, 0.005
+_NEAR_ENOUGH, _LEVEL_ERROR = 0.02, 0.005
 
 
 @dataclass(frozen=True)
