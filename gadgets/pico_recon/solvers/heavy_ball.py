@@ -1,4 +1,4 @@
-"""FISTA's fixed point for data near some that are solved, in about half of FISTA's steps.
+"""FISTA's fixed point for data near some that are solved, in fewer and cheaper steps.
 
     x = prox(z),    z' = z + a (x - s (M x - rhs) - z) + b (z - z_before)
 
@@ -22,7 +22,7 @@ from .prox import onto_discs
 # The error along an eigenvector falls as steps^(-2ν), and starts to fall later for a larger ν.
 # From 1.25 to 2, the steps to an error of a few percent differ by about a tenth.
 _NU = 1.5
-_LARGEST_EIGENVALUE = 4 / 3  # of the plain step's Jacobian it is s, here with FISTA's margin
+_LARGEST_EIGENVALUE = 4 / 3  # that of the plain step is at most s; this has FISTA's margin
 
 
 class HeavyBall:

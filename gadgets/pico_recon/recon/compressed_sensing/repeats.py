@@ -88,7 +88,10 @@ def sensing_repeats(
 
 
 def _denoiser(solver: ReplicaSolver, noise: Tensor) -> ReplicaSolver:
-    """`solver`, with a λ' that is large enough for `noise`, an adjoint image."""
+    """`solver`, with a λ' that is large enough for `noise`, an adjoint image.
+
+    A larger λ' converges no more slowly, so the same steps serve.
+    """
     problem, fista = solver.problem, solver.problem.fista
     deviation = float(noise.norm()) / math.sqrt(int(problem.encoding.support.sum()))
     lambda_ = fista.prox.denoising_weight * deviation
