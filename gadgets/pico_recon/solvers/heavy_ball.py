@@ -40,7 +40,7 @@ class HeavyBall:
         target, velocity = torch.cat([self._target] * len(rhs)), torch.zeros_like(rhs)
         descent = self._first_descent + STEP * rhs
         for a, b in _weights():
-            _advance(*map(torch.view_as_real, (target, velocity, descent)), a, b)
+            _advance(target, velocity, descent, a, b)
             images = self._fista.prox(target, duals, onto_discs)
             yield images
             descent = self._fista.descend(images, rhs)
@@ -48,6 +48,7 @@ class HeavyBall:
 
 def _advance(target: Tensor, velocity: Tensor, descent: Tensor, a: float, b: float) -> None:
     """From z to z', in place. Real arithmetic is the quicker."""
+    target, velocity, descent = map(torch.view_as_real, (target, velocity, descent))
     target += velocity.mul_(b).add_(descent.sub_(target), alpha=a)
 
 
