@@ -10,9 +10,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
-import os
 import pickle
-import secrets
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -23,11 +21,13 @@ import numba
 import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
-from . import pacing
+# A relative import would count the whole package among the sources of every function.
+from pico_recon import __version__
 
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
+from . import compiled_files
 
 
 class CompiledCache(NullCache):  # type: ignore[misc]
@@ -41,53 +41,32 @@ class CompiledCache(NullCache):  # type: ignore[misc]
             self._sources = _hash_of_sources(Path(inspect.getfile(function)))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        pacing.raise_if_stopped()
-        for folder in folders():
-            with contextlib.suppress(Exception):
-                stored = (folder / self._name(signature, context.codegen())).read_bytes()
-                checksum, code = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-                if checksum == hashlib.sha256(code).digest():
-                    return CompileResult._rebuild(context, *pickle.loads(code))
+        with contextlib.suppress(Exception):
+            if code := compiled_files.read(self._name(signature)):
+                return CompileResult._rebuild(context, *pickle.loads(code))
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:  # addresses, which hold in this process only
             return
-        for folder in folders():
-            with contextlib.suppress(Exception):
-                code = dumps(result._reduce())
-                path = folder / self._name(signature, result.codegen)
-                _write(path, hashlib.sha256(code).digest() + code)
-                return
+        with contextlib.suppress(Exception):
+            compiled_files.write(self._name(signature), dumps(result._reduce()))
 
-    def _name(self, signature: Any, codegen: Any) -> str:
+    def _name(self, signature: Any) -> str:
         if self._sources is None:
             raise FileNotFoundError("without its source, compiled code cannot be told from stale")
-        versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-        cpu = codegen.magic_tuple()
-        key = repr((self._function.__module__, str(signature), cpu, versions, self._sources))
-        return f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.numba"
+        key = _hash_of(self._function.__module__, str(signature), self._sources)
+        return f"{self._function.__name__}-{installation_hash()}-{key}.numba"
 
 
-def folders() -> Iterator[Path]:
-    """All are read, and the first that allows it is written."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        yield Path(chosen) / "pico-recon"
-    yield Path(__file__).parents[1] / "__pycache__"
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    if home.is_absolute():  # it is not for a user without a home
-        yield home / "pico-recon"
+def installation_hash() -> str:
+    """Of this CPU and these versions. It is in the name of each file that serves them."""
+    versions = (__version__, sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    return _hash_of(cpu_target.target_context.codegen().magic_tuple(), versions)
 
 
-def _write(path: Path, content: bytes) -> None:
-    """Whole or not at all, since other processes may be reading."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".{secrets.token_hex(4)}")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def _hash_of(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 @functools.cache

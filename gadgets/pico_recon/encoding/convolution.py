@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..base import pacing
 from ..base.arrays import SPACE
-from ..base.compiled import takes_compiled_form
+from ..base.compiled import suits_compiled_code, takes_compiled_form
 from ..base.compute import Compute
 from ..base.lazy import lazy_property
 
@@ -60,8 +60,8 @@ class CoilConvolution:
     def __call__(self, images: Tensor) -> Tensor:
         # The FFTs along one axis are half of a plane's.
         values = len(self.maps) * self._points * len(self._axes) // 2
-        tensors = (images, self.maps, self.spectrum)
-        if all(takes_compiled_form(tensor, values) for tensor in tensors):
+        is_suited = suits_compiled_code(self.maps) and suits_compiled_code(self.spectrum)
+        if is_suited and takes_compiled_form(images, values):
             return self.fused(images)
         return self.plain(images)
 

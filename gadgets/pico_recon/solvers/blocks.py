@@ -174,7 +174,7 @@ class BlockSolver:
         self, maps: Tensor, between: Tensor, added: Tensor
     ) -> tuple[Tensor, Tensor] | None:
         """L⁻¹ and diag B⁻¹, or None if a block is not positive definite."""
-        if between.ndim == 2 and takes_compiled_form(maps, self._values):
+        if between.ndim == 2 and takes_compiled_form(maps[None], self._values):
             from .compiled_cholesky import inverse_roots  # numba is slow to import
 
             return inverse_roots(maps, between, added)

@@ -78,7 +78,7 @@ def _near_spectrum(
 ) -> Tensor:
     """c₂ / c of the module's formula, with one spectrum for all independent planes."""
     # One of the two may couple an axis along which the other is constant, and has length 1.
-    shape = torch.broadcast_shapes(spectrum.shape, noise_spectrum.shape)
+    shape = torch.broadcast_tensors(spectrum, noise_spectrum)[0].shape
     blur = CoilBlur(maps, scale.sqrt(), shape)
     density, noise = blur(spectrum, shift).sum_to_size(shape), blur(noise_spectrum)
     return noise.sum_to_size(shape) / density.clamp_min(LEAST_DENSITY * density.mean())

@@ -60,8 +60,6 @@ class FusedProduct:
         groups = min(len(maps), 2 ** int(math.log2(max(1, self._points / _TASK_POINTS))))
         terms = len(maps) * y.parities
         self._groups = list(itertools.pairwise(terms * n // groups for n in range(groups + 1)))
-        # With nothing to do, it compiles: here, where Ctrl-C is heard, and not in a worker.
-        self._add(self._maps[:0], self._maps[:0], self._maps[:0], (0, 0))
 
     def __call__(self, images: Tensor, out: Tensor) -> None:
         """Both are (batch, component, z, y, x), on the grid of the maps."""
