@@ -11,6 +11,7 @@ from pico_recon.calibration.grappa_kernel import fitted_kernels
 from pico_recon.cli import main
 from pico_recon.encoding.cartesian import CartesianSampling
 from pico_recon.encoding.skipped_lines import skipped_lines
+from pico_recon.recon import grappa_operator
 from pico_recon.recon.grappa_operator import GrappaOperator
 from pico_recon.simulate.kspace import on_grid, radial
 from pico_recon.simulate.objects import loop_coils, phantom
@@ -52,7 +53,7 @@ def pattern(name):
         *("3d", "3d caipi", "3d caipi centre partial", "3d caipi short centre"),
     ],
 )
-def test_the_variance_and_the_adjoint_are_those_of_the_dense_matrix(name):
+def test_the_variance_and_the_adjoint_are_those_of_the_dense_matrix(name, monkeypatch):
     mask = pattern(name)
     shape, coils = (*mask.shape, 5), 2
     averages = np.random.default_rng(0).integers(1, 4, (mask.sum(), 1))
@@ -99,6 +100,34 @@ def test_the_variance_and_the_adjoint_are_those_of_the_dense_matrix(name):
     assert error(back.ravel(), dense.conj() @ probe.ravel()) < 1e-5
     truth = np.tile(variance.ravel(), coils) @ np.abs(dense) ** 2
     assert error(operator.variance().numpy().ravel(), truth) < 1e-5
+    monkeypatch.setattr(grappa_operator, "_VOXELS_FOR_A_ROW", 0)  # as in a large volume
+    assert error(operator.variance().numpy().ravel(), truth) < 1e-5
+
+    # A unit point, seen by the coil maps that the combination implies.
+    maps = combination.conj() / np.sum(np.abs(combination) ** 2, axis=0)
+    voxels = np.eye(np.prod(shape)).reshape(-1, 1, *shape)
+    seen = np.fft.fftn(np.fft.ifftshift(voxels * maps, space), axes=space, norm="ortho")
+    samples = np.fft.fftshift(seen, space)[:, :, points] * (variance.ravel() > 0)
+    heights = np.abs(np.sum(samples.reshape(len(voxels), -1) * dense.T, axis=1))
+    assert error(operator.point_heights().numpy().ravel(), heights) < 1e-5
+
+
+@pytest.mark.parametrize(("name", "samples"), [("2d", 9), ("3d caipi", 6), ("2d", 1)])
+def test_the_kernel_is_the_least_squares_fit_to_all_windows(name, samples):
+    mask, coils = pattern(name), 2
+    lines = skipped_lines(CartesianSampling((*mask.shape, 40), mask[..., None]))
+    block = complex_noise(1, coils, *mask.shape, samples)
+    for kernel in fitted_kernels(torch.from_numpy(block).cfloat(), 1.0, lines, 0.01, select("cpu")):
+        width, rows, wanted = kernel.weights.shape[1], [], []
+        for z, y, x in np.ndindex(*mask.shape, samples - width + 1):
+            sources = kernel.offsets + (z, y)
+            if ((sources >= 0) & (sources < mask.shape)).all():
+                rows.append(np.ravel([block[:, k, j, x : x + width].T for k, j in sources]))
+                wanted.append(block[:, z, y, x + width // 2])
+        gram = np.conj(rows).T @ rows
+        gram += 0.01 * gram.diagonal().mean() * np.eye(len(gram))
+        weights = np.linalg.solve(gram, np.conj(rows).T @ wanted)
+        assert error(kernel.weights.numpy().ravel(), weights.ravel()) < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -228,3 +257,13 @@ def test_it_agrees_with_gadgetrons_grappa(shared, tmp_path):
     g, their_g = ours[G][inside], theirs[G][inside] / 100
     assert abs(np.median(g) / np.median(their_g) - 1) < 0.1
     assert np.corrcoef(g, their_g)[0, 1] > 0.8
+
+
+def test_a_slice_that_moves_late_in_a_series_is_placed_against_its_calibration_anew():
+    shape = (40, 36)
+    series = cartesian(shape, calibration=0).repeated(4)
+    scan = with_separate_calibration(series, coil_images(shape), shape)
+    for readout in scan.imaging:
+        readout.position[2] += 100 * (readout.idx.repetition == 3)
+    reply = replay(scan.with_noise(FAINT_WHITE_NOISE), GRAPPA)
+    assert ["100 mm from" in str(reply.meta(frame=n)) for n in range(4)] == [0, 0, 0, 1]

@@ -93,13 +93,20 @@ def _unit(vectors: Tensor) -> Tensor:
 
 def _interpolated(coarse: Tensor, shape: Shape) -> Tensor:
     """Periodic images (coil, z, y, x) in FFT order to a centred grid of `shape`, linearly."""
-    for axis, size in zip(SPACE, shape, strict=True):
+    coarse = coarse.contiguous()
+    for axis in reversed(SPACE):  # x first, which is the dearest for each value
+        size = shape[axis]
         side = coarse.shape[axis]
         position = centred_range(size) * side / size
         below = np.floor(position).astype(int)
         matrix = np.zeros((size, side))
         matrix[np.arange(size), below % side] += 1 - (position - below)
         matrix[np.arange(size), (below + 1) % side] += position - below
-        values = coarse.movedim(axis, -1) @ torch.from_numpy(matrix.T).to(coarse)
-        coarse = values.movedim(-1, axis)
-    return coarse.contiguous()
+        weights = torch.from_numpy(matrix).to(coarse)
+        if axis == -1:
+            coarse = coarse @ weights.T
+        elif (size, side) != (1, 1):  # as real numbers, which move no axis in memory
+            parts = torch.view_as_real(coarse).flatten(axis)
+            parts = weights.real.contiguous().expand(*parts.shape[:-2], -1, -1) @ parts
+            coarse = torch.view_as_complex(parts.unflatten(-1, (*shape[axis + 1 :], 2)))
+    return coarse

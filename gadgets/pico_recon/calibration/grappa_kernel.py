@@ -18,7 +18,6 @@ from ..base.arrays import Array, power
 from ..base.compute import Compute
 from ..base.errors import InputError
 from ..encoding.skipped_lines import SkippedLines
-from ..solvers.gram import gram_matrix
 from .patch_space import PatchSpace
 
 # Source lines, and samples along the readout. In 2D these are Gadgetron's defaults. In 3D they
@@ -35,6 +34,7 @@ _WEIGHTS_PER_SAMPLE = 0.1
 # The rounding of AᴴA in single precision reaches about 1e-5 of its mean eigenvalue.
 _LEAST_LAMBDA_IN_SINGLE = 1e-4
 _LEAST_LAMBDA = 1e-10  # keeps a fit to noise-free data from being singular
+_ROWS = 512  # of A in one product, so that threads share the work and a stop need not wait long
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,31 @@ def _equations(block: Tensor, offsets: Array, width: int) -> int:
     return int(np.maximum(np.subtract(block.shape[1:], (*_span(offsets), width - 1)), 0).prod())
 
 
+def _gram_of_windows(windows: Tensor, compute: Compute) -> Tensor:
+    """AᴴA, for A as (line, place along x, source, sample along x, coil).
+
+    The next sample of a window is this one of the next window. So the sum for samples j + 1 and
+    k + 1 is that for j and k, without the first window of each line and with one more at its end.
+    """
+    _, _, sources, width, coils = windows.shape
+    rows, first = windows.flatten(0, 1), windows[:, 0, :, :-1].flatten(1)
+    last = windows[:, -1, :, 1:].flatten(1)
+    shorter = (sources, width - 1, coils)
+    change = (last.mH @ last - first.mH @ first).view(*shorter, *shorter)
+
+    def first_sample_with_all(some: slice) -> Tensor:
+        return rows[some, :, 0].flatten(1).mH @ rows[some].flatten(1)
+
+    parts = [slice(start, start + _ROWS) for start in range(0, len(rows), _ROWS)]
+    top = torch.stack(list(compute.map(first_sample_with_all, parts))).sum(0)
+    gram = windows.new_empty((sources, width, coils) * 2)
+    gram[:, 0] = top.view(sources, coils, sources, width, coils)
+    gram[:, :, :, :, 0] = top.mH.reshape(sources, width, coils, sources, coils)
+    for j in range(1, width):
+        gram[:, j, :, :, 1:] = gram[:, j - 1, :, :, :-1] + change[:, j - 1]
+    return gram.view(sources * width * coils, -1)
+
+
 class _Fit:
     """A and the factor of AᴴA + λ'I, for `sources` (source, z y) in a window of `extent` lines."""
 
@@ -124,7 +149,8 @@ class _Fit:
         self._shape = (len(sources), width, len(block), len(block))
         columns = [self._shifted(z, y, x) for z, y in sources for x in range(width)]
         self._matrix = torch.cat(columns, dim=1)
-        self._gram = gram_matrix(self._matrix, compute)
+        windows = self._matrix.view(-1, self._places[2], *self._shape[:3])
+        self._gram = _gram_of_windows(windows, compute)
         gram = self._gram.to(torch.complex128, copy=True)
         diagonal = gram.diagonal()
         diagonal += max(lambda_, _LEAST_LAMBDA) * diagonal.real.mean()

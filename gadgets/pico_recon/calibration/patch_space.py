@@ -28,9 +28,8 @@ class PatchSpace:
     """On the host."""
 
     outside: Tensor  # (entry, entry)
-    usual: (
-        float  # the most of the calibration's own power that can lie outside; more if it is noisy
-    )
+    usual: float  # the most of the calibration's own power that can lie outside
+    noise_gain: float  # the power that lies outside, of a patch of noise with a variance of 1
 
     @classmethod
     def of(cls, gram: Tensor, noise: float) -> "PatchSpace":
@@ -40,11 +39,11 @@ class PatchSpace:
         identity = torch.eye(len(gram), device=gram.device)
         shifted = (gram / threshold + identity).to(torch.complex64)
         outside = torch.cholesky_inverse(torch.linalg.cholesky(shifted))
-        return cls(outside.cpu(), threshold / (4 * mean))
+        return cls(outside.cpu(), threshold / (4 * mean), float(power(outside).sum()))
 
     def unexplained(self, patches: Tensor, variance: float) -> float:
         """The share of the norm of `patches` (patch, entry), whose noise has that `variance`."""
         total = float(power(patches).sum(dtype=torch.float64))
         found = float(power(patches @ self.outside).sum(dtype=torch.float64))
-        noise = _NOISE_ALLOWANCE * variance * len(patches) * float(power(self.outside).sum())
+        noise = _NOISE_ALLOWANCE * variance * len(patches) * self.noise_gain
         return math.sqrt(max(0.0, (found - noise) / total - self.usual)) if total else 0.0

@@ -64,7 +64,7 @@ class Preparation:
         self._faults = FaultsOfScan()
         self._ghosts = Ghosts()
         self._delays = Delays() if header.has_nominal_trajectory else None
-        self._references: dict[int, _Reference] = {}  # of simultaneous slices
+        self._references: dict[int, _Reference] = {}  # by slice
 
     def prepared(self, sharing: Group, of_scan: Notices) -> list[Prepared]:
         """Frames with the same readouts: one, or simultaneous slices."""
@@ -95,18 +95,23 @@ class Preparation:
     def _reference(
         self, raw: RawFrame, calibration: Calibration, readouts: list[Readout], imaging: Imaging
     ) -> _Reference:
-        """That of a simultaneous slice is kept, since a series has it for every volume."""
+        """One that comes again is kept, since a series has it for every volume."""
         if not calibration.readouts:
             return _Reference(None, View())
         stamp = stamp_of(raw, readouts)
-        key = (calibration.identity, imaging.geometry, stamp.position, stamp.read_dir)
-        reference = self._references.get(raw.key.slice)
-        if reference is None or reference.key != key:
-            warnings: list[Notice] = []
-            lines, view = self._builder(raw, calibration).reference(readouts, imaging, warnings)
-            reference = _Reference(lines, view, tuple(warnings), key)
-        if raw.position:
-            self._references[raw.key.slice] = reference
+        place = (stamp.position, stamp.read_dir, stamp.phase_dir, stamp.slice_dir)
+        grid = (imaging.geometry, imaging.space, imaging.stretch, imaging.kspace.sampling.shape)
+        channels, encoding = len(imaging.kspace.data), raw.key.encoding
+        key = (tuple(calibration.readouts), encoding, channels, grid, imaging.delay, place)
+        earlier = self._references.get(raw.key.slice)
+        comes_again = earlier is not None and earlier.key == key
+        if earlier and comes_again and earlier.lines is not None:
+            return earlier
+        warnings: list[Notice] = []
+        lines, view = self._builder(raw, calibration).reference(readouts, imaging, warnings)
+        reference = _Reference(lines, view, tuple(warnings), key)
+        is_kept = comes_again or bool(raw.position)
+        self._references[raw.key.slice] = reference if is_kept else _Reference(None, view, key=key)
         return reference
 
     def subset(

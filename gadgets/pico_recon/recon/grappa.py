@@ -36,7 +36,7 @@ from ..variance.interface import Propagation
 from .cache import Cache, Entry
 from .direct_noise import combined_domain, direct_noise_and_response
 from .grappa_check import calibration_mismatch, grappa_warnings
-from .grappa_operator import GrappaOperator
+from .grappa_operator import GrappaOperator, by_columns
 from .interface import Reconstructed, SharedVariance
 from .slice_grappa import SliceGrappa
 
@@ -54,6 +54,7 @@ class _Model:
     lines: SkippedLines
     kernels: list[Kernel]
     combination: Tensor
+    gain: Tensor
     shared: SharedVariance
 
     @property
@@ -64,8 +65,7 @@ class _Model:
         return GrappaOperator(self.sampling, self.lines, self.kernels, self.combination, compute)
 
     def propagation(self, compute: Compute, deadline: float) -> Propagation:
-        coils, gain = len(self.combination), summed_power(self.combination)
-        domain = combined_domain(self.sampling, coils, gain, compute)
+        domain = combined_domain(self.sampling, len(self.combination), self.gain, compute)
         return direct_noise_and_response(
             self.operator(compute), domain, self.sampling.covered_share
         )
@@ -77,11 +77,16 @@ class _Calibrated:
 
     compression: Tensor | None
     combination: Tensor
+    gain: Tensor  # Σ_c |p_c|²
     unit: float
+
+    @classmethod
+    def of(cls, compression: Tensor | None, combination: Tensor, unit: float) -> "_Calibrated":
+        return cls(compression, by_columns(combination), summed_power(combination), unit)
 
     @property
     def nbytes(self) -> int:
-        return self.combination.nbytes
+        return self.combination.nbytes + self.gain.nbytes
 
 
 class Grappa:
@@ -150,11 +155,11 @@ class Grappa:
             maps = walsh_maps(block.to(compute.device), shape, compute).cpu()
             centres = centres_of(frame, None, settings.calibration_size, compute)
             phase.turn(maps, transform, coil_signals(centres, frame, compute))
-            return _Calibrated(compression, maps.conj_physical_(), 1.0)
+            return _Calibrated.of(compression, maps.conj_physical_(), 1.0)
         given = calibrate(frame, self._given, settings, self._cache.phase_of, compute)
         sensitivity = summed_power(given.maps)
         weights = given.maps.conj() * torch.where(sensitivity > 0, 1 / sensitivity, 0)
-        return _Calibrated(compression, weights, given.unit)
+        return _Calibrated.of(compression, weights, given.unit)
 
     def _model(self, frame: Frame, calibrated: _Calibrated, compute: Compute) -> _Model:
         sampling = frame.kspace.sampling
@@ -167,7 +172,7 @@ class Grappa:
             block = block.to(compute.device)
             kernels = fitted_kernels(block, variance, lines, self._lambda, compute)
         shared = SharedVariance(calibrated.combination.nbytes)
-        return _Model(sampling, lines, kernels, calibrated.combination, shared)
+        return _Model(sampling, lines, kernels, calibrated.combination, calibrated.gain, shared)
 
 
 def _calibration_block(frame: Frame, compression: Tensor | None) -> tuple[Tensor, float]:

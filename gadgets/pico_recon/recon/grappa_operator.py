@@ -24,10 +24,19 @@ from ..base.lazy import lazy_property
 from ..calibration.grappa_kernel import Kernel
 from ..encoding.cartesian import CartesianSampling
 from ..encoding.skipped_lines import SkippedLines
-from .grappa_terms import Path, ShortLines, along_x, fft_order, terms_of
+from .grappa_series import Series
+from .grappa_terms import Path, ShortLines, along_x, fft_order, filling_of
 
 _LINES = (1, 2)  # the axes of kz and ky in arrays (x, z, y, coil)
 _ROUNDING = 1e-9  # eigenvalues of N below this share of the largest are 0
+# The series multiplies all rows of the paths' weights with each other. By a count of operations,
+# a column repays that if it has this many voxels for each row.
+_VOXELS_FOR_A_ROW = 3
+
+
+def by_columns(combination: Tensor) -> Tensor:
+    """The same p (coil, z, y, x), lying in memory in the order in which the operator reads it."""
+    return combination.permute(3, 1, 2, 0).contiguous().permute(3, 1, 2, 0)
 
 
 class GrappaOperator:
@@ -48,11 +57,10 @@ class GrappaOperator:
         where = sampling.mask.any(axis=2)
         acquired, shape, device = np.argwhere(where), sampling.shape, compute.device
         self._places = fft_order(acquired, shape).to(device)
-        self._terms = [
-            term
-            for kernel in kernels
-            for term in terms_of(kernel, acquired, lines.sources[where], shape, device)
+        self._fillings = [
+            filling_of(kernel, acquired, lines.sources[where], shape, device) for kernel in kernels
         ]
+        self._terms = [term for filling in self._fillings for term in filling.terms]
         self._measured = np.broadcast_to(sampling.mask, shape)[where]  # (line, kx)
         self._short = ShortLines(self._terms, acquired, self._measured, shape)
         self._samples: slice | Tensor = slice(None)  # their places among those of whole lines
@@ -65,13 +73,21 @@ class GrappaOperator:
         readouts[:, self._samples] = data.to(readouts)
         hybrid = along_x(readouts.view(self._coils, -1, nx), -1, inverse=True).permute(2, 1, 0)
         self._short.subtract(hybrid)
+        # Each line of the grid is a filled one, or else an acquired one, or else the line of zeros.
+        count = len(self._places)
+        order = self._places.new_full((nz * ny,), count)
+        order[self._places] = torch.arange(count, device=order.device)
+        first = count + 1
+        for filling in self._fillings:
+            last = first + len(filling.targets)
+            order[filling.targets], first = torch.arange(first, last, device=order.device), last
+        short = torch.nonzero(order[self._places] > count)[:, 0]  # both filled and acquired
 
         def columns(x: slice) -> Tensor:
-            acquired = hybrid[x].contiguous()
-            grid = acquired.new_zeros((len(acquired), nz * ny, self._coils))
-            grid[:, self._places] = acquired
-            for term in self._terms:
-                grid[:, term.targets] += acquired[:, term.sources] @ term.path.weights[x]
+            acquired = torch.nn.functional.pad(hybrid[x], (0, 0, 0, 1)).contiguous()
+            filled = [filling.of(acquired, x) for filling in self._fillings]
+            grid = torch.cat([acquired, *filled], 1).index_select(1, order)
+            grid[:, self._places[short]] += acquired[:, short]
             images = torch.fft.ifftn(grid.view(-1, nz, ny, self._coils), dim=_LINES, norm="ortho")
             centred: Tensor = torch.fft.fftshift(images, _LINES)
             return (centred * self._combination[x]).sum(-1)
@@ -94,47 +110,77 @@ class GrappaOperator:
 
     def variance(self) -> Tensor:
         """For σ² = 1."""
-        values, vectors = np.linalg.eigh(self._shared_lines(self._sampling.variance))
+        shared = self._shared_lines(self._sampling.variance)
+        nz, ny, _ = self._sampling.shape
+        # Only in a volume are there many more paths than steps along y.
+        if min(nz, ny) > 1 and nz * ny > _VOXELS_FOR_A_ROW * len(shared) * self._coils:
+            return self._variance_as_series(shared)
+        return self._variance_by_paths(shared)
+
+    def _variance_by_paths(self, shared: Array) -> Tensor:
+        values, vectors = np.linalg.eigh(shared)
         kept = values > _ROUNDING * values[-1]
         factor = (vectors[:, kept] * np.sqrt(values[kept])).T  # Q (rank, d), such that N = QᵀQ
         root = torch.from_numpy(factor).to(self._compute.device, torch.float32)
-
-        def variance(paths: Tensor) -> Tensor:
-            independent = root @ torch.view_as_real(paths).flatten(1)
-            return independent.square_().sum(0).view(*paths.shape[1:3], -1).sum(-1)
-
-        return self._from_paths(variance)
-
-    def point_heights(self, step: int = 1) -> Tensor:
-        """Σ_d (lines used at d) · V_d · S, with the coil maps S that the combination implies."""
-        used = self._shared_lines(self._sampling.variance > 0)[0].copy()
-        lines = torch.from_numpy(used).to(self._combination)
-
-        def height(paths: Tensor) -> Tensor:
-            gain = power(paths[0]).sum(-1)
-            total = (torch.tensordot(lines, paths, 1) * paths[0].conj()).sum(-1).abs()
-            return torch.where(gain > 0, total / gain, 0)
-
-        return self._from_paths(height, step)
-
-    def _from_paths(self, reduce: Callable[[Tensor], Tensor], step: int = 1) -> Tensor:
-        """A map over the lines of the grid. `reduce` takes V (d, x, voxel, coil) to (x, voxel)."""
         nz, ny, _ = self._sampling.shape
         z, y = np.meshgrid(centred_range(nz) / nz, centred_range(ny) / ny, indexing="ij")
-        offsets = np.array([path.offset for path in self._paths]).reshape(-1, 2)
-        cycles = offsets @ np.stack([z.ravel(), y.ravel()])
+        cycles = self._offsets[1:] @ np.stack([z.ravel(), y.ravel()])
         waves = torch.from_numpy(np.exp(2j * np.pi * cycles)).to(self._combination)
 
         def columns(x: slice) -> Tensor:
-            p = self._combination[x].flatten(1, 2).contiguous()
-            paths = p.new_empty((1 + len(self._paths), *p.shape))
+            p = self._combination[x].flatten(1, 2)
+            paths = p.new_empty((len(shared), *p.shape))  # V (d, x, voxel, coil)
             paths[0] = p
             for values, path, wave in zip(paths[1:], self._paths, waves, strict=True):
                 torch.mul(p @ path.weights[x].mT, wave[:, None], out=values)
-            return reduce(paths).view(-1, nz, ny)
+            independent = root @ torch.view_as_real(paths).flatten(1)
+            return independent.square_().sum(0).view(len(p), nz, ny, -1).sum(-1)
 
-        slabs = self._slabs(1 + len(self._paths), step)
+        return self._map_of(columns, self._slabs(len(shared)))
+
+    def _variance_as_series(self, shared: Array) -> Tensor:
+        """C_δ = Σ N_dd' w_dᵀ conj(w_d'), over d - d' = δ. The term at -δ is its conjugate."""
+        steps = self._offsets[:, None] - self._offsets
+        first, second = np.nonzero(steps[..., 1] >= 0)
+        steps, coils = steps[first, second], self._coils
+        series = Series(steps, shared[first, second] * (1 + (steps[:, 1] > 0)), self._combination)
+        pairs = torch.from_numpy(first * len(shared) + second).to(self._compute.device)
+
+        def columns(x: slice) -> Tensor:
+            w = self._transposed_weights(x).flatten(1, 2)
+            products = (w @ w.mH).view(len(w), len(shared), coils, len(shared), coils)
+            terms = products.transpose(2, 3).flatten(1, 2).index_select(1, pairs)
+            return series.form(self._combination[x], terms).real.clamp_min(0)
+
+        return self._map_of(columns, self._slabs(len(shared)))
+
+    def point_heights(self, step: int = 1) -> Tensor:
+        """Σ_d (lines used at d) · V_d · S, with the coil maps S that the combination implies."""
+        used = self._shared_lines(self._sampling.variance > 0)[0]
+        series = Series(self._offsets, used, self._combination)
+
+        def columns(x: slice) -> Tensor:
+            p = self._combination[x]
+            gain, total = power(p).sum(-1), series.form(p, self._transposed_weights(x)).abs()
+            return torch.where(gain > 0, total / gain, 0)
+
+        return self._map_of(columns, self._slabs(series.copies, step))
+
+    def _map_of(self, columns: Callable[[slice], Tensor], slabs: list[slice]) -> Tensor:
+        """(z, y, x), from `columns` (x, z, y), over the number of lines of the grid."""
+        nz, ny, _ = self._sampling.shape
         return torch.cat(list(self._compute.map(columns, slabs))).permute(1, 2, 0) / (nz * ny)
+
+    def _transposed_weights(self, x: slice) -> Tensor:
+        """w_dᵀ (x, d, target coil, source coil). The first is the direct path's."""
+        identity = torch.eye(self._coils, device=self._compute.device).to(self._combination)
+        direct = identity.expand(len(self._combination[x]), -1, -1)
+        return torch.stack([direct, *(path.weights[x].mT for path in self._paths)], 1)
+
+    @lazy_property
+    def _offsets(self) -> Array:
+        """(d, z y). The first is the direct path's."""
+        return np.array([(0, 0), *(path.offset for path in self._paths)])
 
     @lazy_property
     def _paths(self) -> list[Path]:

@@ -35,25 +35,51 @@ class Term:
     steps: Tensor  # w_ds, (step, source coil, target coil)
 
 
-def terms_of(
+@dataclass(frozen=True)
+class Filling:
+    """What one kernel gives to its missing lines: all of its terms, as one product."""
+
+    terms: list[Term]
+    targets: Tensor  # (target,) flat indices into the grid of lines, in FFT order
+    sources: Tensor  # (target · term,) their lines; one past the last stands for zeros
+    weights: Tensor  # (x, term · source coil, target coil)
+
+    def of(self, lines: Tensor, x: slice) -> Tensor:
+        """(x, target, coil), from the acquired `lines` and a line of zeros, in those columns."""
+        sources = lines.index_select(1, self.sources).view(len(lines), len(self.targets), -1)
+        return sources @ self.weights[x]
+
+
+def filling_of(
     kernel: Kernel, acquired: Array, is_source: Array, shape: Shape, device: torch.device
-) -> Iterator[Term]:
+) -> Filling:
     """`acquired` (line, z y) are the lines' places. `is_source` (line,) marks the lattice's."""
     nz, ny, nx = shape
     weights = kernel.weights.to(device)
-    in_hybrid = _waves(nx, weights.shape[1]).to(weights) @ weights.flatten(2)
-    is_target = np.zeros((nz, ny), bool)
-    is_target[tuple(kernel.targets.T)] = True
-    for to_source, steps, values in zip(kernel.offsets, weights, in_hybrid, strict=True):
+    count, width, coils, _ = weights.shape
+    in_hybrid = _waves(nx, width).to(weights) @ weights.transpose(0, 1).flatten(1)
+    in_hybrid = in_hybrid.view(nx, count, coils, coils)
+    target_at = np.full((nz, ny), -1)
+    target_at[tuple(kernel.targets.T)] = np.arange(len(kernel.targets))
+    terms, sources = [], np.full((len(kernel.targets), count), len(acquired))
+    for index, to_source in enumerate(kernel.offsets):
         reached = acquired - to_source
         used = is_source & ((reached >= 0) & (reached < (nz, ny))).all(axis=1)
-        used[used] = is_target[tuple(reached[used].T)]
-        yield Term(
-            Path(-to_source, used[:, None], values.view(nx, *steps.shape[1:])),
+        used[used] = target_at[tuple(reached[used].T)] >= 0
+        sources[target_at[tuple(reached[used].T)], index] = np.flatnonzero(used)
+        term = Term(
+            Path(-to_source, used[:, None], in_hybrid[:, index]),
             sources=torch.from_numpy(np.flatnonzero(used)).to(device),
             targets=fft_order(reached[used], shape).to(device),
-            steps=steps,
+            steps=weights[index],
         )
+        terms.append(term)
+    return Filling(
+        terms,
+        targets=fft_order(kernel.targets, shape).to(device),
+        sources=torch.from_numpy(sources.ravel()).to(device),
+        weights=in_hybrid.flatten(1, 2),
+    )
 
 
 def fft_order(lines: Array, shape: Shape) -> Tensor:
