@@ -41,6 +41,7 @@ CASES = {
         speed.variable_density,
         speed.large_volume,
         speed.stack_of_stars,
+        speed.radial_3d,
         speed.volume,
         speed.repetitions,
         speed.first_order_tv,

@@ -10,7 +10,7 @@ import scipy.io
 from pico_recon.base.arrays import Array, Shape, centred_range
 from pico_recon.settings import Settings
 from pico_recon.settings_files import with_preset
-from pico_recon.simulate.kspace import along, on_grid, poisson_disc, radial
+from pico_recon.simulate.kspace import along, on_grid, poisson_disc, radial, radial_3d
 from pico_recon.simulate.objects import channel_covariance, loop_coils, phantom, textured_phantom
 from pico_recon.simulate.scans import NOISE_LEVEL, RawScan, cartesian_scan, copy_of, trajectory_scan
 
@@ -96,6 +96,13 @@ def stack_of_stars(shape: Shape, coils: int, spokes: int) -> tuple[Case, Case]:
     slices = RawScan(planes[0].repeated(shape[0], "slice").header, readouts)
     unused = np.empty(0)  # no peer runs these
     return Case(_noisy(volume, coils), shape, unused), Case(_noisy(slices, coils), shape, unused)
+
+
+def radial_volume(size: int, coils: int, spokes: int) -> Case:
+    shape, trajectory = (size, size, size), radial_3d(spokes, 2 * size)
+    signal = along(trajectory, phantom(shape) * loop_coils(coils, shape))
+    scan = _noisy(trajectory_scan(signal, trajectory, shape), coils)
+    return Case(scan, shape, np.empty(0))  # no peer runs it
 
 
 def ge_spiral(shared: Path, step: int) -> Case:

@@ -179,6 +179,12 @@ def stack_of_stars(bench: Bench) -> Iterator[Row]:
     )
 
 
+def radial_3d(bench: Bench) -> Iterator[Row]:
+    run = bench.run(cases.radial_volume(48, 8, 900))
+    name = "3D radial 48³, 8 coils, 900 spokes (R = 4), own maps"
+    yield Row(name, f"{run.seconds:.1f} s ({_accuracy(run, bench.truth(run))})")
+
+
 def volume(bench: Bench) -> Iterator[Row]:
     case = cases.cartesian((128, 256, 256), 16, (2, 2))
     run = dataclasses.replace(bench.run(case), model=None, solver=None)  # BART needs the memory

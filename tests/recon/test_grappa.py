@@ -120,7 +120,7 @@ def test_the_kernel_is_the_least_squares_fit_to_all_windows(name, samples):
     for kernel in fitted_kernels(torch.from_numpy(block).cfloat(), 1.0, lines, 0.01, select("cpu")):
         width, rows, wanted = kernel.weights.shape[1], [], []
         for z, y, x in np.ndindex(*mask.shape, samples - width + 1):
-            sources = kernel.offsets + (z, y)
+            sources = np.add(kernel.offsets, (z, y))
             if ((sources >= 0) & (sources < mask.shape)).all():
                 rows.append(np.ravel([block[:, k, j, x : x + width].T for k, j in sources]))
                 wanted.append(block[:, z, y, x + width // 2])
