@@ -16,7 +16,7 @@ from pico_recon.scan.faults.raw import from_arrays
 from pico_recon.settings import Settings
 from pico_recon.simulate.epi import epi_scan
 from pico_recon.simulate.kspace import along, on_grid, radial, spiral
-from pico_recon.simulate.objects import channel_covariance
+from pico_recon.simulate.objects import channel_covariance, loop_coils
 from pico_recon.simulate.scans import RawScan
 from support.cases import (
     COILS,
@@ -104,17 +104,23 @@ def spike(data):
     data[1, 4, data.shape[2] * 4 // 5] += np.abs(data).max() / 2
 
 
+def long_spike(data, samples=6):
+    first = data.shape[2] * 4 // 5 - samples // 2
+    data[:, 4, first : first + samples] += np.abs(data).max() / 2 * gaussian(len(data), samples)
+
+
 NAMED = [
     (dead, "channel_dead", "channel 2 (C2) is dead in the imaging"),
     (dies, "channel_dead", "channel 2 (C2) is dead from readout"),
     (drops_out, "channel_dead", "channel 2 (C2) is dead in some readouts"),
-    (loses_its_signal, "channel_dead", "channel 2 (C2) holds no signal from readout"),
+    (loses_its_signal, "channel_dead", "channel 2 (C2) holds no signal in some readouts"),
     (duplicated, "channel_duplicated", "channel 4 (C4) duplicates channel 1 (C1)"),
     (noisier, "channel_noise_level", "channel 3 (C3) has about 3 times"),
     (clipped_parts, "samples_clipped", "clipped in channel"),
     (clipped_integers, "samples_clipped", "clipped in channel"),
     (clipped_magnitude, "samples_clipped", "clipped in channel"),
     (spike, "spike", "spike in readout"),
+    (long_spike, "spike", "spike in readout"),
 ]
 
 
@@ -154,6 +160,50 @@ def test_arrays_get_the_same_checks(fault, code, k):
     fault(data)
     raw = from_arrays(data.astype(np.complex64), k)
     assert codes(data_faults(raw, whitening(COVARIANCE, "scan"))) == (code,)
+
+
+def noisy_kspace(shape, level):
+    return (on_grid(coil_images(shape)) / level + gaussian(COILS, *shape)).astype(np.complex64)
+
+
+def faults_against_unit_noise(data):
+    return data_faults(from_arrays(data, None), whitening(np.eye(len(data)), "scan"))
+
+
+@pytest.mark.parametrize("noise", [0, 1], ids=["zeros", "noise"])
+@pytest.mark.parametrize("half", [np.s_[:24], np.s_[24:]], ids=["first", "second"])
+@pytest.mark.parametrize("order", ["linear", "reversed", "centric"])
+def test_a_channel_that_is_dead_in_either_half_is_named_in_any_order(order, half, noise):
+    lines = np.arange(0, 96, 2)
+    centric = lines[np.argsort(np.abs(lines - 48), kind="stable")]
+    lines = {"linear": lines, "reversed": lines[::-1], "centric": centric}[order]
+    data = noisy_kspace((96, 96), 0.001)[:, lines]
+    assert not faults_against_unit_noise(data)
+    data[2, half] = noise * gaussian(24, 96, seed=2)
+    [warning] = faults_against_unit_noise(data)
+    assert warning.code.published == "channel_dead"
+    assert warning.text.startswith("channel 2 ")
+
+
+def test_zeros_in_half_of_a_channel_are_named_without_noise_too():
+    data = on_grid(coil_images(SHAPE)).astype(np.complex64)
+    dies(data)
+    assert codes(faults_against_unit_noise(data)) == ("channel_dead",)
+
+
+@pytest.mark.parametrize("samples", [2, 4, 6, 12, 30])
+def test_a_spike_of_any_length_is_named(samples):
+    data = noisy_kspace((96, 96), 0.01)
+    long_spike(data, samples)
+    [warning] = faults_against_unit_noise(data)
+    assert "spike in readout 4," in warning.text
+
+
+def test_the_streaks_of_a_box_are_no_long_spikes():
+    box = np.zeros((64, 64))
+    box[:, 30:34] = box[20:24] = 1
+    data = on_grid(loop_coils(COILS, box.shape) * box) * 1000 + gaussian(COILS, *box.shape)
+    assert not faults_against_unit_noise(data.astype(np.complex64))
 
 
 @pytest.mark.parametrize("method", ["sense", "grappa", "tv", "rss"])
@@ -264,7 +314,9 @@ def test_other_peoples_scans_get_no_warning(shared, name):
     assert not any(by_frame)
 
 
-@pytest.mark.parametrize(("fault", "code"), [(clipped_parts, "samples_clipped"), (spike, "spike")])
+@pytest.mark.parametrize(
+    ("fault", "code"), [(clipped_parts, "samples_clipped"), (spike, "spike"), (long_spike, "spike")]
+)
 def test_faults_are_found_in_a_real_scan(shared, fault, code):
     content = scipy.io.loadmat(shared / "scans/phantom_and_noise.mat")
     data, noise = content["S"].T.astype(np.complex64), np.cov(content["N"].reshape(-1, 16).T)

@@ -82,7 +82,7 @@ class Code(enum.Enum):
         "Lower the receiver's gain.",
     )
     SPIKE = (
-        "A sample stands far above its neighbours in k-space, and lays stripes over the image.",
+        "Samples stand far above their neighbours in k-space, and lay stripes over the image.",
         "Repeat the scan. The maps do not show the stripes.",
     )
     # The header and the sampling

@@ -1,14 +1,18 @@
 """Samples that stand far above all their neighbours in k-space, as after a spark.
 
 A spike lays stripes over the image. An object cannot make one, except at the centre of k-space:
-its peaks span several readouts, and have a partner at -k.
+its peaks span several readouts, and have a partner at -k. A spark may last many samples, so each
+readout is searched for spikes of several lengths.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ...base.arrays import Array
+from ...base.lazy import lazy_property
 from ...base.notices import Code, Notice
 from .survey import Survey
 
@@ -20,23 +24,27 @@ _NEIGHBOURS = 24
 # image. Fainter ones than this change the noise by under 2%, and real scans have them.
 _FAINTEST_STRIPES = 0.2
 _RINGING = 2  # samples to each side, over which a receiver's filter spreads a spike
+_REACHES = (_RINGING, 8, 32)  # samples to each side of its peak, within which a spike ends
 _BESIDE = 5  # samples to each side, beyond those, that a spike must exceed
 # A piece of a readout gives only a few neighbours, so that these lie in all directions.
 _PIECE, _FROM_A_PIECE = 32, 3  # samples
 _PIECES_SEARCHED = 48
 # The centre of k-space reaches to this share of its extent, or to this many samples.
 _CENTRE, _CENTRAL_SAMPLES = 0.05, 3
-_MOST_EXAMINED = 8
+_MOST_EXAMINED = 8  # peaks for each reach
 _NAMED = 3
-_ROWS = 256  # readouts that are screened at once
+
+
+class _Peak(NamedTuple):
+    readout: int
+    sample: int
+    reach: int
 
 
 def spikes(survey: Survey) -> list[Notice]:
-    candidates = _candidates(survey)
-    if not candidates:
-        return []
     pieces = _Pieces(survey)
-    readouts = sorted({place[0] for place in candidates if _is_spike(survey, pieces, *place)})
+    peaks = (peak for reach in _REACHES for peak in _candidates(survey, reach))
+    readouts = sorted({peak.readout for peak in peaks if _is_spike(survey, pieces, peak)})
     if not readouts:
         return []
     listed = "; ".join(map(survey.readout_name, readouts[:_NAMED]))
@@ -47,67 +55,91 @@ def spikes(survey: Survey) -> list[Notice]:
     return [Notice(Code.SPIKE, text)]
 
 
-def _candidates(survey: Survey) -> list[tuple[int, int]]:
-    """(readout, sample) of the peaks that stand out most from their own readout and the next."""
-    floor = max(1.0, float(survey.step.max()))
+def _candidates(survey: Survey, reach: int) -> list[_Peak]:
+    """The peaks that stand out most from their own readout and the next."""
+    envelope, floor = survey.envelope, max(1.0, float(survey.step.max()))
     faintest = _FAINTEST_STRIPES * survey.lengths.sum() ** 0.5
-    reach = _RINGING + _BESIDE
-    found = []
-    for first in range(0, len(survey.envelope), _ROWS):
-        rows = np.pad(survey.envelope[first : first + _ROWS], [(0, 0), (reach, reach)])
-        heights = rows[:, reach:-reach]
-        width = heights.shape[1]
-        beside = np.full_like(heights, floor)
-        for shift in range(_BESIDE):
-            for start in (shift, 2 * reach - shift):
-                np.maximum(beside, rows[:, start : start + width], out=beside)
-        for row, sample in np.argwhere(heights > np.maximum(_ABOVE * beside, faintest)):
-            readout, near = first + row, slice(max(0, sample - _RINGING), sample + _RINGING + 1)
-            height = heights[row, sample]
-            adjacent = survey.envelope[max(0, readout - 1) : readout + 2, near].max(axis=1)
-            if height == heights[row, near].max() and (
-                len(adjacent) == 1 or height > _ABOVE * adjacent.min()
-            ):
-                found.append((height / beside[row, sample], int(readout), int(sample)))
-    return [(readout, sample) for _, readout, sample in sorted(found)[-_MOST_EXAMINED:]]
+    lowest = max(_ABOVE * floor, faintest / (2 * reach + 1) ** 0.5)
+    rows = np.flatnonzero(survey.peak.max(axis=1) > lowest)
+    heights = envelope[rows]
+    beside = np.maximum(floor, _highest_beside(heights, reach))
+    is_peak = heights == maximum_filter1d(heights, 2 * reach + 1)
+    row, sample = np.nonzero(is_peak & (heights > np.maximum(_ABOVE * beside, lowest)))
+    readout, height = rows[row], heights[row, sample]
+    near = sample[:, None] + np.arange(-reach, reach + 1)
+    own, before, after = (_amplitudes(envelope, readout + step, near) for step in (0, -1, 1))
+    duration = np.count_nonzero(2 * own > height[:, None], axis=1)
+    stands_out = height * duration**0.5 > faintest
+    if len(envelope) > 1:
+        before[readout == 0], after[readout == len(envelope) - 1] = np.inf, np.inf
+        stands_out &= height > _ABOVE * np.minimum(before.max(axis=1), after.max(axis=1))
+    order = np.argsort(height / beside[row, sample], kind="stable")
+    chosen = order[stands_out[order]][-_MOST_EXAMINED:]
+    return [_Peak(int(readout[n]), int(sample[n]), reach) for n in chosen]
+
+
+def _highest_beside(heights: Array, reach: int) -> Array:
+    """(readout, sample): the largest of the _BESIDE samples beyond `reach`, on either side."""
+    distance = reach + 1 + _BESIDE // 2
+    highest = maximum_filter1d(np.pad(heights, [(0, 0), (distance, distance)]), _BESIDE)
+    result: Array = np.maximum(highest[:, : -2 * distance], highest[:, 2 * distance :])
+    return result
+
+
+def _amplitudes(envelope: Array, readouts: Array, samples: Array) -> Array:
+    """(peak, sample) for `readouts` (peak,) and `samples` (peak, sample); 0 beyond their ends."""
+    is_inside = (samples >= 0) & (samples < envelope.shape[1])
+    result: Array = envelope[readouts[:, None] % len(envelope), samples * is_inside] * is_inside
+    return result
 
 
 class _Pieces:
     """The readouts in short pieces, to find the neighbours of a point of any trajectory."""
 
     def __init__(self, survey: Survey) -> None:
-        paths = [_k(survey, readout)[::_PIECE].copy() for readout in range(len(survey.envelope))]
-        self._starts = np.concatenate(paths)
-        self._readouts = np.repeat(np.arange(len(paths)), [len(path) for path in paths])
-        self._samples = np.concatenate([_PIECE * np.arange(len(path)) for path in paths])
-        self.extent = float(np.abs(self._starts).max())
+        self._survey = survey
+
+    @lazy_property
+    def _starts(self) -> tuple[Array, Array, Array]:
+        """The k, the readout and the sample of each. Most frames never need them."""
+        paths = [_k(self._survey, n)[::_PIECE].copy() for n in range(len(self._survey.envelope))]
+        readouts = np.repeat(np.arange(len(paths)), [len(path) for path in paths])
+        samples = np.concatenate([_PIECE * np.arange(len(path)) for path in paths])
+        return np.concatenate(paths), readouts, samples
+
+    @lazy_property
+    def extent(self) -> float:
+        return float(np.abs(self._starts[0]).max())
 
     def near(self, point: Array) -> Iterator[tuple[int, int]]:
         """(readout, sample) at which the pieces start that are nearest."""
-        distances = np.linalg.norm(self._starts - point, axis=1)
-        for n in np.argsort(distances, kind="stable")[:_PIECES_SEARCHED]:
-            yield int(self._readouts[n]), int(self._samples[n])
+        k, readouts, samples = self._starts
+        for n in np.argsort(np.linalg.norm(k - point, axis=1), kind="stable")[:_PIECES_SEARCHED]:
+            yield int(readouts[n]), int(samples[n])
 
 
-def _is_spike(survey: Survey, pieces: _Pieces, readout: int, sample: int) -> bool:
-    path = _k(survey, readout)
-    point = path[sample]
+def _is_spike(survey: Survey, pieces: _Pieces, peak: _Peak) -> bool:
+    path = _k(survey, peak.readout)
+    point = path[peak.sample]
     spacing = np.linalg.norm(np.diff(path, axis=0), axis=1).max(initial=0)
-    if np.linalg.norm(point) <= max(_CENTRE * pieces.extent, _CENTRAL_SAMPLES * spacing):
+    radius = np.linalg.norm(point)
+    if radius <= _CENTRAL_SAMPLES * spacing or radius <= _CENTRE * pieces.extent:
         return False
-    around = max(_highest_near(survey, pieces, side, readout, sample) for side in (point, -point))
-    return bool(survey.envelope[readout, sample] > _ABOVE * around)
+    limit = survey.envelope[peak.readout, peak.sample] / _ABOVE
+    # On a readout through the centre, the partner at -k may lie within the peak's reach.
+    return bool(
+        _highest_near(survey, pieces, point, peak) < limit
+        and _highest_near(survey, pieces, -point, peak._replace(reach=_RINGING)) < limit
+    )
 
 
-def _highest_near(
-    survey: Survey, pieces: _Pieces, point: Array, readout: int, sample: int
-) -> float:
-    """The largest amplitude among the neighbours of `point`, other than that sample itself."""
+def _highest_near(survey: Survey, pieces: _Pieces, point: Array, peak: _Peak) -> float:
+    """The largest amplitude among the neighbours of `point`, other than `peak` itself."""
     neighbours = set()
     for other, start in pieces.near(point):
         envelope, k = survey.envelope[other], _k(survey, other)
         samples = np.arange(max(0, start - _PIECE), min(len(k), start + _PIECE))
-        is_itself = (other == readout) & (np.abs(samples - sample) <= _RINGING)
+        is_itself = (other == peak.readout) & (np.abs(samples - peak.sample) <= peak.reach)
         samples = samples[(envelope[samples] > 0) & ~is_itself]
         distances = np.linalg.norm(k[samples] - point, axis=1)
         for n in np.argsort(distances, kind="stable")[:_FROM_A_PIECE]:
