@@ -73,16 +73,16 @@ def by_read(
     raw: RawScan,
     number: int,
     maps: np.ndarray | None = None,
-    basis: np.ndarray | None = None,
+    **inputs: np.ndarray,
 ) -> Result:
-    """The frame whose counter has that `number`. The others are skipped."""
+    """The frame whose counter has that `number`. The others are skipped. `inputs` go to `read`."""
     maps = _given_maps(scan, maps) if scan.gives_maps else None
     options = {"coil_maps": maps, "settings": scan.settings}
     is_early = scan.seed % 3 == 0 or "multiband.factor" in scan.settings
     early, late = (options, {}) if is_early else ({}, options)
     with tempfile.TemporaryDirectory() as name:
         (source := Path(name) / "raw").write_bytes(raw.stream())
-        frames = read(source, basis=basis, **early)
+        frames = read(source, **inputs, **early)
         return reconstruct(next(f for f in frames if f.counters[scan.counter] == number), **late)
 
 
@@ -93,7 +93,7 @@ def inline(scan: Scan, raw: RawScan) -> Reply:
         return through_gadget_in_a_thread(configuration(**settings) + raw.stream())
 
 
-def in_python(scan: Scan, data: np.ndarray) -> Result:
+def in_python(scan: Scan, data: np.ndarray, **inputs: np.ndarray) -> Result:
     """One frame (average, coil, ...), whose lines all have the same number of averages."""
     sampling, kspace = scan.sampling, scan.averaged(data)
     if isinstance(sampling, Pattern):
@@ -112,6 +112,7 @@ def in_python(scan: Scan, data: np.ndarray) -> Result:
         noise_covariance=scan.covariance / scan.averages.max(),
         settings=scan.settings,
         **given,
+        **inputs,
     )
 
 

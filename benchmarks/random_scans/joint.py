@@ -34,12 +34,12 @@ _SEEDS_APART = 1000  # the ordinary scans that one seed may try
 
 
 def two_set_faults(seed: int) -> list[str]:
-    scan = _ordinary_scan(seed, sets=2)
+    scan = ordinary_scan(seed, sets=2)
     return faults_among(f"two sets {seed}, from {scan}", _with_two_sets(scan))
 
 
 def subspace_faults(seed: int) -> list[str]:
-    scan = _ordinary_scan(seed, sets=1)
+    scan = ordinary_scan(seed, sets=1)
     return faults_among(f"subspace {seed}, from {scan}", _in_a_subspace(scan))
 
 
@@ -49,11 +49,11 @@ def multiband_faults(seed: int) -> list[str]:
         is_cartesian = isinstance(pattern, Pattern) and not pattern.calibration.any()
         return is_cartesian and len(pattern.mask) == 1 and len(scan.maps) >= 5
 
-    scan = _ordinary_scan(seed, sets=1, suits=is_plane)
+    scan = ordinary_scan(seed, sets=1, suits=is_plane)
     return faults_among(f"multiband {seed}, from {scan}", _with_simultaneous_slices(scan))
 
 
-def _ordinary_scan(seed: int, sets: int, suits: Callable[[Scan], bool] = bool) -> Scan:
+def ordinary_scan(seed: int, sets: int, suits: Callable[[Scan], bool] = bool) -> Scan:
     """The first that the dense model can take. Its λ keeps more unknowns well posed."""
     for scan in map(random_scan, itertools.count(_SEEDS_APART * seed)):
         has_weights = isinstance(scan.sampling, Pattern) or scan.sampling.weights is not None
@@ -111,7 +111,7 @@ def _in_a_subspace(scan: Scan) -> Findings:
     mix, references = basis, model.references()
     if as_coefficients:
         mix, references = np.eye(components), np.abs(np.linalg.pinv(basis)) ** 2 @ references
-    solved = _solved(model, scan, np.stack([scan.averaged(one) for one in frames], axis=1))
+    solved = solved_by(model, scan, np.stack([scan.averaged(one) for one in frames], axis=1))
     yield from _image(scan, reply, volumes(reply, IMAGE), np.tensordot(mix, solved, 1))
     result = doors.by_read(scan, raw, 0, basis=basis)
     yield "the noise by read", error(result.noise.ravel(), volumes(reply, NOISE).ravel()), SAME
@@ -142,7 +142,7 @@ def _with_two_sets(scan: Scan) -> Findings:
     if reply.errors:
         return
     model = Dense(scan, float(reply.meta()["PICO_Lambda"]), sets.swapaxes(0, 1))
-    images = _solved(model, scan, scan.averaged(frames[-1]))
+    images = solved_by(model, scan, scan.averaged(frames[-1]))
     magnitude = np.linalg.norm(images, axis=0)
     yield from _image(scan, reply, np.abs(volumes(reply, IMAGE)[-1]), magnitude)
     last = doors.by_read(scan, raw, len(frames) - 1, maps=sets)
@@ -180,7 +180,7 @@ def _with_simultaneous_slices(scan: Scan) -> Findings:
     if reply.errors:
         return
     model = Dense(scan, float(reply.meta()["PICO_Lambda"]), maps, shifts)
-    yield from _image(scan, reply, volumes(reply, IMAGE), _solved(model, scan, scan.averaged(data)))
+    yield from _image(scan, reply, volumes(reply, IMAGE), solved_by(model, scan, scan.averaged(data)))
     last = doors.by_read(scan, raw, factor - 1, maps=maps[:, :, 0])
     yield "the noise by read", error(last.noise, volumes(reply, NOISE)[-1, 0]), SAME
     if scan.method in PRIORS:
@@ -190,7 +190,7 @@ def _with_simultaneous_slices(scan: Scan) -> Findings:
         yield from _maps(scan, reply, n, 2 * noise**2, model.reference.variance / sensitivity)
 
 
-def _solved(model: Dense, scan: Scan, data: np.ndarray) -> np.ndarray:
+def solved_by(model: Dense, scan: Scan, data: np.ndarray) -> np.ndarray:
     solve = {"sense": model.image, "tv": model.tv_image, "wavelet": model.wavelet_image}
     return solve[scan.method](data)
 

@@ -57,7 +57,8 @@ class Dense:
     """SENSE, TV and wavelets with the scan's own coil maps, where those are not 0.
 
     Other `maps` may be (coil, component, z, y, x), and images then have that axis too. Each
-    component is moved along y by its entry in `shifts`, in fields of view.
+    component is moved along y by its entry in `shifts`, in fields of view. Off-resonance
+    adds the phase `cycles` (sample, voxel), which is f t.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Dense:
         lambda_: float,
         maps: np.ndarray | None = None,
         shifts: np.ndarray | None = None,
+        cycles: np.ndarray | float = 0.0,
     ) -> None:
         self._scan, self._lambda = scan, lambda_
         self.reference = Reference(scan)
@@ -78,6 +80,7 @@ class Dense:
         else:
             k = sampling.k.reshape(-1, sampling.k.shape[2])
             fourier = fourier_matrix(k, shape[-k.shape[1] :])
+        fourier = fourier * np.exp(-2j * np.pi * cycles)
         self._fourier = fourier[:, np.flatnonzero(self.support) % fourier.shape[1]]
         if shifts is not None:
             lines = np.indices(shape)[1].ravel() - shape[1] // 2

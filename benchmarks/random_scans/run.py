@@ -1,7 +1,7 @@
 """The check of many random scans, on all the cores.
 
 `python -m benchmarks.random_scans.run SEED...` checks single scans. A seed may also be
-`sets:SEED`, `basis:SEED` or `multiband:SEED`.
+`sets:SEED`, `basis:SEED`, `multiband:SEED` or `field:SEED`.
 """
 
 import multiprocessing
@@ -15,6 +15,7 @@ from pico_recon.base.threads import WORKERS
 from ..speed import Bench, Row
 from .check import faults_of
 from .joint import multiband_faults, subspace_faults, two_set_faults
+from .off_resonance import off_resonance_faults
 
 # By name: the check of one seed, and the number of seeds.
 _KINDS = {
@@ -22,6 +23,7 @@ _KINDS = {
     "sets": (two_set_faults, 200),
     "basis": (subspace_faults, 200),
     "multiband": (multiband_faults, 200),
+    "field": (off_resonance_faults, 200),
 }
 
 
