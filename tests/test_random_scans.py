@@ -5,7 +5,9 @@ import dataclasses
 import pytest
 from benchmarks.random_scans.check import faults_of
 from benchmarks.random_scans.joint import multiband_faults, subspace_faults, two_set_faults
+from benchmarks.random_scans.off_resonance import off_resonance_faults
 
+from pico_recon.encoding import off_resonance
 from pico_recon.recon import maps_job
 
 DENSE, REPEATS = 0, 1  # scans whose maps are held against each of the two
@@ -36,6 +38,19 @@ def test_a_random_scan_in_a_subspace_has_no_fault(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_random_scan_of_simultaneous_slices_has_no_fault(seed):
     assert multiband_faults(seed) == []
+
+
+@pytest.mark.parametrize("seed", [0, 4, 5, 12, 15])  # lines in 3D, TV, spiral, a block, radial
+def test_a_random_scan_with_a_field_map_has_no_fault(seed):
+    assert off_resonance_faults(seed) == []
+
+
+def test_a_field_map_that_is_a_tenth_too_weak_is_found(monkeypatch):
+    def weaker(self, maps, sampling, field, *rest, init=off_resonance.OffResonantEncoding.__init__):
+        init(self, maps, sampling, dataclasses.replace(field, times=0.9 * field.times), *rest)
+
+    monkeypatch.setattr(off_resonance.OffResonantEncoding, "__init__", weaker)
+    assert any("the error of the image" in fault for fault in off_resonance_faults(0))
 
 
 @pytest.mark.parametrize(

@@ -180,7 +180,9 @@ def _with_simultaneous_slices(scan: Scan) -> Findings:
     if reply.errors:
         return
     model = Dense(scan, float(reply.meta()["PICO_Lambda"]), maps, shifts)
-    yield from _image(scan, reply, volumes(reply, IMAGE), solved_by(model, scan, scan.averaged(data)))
+    yield from _image(
+        scan, reply, volumes(reply, IMAGE), solved_by(model, scan, scan.averaged(data))
+    )
     last = doors.by_read(scan, raw, factor - 1, maps=maps[:, :, 0])
     yield "the noise by read", error(last.noise, volumes(reply, NOISE)[-1, 0]), SAME
     if scan.method in PRIORS:

@@ -54,8 +54,12 @@ def _has_times(scan: Scan) -> bool:
 
 def _with_a_field(scan: Scan) -> Findings:
     random = np.random.default_rng([scan.seed, 5])
-    settings = scan.settings | {"output.response": scan.method == "sense"}
-    scan = dataclasses.replace(scan, settings=settings)
+    settings = scan.settings | {
+        "output.response": scan.method == "sense",
+        "field_map.accuracy": float(random.choice([1e-3, 1e-5])),
+    }
+    counter = scan.counter.replace("slice", "repetition")  # the frames share one field map
+    scan = dataclasses.replace(scan, settings=settings, counter=counter)
     sampling, dwell = scan.sampling, float(random.choice([2.5, 4, 10]))  # µs
     is_cartesian = isinstance(sampling, Pattern)
     times = 1e-6 * dwell * (_echo_train(sampling, random) if is_cartesian else _path(sampling))
@@ -92,7 +96,9 @@ def _with_a_field(scan: Scan) -> Findings:
 def _against(model: Dense, scan: Scan, data: np.ndarray, result: Result) -> Findings:
     unfair = set(result.warning_codes) - _FAIR_WARNINGS
     yield f"a warning ({unfair}: {result.warnings})", len(unfair), 0
-    limit = WITH_A_PRIOR if scan.method in PRIORS else EXACT
+    # SENSE multiplies an error of the phase factors by up to 1 / (2√λ), as it does noise.
+    segmentation = scan.settings["field_map.accuracy"] / (2 * np.sqrt(result.regularisation))
+    limit = WITH_A_PRIOR if scan.method in PRIORS else EXACT + segmentation
     truth = solved_by(model, scan, data).squeeze()
     yield "the error of the image", error(result.image, truth), limit
     if scan.method in PRIORS:
