@@ -5,6 +5,8 @@ import functools
 import numpy as np
 import pytest
 import scipy.io
+from benchmarks.random_scans.doors import as_raw
+from benchmarks.random_scans.scans import random_scan
 
 from pico_recon.base.notices import codes
 from pico_recon.calibration.whitening import channel_faults, whitening
@@ -189,6 +191,12 @@ def test_zeros_in_half_of_a_channel_are_named_without_noise_too():
     data = on_grid(coil_images(SHAPE)).astype(np.complex64)
     dies(data)
     assert codes(faults_against_unit_noise(data)) == ("channel_dead",)
+
+
+@pytest.mark.parametrize("seed", [245, 1232])
+def test_readouts_of_three_samples_show_no_loss_of_signal(seed):
+    scan = random_scan(seed)
+    assert faults_of(as_raw(scan, [scan.noisy(scan.signal(scan.objects[0]), 0)])) == [[]]
 
 
 @pytest.mark.parametrize("samples", [2, 4, 6, 12, 30])

@@ -86,7 +86,7 @@ def _shortfall(survey: Survey) -> Array:
 
     What is due is the median channel's signal, times this channel's least share of it in the
     nearest readouts where it has any: the share drifts over k-space, but a channel dies at once.
-    The result is 0 except in stretches of only noise.
+    The result is 0 except in stretches of only noise, in readouts that are long enough to tell.
     """
     shortfall: Array = np.zeros(survey.power.shape)
     if not survey.has_noise:
@@ -103,7 +103,7 @@ def _shortfall(survey: Survey) -> Array:
             least = minimum_filter1d(shares, 2 * _NEAREST, mode="nearest")
             share = least[np.searchsorted(live, np.arange(len(usual)))]
             shortfall[:, channel] = share * usual / most[:, channel]
-    return np.where(quiet, shortfall, 0)
+    return np.where(quiet & (survey.lengths >= _FEWEST_SAMPLES)[:, None], shortfall, 0)
 
 
 def _noise_floor(survey: Survey) -> Array:
