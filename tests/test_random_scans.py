@@ -42,7 +42,8 @@ def test_a_random_scan_of_simultaneous_slices_has_no_fault(seed):
     assert multiband_faults(seed) == []
 
 
-@pytest.mark.parametrize("seed", [0, 4, 5, 12, 15])  # lines in 3D, TV, spiral, a block, radial
+# Lines in 3D, TV, a spiral, a block, a fully sampled axis that the field couples, and spokes.
+@pytest.mark.parametrize("seed", [0, 4, 5, 12, 13, 15])
 def test_a_random_scan_with_a_field_map_has_no_fault(seed):
     assert off_resonance_faults(seed) == []
 

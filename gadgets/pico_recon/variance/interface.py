@@ -50,7 +50,12 @@ class Domain:
 
         def point_spread() -> Array:
             spread = np.fft.ifftn(noise.spectrum.numpy(force=True), axes=SPACE)
-            return spread if spread.ndim == 3 else np.linalg.norm(spread, axis=(0, 1))
+            spread = spread if spread.ndim == 3 else np.linalg.norm(spread, axis=(0, 1))
+            if encoding.field is None:
+                return spread
+            # A field couples voxels along a fully sampled axis too, which has a length of 1 here.
+            lengths = zip(sampling.shape, spread.shape, strict=True)
+            return np.pad(spread, [(0, size - 1 if own == 1 else 0) for size, own in lengths])
 
         return cls(
             deviation.expand(len(encoding.maps), -1),
