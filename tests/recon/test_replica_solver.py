@@ -5,9 +5,12 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from benchmarks.random_scans import doors
+from benchmarks.random_scans.scans import random_scan
 from scipy.special import eval_jacobi
 
 from pico_recon.recon.compressed_sensing.problem import ScaledProblem
+from pico_recon.recon.compressed_sensing.repeats import sensing_repeats
 from pico_recon.recon.compressed_sensing.replica_solver import ReplicaSolver, quickest
 from pico_recon.recon.tv import TotalVariationProx
 from pico_recon.recon.wavelet import WaveletProx
@@ -79,3 +82,20 @@ def test_fista_takes_over_where_the_heavy_ball_diverges():
     solver = quickest(full, noisy[:1], replicas[:1])
     assert not solver.by_heavy_ball and solver.steps < full.steps
     assert worst_error(solver, noisy, replicas) < 0.04
+
+
+def test_a_replica_without_noise_stays_at_the_image(monkeypatch):
+    """With a strong prior and little noise, duals that have not settled would move it further."""
+    drifts = []
+
+    def watched(problem, solution, deviation, pilot):
+        repeats = sensing_repeats(problem, solution, deviation, pilot)
+        solver, image = repeats.solver, repeats.solver.start.images
+        noisy = problem.rhs + repeats.deviation * solver.adjoints(pilot)
+        drifts.append((solver(problem.rhs) - image).norm() / (solver(noisy) - image).norm())
+        return repeats
+
+    monkeypatch.setattr("pico_recon.recon.compressed_sensing.noise.sensing_repeats", watched)
+    scan = random_scan(28)
+    doors.in_python(scan, scan.noisy(scan.signal(scan.objects[0]), 0))
+    assert drifts[0] < 0.05

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...solvers.fista import Iterate
 from ...solvers.solution import Solution
 from .problem import ScaledProblem
 from .replica_solver import ReplicaSolver, quickest
@@ -26,6 +27,7 @@ from .replica_solver import ReplicaSolver, quickest
 _LEAST_NOISE, _LEAST_NOISE_OVER_LAMBDA, _LEAST_NOISE_IN_FLOAT32 = 3e-4, 0.1, 1e-5
 # An image that stopped at a looser tolerance is not the minimiser, and has other noise.
 _CONVERGED = 3e-5
+_SETTLED = 0.02  # of the noise: as near as a replica comes to its fully solved self
 
 
 @dataclass(frozen=True)
@@ -66,14 +68,14 @@ def sensing_repeats(
     rhs, image = problem.rhs, solution.images / problem.image_unit
     phases = torch.where(image == 0, 1, torch.sgn(image)) if image.shape[1] > 1 else None
     start = problem.fista.at_zero(rhs)
-    is_minimiser = solution.converged and problem.tolerance <= _CONVERGED
-    if is_minimiser:
-        # More steps restore the duals, and take the error that is left below the least noise.
-        start.images = image
-        image = problem.fista.solve(rhs, start, 0, solution.iterations // 2 + 1).images
     solver = ReplicaSolver(problem, start, solution.iterations)
     noise = solver.adjoints(pilot)
     deviation = max(deviation / problem.peak, _least_noise(problem) / float(noise.norm()))
+    is_minimiser = solution.converged and problem.tolerance <= _CONVERGED
+    if is_minimiser:
+        start.images = image
+        _settle(problem, start, solution.iterations // 2 + 1, deviation * float(noise.norm()))
+        image = start.images
     noisy = rhs + deviation * noise
     replica = solver(noisy)
     if is_minimiser:
@@ -85,6 +87,18 @@ def sensing_repeats(
     change = solver.residual(noisy, replica) - residual
     beta = float((change.norm() / residual.norm()).nan_to_num(0).clamp_max(1))
     return SensingRepeats(solver, denoiser, rhs - beta * residual, deviation, beta, phases)
+
+
+def _settle(problem: ScaledProblem, iterate: Iterate, steps: int, noise: float) -> None:
+    """Take `steps` at a time, until they move the image by little beside that norm of `noise`.
+
+    This restores the duals, and takes out what error the image had. Replicas would drift with both.
+    """
+    for _ in range(max(1, problem.max_iterations // steps)):
+        before = iterate.images
+        problem.fista.solve(problem.rhs, iterate, 0, steps)
+        if (iterate.images - before).norm() <= _SETTLED * noise:
+            return
 
 
 def _denoiser(solver: ReplicaSolver, noise: Tensor) -> ReplicaSolver:
