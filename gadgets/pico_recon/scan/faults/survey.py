@@ -48,7 +48,7 @@ class Survey:
     def samples(self, readout: int) -> Array:
         """(channel, sample)."""
         data = self.raw.readouts[self.acquired[readout]]
-        scaled: Array = data[self.channels] / self.noise[:, None]
+        scaled: Array = data[self.channels] * (1 / self.noise[:, None])
         return scaled
 
     def readout_name(self, readout: int) -> str:
