@@ -48,7 +48,7 @@ def stack_of_stars():
     ("scan", "weight"), [(whole_readouts, 0), (whole_readouts, 0.02), (stack_of_stars, 0.02)]
 )
 def test_slabs_give_the_solution_of_the_whole(scan, weight, points, monkeypatch):
-    monkeypatch.setattr(sense, "_largest_block", lambda *_: 1)
+    monkeypatch.setattr(sense, "_direct_solver", lambda *_: None)
     monkeypatch.setattr(systems, "_SLAB_POINTS", points)
     sampling, k, axis = scan()
     maps = maps_of_two_objects(axis)

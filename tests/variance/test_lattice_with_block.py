@@ -5,6 +5,7 @@ import pytest
 
 from pico_recon import reconstruct
 from pico_recon.recon import sense, sense_noise
+from pico_recon.simulate.kspace import on_grid
 from pico_recon.simulate.objects import loop_coils, phantom
 from support.dense import DenseSense, complex_noise, error, grid_points
 
@@ -50,3 +51,25 @@ def test_coil_maps_that_fade_to_nothing_give_a_true_map():
     result = reconstruct(data, maps, noise_covariance=1, settings=settings)
     truth = DenseSense(maps, grid_points(mask), 0.01).noise
     assert error(result.noise, truth) <= 1.3 * result.estimated_error <= 0.013
+
+
+def test_a_small_image_that_the_coils_cannot_unfold_is_still_delivered():
+    shape = (36, 32)
+    maps, mask = loop_coils(2, shape), np.random.default_rng(0).random(shape) < 0.3
+    settings = {"recon.lambda": 0, "noise_map.estimator": "none"}
+    kspace = on_grid(maps * phantom(shape)) * mask
+    result = reconstruct(kspace, maps, noise_covariance=1, settings=settings)
+    assert "underdetermined" in result.warning_codes
+    assert error(on_grid(maps * result.image) * mask, kspace) < 0.01
+
+
+def test_a_direct_solver_counts_all_the_memory_that_it_keeps(monkeypatch):
+    """A series keeps one for each slice. Its coupling is far larger than its factors."""
+    solvers, init = [], sense.Sense.__init__
+    monkeypatch.setattr(sense.Sense, "__init__", lambda *a: solvers.append(a[0]) or init(*a))
+    shape = (40, 36)
+    maps = loop_coils(8, shape) * (phantom(shape) != 0)
+    mask = np.zeros(shape, bool)
+    mask[::2] = mask[8:32, 6:30] = True
+    reconstruct(complex_noise(0, *maps.shape) * mask, maps, noise_covariance=1)
+    assert solvers[0].nbytes > 16 * mask.size**2

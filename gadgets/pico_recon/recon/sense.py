@@ -5,6 +5,7 @@
 Here M = AᴴWA, with density weights W. This is the paper's Eq. 5.
 """
 
+import contextlib
 import math
 
 import torch
@@ -58,13 +59,17 @@ def _converges(solver: "Sense") -> bool:
     return solver.solve(probe, _PILOT_TOLERANCE).converged
 
 
-def _largest_block(encoding: Encoding, lambda_: float) -> int:
-    """The most unknowns that are solved for directly, together."""
-    largest = _LARGEST_OF_SLICES if isinstance(encoding.basis, Caipi) else _LARGEST_BLOCK
-    if lambda_:
-        return largest
+def _direct_solver(encoding: Encoding, shift: float) -> BlockSolver | None:
+    """Small blocks that are singular raise `SingularSystem`. Large ones are left to CG."""
+    small = _LARGEST_OF_SLICES if isinstance(encoding.basis, Caipi) else _LARGEST_BLOCK
+    if blocks := encoding.alias_blocks(small):
+        return BlockSolver(encoding.maps, blocks, shift, encoding.compute)
     # Blocks of n among N unknowns cost N n².
-    return max(largest, math.isqrt(_LARGEST_UNREGULARISED**3 // encoding.support.numel()))
+    large = math.isqrt(_LARGEST_UNREGULARISED**3 // encoding.support.numel())
+    if shift == 0 and large > small and (blocks := encoding.alias_blocks(large)):
+        with contextlib.suppress(SingularSystem):
+            return BlockSolver(encoding.maps, blocks, shift, encoding.compute)
+    return None
 
 
 class Sense:
@@ -80,9 +85,7 @@ class Sense:
         self.shift = lambda_ * encoding.norm if lambda_ else 0.0  # λ'
         diagonal = encoding.diagonal + self.shift
         self.inverse_diagonal = torch.where(encoding.support, 1 / diagonal, 0)
-        self.direct = None
-        if blocks := encoding.alias_blocks(_largest_block(encoding, lambda_)):
-            self.direct = BlockSolver(encoding.maps, blocks, self.shift, encoding.compute)
+        self.direct = _direct_solver(encoding, self.shift)
         self.has_closed_form = self.direct is not None
         self.nbytes = _IMAGES_HELD * encoding.rank * self.inverse_diagonal.nbytes
         self.nbytes += (self.direct or self._system).nbytes

@@ -91,7 +91,8 @@ class BlockSolver:
 
     @property
     def nbytes(self) -> int:
-        return sum(f.root.nbytes + f.voxels.nbytes + f.inverse_diagonal.nbytes for f in self._kept)
+        kept = sum(f.root.nbytes + f.voxels.nbytes + f.inverse_diagonal.nbytes for f in self._kept)
+        return kept + (self._coupling.nbytes if isinstance(self._coupling, Tensor) else 0)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """B⁻¹ rhs for a batch of images."""
