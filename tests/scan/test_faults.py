@@ -1,6 +1,7 @@
 """Faults of the receiver are named, and sound data get no such warning."""
 
 import functools
+import re
 
 import numpy as np
 import pytest
@@ -205,6 +206,20 @@ def test_a_spike_of_any_length_is_named(samples):
     long_spike(data, samples)
     [warning] = faults_against_unit_noise(data)
     assert "spike in readout 4," in warning.text
+
+
+@pytest.mark.parametrize("step", [1, 2, 4])
+@pytest.mark.parametrize("shift", [(0, 4), (0, 10), (8, 0)], ids=str)
+def test_an_echo_off_the_centre_is_no_spike_and_hides_none(shift, step):
+    """As in the late echoes of a gradient echo, with a poor shim."""
+    y, x = np.indices((64, 64)) / 64 - 0.5
+    signal = on_grid(loop_coils(COILS, x.shape) * (np.hypot(x, y) < 0.4))
+    data = (100 * np.roll(signal, shift, (1, 2)) + gaussian(COILS, 64, 64)).astype(np.complex64)
+    data[:, np.arange(64) % step > 0] = 0
+    assert not faults_against_unit_noise(data)
+    spike(data)
+    [warning] = faults_against_unit_noise(data)
+    assert re.search(r"spike in readout 4\b", warning.text)
 
 
 def test_the_streaks_of_a_box_are_no_long_spikes():

@@ -1,8 +1,8 @@
 """Samples that stand far above all their neighbours in k-space, as after a spark.
 
-A spike lays stripes over the image. An object cannot make one, except at the centre of k-space:
-its peaks span several readouts, and have a partner at -k. A spark may last many samples, so each
-readout is searched for spikes of several lengths.
+A spike lays stripes over the image. An object cannot make one, except for the echo itself: its
+other peaks span several readouts, and have a partner at -k. A spark may last many samples, so
+each readout is searched for spikes of several lengths.
 """
 
 from collections.abc import Iterator
@@ -57,7 +57,7 @@ def spikes(survey: Survey) -> list[Notice]:
 
 def _candidates(survey: Survey, reach: int) -> list[_Peak]:
     """The peaks that stand out most from their own readout and the next."""
-    envelope, floor = survey.envelope, max(1.0, float(survey.step.max()))
+    envelope, floor = survey.envelope, _floor(survey)
     faintest = _FAINTEST_STRIPES * survey.lengths.sum() ** 0.5
     lowest = max(_ABOVE * floor, faintest / (2 * reach + 1) ** 0.5)
     rows = np.flatnonzero(survey.peak.max(axis=1) > lowest)
@@ -126,11 +126,24 @@ def _is_spike(survey: Survey, pieces: _Pieces, peak: _Peak) -> bool:
     if radius <= _CENTRAL_SAMPLES * spacing or radius <= _CENTRE * pieces.extent:
         return False
     limit = survey.envelope[peak.readout, peak.sample] / _ABOVE
+    around = _highest_near(survey, pieces, point, peak)
     # On a readout through the centre, the partner at -k may lie within the peak's reach.
-    return bool(
-        _highest_near(survey, pieces, point, peak) < limit
-        and _highest_near(survey, pieces, -point, peak._replace(reach=_RINGING)) < limit
-    )
+    if max(around, _highest_near(survey, pieces, -point, peak._replace(reach=_RINGING))) >= limit:
+        return False
+    # A phase ramp moves the echo off the centre. It still lies amid the frame's strongest signal.
+    return around < max(_highest_elsewhere(survey, peak) / _ABOVE, _ABOVE * _floor(survey))
+
+
+def _highest_elsewhere(survey: Survey, peak: _Peak) -> float:
+    own = survey.envelope[peak.readout]
+    beyond = own[np.abs(np.arange(len(own)) - peak.sample) > peak.reach]
+    others = np.delete(survey.peak, peak.readout, axis=0)
+    return float(max(beyond.max(initial=0), others.max(initial=0)))
+
+
+def _floor(survey: Survey) -> float:
+    """The noise level, or the step of quantised data if that is more."""
+    return max(1.0, float(survey.step.max()))
 
 
 def _highest_near(survey: Survey, pieces: _Pieces, point: Array, peak: _Peak) -> float:
