@@ -318,7 +318,7 @@ class Settings(Section):
         default=0,
         ge=0,
         le=2**32 - 1,
-        description="One seed gives one result, unless a time budget stops it.",
+        description="One seed gives one result, to rounding, unless a time budget stops it.",
     )
 
     def updated(self, changes: Mapping[str, object]) -> "Settings":
