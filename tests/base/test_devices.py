@@ -76,6 +76,13 @@ def test_the_gpu_corrects_off_resonance_as_the_cpu_does(name, real):
 
 
 @pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.cuda)])
+def test_the_gpu_sums_grappas_series_as_the_cpu_does(real, monkeypatch):
+    monkeypatch.setattr("pico_recon.recon.grappa_operator._VOXELS_FOR_A_ROW", 0)  # a large volume
+    settings = {"recon.method": "grappa", "noise_map.samples": None, "output.response": True}
+    test_the_gpu_gives_what_the_cpu_gives("3d", settings, False, real)
+
+
+@pytest.mark.parametrize("real", [False, pytest.param(True, marks=pytest.mark.cuda)])
 def test_the_gpu_finds_the_coil_maps_of_32_coils_as_the_cpu_does(real):
     with contextlib.nullcontext() if real else fake_cuda():
         check = self_check.against_cpu("32 coils", "cuda:0")
