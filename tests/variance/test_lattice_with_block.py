@@ -73,3 +73,14 @@ def test_a_direct_solver_counts_all_the_memory_that_it_keeps(monkeypatch):
     mask[::2] = mask[8:32, 6:30] = True
     reconstruct(complex_noise(0, *maps.shape) * mask, maps, noise_covariance=1)
     assert solvers[0].nbytes > 16 * mask.size**2
+
+
+def test_a_small_image_is_probed_where_memory_is_short_for_a_direct_solve(monkeypatch):
+    monkeypatch.setattr("pico_recon.base.compute.host_memory", lambda: 100 << 20)
+    shape = (40, 36)
+    maps = loop_coils(8, shape) * (phantom(shape) != 0)
+    mask = np.zeros(shape, bool)
+    mask[::2] = mask[8:32, 6:30] = True
+    result = reconstruct(complex_noise(0, *maps.shape) * mask, maps, noise_covariance=1)
+    assert result.estimator == "coloured"
+    assert error(result.noise, DenseSense(maps, grid_points(mask), 0).noise) < 0.013

@@ -5,7 +5,6 @@
 Here M = AᴴWA, with density weights W. This is the paper's Eq. 5.
 """
 
-import contextlib
 import math
 
 import torch
@@ -31,6 +30,7 @@ _LARGEST_OF_SLICES = 2048  # 8 columns of 256; a series repays it, and probes co
 # At λ = 0 nothing bounds CG's iterations, so larger blocks repay a direct solve. All of them
 # together may cost as much as one of this many unknowns, which takes a few seconds.
 _LARGEST_UNREGULARISED = 4096
+_BYTES_FOR_AN_ENTRY = 80  # of such a block: five complex128 matrices live at once
 _PILOT_TOLERANCE = 1e-4  # a little beyond what the probes of a map to 1% need
 _IMAGES_HELD = 48  # float32 images' worth of spectra and weights, roughly
 
@@ -60,16 +60,21 @@ def _converges(solver: "Sense") -> bool:
 
 
 def _direct_solver(encoding: Encoding, shift: float) -> BlockSolver | None:
-    """Small blocks that are singular raise `SingularSystem`. Large ones are left to CG."""
+    """Small blocks that are singular raise `SingularSystem`. Large ones are then left to CG."""
     small = _LARGEST_OF_SLICES if isinstance(encoding.basis, Caipi) else _LARGEST_BLOCK
     if blocks := encoding.alias_blocks(small):
         return BlockSolver(encoding.maps, blocks, shift, encoding.compute)
     # Blocks of n among N unknowns cost N n².
     large = math.isqrt(_LARGEST_UNREGULARISED**3 // encoding.support.numel())
-    if shift == 0 and large > small and (blocks := encoding.alias_blocks(large)):
-        with contextlib.suppress(SingularSystem):
-            return BlockSolver(encoding.maps, blocks, shift, encoding.compute)
-    return None
+    if shift or large <= small or not (blocks := encoding.alias_blocks(large)):
+        return None
+    count, size = blocks.voxels.shape
+    if _BYTES_FOR_AN_ENTRY * count * size**2 > encoding.compute.memory:
+        return None
+    try:
+        return BlockSolver(encoding.maps, blocks, shift, encoding.compute)
+    except SingularSystem:
+        return None
 
 
 class Sense:
