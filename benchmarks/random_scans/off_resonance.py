@@ -9,6 +9,7 @@ import tempfile
 
 import numpy as np
 from numpy.random import Generator
+from scipy.ndimage import distance_transform_edt
 from tests.support.dense import error, fourier_matrix, grid_points
 from tests.support.replay import IMAGE, NOISE
 
@@ -88,7 +89,9 @@ def _with_a_field(scan: Scan) -> Findings:
             limit = EXACT
         for name, series, ours in (("image", IMAGE, result.image), ("noise", NOISE, result.noise)):
             written = volumes(reply, series)[-1].squeeze()
-            yield f"the command's {name} against Python's", error(written, ours), limit
+            # Rounding may stop a probe's solve a step apart, which the reported error counts.
+            stated = result.estimated_error if series == NOISE and limit != SAME else 0
+            yield f"the command's {name} against Python's", error(written, ours), limit + stated
     model = Dense(scan, result.regularisation, cycles=cycles)
     yield from _against(model, scan, scan.averaged(frames[-1]), result)
 
@@ -129,8 +132,9 @@ def _echo_train(pattern: Pattern, random: Generator) -> np.ndarray:
     A point that is zero-filled has the time of the nearest sample.
     """
     _, y, x = np.indices(pattern.mask.shape)
-    _, lines, columns = pattern.box.nonzero()
-    y, x = y.clip(lines.min(), lines.max()), x.clip(columns.min(), columns.max())
+    if not pattern.box.all():
+        nearest = distance_transform_edt(~pattern.mask, return_distances=False, return_indices=True)
+        _, y, x = nearest
     _, height, width = pattern.mask.shape
     along = (-1) ** y * (x - width // 2) if pattern.box.all() and random.random() < 0.4 else 0
     return random.choice([-1, 1]) * (y - height // 2) * width + along

@@ -156,7 +156,8 @@ def _find(frame: Frame, given: Array | None, chosen: float | None, compute: Comp
         )
     if chosen is not None:
         shift = Shift(steps[0])
-        if shift not in fitting:  # the setting does not say which slice is at rest
+        # The setting does not say which slice is at rest. Only a fit that explains the data does.
+        if shift not in fitting and not doubt:
             shift = next((one for one in fitting if one.step == shift.step), shift)
         is_like_calibration &= shift not in fitting
         if not (doubt or is_like_calibration or shift in fitting):
