@@ -14,6 +14,7 @@ DENSE, REPEATS = 0, 1  # scans whose maps are held against each of the two
 ONCE_WRONG = (
     442,  # an error that lies in one pair of voxels
     538,  # ESPIRiT with the echo near the edge of its block
+    640,  # a small map given up as stalled
     838,  # a noise scan doubted by chance
     1262,  # faint signal taken for a channel's noise
     1335,  # an error that lies in a few voxels of high g

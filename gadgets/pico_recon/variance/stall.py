@@ -34,7 +34,11 @@ class Stall:
         if not earlier or error <= self._goal or self._goal < _USUAL_GOAL:
             return False
         rate = math.log(self._least[earlier] / error) / math.log(count / earlier)
-        smoothed, unsmoothed = error / _OUT_OF_REACH**rate, _raw_error(draw) / _OUT_OF_REACH**0.5
+        smoothed = error / _OUT_OF_REACH**rate
+        # A voxel's squared error is in proportion to the others of its colour, and they run out.
+        in_a_colour = int(variances(draw.variance)[0].count_nonzero()) / count
+        share_left = max(0, in_a_colour / _OUT_OF_REACH - 1) / max(1, in_a_colour - 1)
+        unsmoothed = _raw_error(draw) * share_left**0.5
         return rate < _SLOW_RATE and min(smoothed, unsmoothed) > self._goal
 
 
