@@ -28,7 +28,7 @@ def test_a_random_scan_has_no_fault(seed):
     assert faults_of(seed) == []
 
 
-@pytest.mark.parametrize("seed", [0, 1, 96])  # 96 has voxels that are dark in both sets
+@pytest.mark.parametrize("seed", [0, 1, 2, 96])  # 96 has voxels that are dark in both sets
 def test_a_random_scan_with_two_sets_has_no_fault(seed):
     assert two_set_faults(seed) == []
 
@@ -38,7 +38,7 @@ def test_a_random_scan_in_a_subspace_has_no_fault(seed):
     assert subspace_faults(seed) == []
 
 
-@pytest.mark.parametrize("seed", [0, 1, 166])  # 166 has too few central lines to show its shift
+@pytest.mark.parametrize("seed", [0, 1, 2, 166])  # 166 has too few central lines for its shift
 def test_a_random_scan_of_simultaneous_slices_has_no_fault(seed):
     assert multiband_faults(seed) == []
 
