@@ -10,12 +10,18 @@ from pico_recon.simulate.objects import loop_coils, phantom
 from support.dense import DenseSense, complex_noise, error, grid_points
 
 
-@pytest.mark.parametrize("step", [2, 4])
-def test_a_small_image_has_the_exact_map(step):
+def with_a_24_block(step):
+    """The coil maps and the mask of a small scan."""
     shape = (40, 36)
     maps = loop_coils(8, shape) * (phantom(shape) != 0)
     mask = np.zeros(shape, bool)
     mask[::step] = mask[8:32, 6:30] = True
+    return maps, mask
+
+
+@pytest.mark.parametrize("step", [2, 4])
+def test_a_small_image_has_the_exact_map(step):
+    maps, mask = with_a_24_block(step)
     result = reconstruct(complex_noise(0, *maps.shape) * mask, maps, noise_covariance=1)
     assert (result.estimator, result.regularisation) == ("exact", 0)
     assert error(result.noise, DenseSense(maps, grid_points(mask), 0).noise) < 1e-4
@@ -67,20 +73,14 @@ def test_a_direct_solver_counts_all_the_memory_that_it_keeps(monkeypatch):
     """A series keeps one for each slice. Its coupling is far larger than its factors."""
     solvers, init = [], sense.Sense.__init__
     monkeypatch.setattr(sense.Sense, "__init__", lambda *a: solvers.append(a[0]) or init(*a))
-    shape = (40, 36)
-    maps = loop_coils(8, shape) * (phantom(shape) != 0)
-    mask = np.zeros(shape, bool)
-    mask[::2] = mask[8:32, 6:30] = True
+    maps, mask = with_a_24_block(2)
     reconstruct(complex_noise(0, *maps.shape) * mask, maps, noise_covariance=1)
     assert solvers[0].nbytes > 16 * mask.size**2
 
 
 def test_a_small_image_is_probed_where_memory_is_short_for_a_direct_solve(monkeypatch):
     monkeypatch.setattr("pico_recon.base.compute.host_memory", lambda: 100 << 20)
-    shape = (40, 36)
-    maps = loop_coils(8, shape) * (phantom(shape) != 0)
-    mask = np.zeros(shape, bool)
-    mask[::2] = mask[8:32, 6:30] = True
+    maps, mask = with_a_24_block(2)
     result = reconstruct(complex_noise(0, *maps.shape) * mask, maps, noise_covariance=1)
     assert result.estimator == "coloured"
     assert error(result.noise, DenseSense(maps, grid_points(mask), 0).noise) < 0.013

@@ -20,9 +20,10 @@ from .smoothing import cross_term
 _BLOCK_SHARE = 1 / 20
 _LONGEST_SIDE = 6  # voxels
 _CONTRADICTION = 2  # standard errors by which the plain estimate must exceed that from blocks
-# The true error may be this many times the reported one, but for a chance of 1 in 100,000 at each
-# check, which is that many standard deviations.
+# The true error may be this many times the reported one, and that many standard deviations above
+# its sample. Gaussian errors would go further once in 100,000 checks; real ones have longer tails.
 _OVER_REPORTED, _RARE = 1.3, 4.3
+# The next two values are empirical.
 _SMALLEST_OBJECT = 1 / 3  # of the map: a disc that spans two thirds of the view
 # Of the voxels: the fewest that are taken to hold the error. In a large map, fewer are the noisiest
 # of a wide range, whose quieter parts set the error. So from 5,400 voxels on there is no allowance.
@@ -89,9 +90,10 @@ def allowance_for_few_voxels(error_sample: Tensor, comes_in_pairs: bool) -> floa
     `error_sample` is scaled like `Residuals`. Two voxels of one colour have their errors in pairs.
     """
     squares = error_sample.double() ** 2
-    if not _total(squares**2) > 0:
+    fourth_powers = _total(squares**2)
+    if not fourth_powers > 0:
         return 1.0
-    voxels = 3 * _total(squares) ** 2 / _total(squares**2)
+    voxels = 3 * _total(squares) ** 2 / fourth_powers
     voxels = max(voxels, _LEAST_SHARE * int(squares.count_nonzero()))
     freedom = _SMALLEST_OBJECT * voxels / (2 if comes_in_pairs else 1)
     return max(1.0, math.exp(_RARE / math.sqrt(max(freedom, 1))) / _OVER_REPORTED)
